@@ -1,0 +1,117 @@
+"""The problems that are timed. Any seed gives a problem of the same kind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import otsharp
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Two histograms, or two stacks of them, and a cost in one of three forms."""
+
+    a: Any
+    b: Any
+    reg: float
+    matrix: Any = None
+    grid: tuple[int, ...] | None = None
+    points: tuple[Any, Any] | None = None
+
+    def cost(self) -> Any:
+        """The cost as otsharp takes it."""
+        if self.grid:
+            return otsharp.Grid(self.grid)
+        return otsharp.PointCloud(*self.points) if self.points else self.matrix
+
+    def dense(self) -> np.ndarray:
+        if self.grid:
+            nodes = grid_nodes(self.grid, 1 / (np.array(self.grid) - 1))
+            return cdist(nodes, nodes, "sqeuclidean")
+        return cdist(*self.points, "sqeuclidean") if self.points else self.matrix
+
+    def converted(self, convert: Callable[[Any], Any]) -> "Workload":
+        return replace(
+            self,
+            a=convert(self.a),
+            b=convert(self.b),
+            matrix=None if self.matrix is None else convert(self.matrix),
+            points=self.points and (convert(self.points[0]), convert(self.points[1])),
+        )
+
+
+def grid_nodes(shape: tuple[int, ...], step: Any = 1.0) -> np.ndarray:
+    return np.indices(shape).reshape(len(shape), -1).T * np.asarray(step, float)
+
+
+def unit_mass(masses: np.ndarray) -> np.ndarray:
+    return masses / masses.sum(axis=-1, keepdims=True)
+
+
+def clouds(seed: int, size: int, dimension: int = 3, reg: float = 0.5) -> Workload:
+    """A standard normal sample against a mixture of two narrower ones, unevenly weighted."""
+    rng = np.random.default_rng(seed)
+    source, target = rng.normal(size=(2, size, dimension))
+    target = 0.7 * target + rng.choice([-1.0, 1.5], size=(size, 1))
+    a, b = unit_mass(rng.uniform(0.5, 1.5, (2, size)))
+    return Workload(a, b, reg, points=(source, target))
+
+
+def matrix(seed: int, size: int, dimension: int, reg: float) -> Workload:
+    """`clouds` as a cost matrix whose largest entry is 1."""
+    problem = clouds(seed, size, dimension, reg)
+    cost = problem.dense()
+    cost /= cost.max()
+    return replace(problem, points=None, matrix=cost)
+
+
+def line(seed: int, n: int, m: int) -> Workload:
+    """Random histograms on two grids of [0, 1], as in the timings of Luise et al."""
+    rng = np.random.default_rng(seed)
+    cost = np.subtract.outer(np.linspace(0, 1, n), np.linspace(0, 1, m)) ** 2
+    return Workload(unit_mass(rng.random(n)), unit_mass(rng.random(m)), 0.02, matrix=cost)
+
+
+def image_pair(seed: int, data: Path, side: int) -> Workload:
+    """Two DOTmark images of one class. Past 128 pixels a side, their pixels are repeated."""
+    rng, stored = np.random.default_rng(seed), min(side, 128)
+    classes = np.load(data / "dotmark.npz")[f"images{stored}"]
+    pair = rng.permutation(classes[rng.integers(len(classes))])[:2] + 1.0
+    picks = np.arange(side) * stored // side
+    a, b = unit_mass(pair[:, picks][:, :, picks].reshape(2, -1))
+    return Workload(a, b, 1e-3, grid=(side, side))
+
+
+def digit_pairs(seed: int, data: Path, count: int) -> Workload:
+    """Pairs of MNIST digits, whose bins are mostly empty."""
+    digits = np.random.default_rng(seed).permutation(np.load(data / "mnist_test.npz")["images"])
+    a, b = unit_mass(digits[: 2 * count].reshape(2, count, -1).astype(float))
+    return Workload(a, b, 2e-3, grid=(28, 28))
+
+
+NAMES = ("tiny", "easy", "main", "hard", "wide", "tall", "grid", "batch", "cloud")
+NEEDS_DATA = ("grid", "batch")
+
+
+def build(name: str, seed: int, data: Path, scale: float = 1.0) -> Workload:
+    """The named workload, with ``scale`` times as many entries in its cost matrices."""
+
+    def side(usual: int, power: float = 0.5) -> int:
+        return round(usual * scale**power)
+
+    builders = {
+        "tiny": lambda: matrix(seed, side(16), 2, 1e-2),
+        "easy": lambda: matrix(seed, side(2000), 2, 1e-2),
+        "main": lambda: matrix(seed, side(4000), 2, 1e-3),
+        "hard": lambda: matrix(seed, side(2000), 2, 1e-4),
+        "wide": lambda: matrix(seed, side(2000), 20, 1e-3),
+        "tall": lambda: line(seed, side(20_000), side(500)),
+        "grid": lambda: image_pair(seed, data, side(64, 0.25)),
+        "batch": lambda: digit_pairs(seed, data, side(256, 1)),
+        "cloud": lambda: clouds(seed, side(10_000)),
+    }
+    return builders[name]()

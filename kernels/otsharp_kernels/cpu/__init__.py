@@ -1,0 +1,201 @@
+"""The primitives on NumPy arrays, as fused Numba kernels.
+
+Their contracts are those of otsharp's reference backend. A cost is either
+``(values, offset)`` or ``(x, y, squared)``; every vector is float64.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _exact, _rows, _stabilized, threads
+from ._compile import Kernel
+
+_THREADED_FROM = 1 << 18  # entries; below this, waking a thread costs more than it saves
+_SLAB = 1 << 25  # entries between two chances to notice Ctrl-C
+_SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
+_SPARSE_DENSITY = 0.2
+_SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
+_SINGLE_FLOOR = -85.0
+
+_NO_DOUBLE, _NO_SINGLE = np.empty((0, 0, 0)), np.empty((0, 0, 0), np.float32)
+_NO_VECTORS, _NO_OFFSET = np.empty((0, 0)), np.zeros(1)
+_c = np.ascontiguousarray
+
+
+class _Sparse(NamedTuple):
+    storage: tuple[np.ndarray, np.ndarray, np.ndarray]
+    width: int
+    entries: int
+
+
+def _pack(cost: Any) -> tuple[tuple[Any, ...], int, int]:
+    """The kernels' view of a cost, and its shape."""
+    if len(cost) == 3:
+        x, y, squared = cost
+        kind = _rows.SQUARED if squared else _rows.EUCLIDEAN
+        return (kind, _NO_DOUBLE, _NO_SINGLE, _c(x), _c(y), _NO_OFFSET), x.shape[2], y.shape[2]
+    values, offset = cost
+    if not values.flags.aligned:
+        values = values.copy()
+    _, n, m = values.shape
+    if values.dtype == np.float64:
+        return (_rows.DOUBLE, values, _NO_SINGLE, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
+    return (_rows.SINGLE, _NO_DOUBLE, values, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
+
+
+def _depth(cost: Any) -> int:
+    """The work of one entry, relative to reading it from a matrix."""
+    return 1 + cost[0].shape[1] // 2 if len(cost) == 3 else 1
+
+
+def _scratch(width: int) -> np.ndarray:
+    """Rows for a kernel to work in. Long ones start on a cache line, so that no load spans two."""
+    height = _rows.TILE + 1
+    if width < 256:
+        return np.empty((height, width))
+    width += -width % 8
+    memory = np.empty(height * width + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + height * width].reshape(height, width)
+
+
+def _launch(
+    kernel: Kernel,
+    arguments: tuple[Any, ...],
+    items: int,
+    n: int,
+    work: int,
+    sums: np.ndarray | None = None,
+    tile: int = 0,
+) -> bool:
+    """Run a kernel over all rows, each of ``work`` entries; true if any part gave up.
+
+    ``sums`` is added to by all rows of an item, and ``tile`` is the width of the scratch rows.
+    """
+    run, rows = kernel.compiled(), items * n
+    tallest = max(_SLAB // work, 16)
+
+    def run_part(part: tuple[int, int, np.ndarray | None]) -> bool:
+        start, stop, own_sums = part
+        extra = () if own_sums is None else (own_sums,)
+        scratch = (_scratch(tile),) if tile else ()
+        slab = math.ceil((stop - start) / math.ceil((stop - start) / tallest))
+        for first in range(start, stop, slab):
+            threads.checkpoint()
+            if run(*arguments, *extra, *scratch, first, min(first + slab, stop)):
+                return True
+        return False
+
+    parts = (
+        min(threads.count(), rows, 2 * rows * work // _THREADED_FROM)
+        if (rows * work >= _THREADED_FROM)
+        else 1
+    )
+    if parts == 1:
+        return run_part((0, rows, sums))
+    whole_items = items >= 8 * parts or items % parts == 0
+    edges = [items * k // parts * n if whole_items else rows * k // parts for k in range(parts + 1)]
+    if sums is None or whole_items:
+        return any(threads.run_all(run_part, [(*ends, sums) for ends in zip(edges, edges[1:])]))
+    copies = [sums, *(np.zeros_like(sums) for _ in range(parts - 1))]
+    threads.run_all(run_part, list(zip(edges, edges[1:], copies)))
+    for copy in copies[1:]:
+        sums += copy
+    return False
+
+
+def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if values.strides[2] > values.strides[1]:
+        values = values.mT
+    source, n, m = _pack((values, _NO_OFFSET))
+    out = np.empty((3, len(values), n))
+    _launch(_exact.extent, (source, m, out), len(values), n, m, tile=m)
+    highest, top = out[1:].max(axis=2)
+    return out[0].min(axis=1), highest, top
+
+
+def reduce(cost: Any, reg: float, g: np.ndarray, x: Any, w: Any) -> tuple[np.ndarray, ...]:
+    source, n, m = _pack(cost)
+    items = len(g)
+    x, w = (_NO_DOUBLE if given is None else _c(given) for given in (x, w))
+    log_sums, rows = np.empty((items, n)), np.empty((2, items, x.shape[1], n))
+    columns = np.zeros((2, items, w.shape[1], m))
+    arguments = source, 1 / reg, _c(g), x, w, log_sums, rows
+    work = m * (_depth(cost) + (x.shape[1] + w.shape[1]) // 2)
+    _launch(_exact.reduce, arguments, items, n, work, columns, m)
+    return log_sums, rows[0], rows[1], columns[0], columns[1]
+
+
+def absorb(
+    cost: Any, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
+) -> tuple[Any, np.ndarray] | None:
+    source, n, m = _pack(cost)
+    items, work = len(g), m * _depth(cost)
+    shift = np.empty((items, n))
+    share = int(min(_SPARSE_DENSITY * m, limit / (items * n)))
+    if items * n * m >= _SPARSE_FROM and share >= 8:
+        room = items * n * share
+        storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
+        arguments = source, 1 / reg, _c(g), floor, shift, storage
+        if not _launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
+            bounds = storage[2]
+            return _Sparse(storage, m, int((bounds[..., 1] - bounds[..., 0]).sum())), shift
+        del storage, arguments
+    if items * n * m > limit:
+        return None
+    single = accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR
+    matrix = np.empty((items, n, m), np.float32 if single else np.float64)
+    dense = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - 200, shift, matrix
+    _launch(_stabilized.absorb_dense[matrix.dtype], dense, items, n, work, tile=m)
+    return matrix, shift
+
+
+def _multiply(
+    kernel: Kernel,
+    leading: tuple[Any, ...],
+    shape: tuple[int, ...],
+    work: int,
+    vectors: tuple[Any, Any, int],
+    tile: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    items, n, m = shape
+    v, w, power = vectors
+    rows, columns = np.empty((items, n)), np.zeros((items, m))
+    v, w = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
+    _launch(kernel, (*leading, v, w, power, rows), items, n, work, columns, tile)
+    return rows, columns
+
+
+def product(kernel: Any, v: Any, w: Any, power: int) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(kernel, _Sparse):
+        items, n, _ = kernel.storage[2].shape
+        work, shape = math.ceil(2 * kernel.entries / (items * n)) + 1, (items, n, kernel.width)
+        return _multiply(_stabilized.product_sparse, (kernel.storage,), shape, work, (v, w, power))
+    dense, work = _stabilized.product_dense[kernel.dtype], kernel.shape[2] // 3 + 1
+    return _multiply(dense, (kernel,), kernel.shape, work, (v, w, power))
+
+
+def stream(
+    cost: Any, reg: float, g: np.ndarray, shift: np.ndarray, v: Any, w: Any, power: int
+) -> tuple[np.ndarray, np.ndarray]:
+    source, n, m = _pack(cost)
+    leading, work = (source, 1 / reg, _c(g), _c(shift)), m * _depth(cost)
+    return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
+
+
+def weigh(cost: Any, reg: float, weighting: Any, floor: float, dtype: Any) -> np.ndarray:
+    source, n, m = _pack(cost)
+    out = np.empty((len(weighting[0]), n, m), dtype)
+    arguments = source, (1 / reg, floor, *map(_c, weighting)), out
+    _launch(_exact.weigh[out.dtype], arguments, len(out), n, m * _depth(cost), tile=m)
+    return out
+
+
+def pull(cost: Any, reg: float, weighting: Any) -> np.ndarray:
+    source, n, m = _pack(cost)
+    out = np.empty((len(weighting[0]), cost[0].shape[1], n))
+    arguments = source, (1 / reg, _rows.LOWEST, *map(_c, weighting)), out
+    _launch(_exact.pull, arguments, len(out), n, 2 * m * _depth(cost), tile=m)
+    return out

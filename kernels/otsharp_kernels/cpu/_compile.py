@@ -1,0 +1,66 @@
+"""Compile each kernel on first use, for one signature, with a disk cache where one is writable."""
+
+import hashlib
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+
+# The kernels allocate nothing, so reference counting is left out.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# Numba's cache misses edits to callees in other files, so the sources become part of its key.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
+
+# Held across a fork, so that no child inherits a compiler lock whose owner is gone.
+_compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
+
+helper = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def reads(ndim: int, dtype: Any = types.float64, layout: str = "C") -> Any:
+    """The type of an input. Writable arrays convert to it, so both share one compilation."""
+    return types.Array(dtype, ndim, layout, readonly=True)
+
+
+def writes(ndim: int, dtype: Any = types.float64) -> Any:
+    """The type of an output."""
+    return types.Array(dtype, ndim, "C")
+
+
+class Kernel:
+    """A function of ``(*arguments, first_row, last_row)`` that runs without the GIL."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        function.__qualname__ = f"{function.__name__}_{_DIGEST}"
+        self._function = function
+        self._signature = (*arguments, types.intp, types.intp)
+        self._compiled: Callable[..., Any] | None = None
+
+    def compiled(self) -> Callable[..., Any]:
+        if self._compiled is None:
+            with _compiling:
+                self._compiled = self._compiled or self._compile()
+        return self._compiled
+
+    def _compile(self) -> Callable[..., Any]:
+        try:
+            return numba.njit([self._signature], cache=True, **_OPTIONS)(self._function)
+        except (RuntimeError, OSError):  # no cache folder is writable
+            return numba.njit([self._signature], **_OPTIONS)(self._function)
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel by the types of the arguments before its row range."""
+    return lambda function: Kernel(function, arguments)

@@ -1,0 +1,143 @@
+"""Kernels that read the cost itself, in full precision."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ._compile import helper, kernel, reads, writes
+from ._lanes import (
+    WIDTH,
+    exp,
+    if_less,
+    larger,
+    largest,
+    load,
+    prefetch,
+    row,
+    smaller,
+    splat,
+    store,
+    total,
+)
+from ._rows import EUCLIDEAN, HUGE, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
+
+_REAL = types.float64
+
+
+@kernel(SOURCE, types.intp, writes(3), writes(2))
+def extent(source: Any, m: int, out: Any, tile: Any, start: int, stop: int) -> None:
+    """For each row: its least entry (-inf if one is NaN), greatest finite one, and greatest."""
+    n = out.shape[2]
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        costs = cost_row(source, item, i, flat == start, tile)
+        first = costs[0]
+        low, high, top = splat(np.inf), splat(-np.inf), splat(-np.inf)
+        for j in range(0, m, WIDTH):
+            prefetch(costs, j + 512)
+            value = larger(load(costs, j, m, first), -np.inf)
+            low, top = smaller(value, low), larger(value, top)
+            high = larger(if_less(value, np.inf, value, -np.inf), high)
+        out[0, item, i] = -largest(0.0 - low)
+        out[1, item, i] = largest(high)
+        out[2, item, i] = largest(top)
+
+
+@kernel(SOURCE, _REAL, reads(2), reads(3), reads(3), writes(2), writes(4), writes(4), writes(2))
+def reduce(
+    source: Any,
+    rate: float,
+    g: Any,
+    x: Any,
+    w: Any,
+    log_sums: Any,
+    rows: Any,
+    columns: Any,
+    tile: Any,
+    start: int,
+    stop: int,
+) -> None:
+    n, m = log_sums.shape[1], g.shape[1]
+    weights = row(tile, (len(tile) - 1,))
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
+        potential = row(g, (item,))
+        top = top_logit(costs, offset, rate, potential, m)
+        lanes = splat(0.0)
+        for j in range(0, m, WIDTH):
+            prefetch(costs, j + m)
+            weight = exp(logits(costs, offset, rate, potential, j, m) - top, LOWEST)
+            store(weights, j, m, weight)
+            lanes += weight
+        mass = total(lanes)
+        log_sums[item, i] = top + math.log(mass)
+        scale = 1 / mass if mass > 0 else 0.0
+        for k in range(x.shape[1]):
+            values, plain, costed = row(x, (item, k)), splat(0.0), splat(0.0)
+            for j in range(0, m, WIDTH):
+                term = load(weights, j, m, 0.0) * load(values, j, m, 0.0)
+                plain += term
+                costed += term * smaller(load(costs, j, m, 0.0) - offset, HUGE)
+            rows[0, item, k, i], rows[1, item, k, i] = total(plain) * scale, total(costed) * scale
+        for k in range(w.shape[1]):
+            factor = w[item, k, i] * scale
+            if factor == 0:
+                continue
+            sums, cost_sums = row(columns, (0, item, k)), row(columns, (1, item, k))
+            for j in range(0, m, WIDTH):
+                term = load(weights, j, m, 0.0) * factor
+                cost = smaller(load(costs, j, m, 0.0) - offset, HUGE)
+                store(sums, j, m, load(sums, j, m, 0.0) + term)
+                store(cost_sums, j, m, load(cost_sums, j, m, 0.0) + term * cost)
+
+
+_WEIGHTING = types.Tuple((_REAL, _REAL, reads(2), reads(2), reads(2), reads(2), reads(1)))
+
+
+@helper
+def _weigh_row(costs: Any, offset: float, weighting: Any, item: int, i: int, out: Any) -> None:
+    rate, floor, f, g, u, v, slope = weighting
+    m, potential, column_terms = g.shape[1], row(g, (item,)), row(v, (item,))
+    row_potential, row_term, tilt = f[item, i], u[item, i], slope[item]
+    for j in range(0, m, WIDTH):
+        logit = logits(costs, offset, rate, potential, j, m) + row_potential
+        plan = exp(smaller(0.0, logit), floor)
+        factor = load(column_terms, j, m, 0.0) + row_term - (load(costs, j, m, 0.0) - offset) * tilt
+        store(out, j, m, if_less(0.0, plan, plan * factor, 0.0))
+
+
+def _weigh(source: Any, weighting: Any, out: Any, tile: Any, start: int, stop: int) -> None:
+    for flat in range(start, stop):
+        item, i = divmod(flat, out.shape[1])
+        costs = cost_row(source, item, i, flat == start, tile)
+        _weigh_row(costs, offset_of(source, item), weighting, item, i, row(out, (item, i)))
+
+
+weigh = {
+    np.dtype(name): kernel(SOURCE, _WEIGHTING, writes(3, getattr(types, name)), writes(2))(_weigh)
+    for name in ("float32", "float64")
+}
+
+
+@kernel(SOURCE, _WEIGHTING, writes(3), writes(2))
+def pull(source: Any, weighting: Any, out: Any, tile: Any, start: int, stop: int) -> None:
+    kind, _, _, x, y, _ = source
+    m, weights = y.shape[2], row(tile, (len(tile) - 1,))
+    for flat in range(start, stop):
+        item, i = divmod(flat, out.shape[2])
+        costs = cost_row(source, item, i, True, tile)
+        _weigh_row(costs, 0.0, weighting, item, i, weights)
+        if kind == EUCLIDEAN:
+            for j in range(0, m, WIDTH):
+                distance = load(costs, j, m, 0.0)
+                halved = load(weights, j, m, 0.0) / (distance + distance)
+                store(weights, j, m, if_less(0.0, distance, halved, 0.0))
+        for axis in range(y.shape[1]):
+            here, others = x[min(item, len(x) - 1), axis, i], row(y, (min(item, len(y) - 1), axis))
+            lanes = splat(0.0)
+            for j in range(0, m, WIDTH):
+                lanes += load(weights, j, m, 0.0) * (here - load(others, j, m, 0.0))
+            out[item, axis, i] = 2 * total(lanes)

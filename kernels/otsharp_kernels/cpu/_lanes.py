@@ -1,0 +1,274 @@
+"""Eight float64 lanes as a Numba type.
+
+Numba does not vectorise ``exp``, and its loop vectoriser leaves long scalar tails on short rows.
+These operations emit LLVM's portable vector instructions instead, which LLVM maps to whatever
+the processor has. Loads and stores take ``(pointer, index, stop)`` and touch nothing from
+``stop`` on. Wherever lanes are expected, a scalar stands for eight copies of itself.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_LONGS = ir.VectorType(_I64, WIDTH)
+_INTS = ir.VectorType(_I32, WIDTH)
+_CONTRACT = ("contract",)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_lanes = _LanesType("otsharp_lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _DOUBLES)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    if isinstance(value, float):
+        return ir.Constant(_DOUBLES, [value] * WIDTH)
+    if isinstance(value.type, ir.VectorType):
+        return value
+    blank = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(blank, value, _I32(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(_INTS, None))
+
+
+def _pinned(builder: Any, value: float) -> Any:
+    """A constant that stays in a register: LLVM would fetch a visible one anew at every use."""
+    known = builder.function.__dict__.setdefault("otsharp_constants", {})
+    if value not in known:
+        with builder.goto_entry_block():
+            hide = ir.InlineAsm(ir.FunctionType(_I64, [_I64]), "", "=r,0", side_effect=True)
+            bits = builder.call(hide, [ir.Constant(ir.DoubleType(), value).bitcast(_I64)])
+            known[value] = _splat(builder, builder.bitcast(bits, ir.DoubleType()))
+    return known[value]
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _on_lanes(result: Any, emit: Callable[..., Any]) -> Any:
+    """The signature and code of an operation whose arguments are all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *(_splat(builder, argument) for argument in arguments))
+
+    return lambda *arguments: (result(*arguments), generate)
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def infer(context: Any) -> Any:
+        return lambda left, right: _lanes if _lanes in (left, right) else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = (_splat(builder, argument) for argument in arguments)
+        return getattr(builder, instruction)(*operands, flags=_CONTRACT)
+
+    for pair in (_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes):
+        lower_builtin(symbol, *pair)(generate)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    for distance in (4, 2, 1):
+        order = ir.Constant(_INTS, [lane ^ distance for lane in range(WIDTH)])
+        value = combine(value, builder.shuffle_vector(value, value, order))
+    return builder.extract_element(value, _I32(0))
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    return _on_lanes(_lanes, lambda builder, x: x)(types.float64)
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    return _on_lanes(_lanes, _larger)(left, right)
+
+
+@intrinsic
+def smaller(typing: Any, left: Any, right: Any) -> Any:
+    return _on_lanes(_lanes, _smaller)(left, right)
+
+
+@intrinsic
+def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Any, x: Any, y: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", x, y), yes, no)
+
+    return _on_lanes(_lanes, emit)(left, right, then, otherwise)
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    return _on_lanes(types.float64, lambda builder, x: _fold(builder, x, builder.fadd))(value)
+
+
+@intrinsic
+def largest(typing: Any, value: Any) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        return _fold(builder, x, lambda left, right: _larger(builder, left, right))
+
+    return _on_lanes(types.float64, emit)(value)
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        return _call(builder, "llvm.sqrt.v8f64", _DOUBLES, x)
+
+    return _on_lanes(_lanes, emit)(value)
+
+
+@intrinsic
+def exp(typing: Any, value: Any, floor: Any) -> Any:
+    """``exp(value)`` below 709, and 0 at or under ``floor``, which keeps denormals out."""
+
+    def emit(builder: Any, x: Any, floor: Any) -> Any:
+        def fma(*operands: Any) -> Any:
+            lanes = (_pinned(builder, x) if isinstance(x, float) else x for x in operands)
+            return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, *lanes)
+
+        # Adding 1.5 * 2**52 rounds x / log 2 to an integer and leaves it in the lowest bits.
+        rounder = _pinned(builder, 1.5 * 2.0**52)
+        rounded = fma(x, 1 / math.log(2), rounder)
+        rest = fma(builder.fsub(rounded, rounder), -math.log(2), x)
+        # Taylor's series to degree 12, as two chains so that they overlap in the pipeline.
+        square = builder.fmul(rest, rest)
+        even, odd = 1 / math.factorial(12), 1 / math.factorial(11)
+        for degree in range(10, -1, -2):
+            even = fma(even, square, 1 / math.factorial(degree))
+        for degree in range(9, 0, -2):
+            odd = fma(odd, square, 1 / math.factorial(degree))
+        exponent = builder.shl(builder.bitcast(rounded, _LONGS), ir.Constant(_LONGS, [52] * WIDTH))
+        bits = builder.add(builder.bitcast(fma(odd, rest, even), _LONGS), exponent)
+        kept = builder.fcmp_ordered(">", x, floor)
+        return builder.select(kept, builder.bitcast(bits, _DOUBLES), _splat(builder, 0.0))
+
+    return _on_lanes(_lanes, emit)(value, floor)
+
+
+@intrinsic
+def row(typing: Any, array: Any, indices: Any) -> Any:
+    """A pointer to ``array[*indices, 0]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        given = zip(cgutils.unpack_tuple(builder, arguments[1]), indices)
+        place = [context.cast(builder, index, kind, types.intp) for index, kind in given]
+        return cgutils.get_item_pointer(context, builder, array, view, [*place, _I64(0)])
+
+    return types.CPointer(array.dtype)(array, indices), generate
+
+
+def _span(builder: Any, pointer: Any, element: Any, index: Any, stop: Any) -> tuple[Any, ...]:
+    """The address of eight elements, whether all precede ``stop``, and which do."""
+    vector = ir.VectorType(element, WIDTH)
+    address = builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
+    left = builder.sub(stop, index)
+    inside = builder.icmp_signed(
+        "<", ir.Constant(_LONGS, list(range(WIDTH))), _splat(builder, left)
+    )
+    return address, builder.icmp_signed(">=", left, _I64(WIDTH)), inside
+
+
+def _read(builder: Any, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
+    vector = fill.type
+    address, whole, inside = _span(builder, pointer, vector.element, index, stop)
+    result = cgutils.alloca_once(builder, vector)
+    # Masked access is slow on processors without it, so it serves the last lanes only.
+    with builder.if_else(whole, likely=True) as (plain, masked):
+        with plain:
+            builder.store(builder.load(address, align=1), result)
+        with masked:
+            name = f"llvm.masked.load.v8{vector.element.intrinsic_name}.p0"
+            builder.store(_call(builder, name, vector, address, _I32(1), inside, fill), result)
+    return builder.load(result)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
+    """Eight floats of either width, with ``fill`` from ``stop`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        padding = _splat(builder, context.cast(builder, arguments[3], types.float64, pointer.dtype))
+        value = _read(builder, arguments[0], arguments[1], arguments[2], padding)
+        return value if pointer.dtype == types.float64 else builder.fpext(value, _DOUBLES)
+
+    return _lanes(pointer, types.intp, types.intp, types.float64), generate
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, index: Any, stop: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = context.get_data_type(pointer.dtype)
+        address, whole, inside = _span(builder, arguments[0], element, *arguments[1:3])
+        lanes = arguments[3]
+        if pointer.dtype != types.float64:
+            lanes = builder.fptrunc(lanes, ir.VectorType(element, WIDTH))
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(lanes, address, align=1)
+            with masked:
+                name = f"llvm.masked.store.v8{element.intrinsic_name}.p0"
+                _call(builder, name, ir.VoidType(), lanes, address, _I32(1), inside)
+
+    return types.void(pointer, types.intp, types.intp, _lanes), generate
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Start moving ``pointer[index]`` to the second-level cache. Any address is allowed."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return types.void(pointer, types.intp), generate
+
+
+@intrinsic
+def append_above(typing: Any, values: Any, places: Any, end: Any, x: Any, at: Any, bar: Any) -> Any:
+    """Append the lanes of ``x`` above ``bar`` and their indices from ``at``; give the new end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, places, end, x, at, bar = arguments
+        kept = builder.fcmp_ordered(">", x, _splat(builder, bar))
+        first = _splat(builder, builder.trunc(at, _I32))
+        indices = builder.add(first, ir.Constant(_INTS, list(range(WIDTH))))
+        for lanes, target in (x, values), (indices, places):
+            name = f"llvm.masked.compressstore.v8{lanes.type.element.intrinsic_name}"
+            _call(builder, name, ir.VoidType(), lanes, builder.gep(target, [end]), kept)
+        count = builder.ctpop(builder.bitcast(kept, ir.IntType(WIDTH)))
+        return builder.add(end, builder.zext(count, _I64))
+
+    return types.intp(values, places, types.intp, _lanes, types.intp, types.float64), generate

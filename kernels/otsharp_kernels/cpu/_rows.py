@@ -1,0 +1,88 @@
+"""One row of a cost at a time, whatever the cost is stored as.
+
+Every kernel that reads a cost takes a *source*: a float64 matrix, a float32 matrix and two
+point clouds, of which ``kind`` selects one. A single compiled kernel then serves them all.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ._compile import helper, reads
+from ._lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
+
+DOUBLE, SINGLE, SQUARED, EUCLIDEAN = range(4)
+TILE = 8  # rows gathered at once from a transposed matrix: one cache line of each column
+LOWEST = -650.0  # exp of this, times a modest factor, is still a normal number
+HUGE = 1e300  # stands in for a forbidden cost, whose weight is exactly 0
+
+SOURCE = types.Tuple(
+    (
+        types.intp,
+        reads(3, layout="A"),
+        reads(3, types.float32, layout="A"),
+        reads(3),
+        reads(3),
+        reads(1),
+    )
+)
+
+
+@helper
+def offset_of(source: Any, item: int) -> float:
+    offsets = source[5]
+    return offsets[min(item, len(offsets) - 1)]
+
+
+@helper
+def _gather(matrix: Any, item: int, i: int, fresh: bool, tile: Any) -> Any:
+    count, n, m = matrix.shape
+    item = min(item, count - 1)
+    if matrix.strides[2] == matrix.itemsize:
+        entries, out = row(matrix, (item, i)), row(tile, (0,))
+        for j in range(0, m, WIDTH):
+            store(out, j, m, load(entries, j, m, 0.0))
+        return out
+    first = i - i % TILE
+    if fresh or i == first:
+        height = min(TILE, n - first)
+        for j in range(m):
+            for k in range(height):
+                tile[k, j] = matrix[item, first + k, j]
+    return row(tile, (i - first,))
+
+
+@helper
+def cost_row(source: Any, item: int, i: int, fresh: bool, tile: Any) -> Any:
+    """Point to row ``i`` as float64. ``fresh`` is false only right after row ``i - 1``."""
+    kind, double, single, x, y, _ = source
+    if kind == DOUBLE:
+        if double.strides[2] == 8:
+            return row(double, (min(item, len(double) - 1), i))
+        return _gather(double, item, i, fresh, tile)
+    if kind == SINGLE:
+        return _gather(single, item, i, fresh, tile)
+    x_item, y_item = min(item, len(x) - 1), min(item, len(y) - 1)
+    m, out = y.shape[2], row(tile, (0,))
+    for j in range(0, m, WIDTH):
+        square = splat(0.0)
+        for axis in range(y.shape[1]):
+            gap = load(row(y, (y_item, axis)), j, m, 0.0) - x[x_item, axis, i]
+            square += gap * gap
+        store(out, j, m, sqrt(square) if kind == EUCLIDEAN else square)
+    return out
+
+
+@helper
+def logits(costs: Any, offset: float, rate: float, g: Any, j: int, m: int) -> Any:
+    """``g - (costs - offset) * rate``, and -inf past the end of the row."""
+    return load(g, j, m, -np.inf) - (load(costs, j, m, 0.0) - offset) * rate
+
+
+@helper
+def top_logit(costs: Any, offset: float, rate: float, g: Any, m: int) -> float:
+    top = other = splat(-np.inf)
+    for j in range(0, m, WIDTH):
+        top, other = other, larger(logits(costs, offset, rate, g, j, m), top)
+    return largest(larger(top, other))

@@ -1,0 +1,232 @@
+"""The stabilized kernel ``exp(g_j - M_ij / reg - shift_i)``: dense, sparse, or never stored.
+
+Each product gives ``r = K v`` and adds ``Kᵀ (w * r**power)`` to ``columns`` in one read of K.
+A ``v`` or ``w`` with no items leaves that half out.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ._compile import helper, kernel, reads, writes
+from ._lanes import WIDTH, append_above, exp, load, prefetch, row, splat, sqrt, store, total
+from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
+
+_REAL, _INT = types.float64, types.intp
+_PRODUCT = (reads(2), reads(2), _INT, writes(2), writes(2))
+_DTYPES = {np.dtype(name): getattr(types, name) for name in ("float32", "float64")}
+
+
+def _absorb_dense(
+    source: Any,
+    rate: float,
+    g: Any,
+    floor: float,
+    shift: Any,
+    out: Any,
+    tile: Any,
+    start: int,
+    stop: int,
+) -> None:
+    _, n, m = out.shape
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
+        potential, entries = row(g, (item,)), row(out, (item, i))
+        top = shift[item, i] = top_logit(costs, offset, rate, potential, m)
+        for j in range(0, m, WIDTH):
+            prefetch(costs, j + m)
+            store(entries, j, m, exp(logits(costs, offset, rate, potential, j, m) - top, floor))
+
+
+absorb_dense = {
+    dtype: kernel(SOURCE, _REAL, reads(2), _REAL, writes(2), writes(3, real), writes(2))(
+        _absorb_dense
+    )
+    for dtype, real in _DTYPES.items()
+}
+
+_SPARSE = types.Tuple((writes(1), writes(1, types.uint32), writes(3, _INT)))
+
+
+@kernel(SOURCE, _REAL, reads(2), _REAL, writes(2), _SPARSE, writes(2))
+def absorb_sparse(
+    source: Any,
+    rate: float,
+    g: Any,
+    floor: float,
+    shift: Any,
+    sparse: Any,
+    tile: Any,
+    start: int,
+    stop: int,
+) -> bool:
+    """Fill these rows' share of the storage; say so as soon as it proves too small."""
+    values, places, bounds = sparse
+    n, m = shift.shape[1], g.shape[1]
+    share = len(values) // shift.size
+    kept, columns, end = row(values, ()), row(places, ()), start * share
+    for flat in range(start, stop):
+        if end + m > min((flat + 1) * share + 8 * m, stop * share):
+            return True
+        item, i = divmod(flat, n)
+        costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
+        potential, first = row(g, (item,)), end
+        top = shift[item, i] = top_logit(costs, offset, rate, potential, m)
+        for j in range(0, m, WIDTH):
+            prefetch(costs, j + m)
+            logit = logits(costs, offset, rate, potential, j, m) - top
+            end = append_above(kept, columns, end, logit, j, floor)
+        for k in range(first, end, WIDTH):
+            store(kept, k, end, exp(load(kept, k, end, 0.0), floor))
+        bounds[item, i, 0], bounds[item, i, 1] = first, end
+    return False
+
+
+@helper
+def _finish(dot: float, w: Any, power: int, rows: Any, item: int, i: int, last: int) -> float:
+    """Record a row's product, and give the factor with which it enters the column sums."""
+    if i >= last:
+        return 0.0
+    rows[item, i] = dot
+    if len(w) == 0:
+        return 0.0
+    if power < 0:
+        return w[item, i] / dot if dot > 0 else 0.0
+    return w[item, i] * dot if power > 0 else w[item, i]
+
+
+@helper
+def _finish_four(dots: Any, w: Any, power: int, rows: Any, item: int, i: int, last: int) -> Any:
+    return (
+        _finish(total(dots[0]), w, power, rows, item, i, last),
+        _finish(total(dots[1]), w, power, rows, item, i + 1, last),
+        _finish(total(dots[2]), w, power, rows, item, i + 2, last),
+        _finish(total(dots[3]), w, power, rows, item, i + 3, last),
+    )
+
+
+@helper
+def _four(i: int, last: int) -> Any:
+    """Four row numbers from ``i``. The last row repeats where they would pass the end."""
+    return i, min(i + 1, last - 1), min(i + 2, last - 1), min(i + 3, last - 1)
+
+
+@helper
+def _add_four(sums: Any, block: Any, factors: Any, j: int, m: int) -> None:
+    lanes = load(sums, j, m, 0.0) + load(block[0], j, m, 0.0) * factors[0]
+    lanes += load(block[1], j, m, 0.0) * factors[1]
+    lanes += load(block[2], j, m, 0.0) * factors[2]
+    store(sums, j, m, lanes + load(block[3], j, m, 0.0) * factors[3])
+
+
+def _product_dense(
+    matrix: Any, v: Any, w: Any, power: int, rows: Any, columns: Any, start: int, stop: int
+) -> None:
+    _, n, m = matrix.shape
+    for item in range(start // n, (stop + n - 1) // n):
+        first, last = max(start - item * n, 0), min(stop - item * n, n)
+        scaling, sums = row(v, (item,)), row(columns, (item,))
+        top = row(matrix, (item, first))
+        held, factors = (top, top, top, top), (0.0, 0.0, 0.0, 0.0)
+        # The rows just read join the column sums while the next four stream in from memory.
+        for i in range(first, last, 4):
+            i0, i1, i2, i3 = _four(i, last)
+            k0, k1 = row(matrix, (item, i0)), row(matrix, (item, i1))
+            k2, k3 = row(matrix, (item, i2)), row(matrix, (item, i3))
+            d0 = d1 = d2 = d3 = splat(0.0)
+            for j in range(0, m, WIDTH):
+                if len(v):
+                    lanes = load(scaling, j, m, 0.0)
+                    d0 += load(k0, j, m, 0.0) * lanes
+                    d1 += load(k1, j, m, 0.0) * lanes
+                    d2 += load(k2, j, m, 0.0) * lanes
+                    d3 += load(k3, j, m, 0.0) * lanes
+                if len(w):
+                    _add_four(sums, held, factors, j, m)
+            held = k0, k1, k2, k3
+            factors = _finish_four((d0, d1, d2, d3), w, power, rows, item, i, last)
+        if len(w):
+            for j in range(0, m, WIDTH):
+                _add_four(sums, held, factors, j, m)
+
+
+product_dense = {
+    dtype: kernel(reads(3, real), *_PRODUCT)(_product_dense) for dtype, real in _DTYPES.items()
+}
+
+
+@kernel(_SPARSE, *_PRODUCT)
+def product_sparse(
+    sparse: Any, v: Any, w: Any, power: int, rows: Any, columns: Any, start: int, stop: int
+) -> None:
+    values, places, bounds = row(sparse[0], ()), row(sparse[1], ()), sparse[2]
+    n = rows.shape[1]
+    for item in range(start // n, (stop + n - 1) // n):
+        scaling, sums = row(v, (item,)), row(columns, (item,))
+        for i in range(max(start - item * n, 0), min(stop - item * n, n)):
+            first, end = bounds[item, i, 0], bounds[item, i, 1]
+            even = odd = 0.0
+            if len(v):
+                for k in range(first, end - 1, 2):
+                    even += values[k] * scaling[places[k]]
+                    odd += values[k + 1] * scaling[places[k + 1]]
+                if (end - first) % 2:
+                    even += values[end - 1] * scaling[places[end - 1]]
+            factor = _finish(even + odd, w, power, rows, item, i, n)
+            if factor != 0:
+                for k in range(first, end):
+                    sums[places[k]] += values[k] * factor
+
+
+@kernel(SOURCE, _REAL, reads(2), reads(2), *_PRODUCT, writes(2))
+def product_streamed(
+    source: Any,
+    rate: float,
+    g: Any,
+    shift: Any,
+    v: Any,
+    w: Any,
+    power: int,
+    rows: Any,
+    columns: Any,
+    tile: Any,
+    start: int,
+    stop: int,
+) -> None:
+    kind, _, _, x, y, _ = source
+    n, m = x.shape[2], y.shape[2]
+    block = row(tile, (0,)), row(tile, (1,)), row(tile, (2,)), row(tile, (3,))
+    for item in range(start // n, (stop + n - 1) // n):
+        first, last = max(start - item * n, 0), min(stop - item * n, n)
+        x_item, y_item = min(item, len(x) - 1), min(item, len(y) - 1)
+        potential, scaling, sums = row(g, (item,)), row(v, (item,)), row(columns, (item,))
+        for i in range(first, last, 4):
+            i0, i1, i2, i3 = _four(i, last)
+            s0, s1, s2, s3 = shift[item, i0], shift[item, i1], shift[item, i2], shift[item, i3]
+            d0 = d1 = d2 = d3 = splat(0.0)
+            for j in range(0, m, WIDTH):
+                c0 = c1 = c2 = c3 = splat(0.0)
+                for axis in range(y.shape[1]):
+                    here, there = row(x, (x_item, axis)), load(row(y, (y_item, axis)), j, m, 0.0)
+                    e0, e1 = there - here[i0], there - here[i1]
+                    e2, e3 = there - here[i2], there - here[i3]
+                    c0, c1, c2, c3 = c0 + e0 * e0, c1 + e1 * e1, c2 + e2 * e2, c3 + e3 * e3
+                if kind == EUCLIDEAN:
+                    c0, c1, c2, c3 = sqrt(c0), sqrt(c1), sqrt(c2), sqrt(c3)
+                base = load(potential, j, m, -np.inf)
+                k0, k1 = exp(base - c0 * rate - s0, LOWEST), exp(base - c1 * rate - s1, LOWEST)
+                k2, k3 = exp(base - c2 * rate - s2, LOWEST), exp(base - c3 * rate - s3, LOWEST)
+                store(block[0], j, m, k0)
+                store(block[1], j, m, k1)
+                store(block[2], j, m, k2)
+                store(block[3], j, m, k3)
+                if len(v):
+                    lanes = load(scaling, j, m, 0.0)
+                    d0, d1 = d0 + k0 * lanes, d1 + k1 * lanes
+                    d2, d3 = d2 + k2 * lanes, d3 + k3 * lanes
+            factors = _finish_four((d0, d1, d2, d3), w, power, rows, item, i, last)
+            if len(w):
+                for j in range(0, m, WIDTH):
+                    _add_four(sums, block, factors, j, m)

@@ -1,0 +1,153 @@
+"""A thread pool of our own.
+
+Numba's threading layers either abort on concurrent calls or hang after a fork. Kernels that
+release the GIL, run on plain threads, do neither.
+"""
+
+import contextlib
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+
+class _Local(threading.local):
+    stop: threading.Event | None = None  # set while this thread runs a share of some `run_all`
+    limit: int | None = None
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self.size = 0
+        self.blas_users = 0
+
+    def submit(self, job: Callable[[], None], copies: int) -> None:
+        with self.lock:
+            while self.size < copies:
+                threading.Thread(target=self._serve, name="otsharp", daemon=True).start()
+                self.size += 1
+        for _ in range(copies):
+            self.jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get()()
+
+
+class _Abandoned(Exception):
+    """Unwinds a thread whose caller has failed or was interrupted."""
+
+
+_local, _pool = _Local(), _Pool()
+_blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+_blas_limit: Any = None
+
+
+def _after_fork() -> None:
+    global _pool
+    if _pool.blas_users:
+        _blas_limit.restore_original_limits()
+    _pool = _Pool()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def count() -> int:
+    """How many threads a call from this thread may use."""
+    if _local.stop is not None:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    limit = min(cores, _local.limit or cores)
+    for name in "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
+        setting = os.environ.get(name, "").split(",")[0].strip()
+        if setting.isdigit() and int(setting) > 0:
+            limit = min(int(setting), _local.limit or int(setting))
+            break
+    # `numba.get_num_threads` would start Numba's own pool, so ask only if the user has.
+    layer = sys.modules.get("numba.np.ufunc.parallel")
+    if layer is not None and getattr(layer, "_is_initialized", False):
+        limit = min(limit, layer.get_num_threads())
+    return limit
+
+
+@contextlib.contextmanager
+def at_most(limit: int) -> Iterator[None]:
+    """Cap the threads of calls made from this thread."""
+    previous, _local.limit = _local.limit, limit
+    try:
+        yield
+    finally:
+        _local.limit = previous
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS on the calling thread: its own threads spin after a product and starve ours."""
+    global _blas_limit
+    pool = _pool
+    with pool.lock:
+        if pool.blas_users == 0:
+            _blas_limit = _blas.limit(limits=1)
+        pool.blas_users += 1
+    try:
+        yield
+    finally:
+        with pool.lock:
+            pool.blas_users -= 1
+            if pool.blas_users == 0:
+                _blas_limit.restore_original_limits()
+
+
+def checkpoint() -> None:
+    """Leave work whose result nobody waits for any more."""
+    if _local.stop is not None and _local.stop.is_set():
+        raise _Abandoned
+
+
+def run_all(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
+    """``[function(task) for task in tasks]`` on this thread and the pool's.
+
+    The caller takes tasks too, so a busy pool delays nobody.
+    """
+    helpers = min(count(), len(tasks)) - 1 if len(tasks) > 1 else 0
+    if helpers == 0:
+        return [function(task) for task in tasks]
+    pending, stop = iter(range(len(tasks))), threading.Event()
+    results: list[Any] = [None] * len(tasks)
+    outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+    def work() -> None:
+        try:
+            _local.stop = stop
+            for index in pending:
+                checkpoint()
+                results[index] = function(tasks[index])
+                outcomes.put(None)
+        except _Abandoned:
+            pass
+        except BaseException as error:  # raised again below, in the caller
+            outcomes.put(error)
+            stop.set()
+        finally:
+            _local.stop = None
+
+    try:
+        _pool.submit(work, helpers)
+        work()
+        for _ in tasks:
+            if (error := outcomes.get()) is not None:
+                raise error
+    finally:
+        stop.set()
+    return results

@@ -1,0 +1,200 @@
+"""The primitives in the Array API alone: the reference for every other backend.
+
+Vectors have a leading batch axis, and potentials are in units of ``reg``. ``M`` is the cost
+that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to bound temporaries.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from .._arrays import Array, assign, device, finite_or, namespace, precision, ratio
+from ._backend import Matrix, Points, Weighting
+
+_TILE = 1 << 17  # entries; on a CPU, temporaries of this size stay in cache
+_ACCELERATOR_TILE = 1 << 24
+
+
+def shape_of(cost: Matrix | Points) -> tuple[int, int]:
+    if isinstance(cost, Points):
+        return cost.x.shape[2], cost.y.shape[2]
+    return cost.values.shape[1], cost.values.shape[2]
+
+
+def _row_ranges(like: Array, n: int, m: int) -> Iterator[slice]:
+    on_cpu = "cpu" in str(device(like) or "cpu").lower()
+    height = max((_TILE if on_cpu else _ACCELERATOR_TILE) // (like.shape[0] * m), 1)
+    return (slice(first, min(first + height, n)) for first in range(0, n, height))
+
+
+def gaps(cost: Points, rows: slice) -> Iterator[Array]:
+    """``x_i - y_j`` along each axis in turn."""
+    for axis in range(cost.x.shape[1]):
+        yield cost.x[:, axis, rows, None] - cost.y[:, axis, None, :]
+
+
+def _tiles(cost: Matrix | Points, g: Array) -> Iterator[tuple[slice, Array]]:
+    xp = namespace(g)
+    for rows in _row_ranges(g, *shape_of(cost)):
+        if isinstance(cost, Points):
+            square = sum(gap * gap for gap in gaps(cost, rows))
+            yield rows, square if cost.squared else xp.sqrt(square)
+        else:
+            values = xp.astype(cost.values[:, rows, :], g.dtype, copy=False)
+            yield rows, values - cost.offset[:, None, None]
+
+
+def exp_above(logits: Array, floor: float) -> Array:
+    """``exp``, and 0 at or below ``floor``: denormals are slow to make and to use."""
+    xp = namespace(logits)
+    return xp.where(logits > floor, xp.exp(xp.maximum(logits, floor)), 0.0)
+
+
+def _stabilized(tile: Array, reg: float, g: Array, shift: Array = None) -> tuple[Array, Array]:
+    logits = g[:, None, :] - tile * (1 / reg)
+    if shift is None:
+        shift = namespace(g).max(logits, axis=2)
+    return exp_above(logits - shift[:, :, None], 0.8 * precision(g).lowest), shift
+
+
+def extent(values: Array) -> tuple[Array, Array, Array]:
+    """Each matrix's least entry (NaN or -inf if one is), greatest finite entry, and greatest."""
+    xp = namespace(values)
+    highest = top = xp.max(values, axis=(1, 2))
+    if not xp.all(xp.isfinite(top)):
+        tiles = (values[:, rows, :] for rows in _row_ranges(values, *values.shape[1:]))
+        highs = [xp.max(finite_or(tile, -math.inf), axis=(1, 2)) for tile in tiles]
+        highest = xp.max(xp.stack(highs), axis=0)
+    return xp.min(values, axis=(1, 2)), highest, top
+
+
+def reduce(cost: Matrix | Points, reg: float, g: Array, x: Array, w: Array) -> tuple[Array, ...]:
+    """The log-domain half step, with products by ``P = softmax_j(g_j - M_ij / reg)``.
+
+    ``x`` is (items, k, m) and ``w`` is (items, l, n); either may be None. Returns the rows'
+    log-sum-exps, ``P x``, ``(P⊙M) x``, ``Pᵀw`` and ``(P⊙M)ᵀw``. A row with no finite logit is 0.
+    """
+    xp = namespace(g)
+    logs, rows_plain, rows_costed, columns, columns_costed = [], [], [], 0.0, 0.0
+    for rows, tile in _tiles(cost, g):
+        kernel, shift = _stabilized(tile, reg, g)
+        sums = xp.sum(kernel, axis=2)
+        logs.append(shift + xp.log(sums))
+        if x is None and w is None:
+            continue
+        plan = ratio(kernel, sums[:, :, None])
+        costed = plan * finite_or(tile, 0.0)
+        if x is not None:
+            rows_plain.append(x @ plan.mT)
+            rows_costed.append(x @ costed.mT)
+        if w is not None:
+            columns += w[:, :, rows] @ plan
+            columns_costed += w[:, :, rows] @ costed
+    joined = (
+        xp.concat(part, axis=-1) if part else None for part in (logs, rows_plain, rows_costed)
+    )
+    return *joined, columns, columns_costed
+
+
+def _assemble(tiles: Iterator[tuple[slice, Array]], n: int) -> Array:
+    out = None
+    for rows, tile in tiles:
+        if tile.shape[1] == n:
+            return tile
+        if out is None:
+            shape = tile.shape[0], n, tile.shape[2]
+            out = namespace(tile).empty(shape, dtype=tile.dtype, device=device(tile))
+        out = assign(out, (slice(None), rows, slice(None)), tile)
+    return out
+
+
+def absorb(
+    cost: Matrix | Points, reg: float, g: Array, accuracy: float, floor: float, limit: float
+) -> tuple[Any, Array] | None:
+    """Store ``K = exp(g_j - M_ij / reg - shift_i)``, whose rows peak at 1, for `product`.
+
+    Entries may have a relative error of ``accuracy``, and those under ``exp(floor)`` may be
+    dropped. Returns K and ``shift``, or None if that takes more than ``limit`` entries.
+    """
+    n, m = shape_of(cost)
+    if g.shape[0] * n * m > limit:
+        return None
+    shifts = []
+
+    def tiles() -> Iterator[tuple[slice, Array]]:
+        for rows, tile in _tiles(cost, g):
+            kernel, shift = _stabilized(tile, reg, g)
+            shifts.append(shift)
+            yield rows, kernel
+
+    return _assemble(tiles(), n), namespace(g).concat(shifts, axis=1)
+
+
+def row_factors(rows: Array, w: Array, power: int) -> Array:
+    """``w * rows**power``, and 0 for a division by 0."""
+    if power < 0:
+        return ratio(w, rows)
+    return w * rows if power else w
+
+
+def product(kernel: Any, v: Array, w: Array, power: int) -> tuple[Array, Array]:
+    """``r = K v`` and ``Kᵀ (w * r**power)``. A None in place of ``v`` or ``w`` skips its half.
+
+    ``power`` is -1 for a scaling sweep, 1 for a Schur product, and 0 for a plain ``Kᵀw``.
+    """
+    rows = None if v is None else (kernel @ v[:, :, None])[:, :, 0]
+    if w is None:
+        return rows, None
+    return rows, (row_factors(rows, w, power)[:, None, :] @ kernel)[:, 0, :]
+
+
+def stream(
+    cost: Points, reg: float, g: Array, shift: Array, v: Array, w: Array, power: int
+) -> tuple[Array, Array]:
+    """`product` with the kernel of `absorb` at this ``shift``, computed as it goes."""
+    parts, columns = [], 0.0
+    for rows, tile in _tiles(cost, g):
+        kernel, _ = _stabilized(tile, reg, g, shift[:, rows])
+        part, sums = product(kernel, v, None if w is None else w[:, rows], power)
+        parts.append(part)
+        if w is not None:
+            columns += sums
+    return None if v is None else namespace(g).concat(parts, axis=1), columns
+
+
+def _weighted(tile: Array, rows: slice, reg: float, weighting: Weighting, floor: float) -> Array:
+    f, g, u, v, slope = weighting
+    xp = namespace(g)
+    plan = exp_above(xp.minimum(g[:, None, :] - tile * (1 / reg) + f[:, rows, None], 0.0), floor)
+    factor = u[:, rows, None] + v[:, None, :] - slope[:, None, None] * tile
+    return xp.where(plan > 0, plan * factor, 0.0)
+
+
+def weigh(
+    cost: Matrix | Points, reg: float, weighting: Weighting, floor: float, dtype: Any
+) -> Array:
+    """The matrix of a `Weighting`, with its exponent capped at 0 and dropped under ``floor``."""
+    xp = namespace(weighting.g)
+    tiles = (
+        (rows, xp.astype(_weighted(tile, rows, reg, weighting, floor), dtype, copy=False))
+        for rows, tile in _tiles(cost, weighting.g)
+    )
+    return _assemble(tiles, shape_of(cost)[0])
+
+
+def pull_rows(cost: Points, rows: slice, weights: Array) -> Array:
+    """``Σ_j weights_ij ∂M_ij/∂x_i`` for these rows. Coincident points contribute 0."""
+    xp = namespace(weights)
+    if not cost.squared:
+        weights = ratio(weights, 2 * xp.sqrt(sum(gap * gap for gap in gaps(cost, rows))))
+    return xp.stack([2 * xp.sum(weights * gap, axis=2) for gap in gaps(cost, rows)], axis=1)
+
+
+def pull(cost: Points, reg: float, weighting: Weighting) -> Array:
+    """`pull_rows` under the matrix of a `Weighting`, as (items, dimension, n)."""
+    g = weighting.g
+    parts = [
+        pull_rows(cost, rows, _weighted(tile, rows, reg, weighting, precision(g).lowest))
+        for rows, tile in _tiles(cost, g)
+    ]
+    return namespace(g).concat(parts, axis=2)

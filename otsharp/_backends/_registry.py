@@ -1,0 +1,156 @@
+"""Name backends, and choose one for each call."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._arrays import Array
+from .._libraries import device_kind
+from . import _builtin
+from ._backend import PRIMITIVES, Backend
+
+_BUILTIN = {"numba": _builtin.load_numba, "array-api": _builtin.load_array_api}
+_loaders: dict[str, Callable[[], Backend]] = dict(_BUILTIN)
+_loaded: dict[str, Backend] = {}
+_claims: dict[str, Callable[[Array], bool]] = {}
+_selected: ContextVar[str | None] = ContextVar("otsharp_backend", default=None)
+
+
+def register_backend(
+    name: str,
+    primitives: Mapping[str, Callable[..., Any]],
+    *,
+    default_for: Callable[[Array], bool] | None = None,
+) -> None:
+    """Add a backend that replaces some primitives and inherits the rest from ``"array-api"``.
+
+    Parameters
+    ----------
+    name : str
+        What ``backend=`` will call it. Registering a name again replaces it.
+    primitives : mapping
+        Functions by the name of the primitive that they replace.
+    default_for : callable, optional
+        Given an input array, says whether this backend runs when none is named.
+    """
+    if not isinstance(name, str) or not name or name in _BUILTIN:
+        raise ValueError(f"name must be a string other than {list(_BUILTIN)}, got {name!r}.")
+    if not isinstance(primitives, Mapping):
+        raise TypeError(f"primitives must map names to functions, got {primitives!r}.")
+    for key, function in primitives.items():
+        if key not in PRIMITIVES:
+            raise ValueError(f"primitives has the unknown key {key!r}. Use any of {PRIMITIVES}.")
+        if not callable(function):
+            raise TypeError(f"primitives[{key!r}] must be a function, got {function!r}.")
+    if default_for is not None and not callable(default_for):
+        raise TypeError(f"default_for must be a function of an array, got {default_for!r}.")
+    changes: dict[str, Any] = {"name": name, **primitives}
+    backend = _loaded[name] = dataclasses.replace(_builtin.load_array_api(), **changes)
+    _loaders[name] = lambda: backend
+    _claims.pop(name, None)
+    if default_for is not None:
+        _claims[name] = default_for
+
+
+@functools.cache
+def _discover() -> None:
+    """Let installed packages register backends. A broken one fails only when it is named."""
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group="otsharp.backends"):
+        try:
+            entry.load()()
+        except Exception as error:
+            _loaders.setdefault(entry.name, functools.partial(_refuse, entry.value, error))
+
+
+def _refuse(target: str, error: Exception) -> Backend:
+    raise RuntimeError(f"its entry point {target} raised {error!r}. Reinstall its package.")
+
+
+def _load(name: str, origin: str = "backend") -> Backend:
+    if isinstance(name, str) and name in _loaded:
+        return _loaded[name]
+    _discover()
+    if not isinstance(name, str) or name not in _loaders:
+        raise ValueError(f"{origin} must be one of {list(_loaders)}, got {name!r}.")
+    try:
+        return _loaded.setdefault(name, _loaders[name]())
+    except RuntimeError as error:
+        raise RuntimeError(f"The backend {name!r} cannot run: {error}") from error
+
+
+def diagnose() -> dict[str, str | None]:
+    """For each backend, why it cannot run, or None if it can."""
+    _discover()
+    reasons: dict[str, str | None] = dict.fromkeys(_loaders)
+    for name in reasons:
+        try:
+            _load(name)
+        except RuntimeError as error:
+            reasons[name] = str(error.__cause__)
+    return reasons
+
+
+def available_backends() -> list[str]:
+    """The names of the backends that can run here.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> "array-api" in otsharp.available_backends()
+    True
+    """
+    return [name for name, reason in diagnose().items() if reason is None]
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Run the calls in a ``with`` block on this backend, in this thread or task only.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> with otsharp.use_backend("array-api"):
+    ...     float(otsharp.sharp(None, None, [[3.0]], 1.0))
+    3.0
+    """
+    _load(name)
+    token = _selected.set(name)
+    try:
+        yield
+    finally:
+        _selected.reset(token)
+
+
+def named(backend: str | None) -> str | None:
+    """The backend that the argument, `use_backend` or the environment names, in that order."""
+    if backend is not None:
+        return _load(backend).name
+    if (name := _selected.get()) is not None:
+        return name
+    name = os.environ.get("OTSHARP_BACKEND")
+    return _load(name, "OTSHARP_BACKEND").name if name else None
+
+
+def choose(backend: str | None, array: Array) -> Backend:
+    """The backend that is named, or else the one for this array."""
+    if (name := named(backend)) is not None:
+        return _load(name)
+    _discover()
+    for name, claims in _claims.items():
+        if claims(array):
+            return _load(name)
+    if isinstance(array, np.ndarray):
+        return _load("numba")
+    framework = compat.is_torch_array(array) or compat.is_jax_array(array)
+    if framework and device_kind(array) == "cpu":
+        return _load("numba")
+    return _load("array-api")

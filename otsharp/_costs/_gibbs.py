@@ -1,0 +1,62 @@
+"""The classic kernel ``exp(-M / reg)``, shared by all items and applied by matrix products.
+
+It is the fastest form, but it underflows. Entries under ``exp(-650)`` are dropped, and the
+scalings are lifted to peak at ``exp(600)`` so that no kept product is denormal. Every dropped
+term is then under ``exp(-50)``, and the form is used only if all the row sums dwarf that.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .._arrays import Array, finite_or, full, namespace, precision, ratio
+from .._backends import Weighting
+from .._backends._reference import exp_above, row_factors
+from ._cost import Kernel
+
+_LIFT, _DEPTH = 600.0, 650.0
+
+
+def _factor(axis: Any, reg: float, like: Array) -> Array:
+    rows, columns = (full((1, size), 0.0, like) for size in axis.shape)
+    plain = Weighting(rows, columns, rows + 1.0, columns, rows[:, 0])
+    return axis.backend.weigh(axis.source, reg, plain, -_DEPTH, like.dtype)[0, ...]
+
+
+def _apply(factors: Sequence[Array], vectors: Array) -> Array:
+    """The Kronecker product of the factors, times each vector."""
+    xp, items = namespace(vectors), vectors.shape[0]
+    last = factors[-1]
+    vectors, inner = xp.reshape(vectors, (-1, last.shape[1])) @ last.mT, last.shape[0]
+    for factor in factors[-2::-1]:
+        vectors = factor @ xp.reshape(vectors, (-1, factor.shape[1], inner))
+        inner *= factor.shape[0]
+    return xp.reshape(vectors, (items, inner))
+
+
+def kernel(axes: Sequence[Any], reg: float, g: Array, a: Array, floor: float) -> Kernel | None:
+    """The kernel for the sum of the shared costs ``axes``, or None where that is not safe."""
+    xp, limits = namespace(g), precision(g)
+    if limits.lowest > -_DEPTH:
+        return None
+    factors = [_factor(axis, reg, g) for axis in axes]
+    transposes = [factor.mT for factor in factors]
+    top = xp.max(g, axis=1, keepdims=True)
+    scaling = exp_above(g - top + _LIFT, _LIFT - _DEPTH)
+    sums = _apply(factors, scaling)
+    least = math.exp(_LIFT - _DEPTH - floor + limits.reach)
+    safe = sums > least
+    # An item with no mass at all, such as an empty line of an image, has nothing to lose.
+    if not xp.all(safe | (a == 0) | (top == -math.inf)):
+        return None
+    normaliser = ratio(xp.astype(safe, g.dtype), sums)
+    lifted, lowered = normaliser * math.exp(_LIFT), scaling * math.exp(-_LIFT)
+
+    def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
+        rows = None if v is None else normaliser * _apply(factors, scaling * v)
+        if w is None:
+            return rows, None
+        return rows, lowered * _apply(transposes, lifted * row_factors(rows, w, power))
+
+    shift = xp.log(sums) + (finite_or(top, 0.0) - _LIFT)
+    return Kernel(xp.where(safe, shift, -math.inf), product)

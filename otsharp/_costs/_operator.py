@@ -1,0 +1,116 @@
+"""The plan at given potentials, which is all that the solver and the adjoint know of a cost.
+
+The unknown is the columns' potential ``psi``, in units of reg. The rows' is always the one that
+makes their marginal exact: ``T = diag(a) P`` with ``P = softmax_j(psi_j + log b_j - M_ij / reg)``.
+``psi`` is finite at empty bins, and nothing is divided by a mass.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, finite_or, full, namespace, norm1, precision, ratio, take, to_host
+from .._backends import Weighting
+from ._cost import Cost, Kernel, Sums
+
+
+class Point(NamedTuple):
+    """What one scaling sweep tells about ``psi``."""
+
+    psi: Array
+    scaling: Array  # of the kernel's columns
+    row_sums: Array  # of the scaled kernel
+    marginal: Array  # Tᵀ1
+    residual: Array  # log(b / marginal): the plain Sinkhorn step
+    error: Array
+    objective: Array  # the dual, less a constant that holds until the next absorption
+    drift: Array  # the range of psi's move since the last absorption
+
+
+class PlanOperator:
+    """A batch of problems at one ``reg``, with a kernel of the given ``accuracy``."""
+
+    def __init__(self, cost: Cost, a: Array, b: Array, reg: float, accuracy: float) -> None:
+        self.cost, self.a, self.b, self.reg, self.accuracy = cost, a, b, reg, accuracy
+        self.xp = xp = namespace(a)
+        self.limits = limits = precision(a)
+        self.log_b = xp.log(b)
+        self._wanted = b + limits.tiny
+        self._least_marginal = b * math.exp(-limits.reach) + limits.tiny
+        self._kernel: Kernel | None = None
+        self._anchor: Array = None
+        self._rarest: float | None = None
+
+    def at(self, reg: float, accuracy: float) -> "PlanOperator":
+        """The same problems at another ``reg``. This operator gives up its kernel's memory."""
+        other = object.__new__(PlanOperator)
+        self._kernel = None
+        vars(other).update(vars(self), reg=reg, accuracy=accuracy)
+        return other
+
+    def take(self, items: np.ndarray) -> "PlanOperator":
+        """Some of the problems."""
+        a, b = take(self.a, items), take(self.b, items)
+        return PlanOperator(self.cost.take(items), a, b, self.reg, self.accuracy)
+
+    def absorb(self, psi: Array) -> Point:
+        """Build the kernel at ``psi``, and sweep there."""
+        if self._rarest is None:
+            self._rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
+        # What is dropped under this floor is at most `accuracy` of any row or column.
+        floor = math.log(self.accuracy) + self._rarest - 1
+        self._kernel, self._anchor = None, psi
+        self._kernel = self.cost.kernel(self.reg, psi + self.log_b, self.a, self.accuracy, floor)
+        return self.sweep(psi)
+
+    def sweep(self, psi: Array) -> Point:
+        if self._kernel is None:
+            return self.absorb(psi)
+        xp, move = self.xp, psi - self._anchor
+        move = move - xp.max(move, axis=1, keepdims=True)
+        scaling = xp.exp(move)
+        row_sums, columns = self._kernel.product(scaling, self.a, -1)
+        marginal = scaling * columns
+        return Point(
+            psi,
+            scaling,
+            row_sums,
+            marginal,
+            residual=xp.log(self._wanted / xp.maximum(marginal, self._least_marginal)),
+            error=norm1(marginal - self.b),
+            objective=xp.vecdot(self.b, move)
+            - xp.vecdot(self.a, xp.log(row_sums + self.limits.tiny)),
+            drift=-xp.min(move, axis=1),
+        )
+
+    def _product(self, v: Array, w: Array, power: int) -> tuple[Array, Array]:
+        assert self._kernel is not None
+        return self._kernel.product(v, w, power)
+
+    def push(self, point: Point, w: Array) -> Array:
+        """``Pᵀ w``."""
+        return point.scaling * self._product(None, ratio(w, point.row_sums), 0)[1]
+
+    def round_trip(self, point: Point, x: Array, weights: Array) -> tuple[Array, Array]:
+        """``row_sums * P x`` and ``Pᵀ diag(a) P x``, given ``weights = a / row_sums**2``."""
+        rows, columns = self._product(point.scaling * x, weights, 1)
+        return rows, point.scaling * columns
+
+    def gram(self, point: Point) -> Array:
+        """``Pᵀ diag(a) P`` as a matrix."""
+        assert self._kernel is not None
+        xp, entries, move = self.xp, self.cost.explicit(), point.psi - self._anchor
+        log_sums = self._kernel.shift + xp.log(point.row_sums) + xp.max(move, axis=1, keepdims=True)
+        f, g = finite_or(-log_sums, -math.inf), point.psi + self.log_b
+        zeros = full(g.shape, 0.0, g)
+        halved = Weighting(f, g, xp.sqrt(self.a), zeros, zeros[:, 0])
+        floor = self.limits.lowest * 0.4  # no product of two entries is denormal
+        root = entries.backend.weigh(entries.source, self.reg, halved, floor, g.dtype)
+        return root.mT @ root
+
+    def exact(self, psi: Array) -> Sums:
+        """The rows' mean costs and the columns' sums, from the cost itself."""
+        ones = full((psi.shape[0], 1, psi.shape[1]), 1.0, psi)
+        log_sums, *stacks = self.cost.reduce(self.reg, psi + self.log_b, ones, self.a[:, None, :])
+        return Sums(log_sums, *(stack[:, 0, :] for stack in stacks))

@@ -1,0 +1,85 @@
+"""Which axes of the arguments are batch axes, and which are bins. No value is read here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._geometry import Grid
+
+Shape = tuple[int, ...]
+
+
+class Layout(NamedTuple):
+    batch: Shape
+    batches: dict[str, Shape]  # each argument's own batch axes
+    cores: dict[str, Shape]  # and the axes after them
+    n: int
+    m: int
+
+    @property
+    def items(self) -> int:
+        return math.prod(self.batch)
+
+    def shape(self, name: str) -> Shape:
+        return self.batches[name] + self.cores[name]
+
+    def sources(self, own: Shape, items: np.ndarray) -> np.ndarray:
+        """For each item of the batch, the item that it reads of an array with ``own`` axes."""
+        if math.prod(own) == 1:
+            return np.zeros_like(items)
+        if math.prod(own) == self.items:
+            return items
+        places = np.unravel_index(items, self.batch)[len(self.batch) - len(own) :]
+        return np.ravel_multi_index(places, own, mode="clip")
+
+
+def bins_of(name: str, shape: Shape, size: int, cost: Any, what: str) -> Shape:
+    """The axes of a histogram that are its bins."""
+    if isinstance(cost, Grid):
+        if shape[-len(cost.shape) :] == cost.shape:
+            return cost.shape
+        if shape[-1:] != (size,):
+            raise ValueError(
+                f"{name} has shape {shape}, which does not fit the grid: it must end in "
+                f"{cost.shape} or in {size}."
+            )
+    elif shape[-1:] != (size,):
+        raise ValueError(f"{name} has shape {shape}, but its last axis must match {what}, {size}.")
+    return (size,)
+
+
+def layout_of(
+    cost: Any, shapes: Mapping[str, Shape], names: tuple[str, str] = ("a", "b")
+) -> Layout:
+    """Lay out arrays of these shapes. ``names`` is what messages call ``a`` and ``b``."""
+    cores: dict[str, Shape] = {}
+    if isinstance(cost, Grid):
+        n = m = cost.size
+        sides = "", ""
+    elif "cost" in shapes:
+        if len(shapes["cost"]) < 2 or 0 in shapes["cost"][-2:]:
+            raise ValueError(
+                f"cost must be a matrix (..., n, m) with n, m ≥ 1, a Grid or a PointCloud, got "
+                f"shape {shapes['cost']}."
+            )
+        n, m = cores["cost"] = shapes["cost"][-2:]
+        sides = "the number of rows of cost", "the number of columns of cost"
+    else:
+        cores["x"], cores["y"] = shapes["x"][-2:], shapes["y"][-2:]
+        n, m = cores["x"][0], cores["y"][0]
+        sides = "the number of points in x", "the number of points in y"
+    labels = dict(zip("ab", names))
+    for key, size, side in zip("ab", (n, m), sides):
+        if key in shapes:
+            cores[key] = bins_of(labels[key], shapes[key], size, cost, side)
+    for key, other, size in ("a", "b", n), ("b", "a", m):
+        cores.setdefault(key, cores.get(other, (size,)) if isinstance(cost, Grid) else (size,))
+    batches = {key: shapes.get(key, core)[: -len(core)] for key, core in cores.items()}
+    try:
+        batch = np.broadcast_shapes(*batches.values()) if any(batches.values()) else ()
+    except ValueError:
+        listed = ", ".join(f"{labels.get(key, key)} {axes}" for key, axes in batches.items())
+        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
+    return Layout(batch, batches, cores, n, m)

@@ -1,0 +1,53 @@
+"""The linear solve behind every derivative."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, norm1, ratio, to_host
+from .._costs import PlanOperator
+from ._forward import Settings
+from ._schur import Schur, direct_price
+
+_DIRECT_AT_ONCE = 25  # passes; conjugate gradients seldom take fewer
+
+
+class Adjoint(NamedTuple):
+    x: Array
+    averaged: Array  # P x
+    error: np.ndarray  # the residual, on the scale that `tol` bounds
+
+
+def solve_adjoint(
+    plan: PlanOperator, psi: Array, right: Array, guess: Array, scale: Array, settings: Settings
+) -> Adjoint:
+    """Solve the Schur system at ``psi``, to ``tol`` times the sum of ``‖right‖₁`` and ``scale``.
+
+    ``scale`` is the change in ``right`` per unit of marginal error. Along directions that the
+    plan leaves undetermined, ``guess`` stands.
+    """
+    xp, tol, eps = plan.xp, settings.tol, plan.limits.eps
+    schur = Schur(plan, plan.sweep(psi))
+    right = schur.consistent(right)
+    scale = scale + norm1(right)
+    price = direct_price(plan)
+    # Iterate for as long as a direct solve would take, then switch: at most twice the best.
+    attempts = [0, 0] if price <= _DIRECT_AT_ONCE else [price, 0] if price < math.inf else []
+    x = guess
+    for passes in [*attempts, math.inf, math.inf, None]:
+        image, averaged = schur(x)
+        residual = schur.consistent(right - image)
+        # Below the rounding error of the product itself there is nothing left to solve.
+        target = tol * scale + 16 * eps * xp.vecdot(plan.b, xp.abs(x))
+        error = to_host(tol * ratio(norm1(residual), target))
+        budget = settings.max_iter - schur.passes
+        if passes is None or budget <= 0 or (error <= tol).all():
+            break
+        if passes:
+            x = x + schur.solve_iteratively(residual, 0.9 * target, int(min(passes, budget)))
+        else:
+            x = x + schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
+    # A last Jacobi step serves the bins that are too light to show in the residual.
+    x = x + ratio(residual, xp.maximum(schur.point.marginal, plan.b))
+    return Adjoint(x, ratio(averaged, schur.point.row_sums), error)

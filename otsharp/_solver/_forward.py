@@ -1,0 +1,147 @@
+"""Find the potentials: a fast route, checked on the cost itself, and a sure one if that fails."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, finite_or, merge, norm1, take, to_host
+from .._costs import Cost, PlanOperator, Sums
+from ._ascent import ascend
+from ._schur import direct_price
+from ._steps import Anderson, Newton
+
+_COOLING = 4.0  # between two levels of reg
+_EASY = 128.0  # the cost's range over reg, up to which no annealing is needed
+_DEEPEST = 2.0**24  # the fast route ignores a wider range, which huge stand-ins for inf give
+_ROUGH = 2e-2  # the marginal error at which the fast route leaves a level
+_NEWTON_AT_ONCE = 2.0  # passes; Newton leads where a direct solve is this cheap
+
+
+class Settings(NamedTuple):
+    """When to stop. With no iterations at all, the start is only evaluated."""
+
+    tol: float
+    max_iter: int
+    report: Callable[[float], None] | None = None
+
+
+class Solved(NamedTuple):
+    plan: PlanOperator
+    psi: Array
+    sums: Sums
+    error: np.ndarray
+    n_iter: np.ndarray
+
+
+class _Route:
+    """One attempt at a batch, and the passes that it has taken."""
+
+    def __init__(self, plan: PlanOperator, psi: Array, settings: Settings) -> None:
+        self.plan, self.psi, self.settings = plan, psi, settings
+        self.n_iter = np.zeros(psi.shape[0], int)
+
+    @property
+    def budget(self) -> int:
+        return self.settings.max_iter - int(self.n_iter.max())
+
+    def attainable(self, tol: float) -> np.ndarray:
+        """``tol``, or what rounding leaves of it where the potentials are large."""
+        plan = self.plan
+        size = to_host(plan.xp.vecdot(plan.b, plan.xp.abs(self.psi)))
+        return np.maximum(tol, plan.limits.eps * (4 + size.astype(float)))
+
+    def converge(self, tol: float, rescue: bool = True) -> np.ndarray:
+        """Ascend at the present reg, and say which items got there."""
+        plan, target, price = self.plan, self.attainable(tol), direct_price(self.plan)
+        reached = np.zeros(len(target), bool)
+        # Newton's method takes over once Anderson's has spent what it would take.
+        stages: list[tuple[type[Anderson | Newton], float]] = [(Newton, math.inf)]
+        if price > _NEWTON_AT_ONCE:
+            stages = [(Anderson, 60 + 6 * price), *(stages if rescue else [])]
+        for method, allowance in stages:
+            if self.budget <= 0 or reached.all():
+                break
+            items = np.flatnonzero(~reached)
+            part = plan.take(items) if reached.any() else plan
+            result = ascend(
+                part,
+                take(self.psi, items),
+                method(part),
+                target[items],
+                int(min(allowance, self.budget)),
+                self.settings.report,
+            )
+            self.psi = result.psi if part is plan else merge(self.psi, items, result.psi)
+            self.n_iter[items] += result.passes
+            reached[items] = result.error <= target[items]
+        return reached
+
+    def anneal(self, depth: float, tol: float, rescue: bool) -> None:
+        """Solve to ``tol`` at each level from ``depth`` times reg, stopping short of reg itself."""
+        reg, accuracy, xp = self.plan.reg, self.plan.accuracy, self.plan.xp
+        levels = math.ceil(math.log(depth, _COOLING)) if depth > 1 else 0
+        cooling, previous = depth ** (1 / levels) if levels else 1.0, None
+        for level in range(levels, 0, -1):
+            self.plan = self.plan.at(reg * cooling**level, max(tol / 10, accuracy))
+            self.converge(tol, rescue)
+            psi = self.psi - xp.vecdot(self.plan.b, self.psi)[:, None]
+            # In the cost's units the potentials are nearly linear in reg, so extrapolate.
+            ahead = (
+                psi if previous is None or self.budget <= 0 else psi + (psi - previous) / cooling
+            )
+            self.psi, previous = ahead * cooling, psi * cooling
+        if levels:
+            self.plan = self.plan.at(reg, accuracy)
+
+    def check(self) -> Solved:
+        """Measure the marginal error on the cost itself, with no shortcut."""
+        plan, xp = self.plan, self.plan.xp
+        sums = plan.exact(self.psi)
+        error = norm1(sums.columns - plan.b) + xp.vecdot(plan.a, xp.abs(1 - sums.rows))
+        # Large potentials are rounded, and the plan that they stand for with them.
+        size = xp.vecdot(plan.a, xp.abs(finite_or(sums.log_sums, 0.0)))
+        error = xp.maximum(
+            error, plan.limits.eps / 2 * (size + xp.vecdot(plan.b, xp.abs(self.psi)))
+        )
+        return Solved(plan, self.psi, sums, to_host(error).astype(float), self.n_iter)
+
+    def finish(self) -> tuple[Solved, np.ndarray]:
+        """Converge at the final reg, and say which items another route could improve."""
+        tol = self.settings.tol
+        # Where Newton leads, a few more digits cost one step and sharpen the gradient.
+        aim = tol * (1e-3 if direct_price(self.plan) <= _NEWTON_AT_ONCE else 0.8)
+        for _ in range(4):
+            reached = self.converge(aim)
+            solved = self.check()
+            short = ~(solved.error <= tol)
+            if short.any():
+                short &= ~(solved.error <= 8 * self.attainable(0.0))
+            if not (short & reached).any() or self.budget <= 0:
+                break
+            # The kernel had drifted or was too coarse: build a better one here.
+            self.plan = self.plan.at(self.plan.reg, self.plan.accuracy / 2)
+        return solved, short
+
+
+def solve(cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Settings) -> Solved:
+    """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given."""
+    plan = PlanOperator(cost, a, b, reg, min(settings.tol / 2, 1e-4))
+    route = _Route(plan, 0.0 * b if start is None else start, settings)
+    if start is None:
+        route.anneal(min(cost.spread / reg, _DEEPEST) / _EASY, _ROUGH, rescue=False)
+    solved, short = route.finish()
+    if not short.any() or route.budget <= 0:
+        return solved
+    # Follow the whole path from a large reg, where Newton's method stays near the solution.
+    items = np.flatnonzero(short)
+    plan = route.plan.at(reg, route.plan.accuracy).take(items)
+    sure = _Route(plan, 0.0 * plan.b, settings._replace(max_iter=route.budget))
+    sure.anneal(cost.spread / reg / 4, settings.tol / 2, rescue=True)
+    second, _ = sure.finish()
+    better = np.flatnonzero(~(second.error >= solved.error[items]))
+    route.n_iter[items] += second.n_iter
+    if len(better):
+        route.psi = merge(route.psi, items[better], take(second.psi, better))
+    return route.check()

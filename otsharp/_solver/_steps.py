@@ -1,0 +1,107 @@
+"""Two ways to choose the next step. Each falls back towards Sinkhorn's, which cannot fail."""
+
+import copy
+import math
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Array, assign, clamp, full, identity, namespace, ratio, take
+from .._costs import PlanOperator, Point
+from ._schur import Schur, direct_price
+
+
+class Mixer:
+    """Anderson acceleration of a fixed-point iteration, in the norm that ``weights`` define."""
+
+    def __init__(self, weights: Array, memory: int = 20) -> None:
+        items, size = weights.shape
+        self._memory = memory = min(memory, size)
+        self._root = namespace(weights).sqrt(weights)
+        self._changes = full((items, memory, size), 0.0, weights)  # of the weighted residual
+        self._moves = full((items, memory, size), 0.0, weights)  # of the point plus its residual
+        self._gram = full((items, memory, memory), 0.0, weights)
+        self._trust = full((items,), 1.0, weights)
+        ridge = 1e-10 if weights.dtype == namespace(weights).float64 else 1e-4
+        self._ridge = ridge * identity(memory, weights)
+        self._seen = 0
+
+    def take(self, items: np.ndarray) -> Self:
+        other = copy.copy(self)
+        for name in "_root", "_changes", "_moves", "_gram", "_trust":
+            setattr(other, name, take(getattr(self, name), items))
+        return other
+
+    def step(self, residual: Array) -> Array:
+        used = min(self._seen, self._memory)
+        if not used:
+            return residual
+        gram = self._gram[:, :used, :used] + self._ridge[:used, :used]
+        overlap = self._changes[:, :used, :] @ (self._root * residual)[:, :, None]
+        mix = namespace(gram).linalg.solve(gram, overlap).mT * self._trust[:, None, None]
+        return residual - (mix @ self._moves[:, :used, :])[:, 0, :]
+
+    def learn(self, move: Array, change: Array, accepted: Array) -> None:
+        """Record that the residual changed by ``change`` over ``move``."""
+        xp, slot, every = namespace(move), self._seen % self._memory, slice(None)
+        self._seen += 1
+        used = slice(0, min(self._seen, self._memory))
+        weighted = self._root * change
+        unit = ratio(1.0, xp.sqrt(xp.vecdot(weighted, weighted)))[:, None]
+        weighted = weighted * unit
+        self._changes = assign(self._changes, (every, slot, every), weighted)
+        self._moves = assign(self._moves, (every, slot, every), (move + change) * unit)
+        overlap = (self._changes[:, used, :] @ weighted[:, :, None])[:, :, 0]
+        self._gram = assign(self._gram, (every, slot, used), overlap)
+        self._gram = assign(self._gram, (every, used, slot), overlap)
+        self._trust = xp.where(accepted, xp.minimum(4 * self._trust + 0.05, 1.0), self._trust / 4)
+
+
+class Anderson(Mixer):
+    """Sinkhorn's iteration, accelerated: one pass a step."""
+
+    patience = 60  # steps in which the error must halve
+
+    def __init__(self, plan: PlanOperator) -> None:
+        super().__init__(plan.b)
+
+    def propose(self, plan: PlanOperator, point: Point, budget: int) -> tuple[Array, int]:
+        return self.step(point.residual), 0
+
+    def observe(self, point: Point, trial: Point, accepted: Array) -> None:
+        self.learn(trial.psi - point.psi, trial.residual - point.residual, accepted)
+
+
+class Newton:
+    """Newton's method with Levenberg-Marquardt damping, which at its fullest is Sinkhorn's step."""
+
+    patience = 25
+
+    def __init__(self, plan: PlanOperator) -> None:
+        self._caution = full(plan.a.shape[:1], 0.05, plan.a)  # the damping per unit of error
+        self._iterated = 0  # passes that the last iterative solve took
+
+    def take(self, items: np.ndarray) -> Self:
+        other = copy.copy(self)
+        other._caution = take(self._caution, items)
+        return other
+
+    def propose(self, plan: PlanOperator, point: Point, budget: int) -> tuple[Array, int]:
+        xp = plan.xp
+        damping = xp.minimum(self._caution * point.error, 1.0)
+        schur = Schur(plan, point, damping)
+        # The linear model covers a marginal up to its doubling; Sinkhorn's step does the rest.
+        linear = xp.minimum(xp.expm1(point.residual), 1.0)
+        right = schur.consistent(point.marginal * linear)
+        price = direct_price(plan)
+        if price <= max(self._iterated, 30):
+            step = schur.solve_directly(right, damping[:, None])
+        else:
+            passes = int(min(budget, math.ceil(min(price, 2000))))
+            step = schur.solve_iteratively(right, 0.05 * point.error, passes)
+            self._iterated = schur.passes
+        return step + (point.residual - linear), schur.passes
+
+    def observe(self, point: Point, trial: Point, accepted: Array) -> None:
+        xp = namespace(accepted)
+        self._caution = clamp(xp.where(accepted, self._caution / 3, self._caution * 10), 1e-4, 1e16)
