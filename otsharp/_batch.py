@@ -37,7 +37,7 @@ class Output(NamedTuple):
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, total: int, unit: str) -> Iterator[Any]:
+def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Any]:
     if not _options.flag("progress", shown):
         yield None
         return

@@ -35,6 +35,12 @@ class Layout(NamedTuple):
         return np.ravel_multi_index(places, own, mode="clip")
 
 
+def fitted(name: str, own: Shape, batch: Shape) -> Shape:
+    if len(own) > len(batch) or any(k not in (1, size) for k, size in zip(own[::-1], batch[::-1])):
+        raise ValueError(f"{name} has the batch axes {own}, which do not broadcast to {batch}.")
+    return own
+
+
 def bins_of(name: str, shape: Shape, size: int, cost: Any, what: str) -> Shape:
     """The axes of a histogram that are its bins."""
     if isinstance(cost, Grid):

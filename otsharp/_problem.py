@@ -186,11 +186,14 @@ class Problem:
             spread = float(far - near if squared else far**0.5 - near**0.5)
         return Entries(self.backend, Points(clouds[0], clouds[1], squared), spread)
 
+    @property
+    def mass_rounding(self) -> float:
+        """The relative difference in total mass that is put down to rounding."""
+        return max(_MASS_ROUNDING, self.home.eps)
+
     def _check_balance(self) -> None:
         first, second = self.totals
-        narrow = (x.dtype for x in self.arrays.values() if "float16" in str(x.dtype))
-        rounding = max([_MASS_ROUNDING, *(8e-3 if "bfloat" in str(t) else 1e-3 for t in narrow)])
-        apart = abs(first - second) > rounding * np.maximum(first, second)
+        apart = abs(first - second) > self.mass_rounding * np.maximum(first, second)
         if apart.any():
             index = np.unravel_index(np.argmax(apart), apart.shape)
             sums = [np.broadcast_to(total, apart.shape)[index] for total in self.totals]

@@ -11,7 +11,7 @@ from . import _options, _quantities
 from ._arrays import Array, namespace, norm1, to_host
 from ._batch import Output, Start
 from ._geometry import Grid, with_arrays
-from ._layout import bins_of
+from ._layout import bins_of, fitted
 from ._libraries import gather
 from ._problem import Problem, require_finite
 from ._quantities import Quantity
@@ -115,7 +115,7 @@ class Solution:
             problem.xp,
         )
         core = bins_of("direction", tuple(given.shape), layout.n, problem.geometry, "the bins of a")
-        own = _fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
+        own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
         with problem.scope():
             flat = xp.reshape(given, (math.prod(own), layout.n))
             sums, sizes = to_host(xp.sum(flat, axis=1)), to_host(norm1(flat))
@@ -151,7 +151,7 @@ class Solution:
                 f"values has shape {shape}, but it must be (m,) or (..., m, k), where m is "
                 f"{' or '.join(str(form if len(form) > 1 else form[0]) for form in forms)}."
             )
-        own = _fitted("values", bins[: -len(core)], layout.batch)
+        own = fitted("values", bins[: -len(core)], layout.batch)
         out = layout.batch + (core if isinstance(cost, Grid) else (layout.n,)) + columns
         if 0 in columns:
             raise ValueError(f"values has shape {shape}, with no columns. Give it at least one.")
@@ -201,12 +201,6 @@ class Solution:
         return _quantities.evaluate(problem, quantities, start, raw={"witness": Output(verify)})
 
 
-def _fitted(name: str, own: tuple[int, ...], batch: tuple[int, ...]) -> tuple[int, ...]:
-    if len(own) > len(batch) or any(k not in (1, size) for k, size in zip(own[::-1], batch[::-1])):
-        raise ValueError(f"{name} has the batch axes {own}, which do not broadcast to {batch}.")
-    return own
-
-
 def warm_start(problem: Problem, init: Any) -> Start | None:
     if init is None:
         return None
@@ -215,7 +209,7 @@ def warm_start(problem: Problem, init: Any) -> Start | None:
     potentials, bins = init._state["potentials"], tuple(init._state["bins"])
     if bins != problem.cost.shape:
         raise ValueError(f"init solves a problem of shape {bins}, not {problem.cost.shape}.")
-    _fitted("init", tuple(potentials.shape[:-1]), problem.layout.batch)
+    fitted("init", tuple(potentials.shape[:-1]), problem.layout.batch)
     return _quantities.start_from(problem, potentials)
 
 

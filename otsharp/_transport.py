@@ -109,7 +109,9 @@ class Transport:
         if ("soft", side) not in self._memo:
             soft, support = self._soft(side), self.supports[side]
             if not support.whole:
-                limit = finite_or(-self.average(side).log_sums, -math.inf)
+                # One side after the other, or two negligible bins could swap any mass at all.
+                other = self.logs(0) if side else self._solved_logs(1)
+                limit = finite_or(-self._facing(side).reduce(self.reg, other).log_sums, -math.inf)
                 soft = self.xp.where(support.live, soft, limit)
             self._memo["soft", side] = soft
         return self._memo["soft", side]
@@ -134,14 +136,22 @@ class Transport:
     def _scattered(self, u: Array, v: Array) -> Pair:
         return self._orient((self._rows.scatter(u, 0.0), self._columns.scatter(v, 0.0)))
 
-    def duals(self) -> Pair:
-        """``u`` and ``v`` of the sharp value on the supports, and 0 off them."""
+    def duals(self, hint: Pair | None = None) -> Pair:
+        """``u`` and ``v`` of the sharp value on the supports, and 0 off them.
+
+        ``hint`` is how far they were from the `potentials` in a nearby problem.
+        """
         if "duals" not in self._memo:
             plan, psi, sums, *_ = self.solved
             right = sums.columns_costed - self._pushed(plan.a * sums.rows_costed)
             scale = min(self.reg, self.cost.spread)
             # As reg falls, v tends to the potential itself.
-            v, averaged = self.solve_linear(right, psi * self.reg, scale)
+            guess = psi * self.reg
+            if hint is not None:
+                guess = guess + self._columns.gather(self._orient(hint)[1])
+            v, averaged = self.solve_linear(right, guess, scale)
+            # What the sharp value lacks, to first order, for the marginal being off.
+            self.correction = self.xp.vecdot(v, plan.b - sums.columns)
             self._memo["duals"] = self._scattered(sums.rows_costed - averaged, v)
         return self._memo["duals"]
 
@@ -195,9 +205,8 @@ class Transport:
     def _solve_plan_duals(self, cotangent: Array) -> Pair:
         xp, conditionals, means = self.xp, [], []
         for side in 0, 1:
-            logs = [self.soft(0), self.soft(1)]
-            logs[1 - side] = self._solved_logs(1 - side)
-            f, g = logs
+            own, other = finite_or(-self.average(side).log_sums, -math.inf), self._solved_logs(1 - side)
+            f, g = (other, own) if side else (own, other)
             plain = Weighting(f, g, full(f.shape, 1.0, f), full(g.shape, 0.0, g), 0 * self.sharp)
             matrix = self.matrix(plain)
             matrix, weights = (matrix.mT, cotangent.mT) if side else (matrix, cotangent)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, finite_or, full, namespace, norm1, precision, ratio, take, to_host
+from .._arrays import Array, finite_or, full, namespace, norm1, precision, take, to_host
 from .._backends import Weighting
 from ._cost import Cost, Kernel, Sums
 
@@ -84,25 +84,22 @@ class PlanOperator:
             drift=-xp.min(move, axis=1),
         )
 
-    def _product(self, v: Array, w: Array, power: int) -> tuple[Array, Array]:
+    def log_sums(self, point: Point) -> Array:
+        """The logs of the rows' sums before they are normalised."""
         assert self._kernel is not None
-        return self._kernel.product(v, w, power)
-
-    def push(self, point: Point, w: Array) -> Array:
-        """``Pᵀ w``."""
-        return point.scaling * self._product(None, ratio(w, point.row_sums), 0)[1]
+        top = self.xp.max(point.psi - self._anchor, axis=1, keepdims=True)
+        return self._kernel.shift + self.xp.log(point.row_sums) + top
 
     def round_trip(self, point: Point, x: Array, weights: Array) -> tuple[Array, Array]:
         """``row_sums * P x`` and ``Pᵀ diag(a) P x``, given ``weights = a / row_sums**2``."""
-        rows, columns = self._product(point.scaling * x, weights, 1)
+        assert self._kernel is not None
+        rows, columns = self._kernel.product(point.scaling * x, weights, 1)
         return rows, point.scaling * columns
 
     def gram(self, point: Point) -> Array:
         """``Pᵀ diag(a) P`` as a matrix."""
-        assert self._kernel is not None
-        xp, entries, move = self.xp, self.cost.explicit(), point.psi - self._anchor
-        log_sums = self._kernel.shift + xp.log(point.row_sums) + xp.max(move, axis=1, keepdims=True)
-        f, g = finite_or(-log_sums, -math.inf), point.psi + self.log_b
+        xp, entries = self.xp, self.cost.explicit()
+        f, g = finite_or(-self.log_sums(point), -math.inf), point.psi + self.log_b
         zeros = full(g.shape, 0.0, g)
         halved = Weighting(f, g, xp.sqrt(self.a), zeros, zeros[:, 0])
         floor = self.limits.lowest * 0.4  # no product of two entries is denormal

@@ -35,7 +35,7 @@ class Solved(NamedTuple):
     n_iter: np.ndarray
 
 
-class _Route:
+class Route:
     """One attempt at a batch, and the passes that it has taken."""
 
     def __init__(self, plan: PlanOperator, psi: Array, settings: Settings) -> None:
@@ -52,15 +52,19 @@ class _Route:
         size = to_host(plan.xp.vecdot(plan.b, plan.xp.abs(self.psi)))
         return np.maximum(tol, plan.limits.eps * (4 + size.astype(float)))
 
+    def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
+        """The methods to try, each with the passes that it may spend."""
+        price = direct_price(self.plan)
+        if price <= _NEWTON_AT_ONCE:
+            return [(Newton, math.inf)]
+        # Newton's method takes over once Anderson's has spent what it would take.
+        return [(Anderson, 60 + 6 * price), *([(Newton, math.inf)] if rescue else [])]
+
     def converge(self, tol: float, rescue: bool = True) -> np.ndarray:
         """Ascend at the present reg, and say which items got there."""
-        plan, target, price = self.plan, self.attainable(tol), direct_price(self.plan)
+        plan, target = self.plan, self.attainable(tol)
         reached = np.zeros(len(target), bool)
-        # Newton's method takes over once Anderson's has spent what it would take.
-        stages: list[tuple[type[Anderson | Newton], float]] = [(Newton, math.inf)]
-        if price > _NEWTON_AT_ONCE:
-            stages = [(Anderson, 60 + 6 * price), *(stages if rescue else [])]
-        for method, allowance in stages:
+        for method, allowance in self.stages(rescue):
             if self.budget <= 0 or reached.all():
                 break
             items = np.flatnonzero(~reached)
@@ -95,6 +99,11 @@ class _Route:
         if levels:
             self.plan = self.plan.at(reg, accuracy)
 
+    def approach(self) -> None:
+        """Anneal roughly, as far as a cold start needs."""
+        depth = min(self.plan.cost.spread / self.plan.reg, _DEEPEST)
+        self.anneal(depth / _EASY, _ROUGH, rescue=False)
+
     def check(self) -> Solved:
         """Measure the marginal error on the cost itself, with no shortcut."""
         plan, xp = self.plan, self.plan.xp
@@ -128,16 +137,16 @@ class _Route:
 def solve(cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Settings) -> Solved:
     """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given."""
     plan = PlanOperator(cost, a, b, reg, min(settings.tol / 2, 1e-4))
-    route = _Route(plan, 0.0 * b if start is None else start, settings)
+    route = Route(plan, 0.0 * b if start is None else start, settings)
     if start is None:
-        route.anneal(min(cost.spread / reg, _DEEPEST) / _EASY, _ROUGH, rescue=False)
+        route.approach()
     solved, short = route.finish()
     if not short.any() or route.budget <= 0:
         return solved
     # Follow the whole path from a large reg, where Newton's method stays near the solution.
     items = np.flatnonzero(short)
     plan = route.plan.at(reg, route.plan.accuracy).take(items)
-    sure = _Route(plan, 0.0 * plan.b, settings._replace(max_iter=route.budget))
+    sure = Route(plan, 0.0 * plan.b, settings._replace(max_iter=route.budget))
     sure.anneal(cost.spread / reg / 4, settings.tol / 2, rescue=True)
     second, _ = sure.finish()
     better = np.flatnonzero(~(second.error >= solved.error[items]))

@@ -11,12 +11,16 @@ from .._costs import PlanOperator, Point
 from ._schur import Schur, direct_price
 
 
-class Mixer:
-    """Anderson acceleration of a fixed-point iteration, in the norm that ``weights`` define."""
+class Anderson:
+    """Sinkhorn's iteration with Anderson's acceleration, in the norm of ``b``: one pass a step."""
 
-    def __init__(self, weights: Array, memory: int = 20) -> None:
+    patience = 60  # steps in which the error must halve
+    depth = 20  # steps remembered
+
+    def __init__(self, plan: PlanOperator) -> None:
+        weights = plan.b
         items, size = weights.shape
-        self._memory = memory = min(memory, size)
+        self._memory = memory = min(self.depth, size)
         self._root = namespace(weights).sqrt(weights)
         self._changes = full((items, memory, size), 0.0, weights)  # of the weighted residual
         self._moves = full((items, memory, size), 0.0, weights)  # of the point plus its residual
@@ -32,17 +36,18 @@ class Mixer:
             setattr(other, name, take(getattr(self, name), items))
         return other
 
-    def step(self, residual: Array) -> Array:
-        used = min(self._seen, self._memory)
+    def propose(self, plan: PlanOperator, point: Point, budget: int) -> tuple[Array, int]:
+        """The step, and the passes that it took to find."""
+        used, residual = min(self._seen, self._memory), point.residual
         if not used:
-            return residual
+            return residual, 0
         gram = self._gram[:, :used, :used] + self._ridge[:used, :used]
         overlap = self._changes[:, :used, :] @ (self._root * residual)[:, :, None]
         mix = namespace(gram).linalg.solve(gram, overlap).mT * self._trust[:, None, None]
-        return residual - (mix @ self._moves[:, :used, :])[:, 0, :]
+        return residual - (mix @ self._moves[:, :used, :])[:, 0, :], 0
 
-    def learn(self, move: Array, change: Array, accepted: Array) -> None:
-        """Record that the residual changed by ``change`` over ``move``."""
+    def observe(self, point: Point, trial: Point, accepted: Array) -> None:
+        move, change = trial.psi - point.psi, trial.residual - point.residual
         xp, slot, every = namespace(move), self._seen % self._memory, slice(None)
         self._seen += 1
         used = slice(0, min(self._seen, self._memory))
@@ -57,21 +62,6 @@ class Mixer:
         self._trust = xp.where(accepted, xp.minimum(4 * self._trust + 0.05, 1.0), self._trust / 4)
 
 
-class Anderson(Mixer):
-    """Sinkhorn's iteration, accelerated: one pass a step."""
-
-    patience = 60  # steps in which the error must halve
-
-    def __init__(self, plan: PlanOperator) -> None:
-        super().__init__(plan.b)
-
-    def propose(self, plan: PlanOperator, point: Point, budget: int) -> tuple[Array, int]:
-        return self.step(point.residual), 0
-
-    def observe(self, point: Point, trial: Point, accepted: Array) -> None:
-        self.learn(trial.psi - point.psi, trial.residual - point.residual, accepted)
-
-
 class Newton:
     """Newton's method with Levenberg-Marquardt damping, which at its fullest is Sinkhorn's step."""
 
@@ -79,6 +69,7 @@ class Newton:
 
     def __init__(self, plan: PlanOperator) -> None:
         self._caution = full(plan.a.shape[:1], 0.05, plan.a)  # the damping per unit of error
+        self._eps = plan.limits.eps
         self._iterated = 0  # passes that the last iterative solve took
 
     def take(self, items: np.ndarray) -> Self:
@@ -104,4 +95,8 @@ class Newton:
 
     def observe(self, point: Point, trial: Point, accepted: Array) -> None:
         xp = namespace(accepted)
-        self._caution = clamp(xp.where(accepted, self._caution / 3, self._caution * 10), 1e-4, 1e16)
+        # Sinkhorn's step would have gained error² / 2. One that gains much less was too bold.
+        gain = trial.objective - point.objective
+        lost_in_rounding = point.error < 1e2 * self._eps**0.5
+        paid = accepted & ((gain > 0.25 * point.error * point.error) | lost_in_rounding)
+        self._caution = clamp(xp.where(paid, self._caution / 3, self._caution * 10), 1e-4, 1e16)

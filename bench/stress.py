@@ -1,0 +1,191 @@
+"""Draw hard problems, and check every answer against `bench.oracle`."""
+
+import argparse
+import collections
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from tqdm import tqdm
+
+import otsharp
+
+from . import oracle
+from .workloads import grid_nodes
+
+KINDS = ("random", "ties", "clusters", "forbidden", "offset", "cloud", "grid")
+
+
+class Case(NamedTuple):
+    kind: str
+    a: np.ndarray
+    b: np.ndarray
+    cost: Any
+    dense: np.ndarray
+    reg: float
+    spread: float
+
+
+def draw_masses(rng: np.random.Generator, size: int) -> np.ndarray:
+    masses = [
+        np.ones(size),
+        rng.random(size),
+        rng.integers(1, 4, size).astype(float),
+        rng.pareto(0.5, size),
+        np.exp(-np.abs(rng.normal(size=size)) * rng.choice([3, 15, 100])),
+    ][rng.integers(5)] + 1e-200
+    if rng.random() < 0.35:
+        keep = rng.random(size) < rng.uniform(0.05, 0.9)
+        keep[rng.integers(size)] = True
+        masses *= keep
+    return masses / masses.sum()
+
+
+def draw_shape(rng: np.random.Generator) -> tuple[int, int]:
+    n, m = np.exp(rng.uniform(0, np.log(400), 2)).astype(int)
+    style = rng.integers(8)
+    if style < 2:
+        n, m = rng.integers(300, 3000), rng.integers(1, 12)
+    n, m = (m, n) if style == 0 else (n, n) if style in (2, 3) else (n, m)
+    return int(n), int(m)
+
+
+def draw(seed: int) -> Case:
+    rng = np.random.default_rng(seed)
+    kind, dtype = KINDS[seed % len(KINDS)], np.float32 if rng.random() < 0.25 else np.float64
+    n, m = draw_shape(rng)
+    if kind == "grid":
+        axes = rng.integers(1, 4)
+        sides = tuple(rng.integers(1, [120, 22, 8][axes - 1], axes).tolist())
+        n = m = int(np.prod(sides))
+    a, b = draw_masses(rng, n), draw_masses(rng, m)
+    if n == m and rng.random() < 0.15:
+        b = a
+    dimension, cost = rng.integers(1, 6), None
+    x, y = rng.normal(size=(n, dimension)), rng.normal(size=(m, dimension))
+    if kind == "grid":
+        cost = otsharp.Grid(sides, tuple(rng.uniform(0.3, 3, len(sides))))
+        dense = cdist(*[grid_nodes(sides, cost.spacing)] * 2, "sqeuclidean")
+    elif kind == "cloud":
+        shift, digits = rng.choice([0, 0, 1e4]), rng.choice([0, 9])
+        x, y = ((points.round(digits) + shift).astype(dtype) for points in (x, y))
+        cost = otsharp.PointCloud(x, y, str(rng.choice(["sqeuclidean", "euclidean"])))
+        dense = cdist(x, y, cost.metric)
+    elif kind == "clusters":
+        centres = 10 * rng.normal(size=(rng.integers(2, 7), dimension))
+        x, y = (points + centres[np.arange(len(points)) % len(centres)] for points in (x, y))
+        dense = cdist(x, y, "sqeuclidean")
+    elif kind == "ties":
+        dense = rng.integers(0, rng.integers(2, 6), (n, m)).astype(float)
+    else:
+        dense = rng.random((n, m)) * 10.0 ** rng.integers(-6, 7)
+    if kind == "offset":
+        dense += dense.max() * rng.choice([-1e4, -1, 1e4])
+    if kind == "forbidden":
+        # The masses are the marginals of a plan on the allowed pairs, so that one exists.
+        allowed = rng.random((n, m)) < rng.uniform(0.05, 0.9)
+        allowed[a.argmax(), b.argmax()] = True
+        witness = np.outer(a, b) * allowed
+        a, b, dtype = witness.sum(1), witness.sum(0), np.float64
+        dense[~allowed] = np.inf
+    if cost is None:
+        cost = dense = dense.astype(dtype)
+    spread = float(np.ptp(dense[np.isfinite(dense)])) or 1.0
+    exponent = rng.uniform(-6, 6) if rng.random() < 0.5 else rng.uniform(-4, -1)
+    mass = rng.choice([1, 1, 1e-3, 255])
+    a, b = (a * mass).astype(dtype), (b * mass).astype(dtype)
+    return Case(kind, a, b, cost, dense.astype(float), spread * 10**exponent, spread)
+
+
+def faults(case: Case, results: dict[str, np.ndarray], tol: float) -> list[str]:
+    """What is wrong with results that came with no warning."""
+    a, b, cost, reg = case.a.astype(float), case.b.astype(float), case.dense, case.reg
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = otsharp.solve(a, b * (a.sum() / b.sum()), cost, reg, tol=1e-11, backend="numba")
+    flip = len(b) > len(a)
+    if flip:
+        truth = oracle.solve(b, a, cost.T, reg, start.f)
+        truth = truth._replace(plan=truth.plan.T, u=truth.v, v=truth.u)
+    else:
+        truth = oracle.solve(a, b, cost, reg, start.g)
+    mass, eps = a.sum(), float(np.finfo(case.a.dtype).eps)
+    a, b, plan = a / mass, b / b.sum(), results["plan"].astype(oracle.WIDE) / mass
+    finite = np.where(np.isfinite(cost), cost - cost.min(), 0)
+    u, v = results["da"].astype(oracle.WIDE), results["db"].astype(oracle.WIDE)
+    size = case.spread + np.ptp(u) + np.ptp(v)
+    v += (plan * finite).sum() - a @ u - b @ v
+    excess = plan * (finite - u[:, None] - v)
+    off, rounding = tol + truth.error, 8 * eps * (abs(truth.sharp) + size)
+    deviation = u - truth.u - a @ (u - truth.u)
+    checks = {
+        "oracle": (truth.error, tol),
+        "marginals": (abs(plan.sum(1) - a).sum() + abs(plan.sum(0) - b).sum(), tol + 4 * eps),
+        "plan": (abs(plan - truth.plan).sum(), off * (len(a) + len(b))),
+        "sharp": (abs(results["sharp"] / mass - truth.sharp), off * size + rounding),
+        "regularized": (
+            abs(results["regularized"] / mass - reg * np.log(mass) - truth.regularized),
+            off * (size + 50 * reg) + rounding + 100 * eps * reg,
+        ),
+        # The gradient solves its equations, and is as near the truth as their condition allows.
+        "adjoint": (abs(excess.sum(0)).sum() + abs(excess.sum(1)).sum(), 10 * tol * size + rounding),
+        "gradient": (a @ abs(deviation), 10 * off * size / max(truth.gap, 1e-300) + rounding),
+    }
+    return [f"{name} {got:.2e} > {bound:.2e}" for name, (got, bound) in checks.items() if not got <= bound]
+
+
+def judge(case: Case, backend: str) -> tuple[bool, list[str]]:
+    """Whether the case converged with default options, and its faults."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("error")
+        warnings.simplefilter("always", otsharp.ConvergenceWarning)
+        solution = otsharp.solve(case.a, case.b, case.cost, case.reg, backend=backend)
+        results = dict(zip(("da", "db", "dM"), solution.grad(("a", "b", "cost"))))
+        results |= {key: getattr(solution, key) for key in ("sharp", "regularized", "plan", "f", "g")}
+    found = [f"NaN in {key}" for key, value in results.items() if np.isnan(value).any()]
+    if not caught:
+        found += faults(case, results, 1e-8 if case.a.dtype == np.float64 else 1e-5)
+    return not caught, found
+
+
+def _run(task: tuple[int, str]) -> tuple[str, bool, list[str], str]:
+    seed, backend = task
+    case = draw(seed)
+    depth, dtype = case.reg / case.spread, case.a.dtype
+    group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
+    label = f"seed {seed} on {backend}: {case.kind} {case.dense.shape} {dtype} reg/range {depth:.1e}"
+    try:
+        return group, *judge(case, backend), label
+    except Exception as error:  # a crash is a finding too
+        return group, False, [repr(error)], label
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=5000)
+    parser.add_argument("--seed", type=int, default=0, help="of the first problem")
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    backends = otsharp.available_backends()
+    seeds = range(options.seed, options.seed + options.count)
+    tasks = [(seed, backends[seed // len(KINDS) % len(backends)]) for seed in seeds]
+    drawn, converged, wrong = (collections.Counter[str]() for _ in range(3))
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for group, done, found, label in tqdm(pool.map(_run, tasks), total=len(tasks), disable=None):
+            drawn[group] += 1
+            converged[group] += done
+            wrong[group] += bool(found)
+            if found or not done:
+                tqdm.write(f"{label}: {'; '.join(found) or 'warned'}")
+    print("| Problems | Drawn | Converged | Silently wrong, or NaN |\n|---|--:|--:|--:|")
+    for group in sorted(drawn, reverse=True):
+        print(f"| {group} | {drawn[group]} | {converged[group]} | {wrong[group]} |")
+    usual = "float64, reg ≥ 1e-4 of the range"
+    return int(wrong.total() > 0 or converged[usual] < 0.999 * drawn[usual])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

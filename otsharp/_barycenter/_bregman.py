@@ -1,0 +1,157 @@
+"""The regularized barycenter under positive weights, by iterative Bregman projections.
+
+The projections are block ascent on a concave dual in one potential per input, on the
+barycenter's bins, whose weighted mean is 0. Stacked, these look to the solver like the potential
+of one problem, so it anneals, accelerates and safeguards them as it does Sinkhorn's iteration.
+"""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _memory
+from .._arrays import Array, device, finite_or, from_host, full, norm1, to_host
+from .._costs import PlanOperator, Point
+from .._solver import Anderson, Route, Settings
+from .._support import Support
+from ._inputs import Found, Inputs, Report
+
+
+class _Patient(Anderson):
+    patience = 2000  # there is no Newton step to hand over to
+    depth = 12
+
+
+class _Projections(Route):
+    def stages(self, rescue: bool) -> list[Any]:
+        return [(_Patient, math.inf)]
+
+
+class _Coupled:
+    """The plans from every input to its barycenter, with the interface of one `PlanOperator`."""
+
+    def __init__(self, inputs: Inputs, plans: PlanOperator, report: Report) -> None:
+        self._inputs, self.plans, self._report = inputs, plans, report
+        self.xp, self.limits, self.cost = plans.xp, plans.limits, plans.cost
+        self._weights = from_host(inputs.weights, plans.b)
+        self._centre = full((len(inputs.weights), plans.b.shape[1]), 0.0, plans.b)
+        self._items = np.arange(len(inputs.weights))
+        self.log: list[tuple[np.ndarray, Array]] = []  # the dual value after each last-level sweep
+
+    @property
+    def reg(self) -> float:
+        return self.plans.reg
+
+    @property
+    def accuracy(self) -> float:
+        return self.plans.accuracy
+
+    @property
+    def b(self) -> Array:
+        """The norm for acceleration: the latest barycenter, kept positive."""
+        masses = self._centre[:, None, :] + 0.01 / self._centre.shape[1]
+        return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
+
+    def at(self, reg: float, accuracy: float) -> "_Coupled":
+        other = copy.copy(self)
+        other.plans = self.plans.at(reg, accuracy)
+        return other
+
+    def take(self, items: np.ndarray) -> "_Coupled":
+        count = self._inputs.weights.shape[1]
+        plans = self.plans.take((items[:, None] * count + np.arange(count)).ravel())
+        other = _Coupled(self._inputs.take(items), plans, self._report)
+        other._items, other.log = self._items[items], self.log
+        return other
+
+    def _mean(self, rows: Array) -> Array:
+        return self._inputs.mean(rows, self._weights)
+
+    def _less_mean(self, rows: Array, mean: Array) -> Array:
+        stacked = self.xp.reshape(rows, (*self._weights.shape, -1))
+        return self.xp.reshape(stacked - mean[:, None, :], rows.shape)
+
+    def split(self, psi: Array) -> Array:
+        """One potential a pair, with the weighted mean 0."""
+        rows = self.xp.reshape(psi, self.plans.b.shape)
+        return self._less_mean(rows, self._mean(rows))
+
+    def value(self, log_sums: Array) -> Array:
+        """The dual objective, which at the optimum is the mean regularized distance."""
+        xp, inputs = self.xp, self.plans.a
+        terms = xp.vecdot(inputs, finite_or(xp.log(inputs) - log_sums, 0.0))
+        constant = 1 + math.log(self._centre.shape[1])
+        return self.reg * (self._mean(terms) - constant) + self.cost.offset
+
+    def _joined(self, point: Point) -> Point:
+        xp, flat = self.xp, (len(self._items), -1)
+        # The floor stands for what the kernel dropped. The step is still an ascent step.
+        logs = xp.log(point.marginal + self.accuracy * 1e-2 / self._centre.shape[1])
+        residual = -self._less_mean(logs, self._mean(logs))
+        self._centre = self._mean(point.marginal)
+        error = self._mean(norm1(self._less_mean(point.marginal, self._centre)))
+        if self.reg == self._inputs.problem.reg:
+            self.log.append((self._items, self.value(self.plans.log_sums(point))))
+            if self._report is not None:
+                self._report(to_host(self.log[-1][1]))
+        drift = xp.max(xp.reshape(point.drift, flat), axis=1)
+        psi, residual = xp.reshape(point.psi, flat), xp.reshape(residual, flat)
+        return Point(psi, error, error, error, residual, error, self._mean(point.objective), drift)
+
+    def sweep(self, psi: Array) -> Point:
+        return self._joined(self.plans.sweep(self.split(psi)))
+
+    def absorb(self, psi: Array) -> Point:
+        return self._joined(self.plans.absorb(self.split(psi)))
+
+    def settle(self, psi: Array) -> tuple[Array, Array, Array]:
+        """The barycenters, their objectives and their marginal errors, from the cost itself."""
+        xp, plans, psi = self.xp, self.plans, self.split(psi)
+        sums = plans.exact(psi)
+        f = finite_or(xp.log(plans.a) - sums.log_sums, -math.inf)
+        # In the log domain, so that the faintest tails are right too.
+        logs = plans.cost.transposed().reduce(self.reg, f).log_sums
+        mean = self._mean(xp.maximum(logs, -1e30))
+        centre = xp.exp(mean - xp.max(mean, axis=1, keepdims=True))
+        centre = centre / xp.sum(centre, axis=1, keepdims=True)
+        error = self._mean(norm1(self._less_mean(sums.columns, centre)))
+        return centre, self.value(sums.log_sums), error
+
+
+def project(inputs: Inputs, start: Array, tol: float, max_iter: int, report: Report) -> Found:
+    """``start`` is None, or histograms whose potentials the projections begin with."""
+    problem, histograms = inputs.problem, inputs.histograms
+    xp, cost, pairs, n = problem.xp, problem.cost, histograms.shape[0], problem.layout.n
+    support = Support(histograms)
+    # Gathering each input's support copies the cost, which only a short one pays for.
+    if cost.gains_from(n, 4 * support.width):
+        every = xp.broadcast_to(xp.arange(n, device=device(histograms))[None, :], (pairs, n))
+        cost = cost.explicit().restricted(every, support.compact())
+    size = 8 * pairs * (min(cost.footprint, 64 * sum(cost.shape)) + 40 * n)
+    what = f"A barycenter of {inputs.weights.shape[1]} histograms"
+    _memory.require(size, problem.backend.free_bytes, what, "Average fewer, or use fewer bins.")
+    uniform = full((pairs, n), 1 / n, histograms)
+    plans = PlanOperator(cost.transposed(), support.gather(histograms), uniform, problem.reg, min(tol / 4, 1e-4))
+    coupled: Any = _Coupled(inputs, plans, report)
+    psi = 0.0 * uniform if start is None else start
+    route = _Projections(coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter))
+    if start is None:
+        route.approach()
+    for attempt in range(4):
+        reached = route.converge(tol / 2 ** (attempt + 1))
+        coupled = route.plan
+        centre, objective, error = coupled.settle(route.psi)
+        error = to_host(error).astype(float)
+        if not (reached & (error > tol)).any():
+            break
+        route.plan = coupled.at(problem.reg, coupled.accuracy / 4)
+    history = np.full((len(error), len(coupled.log) + 1), -math.inf)
+    if coupled.log:
+        values = to_host(xp.concat([values for _, values in coupled.log]))
+        steps = np.repeat(np.arange(len(coupled.log)), [len(items) for items, _ in coupled.log])
+        history[np.concatenate([items for items, _ in coupled.log]), steps] = values
+    history = np.fmax.accumulate(history, axis=1)
+    history[:, -1] = to_host(objective)
+    return Found(centre, history, error, route.n_iter)

@@ -1,0 +1,81 @@
+"""Accelerated gradient descent on the simplex, with its own step length and restarts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, finite_or, from_host, merge, norm1, precision, take, to_host
+from ._inputs import Found, Inputs, Report
+from ._objective import Evaluation, evaluate
+from ._simplex import Entropic, Projected
+
+WINDOW = 10  # steps over which progress is measured
+_LOOSEST = 3e-3  # of the inner problems' tolerances
+
+
+def _take(parts: Any, items: np.ndarray) -> list[Array]:
+    return [take(part, items) for part in parts]
+
+
+def _pick(mask: np.ndarray, new: Array, old: Array) -> Array:
+    return new if mask.all() else merge(old, np.flatnonzero(mask), take(new, np.flatnonzero(mask))) if mask.any() else old
+
+
+def descend(inputs: Inputs, loss: str, start: Array, tol: float, max_iter: int, report: Report) -> Found:
+    """Descend until `WINDOW` steps lower the objective by at most ``tol`` of its size."""
+    problem, count = inputs.problem, len(inputs.weights)
+    xp, simplex = problem.xp, Projected() if loss == "sharp" else Entropic(problem.reg)
+    # Values are corrected to first order, so their error is about the square of this.
+    finest = max(min(tol**0.5 / 100, 1e-4), 1e-9, 100 * precision(start).eps)
+    here = evaluate(inputs, loss, start, finest, None)
+    slope = finite_or(here.gradient, 0.0)
+    deviation = to_host(xp.vecdot(start, xp.abs(slope - xp.vecdot(start, slope)[:, None])))
+    length = 0.1 / np.maximum(deviation, 0.1 * here.size + 1e-300)
+    longest = 1e9 * length
+    streak, growth = np.zeros(count), np.full(count, 2.0)
+    history, n_iter, error = [here.value], np.zeros(count, int), np.full(count, math.inf)
+    best = centre = anchor = start  # `anchor` is the last gradient step, without its momentum
+    busy, state = np.arange(count), here.warm
+    for step in range(1, max_iter + 1):
+        part = inputs.take(busy)
+        lengths = from_host(length[busy, None], start)
+        momentum = from_host((streak / (streak + 3))[busy, None], start)
+        stepped = simplex.step(centre, here.gradient, lengths)
+        trial = simplex.extrapolate(stepped, anchor, momentum, here.gradient)
+        moved = to_host(norm1(trial - centre))
+        inner = float(np.clip(np.median(moved) / 20, finest, _LOOSEST))
+        there = evaluate(part, loss, trial, inner, here.warm)
+        fell = there.value < here.value
+        here = Evaluation(*(_pick(fell, new, old) for new, old in zip(there, here)))
+        centre = _pick(fell, trial, centre)
+        anchor = _pick(fell, stepped, centre)
+        # The length doubles until the first rise, and then creeps up between restarts.
+        growth[busy] = np.where(fell, growth[busy], 1.1)
+        length[busy] *= np.where(fell, growth[busy], np.where(streak[busy] > 0, 0.6, 0.25))
+        length = np.minimum(length, longest)
+        streak[busy] = np.where(fell, streak[busy] + 1, 0)
+        history.append(merge(history[-1], busy, here.value))
+        n_iter[busy] = step
+        gained = history[max(step - WINDOW, 0)][busy] - here.value
+        error[busy] = np.where(moved < 1e-13, 0.0, np.nan_to_num(gained / here.size, nan=math.inf))
+        if report is not None:
+            report(history[-1])
+        going = ~(moved < 1e-13) & ((error[busy] > tol) | (step < WINDOW))
+        if step == max_iter:
+            error[busy[going]] = np.maximum(error[busy[going]], np.nextafter(tol, 1))
+        if step == max_iter or not going.all():
+            best, state = merge(best, busy, centre), merge(state, busy, here.warm)
+            if not going.any():
+                break
+            items = np.flatnonzero(going)
+            busy, (centre, anchor) = busy[items], _take((centre, anchor), items)
+            here = Evaluation(*_take(here, items))
+    final = evaluate(inputs, loss, best, finest, state).value
+    improved = final < history[0]
+    error[~np.isfinite(np.minimum(final, history[0]))] = math.inf
+    final = np.where(improved, final, history[0])
+    # Earlier values were estimates, and none can truly lie below the last.
+    values = np.maximum(np.stack(history, axis=1), final[:, None])
+    values[np.arange(len(history)) >= n_iter[:, None]] = np.repeat(final, len(history) - n_iter)
+    return Found(_pick(improved, best, start), values, error, n_iter)

@@ -1,0 +1,64 @@
+"""Gradient steps that stay on the simplex, and let an empty bin gain mass."""
+
+import math
+
+from .._arrays import Array, finite_or, namespace, ratio
+
+_EVEN = 0.1  # the share of the uniform mass that an empty bin moves as if it had
+_FAINT = -30.0  # the log of the least mass that a mirror step starts from
+
+
+def _project(point: Array, metric: Array) -> Array:
+    """The histogram nearest to ``point``, in the norm ``Σ x² / metric``."""
+    xp, kept = namespace(point), metric > 0
+    # Michelot's method: drop what falls below 0, until nothing more does.
+    while True:
+        excess = xp.sum(xp.where(kept, point, 0.0), axis=1, keepdims=True) - 1
+        moved = point - metric * excess / xp.sum(xp.where(kept, metric, 0.0), axis=1, keepdims=True)
+        still = kept & (moved > 0)
+        if xp.all(still == kept):
+            result = xp.where(kept, moved, 0.0)
+            return result / xp.sum(result, axis=1, keepdims=True)
+        kept = still
+
+
+def _metric(masses: Array, gradient: Array) -> Array:
+    return namespace(masses).where(gradient < math.inf, masses + _EVEN / masses.shape[1], 0.0)
+
+
+class Projected:
+    """For the sharp loss. Full bins move in proportion to their mass, as in a mirror step."""
+
+    def step(self, masses: Array, gradient: Array, length: Array) -> Array:
+        xp, metric = namespace(masses), _metric(masses, gradient)
+        slope = finite_or(gradient, 0.0)
+        slope = slope - xp.vecdot(masses, slope)[:, None]
+        return _project(masses - length * metric * slope, metric)
+
+    def extrapolate(self, new: Array, old: Array, momentum: Array, gradient: Array) -> Array:
+        return _project(new + momentum * (new - old), _metric(new, gradient))
+
+
+class Entropic:
+    """For the regularized loss, whose entropy term is stepped through exactly."""
+
+    def __init__(self, reg: float) -> None:
+        self._reg = reg
+
+    @staticmethod
+    def _logs(masses: Array) -> Array:
+        xp = namespace(masses)
+        return xp.maximum(xp.log(masses), _FAINT)
+
+    @staticmethod
+    def _masses(logs: Array) -> Array:
+        xp = namespace(logs)
+        masses = xp.exp(logs - xp.max(logs, axis=1, keepdims=True))
+        return ratio(masses, xp.sum(masses, axis=1, keepdims=True))
+
+    def step(self, masses: Array, gradient: Array, length: Array) -> Array:
+        return self._masses((self._logs(masses) - length * gradient) / (1 + length * self._reg))
+
+    def extrapolate(self, new: Array, old: Array, momentum: Array, gradient: Array) -> Array:
+        push = momentum * (self._logs(new) - self._logs(old))
+        return self._masses(namespace(new).log(new) + push)
