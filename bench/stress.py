@@ -131,10 +131,17 @@ def faults(case: Case, results: dict[str, np.ndarray], tol: float) -> list[str]:
             off * (size + 50 * reg) + rounding + 100 * eps * reg,
         ),
         # The gradient solves its equations, and is as near the truth as their condition allows.
-        "adjoint": (abs(excess.sum(0)).sum() + abs(excess.sum(1)).sum(), 10 * tol * size + rounding),
+        "adjoint": (
+            abs(excess.sum(0)).sum() + abs(excess.sum(1)).sum(),
+            10 * tol * size + rounding,
+        ),
         "gradient": (a @ abs(deviation), 10 * off * size / max(truth.gap, 1e-300) + rounding),
     }
-    return [f"{name} {got:.2e} > {bound:.2e}" for name, (got, bound) in checks.items() if not got <= bound]
+    return [
+        f"{name} {got:.2e} > {bound:.2e}"
+        for name, (got, bound) in checks.items()
+        if not got <= bound
+    ]
 
 
 def judge(case: Case, backend: str) -> tuple[bool, list[str]]:
@@ -144,7 +151,9 @@ def judge(case: Case, backend: str) -> tuple[bool, list[str]]:
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
         solution = otsharp.solve(case.a, case.b, case.cost, case.reg, backend=backend)
         results = dict(zip(("da", "db", "dM"), solution.grad(("a", "b", "cost"))))
-        results |= {key: getattr(solution, key) for key in ("sharp", "regularized", "plan", "f", "g")}
+        results |= {
+            key: getattr(solution, key) for key in ("sharp", "regularized", "plan", "f", "g")
+        }
     found = [f"NaN in {key}" for key, value in results.items() if np.isnan(value).any()]
     if not caught:
         found += faults(case, results, 1e-8 if case.a.dtype == np.float64 else 1e-5)
@@ -156,7 +165,9 @@ def _run(task: tuple[int, str]) -> tuple[str, bool, list[str], str]:
     case = draw(seed)
     depth, dtype = case.reg / case.spread, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
-    label = f"seed {seed} on {backend}: {case.kind} {case.dense.shape} {dtype} reg/range {depth:.1e}"
+    label = (
+        f"seed {seed} on {backend}: {case.kind} {case.dense.shape} {dtype} reg/range {depth:.1e}"
+    )
     try:
         return group, *judge(case, backend), label
     except Exception as error:  # a crash is a finding too
@@ -174,7 +185,9 @@ def main() -> int:
     tasks = [(seed, backends[seed // len(KINDS) % len(backends)]) for seed in seeds]
     drawn, converged, wrong = (collections.Counter[str]() for _ in range(3))
     with ProcessPoolExecutor(options.jobs) as pool:
-        for group, done, found, label in tqdm(pool.map(_run, tasks), total=len(tasks), disable=None):
+        for group, done, found, label in tqdm(
+            pool.map(_run, tasks), total=len(tasks), disable=None
+        ):
             drawn[group] += 1
             converged[group] += done
             wrong[group] += bool(found)

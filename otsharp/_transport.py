@@ -129,10 +129,6 @@ class Transport:
         self.adjoint_error = np.maximum(self.adjoint_error, error)
         return x, averaged
 
-    def _pushed(self, w: Array) -> Array:
-        plan, psi = self.solved.plan, self.solved.psi
-        return plan.cost.reduce(self.reg, psi + plan.log_b, w=w[:, None, :]).columns[:, 0, :]
-
     def _scattered(self, u: Array, v: Array) -> Pair:
         return self._orient((self._rows.scatter(u, 0.0), self._columns.scatter(v, 0.0)))
 
@@ -143,10 +139,11 @@ class Transport:
         """
         if "duals" not in self._memo:
             plan, psi, sums, *_ = self.solved
-            right = sums.columns_costed - self._pushed(plan.a * sums.rows_costed)
+            right = sums.columns_costed - plan.push(psi, sums.rows_costed)
             scale = min(self.reg, self.cost.spread)
-            # As reg falls, v tends to the potential itself.
-            guess = psi * self.reg
+            # As reg falls, v tends to the potential itself; as it grows, that need not hold.
+            bound = self.cost.spread * psi.shape[1]
+            guess = self.xp.minimum(self.xp.maximum(psi * self.reg, -bound), bound)
             if hint is not None:
                 guess = guess + self._columns.gather(self._orient(hint)[1])
             v, averaged = self.solve_linear(right, guess, scale)
@@ -205,7 +202,10 @@ class Transport:
     def _solve_plan_duals(self, cotangent: Array) -> Pair:
         xp, conditionals, means = self.xp, [], []
         for side in 0, 1:
-            own, other = finite_or(-self.average(side).log_sums, -math.inf), self._solved_logs(1 - side)
+            own, other = (
+                finite_or(-self.average(side).log_sums, -math.inf),
+                self._solved_logs(1 - side),
+            )
             f, g = (other, own) if side else (own, other)
             plain = Weighting(f, g, full(f.shape, 1.0, f), full(g.shape, 0.0, g), 0 * self.sharp)
             matrix = self.matrix(plain)
@@ -214,7 +214,7 @@ class Transport:
             means.append(xp.vecdot(matrix, weights))
         row_mean, column_mean = self._orient([s.gather(m) for s, m in zip(self.supports, means)])
         plan = self.solved.plan
-        right = plan.b * column_mean - self._pushed(plan.a * row_mean)
+        right = plan.b * column_mean - plan.push(self.solved.psi, row_mean)
         v, averaged = self.solve_linear(
             right, 0.0 * right, xp.vecdot(plan.a, xp.abs(row_mean)) / 100
         )
@@ -241,7 +241,7 @@ class Transport:
         def mean(vectors: Array) -> Array:
             return self.average(0, vectors[:, None, :]).rows[:, 0, :]
 
-        right = -self._pushed(direction)
+        right = -self.cost.reduce(reg, g, w=direction[:, None, :]).columns[:, 0, :]
         g_move, _ = self.solve_linear(right, 0.0 * right, xp.sum(xp.abs(direction), axis=1) / 100)
         mean_move = mean(g_move)
         if loss == "regularized":
@@ -258,6 +258,6 @@ class Transport:
         sums = self.cost.reduce(reg, g, x, w)
         rows = sums.rows_costed[:, 0, :] - u * sums.rows[:, 0, :] - sums.rows[:, 1, :]
         columns = sums.columns_costed[:, 0, :] - v * sums.columns[:, 0, :] - sums.columns[:, 1, :]
-        right = columns - self._pushed(a * rows)
+        right = columns - self.solved.plan.push(self.solved.psi, rows)
         scale = min(reg, self.cost.spread) * xp.sum(xp.abs(direction), axis=1)
         return centred(rows - mean(self.solve_linear(right, 0.0 * right, scale)[0]))

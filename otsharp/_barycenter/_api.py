@@ -47,10 +47,14 @@ def inputs_problem(histograms: Any, cost: Any, reg: Any, backend: Any, name: str
     """The checked inputs of a barycenter, as the columns' masses of a problem."""
     if histograms is None:
         raise TypeError(f"{name} must be a stack of histograms, got None.")
-    problem = Problem(None, histograms, cost, reg, backend=backend, names=("", name), balanced=False)
+    problem = Problem(
+        None, histograms, cost, reg, backend=backend, names=("", name), balanced=False
+    )
     layout = problem.layout
     if len(layout.batches["b"]) != 1 or not layout.batches["b"][0]:
-        raise ValueError(f"{name} must be a stack with one histogram a row, got {layout.shape('b')}.")
+        raise ValueError(
+            f"{name} must be a stack with one histogram a row, got {layout.shape('b')}."
+        )
     for key, axes in layout.batches.items():
         if key not in "ab" and axes:
             raise ValueError(f"A barycenter takes one cost, but {key} has the batch axes {axes}.")
@@ -67,7 +71,9 @@ def _read_weights(problem: Problem, weights: Any) -> np.ndarray:
         return np.full(count, 1 / count)
     with problem.scope():
         given = _beside(problem, "weights", weights)
-        values = to_host(given if type(given) is np.ndarray else problem.receive(given)).astype(float)
+        values = to_host(given if type(given) is np.ndarray else problem.receive(given)).astype(
+            float
+        )
     if values.shape[-1:] != (count,) or not values.size:
         raise ValueError(
             f"weights has shape {values.shape}, but it needs one weight for each of the {count} "
@@ -128,11 +134,12 @@ def barycenter(
         divided by their sum, which must be positive; single weights may be negative.
     loss : {"sharp", "regularized"}
     tol : float, optional
-        Descent has converged once 10 steps lower the objective by at most ``tol`` (1e-5) of the
-        mean transport cost. Bregman projections, which serve ``"regularized"`` with no negative
+        Descent has converged once 10 steps lower the objective by at most ``tol`` of the
+        mean transport cost: by default 1e-7 times the number of bins, up to 3e-4.
+        Bregman projections, which serve ``"regularized"`` with no negative
         weight, bound the mean marginal error as `solve` does.
     max_iter : int, optional
-        The most descent steps (2,000) or passes of projections (50,000).
+        The most descent steps (5,000) or passes of projections (50,000).
     init : Barycenter or array, optional
         Where to start. By default, the regularized barycenter of the positive weights.
     backend : str, optional

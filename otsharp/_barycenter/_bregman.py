@@ -19,9 +19,14 @@ from .._support import Support
 from ._inputs import Found, Inputs, Report
 
 
+# Bins this much lighter than the error that is sought must still be resolved: where a floor
+# takes over from the true marginal, the iteration crawls.
+_FAINT = 1e-8
+
+
 class _Patient(Anderson):
     patience = 2000  # there is no Newton step to hand over to
-    depth = 12
+    depth = 16
 
 
 class _Projections(Route):
@@ -46,17 +51,17 @@ class _Coupled:
 
     @property
     def accuracy(self) -> float:
-        return self.plans.accuracy
+        return self.plans.accuracy / _FAINT
 
     @property
     def b(self) -> Array:
         """The norm for acceleration: the latest barycenter, kept positive."""
-        masses = self._centre[:, None, :] + 0.01 / self._centre.shape[1]
+        masses = self._centre[:, None, :] + 1e-14 / self._centre.shape[1]
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
 
     def at(self, reg: float, accuracy: float) -> "_Coupled":
         other = copy.copy(self)
-        other.plans = self.plans.at(reg, accuracy)
+        other.plans = self.plans.at(reg, accuracy * _FAINT)
         return other
 
     def take(self, items: np.ndarray) -> "_Coupled":
@@ -88,7 +93,7 @@ class _Coupled:
     def _joined(self, point: Point) -> Point:
         xp, flat = self.xp, (len(self._items), -1)
         # The floor stands for what the kernel dropped. The step is still an ascent step.
-        logs = xp.log(point.marginal + self.accuracy * 1e-2 / self._centre.shape[1])
+        logs = xp.log(point.marginal + self.plans.accuracy / self._centre.shape[1])
         residual = -self._less_mean(logs, self._mean(logs))
         self._centre = self._mean(point.marginal)
         error = self._mean(norm1(self._less_mean(point.marginal, self._centre)))
@@ -133,10 +138,18 @@ def project(inputs: Inputs, start: Array, tol: float, max_iter: int, report: Rep
     what = f"A barycenter of {inputs.weights.shape[1]} histograms"
     _memory.require(size, problem.backend.free_bytes, what, "Average fewer, or use fewer bins.")
     uniform = full((pairs, n), 1 / n, histograms)
-    plans = PlanOperator(cost.transposed(), support.gather(histograms), uniform, problem.reg, min(tol / 4, 1e-4))
+    plans = PlanOperator(
+        cost.transposed(),
+        support.gather(histograms),
+        uniform,
+        problem.reg,
+        min(tol / 4, 1e-4) * _FAINT,
+    )
     coupled: Any = _Coupled(inputs, plans, report)
     psi = 0.0 * uniform if start is None else start
-    route = _Projections(coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter))
+    route = _Projections(
+        coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter)
+    )
     if start is None:
         route.approach()
     for attempt in range(4):

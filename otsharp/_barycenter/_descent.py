@@ -5,7 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, finite_or, from_host, merge, norm1, precision, take, to_host
+from .._arrays import (
+    Array,
+    clamp,
+    namespace,
+    finite_or,
+    from_host,
+    merge,
+    norm1,
+    precision,
+    take,
+    to_host,
+)
 from ._inputs import Found, Inputs, Report
 from ._objective import Evaluation, evaluate
 from ._simplex import Entropic, Projected
@@ -19,10 +30,25 @@ def _take(parts: Any, items: np.ndarray) -> list[Array]:
 
 
 def _pick(mask: np.ndarray, new: Array, old: Array) -> Array:
-    return new if mask.all() else merge(old, np.flatnonzero(mask), take(new, np.flatnonzero(mask))) if mask.any() else old
+    items = np.flatnonzero(mask)
+    if len(items) in (0, len(mask)):
+        return new if len(items) else old
+    return merge(old, items, take(new, items))
 
 
-def descend(inputs: Inputs, loss: str, start: Array, tol: float, max_iter: int, report: Report) -> Found:
+def _retuned(gains: Array, old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
+    """Slow the bins that overshot, and speed up the rest: a few stiff bins must not brake all."""
+    xp, slopes = namespace(gains), []
+    for masses, gradient in old, new:
+        slope, weights = finite_or(gradient, 0.0), masses * gains
+        slopes.append(slope - (xp.vecdot(weights, slope) / xp.sum(weights, axis=1))[:, None])
+    overshot = (slopes[0] * slopes[1] < 0) & (new[0] != old[0])
+    return clamp(xp.where(overshot, gains * 0.6, gains * 1.15), 1e-4, 1.0)
+
+
+def descend(
+    inputs: Inputs, loss: str, start: Array, tol: float, max_iter: int, report: Report
+) -> Found:
     """Descend until `WINDOW` steps lower the objective by at most ``tol`` of its size."""
     problem, count = inputs.problem, len(inputs.weights)
     xp, simplex = problem.xp, Projected() if loss == "sharp" else Entropic(problem.reg)
@@ -36,23 +62,25 @@ def descend(inputs: Inputs, loss: str, start: Array, tol: float, max_iter: int, 
     streak, growth = np.zeros(count), np.full(count, 2.0)
     history, n_iter, error = [here.value], np.zeros(count, int), np.full(count, math.inf)
     best = centre = anchor = start  # `anchor` is the last gradient step, without its momentum
+    gains = 1 + 0 * start
     busy, state = np.arange(count), here.warm
     for step in range(1, max_iter + 1):
         part = inputs.take(busy)
         lengths = from_host(length[busy, None], start)
-        momentum = from_host((streak / (streak + 3))[busy, None], start)
-        stepped = simplex.step(centre, here.gradient, lengths)
-        trial = simplex.extrapolate(stepped, anchor, momentum, here.gradient)
+        momentum = from_host((streak / (streak + 1))[busy, None], start)
+        stepped = simplex.step(centre, here.gradient, lengths, gains)
+        trial = simplex.extrapolate(stepped, anchor, momentum, here.gradient, gains)
         moved = to_host(norm1(trial - centre))
         inner = float(np.clip(np.median(moved) / 20, finest, _LOOSEST))
         there = evaluate(part, loss, trial, inner, here.warm)
+        gains = _retuned(gains, (centre, here.gradient), (trial, there.gradient))
         fell = there.value < here.value
         here = Evaluation(*(_pick(fell, new, old) for new, old in zip(there, here)))
         centre = _pick(fell, trial, centre)
         anchor = _pick(fell, stepped, centre)
         # The length doubles until the first rise, and then creeps up between restarts.
-        growth[busy] = np.where(fell, growth[busy], 1.1)
-        length[busy] *= np.where(fell, growth[busy], np.where(streak[busy] > 0, 0.6, 0.25))
+        growth[busy] = np.where(fell, growth[busy], 1.02)
+        length[busy] *= np.where(fell, growth[busy], np.where(streak[busy] > 0, 0.7, 0.4))
         length = np.minimum(length, longest)
         streak[busy] = np.where(fell, streak[busy] + 1, 0)
         history.append(merge(history[-1], busy, here.value))
@@ -69,7 +97,7 @@ def descend(inputs: Inputs, loss: str, start: Array, tol: float, max_iter: int, 
             if not going.any():
                 break
             items = np.flatnonzero(going)
-            busy, (centre, anchor) = busy[items], _take((centre, anchor), items)
+            busy, (centre, anchor, gains) = busy[items], _take((centre, anchor, gains), items)
             here = Evaluation(*_take(here, items))
     final = evaluate(inputs, loss, best, finest, state).value
     improved = final < history[0]

@@ -50,7 +50,9 @@ def evaluate(inputs: Inputs, loss: str, centres: Array, tol: float, warm: Array)
         return value, size, gradient, xp.concat([*potentials, *hints], axis=1), failed
 
     pieces = math.ceil(items * count / chunk_size(problem))
-    chunks = np.array_split(np.arange(items * count), pieces + (pieces > 1 and pieces % 2 and pieces < items * count))
+    chunks = np.array_split(
+        np.arange(items * count), pieces + (pieces > 1 and pieces % 2 and pieces < items * count)
+    )
     *parts, failures = zip(*runner(problem)(solve, chunks))
     values, sizes, gradients, warm = (xp.concat(part) for part in parts)
     values, sizes = to_host(xp.stack([values, sizes])).astype(float).reshape(2, items, count)

@@ -14,7 +14,7 @@ from ._descent import WINDOW, descend
 from ._inputs import Found, Inputs, Report, padded
 from ._objective import evaluate
 
-_DESCENT_TOL, _DESCENT_STEPS = 1e-5, 2000
+_DESCENT_STEPS = 5000
 _START_TOL, _START_PASSES = 1e-3, 500  # the regularized barycenter as a start
 
 
@@ -27,7 +27,12 @@ def _without_zeros(inputs: Inputs) -> Inputs:
 
 
 def _one_chunk(
-    inputs: Inputs, loss: str, projects: bool, init: Array, limits: tuple[float, int], report: Report
+    inputs: Inputs,
+    loss: str,
+    projects: bool,
+    init: Array,
+    limits: tuple[float, int],
+    report: Report,
 ) -> Found:
     problem = inputs.problem
     if projects:
@@ -59,7 +64,9 @@ def search(
     """Barycenters of mass 1, and which converged. Warns of the others."""
     inputs, xp = Inputs(problem, members, weights), problem.xp
     projects = (weights >= 0).all(axis=1) & (loss == "regularized")
-    defaults = {True: (problem.tol, _options.MAX_ITER), False: (_DESCENT_TOL, _DESCENT_STEPS)}
+    # Fine grids go on rearranging single bins, for very little, long after the shape is found.
+    descent_tol = min(1e-7 * problem.layout.n, 3e-4)
+    defaults = {True: (problem.tol, _options.MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
     limits = {kind: (tol or usual, max_iter or most) for kind, (usual, most) in defaults.items()}
     size, chunks = max(2 * chunk_size(problem) // members.shape[1], 1), []
     for kind in True, False:

@@ -4,7 +4,7 @@ import math
 
 from .._arrays import Array, finite_or, namespace, ratio
 
-_EVEN = 0.1  # the share of the uniform mass that an empty bin moves as if it had
+_EVEN = 1e-3  # the share of the uniform mass that an empty bin moves as if it had
 _FAINT = -30.0  # the log of the least mass that a mirror step starts from
 
 
@@ -22,21 +22,26 @@ def _project(point: Array, metric: Array) -> Array:
         kept = still
 
 
-def _metric(masses: Array, gradient: Array) -> Array:
-    return namespace(masses).where(gradient < math.inf, masses + _EVEN / masses.shape[1], 0.0)
+def _metric(masses: Array, gradient: Array, gains: Array) -> Array:
+    xp = namespace(masses)
+    # A faint tail is stiff, so a bin that overshoots loses this allowance first.
+    allowance = _EVEN / masses.shape[1] * gains * gains
+    return xp.where(gradient < math.inf, gains * (masses + allowance), 0.0)
 
 
 class Projected:
     """For the sharp loss. Full bins move in proportion to their mass, as in a mirror step."""
 
-    def step(self, masses: Array, gradient: Array, length: Array) -> Array:
-        xp, metric = namespace(masses), _metric(masses, gradient)
+    def step(self, masses: Array, gradient: Array, length: Array, gains: Array) -> Array:
+        xp, metric = namespace(masses), _metric(masses, gradient, gains)
         slope = finite_or(gradient, 0.0)
         slope = slope - xp.vecdot(masses, slope)[:, None]
         return _project(masses - length * metric * slope, metric)
 
-    def extrapolate(self, new: Array, old: Array, momentum: Array, gradient: Array) -> Array:
-        return _project(new + momentum * (new - old), _metric(new, gradient))
+    def extrapolate(
+        self, new: Array, old: Array, momentum: Array, gradient: Array, gains: Array
+    ) -> Array:
+        return _project(new + momentum * (new - old), _metric(new, gradient, gains))
 
 
 class Entropic:
@@ -56,9 +61,11 @@ class Entropic:
         masses = xp.exp(logs - xp.max(logs, axis=1, keepdims=True))
         return ratio(masses, xp.sum(masses, axis=1, keepdims=True))
 
-    def step(self, masses: Array, gradient: Array, length: Array) -> Array:
+    def step(self, masses: Array, gradient: Array, length: Array, gains: Array) -> Array:
         return self._masses((self._logs(masses) - length * gradient) / (1 + length * self._reg))
 
-    def extrapolate(self, new: Array, old: Array, momentum: Array, gradient: Array) -> Array:
+    def extrapolate(
+        self, new: Array, old: Array, momentum: Array, gradient: Array, gains: Array
+    ) -> Array:
         push = momentum * (self._logs(new) - self._logs(old))
         return self._masses(namespace(new).log(new) + push)

@@ -24,6 +24,7 @@ class Kernel(NamedTuple):
 
     shift: Array
     product: Callable[[Array, Array, int], tuple[Array, Array]]  # as the backends' `product`
+    exact: bool = False  # whether it is right to rounding, whatever accuracy was asked for
 
 
 class Cost(Protocol):

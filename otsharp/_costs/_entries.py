@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, device, namespace, take_shared
+from .._arrays import Array, device, merge, namespace, take, take_shared, to_host
 from .._backends import Backend, Matrix, Points
 from .._backends._reference import shape_of
 from . import _gibbs
@@ -13,6 +13,7 @@ from ._cost import Kernel, Sums
 
 STORED_ENTRIES = 1 << 23  # a cloud's kernel is stored up to this size, and streamed beyond
 _STORED_PER_POINT = 32  # or if it is this sparse, which keeps memory linear
+_SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
 
 
@@ -80,12 +81,25 @@ class Entries:
         return self
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
-        return Sums(*self.backend.reduce(self.source, reg, g, x, w))
+        if not self._shares_kernel(g, _SHARED_SUMS_FROM):
+            return Sums(*self.backend.reduce(self.source, reg, g, x, w))
+        sums, safe = _gibbs.reduce(self, reg, g, x, w)
+        unsafe = np.flatnonzero(~to_host(safe))
+        if not len(unsafe):
+            return sums
+        rest = (None if part is None else take(part, unsafe) for part in (g, x, w))
+        exact = zip(sums, self.backend.reduce(self.source, reg, *rest))
+        return Sums(*(None if old is None else merge(old, unsafe, new) for old, new in exact))
+
+    def _shares_kernel(self, g: Array, least: int) -> bool:
+        """Whether to try `_gibbs`, which needs the range of float64."""
+        shared = self.source[0].shape[0] == self.source[1].shape[0] == 1
+        stored = math.prod(self.shape) == self.footprint
+        return shared and stored and g.shape[0] >= least and g.dtype == namespace(g).float64
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         backend, source, items = self.backend, self.source, g.shape[0]
-        shared = source[0].shape[0] == source[1].shape[0] == 1
-        if shared and items >= _SHARED_FROM and math.prod(self.shape) == self.footprint:
+        if self._shares_kernel(g, _SHARED_FROM):
             gibbs = _gibbs.kernel([self], reg, g, a, floor)
             if gibbs is not None:
                 return gibbs
@@ -93,4 +107,4 @@ class Entries:
         if stored is not None:
             return Kernel(stored[1], functools.partial(backend.product, stored[0]))
         shift = self.reduce(reg, g).log_sums
-        return Kernel(shift, functools.partial(backend.stream, source, reg, g, shift))
+        return Kernel(shift, functools.partial(backend.stream, source, reg, g, shift), exact=True)

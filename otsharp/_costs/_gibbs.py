@@ -12,14 +12,15 @@ from typing import Any
 from .._arrays import Array, finite_or, full, namespace, precision, ratio
 from .._backends import Weighting
 from .._backends._reference import exp_above, row_factors
-from ._cost import Kernel
+from ._cost import Kernel, Sums
 
 _LIFT, _DEPTH = 600.0, 650.0
 
 
-def _factor(axis: Any, reg: float, like: Array) -> Array:
+def _factor(axis: Any, reg: float, like: Array, costed: bool = False) -> Array:
+    """``exp(-M / reg)``, times ``M`` if ``costed``."""
     rows, columns = (full((1, size), 0.0, like) for size in axis.shape)
-    plain = Weighting(rows, columns, rows + 1.0, columns, rows[:, 0])
+    plain = Weighting(rows, columns, rows + float(not costed), columns, rows[:, 0] - float(costed))
     return axis.backend.weigh(axis.source, reg, plain, -_DEPTH, like.dtype)[0, ...]
 
 
@@ -59,4 +60,31 @@ def kernel(axes: Sequence[Any], reg: float, g: Array, a: Array, floor: float) ->
         return rows, lowered * _apply(transposes, lifted * row_factors(rows, w, power))
 
     shift = xp.log(sums) + (finite_or(top, 0.0) - _LIFT)
-    return Kernel(xp.where(safe, shift, -math.inf), product)
+    return Kernel(xp.where(safe, shift, -math.inf), product, exact=True)
+
+
+def reduce(cost: Any, reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
+    """The `Sums` for one shared cost, and for which items they are safe."""
+    xp = namespace(g)
+    plain, costed = _factor(cost, reg, g), _factor(cost, reg, g, costed=True)
+    top = xp.max(g, axis=1, keepdims=True)
+    scaling = exp_above(g - (top - _LIFT), _LIFT - _DEPTH)
+    sums = scaling @ plain.mT
+    safe = (xp.min(sums, axis=1) > 1) | (top[:, 0] == -math.inf)
+    normaliser = ratio(1.0, sums)[:, None, :]
+
+    def products(stack: Array, inner: Array, factors: Sequence[Array], outer: Array) -> list[Array]:
+        flat = xp.reshape(stack * inner, (-1, stack.shape[2]))
+        return [xp.reshape(flat @ factor, (*stack.shape[:2], -1)) * outer for factor in factors]
+
+    rows, columns, scaling = [None, None], [None, None], scaling[:, None, :]
+    if x is not None:
+        rows = products(x, scaling, (plain.mT, costed.mT), normaliser)
+    if w is not None:
+        columns = products(w, normaliser * math.exp(_LIFT), (plain, costed), scaling * math.exp(-_LIFT))
+    result = Sums(xp.log(sums) + (top - _LIFT), *rows, *columns)
+    # Lifted by exp(600), very large values overflow.
+    for part in result[1:]:
+        if part is not None:
+            safe = safe & xp.isfinite(xp.sum(part, axis=(1, 2)))
+    return result, safe

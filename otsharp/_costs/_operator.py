@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, finite_or, full, namespace, norm1, precision, take, to_host
+from .._arrays import Array, finite_or, full, namespace, norm1, precision, ratio, take, to_host
 from .._backends import Weighting
 from ._cost import Cost, Kernel, Sums
 
@@ -40,6 +40,7 @@ class PlanOperator:
         self._least_marginal = b * math.exp(-limits.reach) + limits.tiny
         self._kernel: Kernel | None = None
         self._anchor: Array = None
+        self._last: Point | None = None
         self._rarest: float | None = None
 
     def at(self, reg: float, accuracy: float) -> "PlanOperator":
@@ -60,19 +61,21 @@ class PlanOperator:
             self._rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
         # What is dropped under this floor is at most `accuracy` of any row or column.
         floor = math.log(self.accuracy) + self._rarest - 1
-        self._kernel, self._anchor = None, psi
+        self._kernel, self._last, self._anchor = None, None, psi
         self._kernel = self.cost.kernel(self.reg, psi + self.log_b, self.a, self.accuracy, floor)
         return self.sweep(psi)
 
     def sweep(self, psi: Array) -> Point:
         if self._kernel is None:
             return self.absorb(psi)
+        if self._last is not None and self._last.psi is psi:
+            return self._last
         xp, move = self.xp, psi - self._anchor
         move = move - xp.max(move, axis=1, keepdims=True)
         scaling = xp.exp(move)
         row_sums, columns = self._kernel.product(scaling, self.a, -1)
         marginal = scaling * columns
-        return Point(
+        self._last = Point(
             psi,
             scaling,
             row_sums,
@@ -83,6 +86,17 @@ class PlanOperator:
             - xp.vecdot(self.a, xp.log(row_sums + self.limits.tiny)),
             drift=-xp.min(move, axis=1),
         )
+        return self._last
+
+    def push(self, psi: Array, w: Array) -> Array:
+        """``Pᵀ (a * w)``, right to rounding."""
+        if self._kernel is not None and self._kernel.exact:
+            point = self.sweep(psi)
+            size = self.xp.max(self.xp.abs(w), axis=1, keepdims=True)
+            weights = ratio(self.a * ratio(w, size), point.row_sums)
+            return size * point.scaling * self._kernel.product(None, weights, 0)[1]
+        sums = self.cost.reduce(self.reg, psi + self.log_b, w=(self.a * w)[:, None, :])
+        return sums.columns[:, 0, :]
 
     def log_sums(self, point: Point) -> Array:
         """The logs of the rows' sums before they are normalised."""

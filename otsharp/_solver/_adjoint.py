@@ -29,17 +29,18 @@ def solve_adjoint(
     """
     xp, tol, eps = plan.xp, settings.tol, plan.limits.eps
     schur = Schur(plan, plan.sweep(psi))
+    # In units of the problem's own size, so that no square of a cost overflows or vanishes.
     right = schur.consistent(right)
-    scale = scale + norm1(right)
+    unit = (scale + norm1(right) + plan.limits.tiny)[:, None]
+    right, x = right / unit, guess / unit
     price = direct_price(plan)
     # Iterate for as long as a direct solve would take, then switch: at most twice the best.
     attempts = [0, 0] if price <= _DIRECT_AT_ONCE else [price, 0] if price < math.inf else []
-    x = guess
     for passes in [*attempts, math.inf, math.inf, None]:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
         # Below the rounding error of the product itself there is nothing left to solve.
-        target = tol * scale + 16 * eps * xp.vecdot(plan.b, xp.abs(x))
+        target = tol + 16 * eps * xp.vecdot(plan.b, xp.abs(x))
         error = to_host(tol * ratio(norm1(residual), target))
         budget = settings.max_iter - schur.passes
         if passes is None or budget <= 0 or (error <= tol).all():
@@ -50,4 +51,4 @@ def solve_adjoint(
             x = x + schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
     # A last Jacobi step serves the bins that are too light to show in the residual.
     x = x + ratio(residual, xp.maximum(schur.point.marginal, plan.b))
-    return Adjoint(x, ratio(averaged, schur.point.row_sums), error)
+    return Adjoint(unit * x, unit * ratio(averaged, schur.point.row_sums), error)

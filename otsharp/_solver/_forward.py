@@ -71,7 +71,7 @@ class Route:
             part = plan.take(items) if reached.any() else plan
             result = ascend(
                 part,
-                take(self.psi, items),
+                self.psi if part is plan else take(self.psi, items),
                 method(part),
                 target[items],
                 int(min(allowance, self.budget)),

@@ -1,0 +1,239 @@
+"""Learning to predict histograms. Needs scikit-learn: install the extra ``learn``."""
+
+from typing import Any, Self
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("otsharp.learn needs scikit-learn: `pip install scikit-learn`.") from error
+
+from . import _options
+from ._api import sharp
+from ._arrays import to_host
+from ._barycenter import inputs_problem, search
+from ._batch import progress_bar
+from ._convergence import collecting, warn
+from ._geometry import Grid
+from ._libraries import as_numpy, is_array
+from ._problem import Problem
+
+__all__ = ["SinkhornRegressor"]
+
+_ROWS_AT_ONCE = 64
+_CANCELLED = 0.01  # weights whose sum is under this share of their absolute sum say too little
+
+
+class SinkhornRegressor(RegressorMixin, BaseEstimator):
+    """Predict a histogram as a barycenter of the training histograms.
+
+    With ℓ training rows and their kernel matrix K, the weights for an input x are
+    ``(K + alpha * ℓ * I)⁻¹ K_x``, as in Luise et al. (2018).
+
+    Parameters
+    ----------
+    cost : array, Grid or PointCloud
+        The cost between the bins of the targets. It must be square.
+    reg : float
+        The strength of the entropy, in the units of the cost.
+    loss : {"sharp", "regularized"}
+    kernel : str or callable
+        As in `sklearn.metrics.pairwise.pairwise_kernels`, ``"precomputed"`` included.
+    gamma : float, optional
+        The kernel's parameter, as in scikit-learn.
+    alpha : float
+        The ridge is ``alpha * ℓ``, where ``KernelRidge`` has ``alpha`` alone.
+    n_neighbors : int or None
+        Solve the ridge problem on this many training rows, the nearest to x in the kernel's
+        distance. None uses all ℓ, which is the exact estimator and takes ℓ transport problems
+        for each step of each prediction.
+    kernel_params : dict, optional
+        Further arguments of the kernel, such as ``degree``.
+    tol : float or None
+        As in `otsharp.barycenter`, whose stricter default None selects.
+    max_iter, backend, progress
+        As in `otsharp.barycenter`.
+
+    Attributes
+    ----------
+    X_fit_ : array
+        The training inputs, or their kernel matrix.
+    y_fit_ : array
+        The training targets, each scaled to mass 1.
+
+    Notes
+    -----
+    If a row's weights sum to less than 1% of their absolute sum, its negative weights are
+    dropped. If none is positive, it gets the plain barycenter of the training targets, or of
+    ``n_neighbors`` of them, evenly spaced.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> from otsharp.learn import SinkhornRegressor
+    >>> model = SinkhornRegressor(otsharp.Grid(3, 1.0), reg=0.5)
+    >>> model.fit([[0.0], [1.0]], [[7, 0, 0], [0, 0, 2]]).predict([[0.5]]).tolist()
+    [[0.0, 1.0, 0.0]]
+    """
+
+    def __init__(
+        self,
+        cost: Any,
+        reg: float,
+        loss: str = "sharp",
+        kernel: Any = "rbf",
+        gamma: float | None = None,
+        alpha: float = 1e-3,
+        *,
+        n_neighbors: int | None = 16,
+        kernel_params: dict[str, Any] | None = None,
+        tol: float | None = 2e-2,
+        max_iter: int | None = None,
+        backend: str | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.cost = cost
+        self.reg = reg
+        self.loss = loss
+        self.kernel = kernel
+        self.gamma = gamma
+        self.alpha = alpha
+        self.n_neighbors = n_neighbors
+        self.kernel_params = kernel_params
+        self.tol = tol
+        self.max_iter = max_iter
+        self.backend = backend
+        self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        tags.input_tags.sparse = self.kernel != "precomputed"
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # the score is no R²
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Store the inputs ``X`` and the targets ``y``: one histogram a row, of any mass."""
+        self._check_options()
+        if y is None:
+            raise ValueError("SinkhornRegressor requires y to be passed, but the target y is None.")
+        X, targets = self._inputs(X, reset=True), self._targets(y)
+        if X.shape[0] != len(targets):
+            raise ValueError(f"X has {X.shape[0]} rows but y has {len(targets)}.")
+        if self.kernel == "precomputed" and X.shape[0] != X.shape[1]:
+            raise ValueError(f"X must be a square kernel matrix, got shape {X.shape}.")
+        blocks = (np.arange(k, min(k + 64, X.shape[0])) for k in range(0, X.shape[0], 64))
+        self._diagonal = np.concatenate([self._gram(X, rows).diagonal() for rows in blocks])
+        self.X_fit_, self.y_fit_ = X.copy(), targets
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """One histogram of mass 1 for each row, shaped like the training targets."""
+        check_is_fitted(self, "y_fit_")
+        self._check_options()
+        X, problem = self._inputs(X, reset=False), self._problem(self.y_fit_)
+        count, total = len(self.y_fit_), X.shape[0]
+        exact = self.n_neighbors is None or self.n_neighbors >= count
+        inverse = self._ridge_inverse(np.arange(count)) if exact else None
+        out = np.empty((total, problem.layout.n), self.y_fit_.dtype)
+        with progress_bar(self.progress, total, "row") as bar, collecting() as messages:
+            for first in range(0, total, _ROWS_AT_ONCE):
+                rows = slice(first, first + _ROWS_AT_ONCE)
+                members, weights = self._weights(X[rows], inverse)
+                found, _ = search(problem, members, weights, self.loss, self.tol, self.max_iter)
+                out[rows] = to_host(found.histogram)
+                if bar is not None:
+                    bar.update(len(members))
+        if messages:
+            more = f" {len(messages) - 1} more groups of rows did the same." if messages[1:] else ""
+            warn(messages[0] + more)
+        return out.reshape(total, *self.y_fit_.shape[1:])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The negated mean sharp distance from the predictions to ``y``, scaled to mass 1."""
+        check_is_fitted(self, "y_fit_")
+        targets, count = self._targets(y), self._inputs(X, reset=False).shape[0]
+        if count != len(targets):
+            raise ValueError(f"X has {count} rows but y has {len(targets)}.")
+        pair = (self._beside_cost(rows) for rows in (self.predict(X), targets))
+        distances = sharp(next(pair), next(pair), self.cost, self.reg, backend=self.backend)
+        return -float(np.average(to_host(distances), weights=sample_weight))
+
+    def _check_options(self) -> None:
+        _options.choice("loss", self.loss, _options.LOSSES)
+        _options.flag("progress", self.progress)
+        if not callable(self.kernel):
+            _options.choice("kernel", self.kernel, ["precomputed", *kernel_metrics()])
+        if self.alpha != 0:
+            _options.positive("alpha", self.alpha)
+        for name in "gamma", "tol", "n_neighbors", "max_iter":
+            if getattr(self, name) is not None:
+                check = _options.positive if name in ("gamma", "tol") else _options.count
+                check(name, getattr(self, name))
+
+    def _inputs(self, X: Any, reset: bool) -> Any:
+        sparse = self.kernel != "precomputed" and "csr"
+        return validate_data(self, X, reset=reset, accept_sparse=sparse, dtype=np.float64)
+
+    def _beside_cost(self, histograms: np.ndarray) -> Any:
+        """In the array library that the cost is in."""
+        if isinstance(self.cost, Grid):
+            return histograms
+        uniform = Problem(None, None, self.cost, self.reg, backend=self.backend, balanced=False)
+        return uniform.home.receive(histograms)
+
+    def _problem(self, histograms: np.ndarray) -> Problem:
+        problem = inputs_problem(
+            self._beside_cost(histograms), self.cost, self.reg, self.backend, "y"
+        )
+        if problem.layout.n != problem.layout.m:
+            raise ValueError(f"cost must be square, got shape {problem.cost.shape}.")
+        return problem
+
+    def _targets(self, y: Any) -> np.ndarray:
+        values = as_numpy("y", to_host(y) if is_array(y) else y)
+        values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
+        masses = to_host(self._problem(values).masses[1])
+        return masses.astype(values.dtype).reshape(values.shape)
+
+    def _kernel(self, first: Any, second: Any) -> np.ndarray:
+        named = {} if callable(self.kernel) or self.gamma is None else {"gamma": self.gamma}
+        options = {**named, **(self.kernel_params or {})}
+        values = pairwise_kernels(first, second, self.kernel, filter_params=True, **options)
+        if not np.isfinite(values).all():
+            raise ValueError(f"kernel={self.kernel!r} gave NaN or inf. Check it, or scale X.")
+        return values
+
+    def _gram(self, X: Any, rows: np.ndarray) -> np.ndarray:
+        return (
+            X[np.ix_(rows, rows)] if self.kernel == "precomputed" else self._kernel(X[rows], None)
+        )
+
+    def _ridge_inverse(self, rows: np.ndarray) -> np.ndarray:
+        # A pseudo-inverse, since duplicate rows are singular when alpha is 0.
+        ridge = self.alpha * len(self.y_fit_) * np.eye(len(rows))
+        return np.linalg.pinv(self._gram(self.X_fit_, rows) + ridge, rcond=1e-13, hermitian=True)
+
+    def _weights(self, X: Any, inverse: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The training rows that each row averages, and their weights, which sum to 1."""
+        similar = X if self.kernel == "precomputed" else self._kernel(X, self.X_fit_)
+        count = similar.shape[1]
+        if inverse is not None:
+            members, weights = np.tile(np.arange(count), (len(similar), 1)), similar @ inverse
+        else:
+            # The distance less a constant. Rounding must not erase a faint similarity.
+            distance = (self._diagonal - self._diagonal.min()).round(12) - 2 * similar
+            members = np.argsort(distance, axis=1, kind="stable")[:, : self.n_neighbors]
+            weights = np.array(
+                [row[near] @ self._ridge_inverse(near) for row, near in zip(similar, members)]
+            )
+        cancelled = weights.sum(axis=1) <= _CANCELLED * abs(weights).sum(axis=1)
+        weights[cancelled] = np.maximum(weights[cancelled], 0)
+        lost = ~weights.any(axis=1)
+        members[lost], weights[lost] = np.linspace(0, count - 1, members.shape[1]).round(), 1.0
+        return members, weights / weights.sum(axis=1, keepdims=True)
