@@ -135,7 +135,7 @@ def barycenter(
     loss : {"sharp", "regularized"}
     tol : float, optional
         Descent has converged once 10 steps lower the objective by at most ``tol`` of the
-        mean transport cost: by default 1e-7 times the number of bins, up to 3e-4.
+        mean transport cost: by default 1e-7 times the number of bins, up to 1.5e-4.
         Bregman projections, which serve ``"regularized"`` with no negative
         weight, bound the mean marginal error as `solve` does.
     max_iter : int, optional

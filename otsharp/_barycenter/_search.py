@@ -65,7 +65,7 @@ def search(
     inputs, xp = Inputs(problem, members, weights), problem.xp
     projects = (weights >= 0).all(axis=1) & (loss == "regularized")
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
-    descent_tol = min(1e-7 * problem.layout.n, 3e-4)
+    descent_tol = min(1e-7 * problem.layout.n, 1.5e-4)
     defaults = {True: (problem.tol, _options.MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
     limits = {kind: (tol or usual, max_iter or most) for kind, (usual, most) in defaults.items()}
     size, chunks = max(2 * chunk_size(problem) // members.shape[1], 1), []

@@ -1,0 +1,66 @@
+"""What the scripts share: their options, tables, figures, and the exact transport cost."""
+
+import argparse
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def parser(description: str | None, data: bool = False) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--out", type=Path, default=Path("results"), help="for tables and plots")
+    if data:
+        options.add_argument("--data", type=Path, help="the folder of .npz files: see docs/data.md")
+    return options
+
+
+def has_data(data: Path | None, *names: str) -> bool:
+    return data is not None and all((data / f"{name}.npz").exists() for name in names)
+
+
+def load(data: Path | None, name: str) -> Any:
+    if data is None or not has_data(data, name):
+        raise SystemExit(f"--data must name a folder that holds {name}.npz: see docs/data.md.")
+    return np.load(data / f"{name}.npz")
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} logical cores"
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, and save it."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    print(text)
+
+
+def figure(*shape: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=size, layout="constrained")
+    return canvas, canvas.subplots(*shape, **options)
+
+
+def save(canvas: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    canvas.savefig(path, dpi=100)
+    print(f"Wrote {path}")
+
+
+def exact_cost(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> float:
+    """The Wasserstein cost between two histograms, each scaled to mass 1, by POT's simplex."""
+    import ot
+
+    a, b = np.ravel(a) / np.sum(a), np.ravel(b) / np.sum(b)
+    rows, columns = a > 1e-14, b > 1e-14
+    return float(ot.emd2(a[rows], b[columns], cost[np.ix_(rows, columns)], numItermax=10**8))
