@@ -129,7 +129,9 @@ def run_task(task: str, options: Any, store: Store, bar: Any) -> tuple[np.ndarra
         validation, train, judged, test = split_task(task, options.data, repeat, options)
         judge = SVC().fit(judged.images[:, seen], judged.labels)
 
-        def assess(split: Split, settings: dict[str, Any], train=train, judge=judge) -> dict[str, Any]:
+        def assess(
+            split: Split, settings: dict[str, Any], train=train, judge=judge
+        ) -> dict[str, Any]:
             digest = hashlib.sha256(train.images.tobytes() + split.images.tobytes()).hexdigest()
             predictors = {s: predict_all(train, split.images, *s) for s in set(settings.values())}
             results = {}
@@ -168,7 +170,9 @@ def approximation(options: Any, store: Store) -> None:
     clipped = np.maximum(ridge_weights(X, test[:, :HALF], 1 / HALF, 1.0) @ Y, 0)
     runs = {"clipped kernel ridge": np.c_[clipped, np.full(len(test), np.nan)]}
     for neighbors in 16, 64, None:
-        runs[f"`n_neighbors={neighbors}`"] = store.get((few, neighbors), lambda k=neighbors: timed(k))
+        runs[f"`n_neighbors={neighbors}`"] = store.get(
+            (few, neighbors), lambda k=neighbors: timed(k)
+        )
     rows = [
         [
             name,
@@ -201,7 +205,13 @@ def main() -> None:
         results = {task: run_task(task, options, store, bar) for task in tasks}
     for index, (name, digits) in enumerate([("errors", 1), ("losses", 2)]):
         rows = [
-            [task, *(f"{x.mean():.{digits}f} ± {x.std(ddof=len(x) > 1):.{digits}f}" for x in scores[:, :, index].T)]
+            [
+                task,
+                *(
+                    f"{x.mean():.{digits}f} ± {x.std(ddof=len(x) > 1):.{digits}f}"
+                    for x in scores[:, :, index].T
+                ),
+            ]
             for task, (scores, _) in results.items()
         ]
         report.write_table(options.out / f"reconstruction_{name}.md", ["Task", *METHODS], rows)

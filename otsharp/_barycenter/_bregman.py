@@ -18,7 +18,6 @@ from .._solver import Anderson, Route, Settings
 from .._support import Support
 from ._inputs import Found, Inputs, Report
 
-
 # Bins this much lighter than the error that is sought must still be resolved: where a floor
 # takes over from the true marginal, the iteration crawls.
 _FAINT = 1e-8

@@ -8,10 +8,10 @@ import numpy as np
 from .._arrays import (
     Array,
     clamp,
-    namespace,
     finite_or,
     from_host,
     merge,
+    namespace,
     norm1,
     precision,
     take,

@@ -81,7 +81,9 @@ def reduce(cost: Any, reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, A
     if x is not None:
         rows = products(x, scaling, (plain.mT, costed.mT), normaliser)
     if w is not None:
-        columns = products(w, normaliser * math.exp(_LIFT), (plain, costed), scaling * math.exp(-_LIFT))
+        columns = products(
+            w, normaliser * math.exp(_LIFT), (plain, costed), scaling * math.exp(-_LIFT)
+        )
     result = Sums(xp.log(sums) + (top - _LIFT), *rows, *columns)
     # Lifted by exp(600), very large values overflow.
     for part in result[1:]:
