@@ -1,7 +1,15 @@
 """Where the O(nm) work runs."""
 
 from ._backend import Backend, Matrix, Points, Weighting
-from ._registry import available_backends, choose, diagnose, register_backend, use_backend
+from ._registry import (
+    available_backends,
+    choose,
+    diagnose,
+    named,
+    register_backend,
+    requested,
+    use_backend,
+)
 
 __all__ = [
     "Backend",
@@ -11,6 +19,8 @@ __all__ = [
     "available_backends",
     "choose",
     "diagnose",
+    "named",
     "register_backend",
+    "requested",
     "use_backend",
 ]

@@ -55,6 +55,7 @@ class Backend:
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Any] = lambda array: contextlib.nullcontext()  # around each call
     run_all: Callable[..., list[Any]] = in_turn  # maps over chunks of small problems
+    one_thread: Callable[[], Any] = contextlib.nullcontext  # around calls that share the cores
     free_bytes: Callable[[], float] = available_bytes
     chunk_entries: int = 1 << 21  # what the problems that are solved together may store
     check_every: int = 1  # passes between two looks at the residual

@@ -1,8 +1,13 @@
 """The backends that ship with otsharp. Each imports its libraries only when it is loaded."""
 
+import contextlib
+import sys
 from typing import Any
 
-from .._arrays import to_host
+import array_api_compat as compat
+
+from .._arrays import Array, to_host
+from .._libraries import device_kind
 from . import _reference
 from ._backend import PRIMITIVES, Backend
 
@@ -12,7 +17,11 @@ def _primitives(module: Any) -> dict[str, Any]:
 
 
 def load_array_api() -> Backend:
-    return Backend("array-api", **_primitives(_reference))
+    def scope(array: Array) -> Any:
+        # CuPy ignores the `device` argument, and creates arrays on the current one.
+        return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
+
+    return Backend("array-api", **_primitives(_reference), scope=scope)
 
 
 def load_numba() -> Backend:
@@ -28,4 +37,42 @@ def load_numba() -> Backend:
         receive=to_host,
         scope=lambda array: cpu.threads.serial_blas(),
         run_all=cpu.threads.run_all,
+        one_thread=cpu.threads.alone,
+    )
+
+
+def load_cupy() -> Backend:
+    try:
+        import cupy
+    except ImportError as error:
+        raise RuntimeError(
+            f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
+            "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
+        ) from error
+    from otsharp_kernels.cuda import device, launchers
+
+    device.require_gpu()
+
+    def receive(array: Array) -> Array:
+        if compat.is_cupy_array(array):
+            return array
+        on_gpu = device_kind(array) == "cuda"
+        return cupy.from_dlpack(array) if on_gpu else cupy.asarray(to_host(array))
+
+    def scope(array: Array) -> Any:
+        if device_kind(array) != "cuda":
+            return device.scope(None)
+        index = int(array.__dlpack_device__()[1])
+        if compat.is_torch_array(array):
+            return device.scope(index, sys.modules["torch"].cuda.current_stream(index).cuda_stream)
+        return device.scope(index)
+
+    return Backend(
+        "cupy",
+        **_primitives(launchers),
+        receive=receive,
+        scope=scope,
+        free_bytes=device.free_bytes,
+        chunk_entries=1 << 26,
+        check_every=4,
     )

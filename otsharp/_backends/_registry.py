@@ -16,7 +16,11 @@ from .._libraries import device_kind
 from . import _builtin
 from ._backend import PRIMITIVES, Backend
 
-_BUILTIN = {"numba": _builtin.load_numba, "array-api": _builtin.load_array_api}
+_BUILTIN = {
+    "numba": _builtin.load_numba,
+    "cupy": _builtin.load_cupy,
+    "array-api": _builtin.load_array_api,
+}
 _loaders: dict[str, Callable[[], Backend]] = dict(_BUILTIN)
 _loaded: dict[str, Backend] = {}
 _claims: dict[str, Callable[[Array], bool]] = {}
@@ -75,12 +79,16 @@ def _refuse(target: str, error: Exception) -> Backend:
     raise RuntimeError(f"its entry point {target} raised {error!r}. Reinstall its package.")
 
 
-def _load(name: str, origin: str = "backend") -> Backend:
-    if isinstance(name, str) and name in _loaded:
-        return _loaded[name]
+def _require_known(name: Any, origin: str) -> None:
     _discover()
     if not isinstance(name, str) or name not in _loaders:
         raise ValueError(f"{origin} must be one of {list(_loaders)}, got {name!r}.")
+
+
+def _load(name: str, origin: str = "backend") -> Backend:
+    if isinstance(name, str) and name in _loaded:
+        return _loaded[name]
+    _require_known(name, origin)
     try:
         return _loaded.setdefault(name, _loaders[name]())
     except RuntimeError as error:
@@ -130,12 +138,18 @@ def use_backend(name: str) -> Iterator[None]:
         _selected.reset(token)
 
 
+def requested(backend: str | None) -> str | None:
+    """The backend that the argument or `use_backend` names, whether or not it can run here."""
+    if backend is None:
+        return _selected.get()
+    _require_known(backend, "backend")
+    return backend
+
+
 def named(backend: str | None) -> str | None:
-    """The backend that the argument, `use_backend` or the environment names, in that order."""
-    if backend is not None:
-        return _load(backend).name
-    if (name := _selected.get()) is not None:
-        return name
+    """The backend that is `requested`, or else that the environment names."""
+    if (name := requested(backend)) is not None:
+        return _load(name).name
     name = os.environ.get("OTSHARP_BACKEND")
     return _load(name, "OTSHARP_BACKEND").name if name else None
 
@@ -150,7 +164,12 @@ def choose(backend: str | None, array: Array) -> Backend:
             return _load(name)
     if isinstance(array, np.ndarray):
         return _load("numba")
-    framework = compat.is_torch_array(array) or compat.is_jax_array(array)
-    if framework and device_kind(array) == "cpu":
+    if compat.is_cupy_array(array):
+        return _load("cupy")
+    kind = device_kind(array) if compat.is_torch_array(array) or compat.is_jax_array(array) else ""
+    if kind == "cpu":
         return _load("numba")
+    if kind == "cuda":
+        with contextlib.suppress(RuntimeError):
+            return _load("cupy")
     return _load("array-api")

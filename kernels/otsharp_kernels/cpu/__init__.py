@@ -4,6 +4,7 @@ Their contracts are those of otsharp's reference backend. A cost is either
 ``(values, offset)`` or ``(x, y, squared)``; every vector is float64.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -88,17 +89,13 @@ def _launch(
                 return True
         return False
 
-    parts = (
-        min(threads.count(), rows, 2 * rows * work // _THREADED_FROM)
-        if (rows * work >= _THREADED_FROM)
-        else 1
-    )
-    if parts == 1:
+    parts = min(rows, 2 * rows * work // _THREADED_FROM)
+    if parts <= 1 or (parts := min(parts, threads.count())) == 1:
         return run_part((0, rows, sums))
     whole_items = items >= 8 * parts or items % parts == 0
     edges = [items * k // parts * n if whole_items else rows * k // parts for k in range(parts + 1)]
     if sums is None or whole_items:
-        return any(threads.run_all(run_part, [(*ends, sums) for ends in zip(edges, edges[1:])]))
+        return any(threads.run_all(run_part, [(*ends, sums) for ends in itertools.pairwise(edges)]))
     copies = [sums, *(np.zeros_like(sums) for _ in range(parts - 1))]
     threads.run_all(run_part, list(zip(edges, edges[1:], copies)))
     for copy in copies[1:]:

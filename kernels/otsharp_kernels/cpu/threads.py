@@ -20,7 +20,7 @@ _R = TypeVar("_R")
 
 class _Local(threading.local):
     stop: threading.Event | None = None  # set while this thread runs a share of some `run_all`
-    limit: int | None = None
+    alone = False
 
 
 class _Pool:
@@ -65,14 +65,13 @@ if hasattr(os, "register_at_fork"):
 
 def count() -> int:
     """How many threads a call from this thread may use."""
-    if _local.stop is not None:
+    if _local.stop is not None or _local.alone:
         return 1
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    limit = min(cores, _local.limit or cores)
+    limit = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     for name in "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
         setting = os.environ.get(name, "").split(",")[0].strip()
         if setting.isdigit() and int(setting) > 0:
-            limit = min(int(setting), _local.limit or int(setting))
+            limit = int(setting)
             break
     # `numba.get_num_threads` would start Numba's own pool, so ask only if the user has.
     layer = sys.modules.get("numba.np.ufunc.parallel")
@@ -82,13 +81,13 @@ def count() -> int:
 
 
 @contextlib.contextmanager
-def at_most(limit: int) -> Iterator[None]:
-    """Cap the threads of calls made from this thread."""
-    previous, _local.limit = _local.limit, limit
+def alone() -> Iterator[None]:
+    """Keep the calls that this thread makes on this thread."""
+    previous, _local.alone = _local.alone, True
     try:
         yield
     finally:
-        _local.limit = previous
+        _local.alone = previous
 
 
 @contextlib.contextmanager

@@ -1,0 +1,195 @@
+// The kernels that read the cost itself.
+
+// Each row's least entry (-inf if one is NaN), greatest finite entry, and greatest entry.
+extern "C" __global__ void __launch_bounds__(256, 2) extent(COST_PARAMETERS, double *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    const auto join = [](double(&mine)[3], const double(&other)[3]) {
+        mine[0] = fmin(mine[0], other[0]);
+        mine[1] = fmax(mine[1], other[1]);
+        mine[2] = fmax(mine[2], other[2]);
+    };
+    double bounds[3] = {infinity(), -infinity(), -infinity()}, costs[EACH];
+    for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
+        tiles.read(start, costs);
+#pragma unroll
+        for (int e = 0; e < EACH; ++e) {
+            const double value = fmax(costs[e], -infinity());
+            const double seen[3] = {value, value < infinity() ? value : -infinity(), value};
+            join(bounds, seen);
+        }
+    }
+    write_rows(tiles, bounds, join, n, out);
+}
+
+// A row's running sums, all relative to exp(sums[TOP]), for PAIR vectors at a time.
+constexpr int PAIR = 2, TOP = 0, MASS = 1, PLAIN = 2, COSTED = PLAIN + PAIR, SUMS = COSTED + PAIR;
+
+__device__ __forceinline__ double exp_or_zero(double x) { return x > LOWEST ? exp(x) : 0.0; }
+
+__device__ __forceinline__ void raise_top(double (&sums)[SUMS], double top) {
+    if (top <= sums[TOP]) return;
+    const double shrink = exp_or_zero(sums[TOP] - top);
+#pragma unroll
+    for (int k = MASS; k < SUMS; ++k) sums[k] *= shrink;
+    sums[TOP] = top;
+}
+
+struct JoinSums {
+    __device__ __forceinline__ void operator()(double (&mine)[SUMS], double (&other)[SUMS]) const {
+        raise_top(mine, other[TOP]);
+        raise_top(other, mine[TOP]);
+#pragma unroll
+        for (int k = MASS; k < SUMS; ++k) mine[k] += other[k];
+    }
+};
+
+enum Mode {
+    PEAKS,       // only the greatest of g_j - M_ij * rate
+    ONLINE,      // sums relative to that greatest, found in the same read
+    SHIFTED,     // sums of exp(g_j - M_ij * rate - shift_i)
+    TRANSPOSED,  // sums of exp(g_i - M_ij * rate - shift_j)
+};
+
+// The log-sum-exp half step, with the products of the weights, and of weights times costs, by the
+// `count` vectors of x.
+extern "C" __global__ void __launch_bounds__(256, 2)
+    soft_sums(COST_PARAMETERS, Index mode, double rate, const double *g, const double *shift,
+              const double *x, Index count, double *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    const Index own = tiles.item * n + tiles.i, others = tiles.item * m;
+    const double fixed = mode == TRANSPOSED ? g[own] : mode == SHIFTED ? shift[own] : 0.0;
+    double sums[SUMS] = {mode <= ONLINE ? -infinity() : 0.0}, costs[EACH], logits[EACH];
+    for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
+        tiles.read(start, costs);
+        double top = -infinity();
+#pragma unroll
+        for (int e = 0; e < EACH; ++e) {
+            const Index j = tiles.column(start, e);
+            logits[e] = j >= tiles.last      ? -infinity()
+                        : mode == TRANSPOSED ? fma(-costs[e], rate, fixed) - shift[others + j]
+                                             : fma(-costs[e], rate, g[others + j]) - fixed;
+            top = fmax(top, logits[e]);
+        }
+        if (mode <= ONLINE) raise_top(sums, top);
+        if (mode == PEAKS) continue;
+#pragma unroll
+        for (int e = 0; e < EACH; ++e) {
+            const double weight = exp_or_zero(logits[e] - sums[TOP]);
+            if (weight == 0.0) continue;  // past the edge, or a cost that may be inf
+            sums[MASS] += weight;
+#pragma unroll
+            for (int k = 0; k < PAIR; ++k) {
+                const Index vector = tiles.group * PAIR + k;
+                if (vector >= count) break;
+                const double term =
+                    weight * x[(tiles.item * count + vector) * m + tiles.column(start, e)];
+                sums[PLAIN + k] += term;
+                sums[COSTED + k] += term * costs[e];
+            }
+        }
+    }
+    write_rows(tiles, sums, JoinSums(), n, out);
+}
+
+// Join the slabs of `soft_sums`. `stats` gets each row's top, log-sum-exp and 1 / mass.
+extern "C" __global__ void __launch_bounds__(256, 2)
+    finish_sums(const double *parts, Index items, Index groups, Index slabs, Index n, Index count,
+                Index normalise, double *stats, double *products) {
+    const Index thread = Index(blockIdx.x) * blockDim.x + threadIdx.x;
+    if (thread >= items * groups * n) return;
+    const Index i = thread % n, group = thread / n % groups, item = thread / n / groups;
+    double sums[SUMS] = {-infinity()}, other[SUMS];
+    for (Index share = thread / n * slabs; share < (thread / n + 1) * slabs; ++share) {
+#pragma unroll
+        for (int k = 0; k < SUMS; ++k) other[k] = parts[(share * SUMS + k) * n + i];
+        JoinSums()(sums, other);
+    }
+    const double scale = !normalise ? 1.0 : sums[MASS] > 0.0 ? 1.0 / sums[MASS] : 0.0;
+    if (group == 0) {
+        stats[item * n + i] = sums[TOP];
+        stats[(items + item) * n + i] = sums[TOP] + log(sums[MASS]);
+        stats[(2 * items + item) * n + i] = scale;
+    }
+#pragma unroll
+    for (int k = 0; k < PAIR; ++k) {
+        const Index vector = group * PAIR + k;
+        if (vector >= count) break;
+        products[(item * count + vector) * n + i] = sums[PLAIN + k] * scale;
+        products[((items + item) * count + vector) * n + i] = sums[COSTED + k] * scale;
+    }
+}
+
+// The matrix exp(f_i + g_j - M_ij * rate) * (u_i + v_j - slope * M_ij).
+#define WEIGHTING_PARAMETERS                                                                      \
+    double rate, double floor, const double *f, const double *g, const double *u,                 \
+        const double *v, const double *slope
+#define WEIGHTING_ARGUMENTS rate, floor, f, g, u, v, slope
+
+template <class Real>
+__device__ __forceinline__ double weighted(double cost, Index item, Index row, Index column,
+                                           WEIGHTING_PARAMETERS) {
+    const double logit = fma(-cost, rate, g[column]) + f[row];
+    if (!(logit > floor)) return 0.0;
+    const double factor = u[row] + v[column] - slope[item] * cost, capped = fmin(logit, 0.0);
+    if (sizeof(Real) == sizeof(double)) return exp(capped) * factor;
+    // Most GPUs are far faster in float32, which loses nothing once the range is reduced.
+    const double power = capped * 1.4426950408889634, whole = rint(power);
+    return ldexp(double(exp2f(float(power - whole))), int(whole)) * factor;
+}
+
+// Takes the transposed cost, so that the lanes write along a row of `out`.
+template <class Real>
+__device__ __forceinline__ void weigh(COST_PARAMETERS, WEIGHTING_PARAMETERS, Real *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    double costs[EACH];
+    for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
+        tiles.read(start, costs);
+#pragma unroll
+        for (int e = 0; e < EACH; ++e) {
+            if (!tiles.inside || tiles.column(start, e) >= tiles.last) break;
+            const Index row = tiles.item * m + tiles.column(start, e);
+            out[row * n + tiles.i] = Real(weighted<Real>(
+                costs[e], tiles.item, row, tiles.item * n + tiles.i, WEIGHTING_ARGUMENTS));
+        }
+    }
+}
+
+extern "C" __global__ void __launch_bounds__(256, 2)
+    weigh_float32(COST_PARAMETERS, WEIGHTING_PARAMETERS, float *out) {
+    weigh(COST_ARGUMENTS, WEIGHTING_ARGUMENTS, out);
+}
+
+extern "C" __global__ void __launch_bounds__(256, 2)
+    weigh_float64(COST_PARAMETERS, WEIGHTING_PARAMETERS, double *out) {
+    weigh(COST_ARGUMENTS, WEIGHTING_ARGUMENTS, out);
+}
+
+constexpr int AXES = 4;  // of the gradient, for each group
+
+// The sum over j of the weighting times the derivative of M_ij in x_i.
+extern "C" __global__ void __launch_bounds__(256, 2)
+    pull(COST_PARAMETERS, WEIGHTING_PARAMETERS, double *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    double sums[AXES] = {}, costs[EACH];
+    for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
+        tiles.read(start, costs);
+#pragma unroll
+        for (int e = 0; e < EACH; ++e) {
+            const Index j = tiles.column(start, e);
+            if (j >= tiles.last || costs[e] == 0.0) continue;  // coincident points contribute 0
+            double weight = weighted<double>(costs[e], tiles.item, tiles.item * n + tiles.i,
+                                             tiles.item * m + j, WEIGHTING_ARGUMENTS);
+            weight = kind == EUCLIDEAN ? weight / costs[e] : 2.0 * weight;
+#pragma unroll
+            for (int k = 0; k < AXES; ++k) {
+                const Index axis = tiles.group * AXES + k;
+                if (axis < dimension) sums[k] += weight * tiles.gap(axis, j);
+            }
+        }
+    }
+    const auto join = [](double(&mine)[AXES], const double(&other)[AXES]) {
+#pragma unroll
+        for (int k = 0; k < AXES; ++k) mine[k] += other[k];
+    };
+    write_rows(tiles, sums, join, n, out);
+}
