@@ -3,13 +3,15 @@
 from typing import Any
 
 from . import _options, _quantities
+from ._adapters import dispatch
 from ._arrays import Array
 from ._call import Call
-from ._dispatch import dispatch
+from ._libraries import untraced
 from ._problem import Problem
-from ._solution import Solution, solution_of, warm_start
+from ._solution import Solution, solution_of
 
 
+@untraced
 def solve(
     a: Array,
     b: Array,
@@ -63,7 +65,8 @@ def solve(
     0.608705 -0.541399 True
     """
     problem = Problem(a, b, cost, reg, tol, max_iter, backend)
-    return solution_of(problem, warm_start(problem, init), progress)
+    with problem.scope():
+        return solution_of(problem, init, progress)
 
 
 def sharp(

@@ -1,13 +1,11 @@
 """One call on concrete arrays: the core that the public functions and the adapters share."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from . import _options, _quantities
-from ._arrays import Array
 from ._geometry import cost_arrays, shape_of, with_arrays
-from ._layout import Layout, layout_of
+from ._layout import Layout, Shape, layout_of
 from ._libraries import as_numpy, is_array
 from ._problem import Problem
 from ._solution import Solution, warm_start
@@ -25,6 +23,7 @@ class Call(NamedTuple):
     progress: bool
     wrt: tuple[str, ...] = ()  # gradients to return after the value
     outer: bool = False  # pair every histogram of `a` with every one of `b`
+    rounding: float = 0.0  # of the dtype that the masses had, if an adapter has widened them
 
     @property
     def names(self) -> tuple[str, str]:
@@ -39,13 +38,23 @@ class Call(NamedTuple):
             progress=_options.flag("progress", self.progress),
         )
 
+    def returning(self, bits: int) -> "Call":
+        """With the default ``tol`` of results of this width, whatever the arrays then hold."""
+        return self._replace(tol=self.tol or _options.default_tol(bits == 64))
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        """Of the result, then of each gradient."""
+        core = (layout.n, layout.m) if self.result == "plan" else ()
+        return [layout.batch + core, *map(layout.shape, self.wrt)]
+
     def layout(self, cost: Any, arrays: Mapping[str, Any]) -> Layout:
         shapes = {name: shape_of(name, array) for name, array in arrays.items()}
         return layout_of(cost, shapes, self.names)
 
     def problem(self, cost: Any, arrays: Mapping[str, Any]) -> Problem:
         options = self.reg, self.tol, self.max_iter, self.backend, self.names
-        return Problem(arrays.get("a"), arrays.get("b"), with_arrays(cost, dict(arrays)), *options)
+        cost = with_arrays(cost, dict(arrays))
+        return Problem(arrays.get("a"), arrays.get("b"), cost, *options, rounding=self.rounding)
 
 
 def arrays_of(a: Any, b: Any, cost: Any) -> dict[str, Any]:
@@ -70,7 +79,7 @@ def crossed(call: Call, cost: Any, arrays: dict[str, Any]) -> dict[str, Any]:
     return {**arrays, "a": first[:, None, ...]}
 
 
-def _main(call: Call, problem: Problem) -> _quantities.Quantity:
+def main_quantity(call: Call, problem: Problem) -> _quantities.Quantity:
     if call.result == "plan":
         return _quantities.plan(problem)
     return _quantities.value(problem, call.result)
@@ -80,74 +89,8 @@ def compute(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
     """The result, or a list of it and its gradients."""
     problem = call.problem(cost, arrays)
     quantities = {name: _quantities.gradient(problem, name, call.result) for name in call.wrt}
-    quantities["result"] = _main(call, problem)
+    quantities["result"] = main_quantity(call, problem)
     results = _quantities.evaluate(
         problem, quantities, warm_start(problem, call.init), call.progress
     )
     return [results[name] for name in ("result", *call.wrt)] if call.wrt else results["result"]
-
-
-def saved_shapes(call: Call, layout: Layout, wrt: Sequence[str]) -> dict[str, tuple[int, ...]]:
-    """What `forward` keeps for `backward`. `pairwise` keeps nothing, and solves again."""
-    if not wrt or call.outer:
-        return {}
-    if call.result != "plan" and layout.items == 1:
-        return {name: layout.shape(name) for name in wrt}
-    if call.result != "plan" and set(wrt) <= {"a", "b"}:
-        return {name: layout.batch + layout.cores[name] for name in wrt}
-    return {"potentials": (*layout.batch, layout.n + layout.m)}
-
-
-def forward(call: Call, cost: Any, arrays: Mapping[str, Any], wrt: Sequence[str]) -> list[Array]:
-    """The result, then the arrays of `saved_shapes`: each item's gradients, or its potentials."""
-    problem = call.problem(cost, arrays)
-    quantities = {"result": _main(call, problem)}
-    for name, shape in saved_shapes(call, problem.layout, wrt).items():
-        if name == "potentials":
-            quantities[name] = _quantities.Quantity(_quantities.POTENTIALS, shape)
-        else:
-            output = _quantities.gradient(problem, name, call.result, finite=True).output
-            quantities[name] = _quantities.Quantity(output._replace(summed_to=None), shape)
-    results = _quantities.evaluate(
-        problem, quantities, warm_start(problem, call.init), call.progress
-    )
-    return [results[name] for name in quantities]
-
-
-def scaled(layout: Layout, name: str, gradients: Array, cotangent: Array) -> Array:
-    """Each item's saved gradient times its cotangent, summed to the shape of the argument."""
-    if layout.items == 1:
-        return gradients * cotangent.reshape(())
-    product = gradients * cotangent.reshape(layout.batch + (1,) * len(layout.cores[name]))
-    own = (1,) * (len(layout.batch) - len(layout.batches[name])) + layout.batches[name]
-    axes = tuple(axis for axis, size in enumerate(own) if size != layout.batch[axis])
-    return (product.sum(axes) if axes else product).reshape(layout.shape(name))
-
-
-def backward(
-    call: Call,
-    cost: Any,
-    arrays: Mapping[str, Any],
-    wrt: Sequence[str],
-    cotangent: Array,
-    potentials: Array = None,
-) -> list[Array]:
-    """The gradients of ``<result, cotangent>``."""
-    problem = call.problem(cost, arrays)
-    core = problem.cost.shape if call.result == "plan" else ()
-    with problem.scope():
-        weights = problem.xp.reshape(
-            problem.receive(cotangent), (math.prod(problem.layout.batch), *core)
-        )
-    if call.result == "plan":
-        quantities = _quantities.plan_pullbacks(problem, wrt, weights)
-    else:
-        quantities = {k: _quantities.gradient(problem, k, call.result, weights, True) for k in wrt}
-    # Not frozen: potentials saved in float32 need a few more passes.
-    start = (
-        warm_start(problem, call.init)
-        if potentials is None
-        else _quantities.start_from(problem, potentials)
-    )
-    results = _quantities.evaluate(problem, quantities, start, call.progress)
-    return [results[name] for name in wrt]

@@ -3,10 +3,10 @@
 import contextlib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from types import FrameType
 
 import numpy as np
 
@@ -21,15 +21,13 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Warn, pointing at the line that called into this package."""
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    frames = enumerate(traceback.walk_stack(sys._getframe()))
+    outermost = max(k for k, (frame, _) in frames if frame.f_code.co_filename.startswith(_PACKAGE))
+    warnings.warn(message, ConvergenceWarning, stacklevel=outermost + 2)
 
 
 @contextlib.contextmanager

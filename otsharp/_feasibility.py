@@ -41,7 +41,7 @@ def stranded_mass(allowed: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[fl
 def _search(
     allowed: np.ndarray, supply: np.ndarray, flows: list[dict[int, float]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Breadth-first from the rows with mass left: each node's parent, -1 at a root, -2 if unseen."""
+    """Breadth-first from rows with mass left: each node's parent, -1 at a root, -2 if unseen."""
     row_from = np.where(supply > _EMPTY, -1, -2)
     column_from = np.full(len(flows), -2)
     frontier = np.flatnonzero(row_from == -1)

@@ -1,6 +1,9 @@
 """Costs that are described rather than stored."""
 
+import contextlib
+import functools
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +11,24 @@ import numpy as np
 
 from . import _options
 from ._arrays import Array
-from ._libraries import as_numpy, is_array
+from ._libraries import as_numpy, is_array, untraced
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
     return tuple(value.shape) if is_array(value) else as_numpy(name, value).shape
 
 
+class _Described:
+    """Tells JAX of the costs when one is made or loaded, since otsharp never imports it first."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        if "jax" in sys.modules:
+            _register_with_jax()
+        return super().__new__(cls)
+
+
 @dataclass(frozen=True, init=False)
-class Grid:
+class Grid(_Described):
     """The squared Euclidean distance between the nodes of a regular grid.
 
     Histograms on it come flat, in C order, or shaped like the grid, and results return the
@@ -41,6 +53,7 @@ class Grid:
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
 
+    @untraced
     def __init__(self, shape: Any, spacing: Any = None) -> None:
         given = shape if np.ndim(shape) else [shape]
         sides = tuple(_options.count("Each side of a Grid's shape", side) for side in given)
@@ -67,7 +80,7 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class PointCloud:
+class PointCloud(_Described):
     """The distances between two sets of points, computed as they are needed.
 
     Parameters
@@ -91,6 +104,7 @@ class PointCloud:
     y: Array
     metric: str = "sqeuclidean"
 
+    @untraced
     def __post_init__(self) -> None:
         _options.choice("metric", self.metric, ("sqeuclidean", "euclidean"))
         shapes = {"x": shape_of("x", self.x), "y": shape_of("y", self.y)}
@@ -111,6 +125,23 @@ class PointCloud:
 Grid.__module__ = PointCloud.__module__ = "otsharp"
 
 
+@untraced
+@functools.cache
+def _register_with_jax() -> None:
+    def rebuild(metric: str, leaves: Any) -> PointCloud:
+        # Unchecked, since JAX also puts axis numbers and other objects in a tree's leaves.
+        cloud = object.__new__(PointCloud)
+        vars(cloud).update(x=leaves[0], y=leaves[1], metric=metric)
+        return cloud
+
+    import jax
+
+    with contextlib.suppress(ValueError):  # another thread was first
+        jax.tree_util.register_static(Grid)
+    with contextlib.suppress(ValueError):
+        jax.tree_util.register_pytree_node(PointCloud, lambda c: ((c.x, c.y), c.metric), rebuild)
+
+
 def cost_arrays(cost: Any) -> dict[str, Any]:
     """The arrays that a cost is made of, by the names that ``wrt`` gives them."""
     if isinstance(cost, Grid):
@@ -125,3 +156,8 @@ def with_arrays(cost: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(cost, PointCloud):
         return PointCloud(arrays["x"], arrays["y"], cost.metric)
     return cost if isinstance(cost, Grid) else arrays["cost"]
+
+
+def without_arrays(cost: Any) -> Any:
+    """All that `with_arrays` needs of a cost."""
+    return with_arrays(cost, {"cost": None, "x": [0.0], "y": [0.0]})

@@ -23,7 +23,23 @@ class Layout(NamedTuple):
         return math.prod(self.batch)
 
     def shape(self, name: str) -> Shape:
-        return self.batches[name] + self.cores[name]
+        return self.batch_of(name) + self.cores.get(name, (self.n, self.m))
+
+    def batch_of(self, name: str) -> Shape:
+        """An argument's own batch axes. A cost that is not stored has those of its points."""
+        if name in self.batches:
+            return self.batches[name]
+        return np.broadcast_shapes(*(self.batches.get(key, ()) for key in "xy"))
+
+    def padded(self, name: str) -> Shape:
+        """`batch_of`, with as many axes as the batch."""
+        own = self.batch_of(name)
+        return (1,) * (len(self.batch) - len(own)) + own
+
+    def broadcast_axes(self, name: str) -> Shape:
+        return tuple(
+            axis for axis, size in enumerate(self.padded(name)) if size != self.batch[axis]
+        )
 
     def sources(self, own: Shape, items: np.ndarray) -> np.ndarray:
         """For each item of the batch, the item that it reads of an array with ``own`` axes."""

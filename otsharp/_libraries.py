@@ -1,16 +1,38 @@
 """Find the caller's array library, device and dtype, and return results to them."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
 from ._arrays import Array, Namespace, device, namespace, to_host
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
 
 def is_array(value: Any) -> bool:
     return type(value) is np.ndarray or compat.is_array_api_obj(value)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether one of JAX's transformations stands in for this array."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Keep ``torch.compile`` out of a function: it would rewrite our NumPy code too."""
+
+    @functools.wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        if "torch._dynamo" in sys.modules:
+            return sys.modules["torch"].compiler.disable(function)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return call
 
 
 def device_kind(array: Array) -> str:
@@ -36,7 +58,7 @@ def widest_float(array: Array) -> Any:
 def as_numpy(name: str, value: Any) -> np.ndarray:
     """A list, a NumPy subclass or anything else that NumPy reads, as a plain array of numbers."""
     if type(value) is not np.ndarray:
-        if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.any(value.mask):
+        if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
             raise TypeError(f"{name} has masked entries. Fill them in first, with `.filled(...)`.")
         try:
             value = np.asarray(value)
@@ -70,7 +92,8 @@ class Home(NamedTuple):
         if namespace(array) is self.xp:
             return array
         if device_kind(array) == device_kind(self.sample):
-            return self.xp.from_dlpack(array)
+            # From CuPy. JAX refuses strides with gaps.
+            return self.xp.from_dlpack(array if array.flags.c_contiguous else array.copy())
         return self.receive(to_host(array))
 
     def restore(self, array: Array, shape: tuple[int, ...]) -> Array:
@@ -92,6 +115,39 @@ class Home(NamedTuple):
 
 def _library(array: Array) -> str:
     return namespace(array).__name__.removeprefix("array_api_compat.")
+
+
+def mixed_libraries(name: str, array: Array, other_name: str, other: Array) -> TypeError:
+    return TypeError(
+        f"{name} is a {_library(array)} array but {other_name} is a {_library(other)} array. "
+        "Convert them to one library."
+    )
+
+
+def _concrete(name: str, array: Array) -> Array:
+    """Refuse what only the adapters can take, so that no derivative is silently 0."""
+    if compat.is_dask_array(array):
+        raise TypeError(
+            f"{name} is a Dask array, which only sharp, regularized, plan, value_and_grad and "
+            "pairwise take. Call `.compute()` on it."
+        )
+    others = "only sharp, regularized, plan and pairwise can be differentiated"
+    if is_traced(array):
+        raise TypeError(f"{name} is traced by JAX, but {others}. Call this outside jit and grad.")
+    if not compat.is_torch_array(array):
+        return array
+    torch = sys.modules["torch"]
+    tangent = torch.autograd.forward_ad.unpack_dual(array).tangent
+    if (array.requires_grad and torch.is_grad_enabled()) or tangent is not None:
+        raise TypeError(f"{name} requires grad, but {others}. Pass `{name}.detach()`.")
+    if array.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense array, got {array.layout}. Call `.to_dense()`.")
+    return array.detach()
+
+
+def rounding_of(array: Array) -> float:
+    """The relative spacing of an array's numbers, if they are in half precision."""
+    return float(namespace(array).finfo(array.dtype).eps) if _float_bits("", array) == 16 else 0.0
 
 
 def _float_bits(name: str, array: Array) -> int:
@@ -116,10 +172,7 @@ def _leaders(arrays: Mapping[str, Array], typed: list[str]) -> list[str]:
     lenient = compat.is_torch_array(first) or compat.is_jax_array(first)
     for name in foreign if lenient else typed:
         if _library(arrays[name]) != _library(first):
-            raise TypeError(
-                f"{foreign[0]} is a {_library(first)} array but {name} is a "
-                f"{_library(arrays[name])} array. Convert them to one library."
-            )
+            raise mixed_libraries(foreign[0], first, name, arrays[name])
         if device(arrays[name]) != device(first):
             raise ValueError(
                 f"{foreign[0]} is on the device {device(first)} but {name} is on "
@@ -137,9 +190,7 @@ def gather(values: Mapping[str, Any]) -> tuple[dict[str, Array], Home]:
         foreign = is_array(value) and not isinstance(value, np.ndarray | np.generic)
         if foreign or isinstance(value, np.ndarray):
             typed.append(name)
-        if foreign and compat.is_torch_array(value):
-            value = value.detach()
-        arrays[name] = value if foreign else as_numpy(name, value)
+        arrays[name] = _concrete(name, value) if foreign else as_numpy(name, value)
     leaders = _leaders(arrays, typed)
     sample = arrays[leaders[0]] if leaders else np.empty(0)
     xp = namespace(sample)

@@ -14,6 +14,10 @@ LOSSES = ("sharp", "regularized")
 MAX_ITER = 50_000
 
 
+def default_tol(double: bool) -> float:
+    return 1e-8 if double else 1e-5
+
+
 def positive(name: str, value: Any) -> float:
     """A positive finite number, from a Python scalar or an array with no axes."""
     if type(value) is not float:

@@ -14,7 +14,7 @@ from ._costs import Cost, Entries, Separable
 from ._feasibility import stranded_mass
 from ._geometry import Grid, cost_arrays
 from ._layout import layout_of
-from ._libraries import as_float, gather, widest_float
+from ._libraries import as_float, gather, rounding_of, widest_float
 from ._solver import Settings
 
 _MASS_ROUNDING = 1e-5
@@ -73,6 +73,7 @@ class Problem:
         backend: str | None = None,
         names: tuple[str, str] = ("a", "b"),
         balanced: bool = True,
+        rounding: float = 0.0,
     ) -> None:
         self.reg, self.geometry, self._names = _options.positive("reg", reg), cost, names
         values, keys = {names[0]: a, names[1]: b, **cost_arrays(cost)}, dict(zip(names, "ab"))
@@ -82,7 +83,10 @@ class Problem:
         }
         self.arrays = arrays = {keys.get(name, name): array for name, array in given.items()}
         self.layout = layout_of(cost, {key: tuple(x.shape) for key, x in arrays.items()}, names)
-        default = 1e-8 if self.home.eps < 1e-10 else 1e-5
+        # The relative difference in total mass that is put down to rounding.
+        coarsest = (rounding_of(arrays[key]) for key in "ab" if key in arrays)
+        self.mass_rounding = max(_MASS_ROUNDING, rounding, *coarsest)
+        default = _options.default_tol(self.home.eps < 1e-10)
         self.tol = default if tol is None else _options.positive("tol", tol)
         # No result is held to more digits than the dtype that it is returned in.
         self.least_error = min(self.home.eps, 2.0**-23) / 2
@@ -90,8 +94,8 @@ class Problem:
         self.settings = Settings(max(self.tol, self.least_error), limit)
         self.backend = _backends.choose(backend, self.home.sample)
         xp = self.home.xp
-        seed = xp.zeros((1,), dtype=xp.float32, device=device(self.home.sample))
-        with self.backend.scope(self.home.sample), np.errstate(all="ignore"):
+        with self.scope():
+            seed = xp.zeros((1,), dtype=xp.float32, device=device(self.home.sample))
             seed = self.backend.receive(seed)
             self.xp = namespace(seed)
             self.like = self.xp.astype(seed, widest_float(seed))
@@ -123,7 +127,7 @@ class Problem:
 
     def _upload(self, array: np.ndarray) -> Array:
         wide = array.dtype == np.float64
-        array = np.require(array, requirements="CW")
+        array = np.require(array, requirements=["C", "W"])
         return self.xp.asarray(
             array, dtype=self.like.dtype if wide else None, device=device(self.like)
         )
@@ -185,11 +189,6 @@ class Problem:
                 raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
             spread = float(far - near if squared else far**0.5 - near**0.5)
         return Entries(self.backend, Points(clouds[0], clouds[1], squared), spread)
-
-    @property
-    def mass_rounding(self) -> float:
-        """The relative difference in total mass that is put down to rounding."""
-        return max(_MASS_ROUNDING, self.home.eps)
 
     def _check_balance(self) -> None:
         first, second = self.totals

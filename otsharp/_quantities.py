@@ -69,12 +69,13 @@ def _dense_dtype(problem: Problem, what: str, count: int) -> Any:
     xp, (n, m) = problem.xp, problem.cost.shape
     wide = problem.home.eps < 1e-10
     size = count * n * m * (8 if wide else 4) * (2 if problem.layout.items > 1 else 1)
-    _memory.require(
-        size + 8 * problem.cost.footprint,
-        problem.backend.free_bytes,
-        f"{what}, of shape {(count, n, m)[count == 1 :]},",
-        "Use `solve(...).apply(values)`, which multiplies by the plan without forming it.",
-    )
+    with problem.scope():
+        _memory.require(
+            size + 8 * problem.cost.footprint,
+            problem.backend.free_bytes,
+            f"{what}, of shape {(count, n, m)[count == 1 :]},",
+            "Use `solve(...).apply(values)`, which multiplies by the plan without forming it.",
+        )
     return problem.like.dtype if wide else xp.float32
 
 
@@ -102,11 +103,7 @@ def _facing(points: Points, name: str) -> Points:
 
 def _summed(problem: Problem, name: str, compute: Any) -> Quantity:
     """A gradient: in the shape of its argument, summed over the axes that were broadcast."""
-    layout = problem.layout
-    if name in layout.batches:
-        return Quantity(Output(compute, layout.batches[name]), layout.shape(name))
-    own = np.broadcast_shapes(*(layout.batches.get(key, ()) for key in "xy"))
-    return Quantity(Output(compute, own), own + problem.cost.shape)
+    return Quantity(Output(compute, problem.layout.batch_of(name)), problem.layout.shape(name))
 
 
 def gradient(
@@ -120,11 +117,9 @@ def gradient(
     xp = problem.xp
 
     def scale_of(items: np.ndarray, scale: Any) -> Array:
-        return (
-            scale
-            if weights is None
-            else scale * problem.rows_of(weights, problem.layout.batch, items)
-        )
+        if weights is None:
+            return scale
+        return scale * problem.rows_of(weights, problem.layout.batch, items)
 
     def in_masses(transport: Transport, items: np.ndarray) -> Array:
         result = transport.gradient(name == "b", loss)
@@ -152,9 +147,15 @@ def gradient(
     return quantity
 
 
-def plan_pullbacks(problem: Problem, names: Sequence[str], cotangent: Array) -> dict[str, Quantity]:
-    """The gradients of ``<T, cotangent>``, whose batch axes are flattened."""
-    xp = problem.xp
+def pullbacks(
+    problem: Problem, result: str, names: Sequence[str], cotangent: Array
+) -> dict[str, Quantity]:
+    """The gradients of ``<result, cotangent>``, where ``result`` is a loss or "plan"."""
+    xp, core = problem.xp, problem.cost.shape if result == "plan" else ()
+    with problem.scope():
+        cotangent = xp.reshape(problem.receive(cotangent), (problem.layout.items, *core))
+    if result != "plan":
+        return {name: gradient(problem, name, result, cotangent, finite=True) for name in names}
 
     def pull_back(name: str, transport: Transport, items: np.ndarray) -> Array:
         weights = problem.rows_of(cotangent, problem.layout.batch, items)

@@ -12,7 +12,7 @@ from ._arrays import Array, namespace, norm1, to_host
 from ._batch import Output, Start
 from ._geometry import Grid, with_arrays
 from ._layout import bins_of, fitted
-from ._libraries import gather
+from ._libraries import gather, untraced
 from ._problem import Problem, require_finite
 from ._quantities import Quantity
 from ._transport import Transport
@@ -90,6 +90,7 @@ class Solution:
         """The plan ``T``, of shape (..., n, m). A `MemoryError` if that cannot fit."""
         return self._cached("plan", plan=_quantities.plan)
 
+    @untraced
     def grad(self, wrt: str | tuple[str, ...] = "a", loss: str = "sharp") -> Any:
         """The gradient of ``loss`` in the arguments ``wrt``, as `value_and_grad` gives it."""
         names = _quantities.wrt_names(self._state["cost"], wrt)
@@ -100,6 +101,7 @@ class Solution:
         )
         return results[wrt] if isinstance(wrt, str) else tuple(results[name] for name in names)
 
+    @untraced
     def hvp(self, direction: Array, loss: str = "sharp") -> Array:
         """The Hessian of ``loss`` in ``a``, times a direction that sums to 0.
 
@@ -109,11 +111,8 @@ class Solution:
         """
         _options.choice("loss", loss, _options.LOSSES)
         problem = self._problem()
-        given, layout, xp = (
-            self._beside(problem, "direction", direction),
-            problem.layout,
-            problem.xp,
-        )
+        given = self._beside(problem, "direction", direction)
+        layout, xp = problem.layout, problem.xp
         core = bins_of("direction", tuple(given.shape), layout.n, problem.geometry, "the bins of a")
         own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
         with problem.scope():
@@ -129,10 +128,10 @@ class Solution:
             moves = problem.rows_of(flat, own, items) / problem.totals_of(items)[:, None]
             return transport.hvp(moves, loss)
 
-        return self._evaluate(problem, {"hvp": Quantity(Output(compute), layout.batch + core)})[
-            "hvp"
-        ]
+        quantity = Quantity(Output(compute), layout.batch + core)
+        return self._evaluate(problem, {"hvp": quantity})["hvp"]
 
+    @untraced
     def apply(self, values: Array) -> Array:
         """``T @ values``, without forming ``T``.
 
@@ -155,7 +154,8 @@ class Solution:
         out = layout.batch + (core if isinstance(cost, Grid) else (layout.n,)) + columns
         if 0 in columns:
             raise ValueError(f"values has shape {shape}, with no columns. Give it at least one.")
-        stack = xp.reshape(given, (math.prod(own), layout.m, math.prod(columns))).mT
+        with problem.scope():
+            stack = xp.reshape(given, (math.prod(own), layout.m, math.prod(columns))).mT
 
         def compute(transport: Transport, items: np.ndarray) -> Array:
             product = transport.apply(problem.rows_of(stack, own, items))
@@ -176,6 +176,7 @@ class Solution:
             require_finite(name, array)
         return array
 
+    @untraced
     def _cached(self, name: str, /, **makers: Any) -> Array:
         if name not in self._cache:
             problem = self._problem()
@@ -213,8 +214,8 @@ def warm_start(problem: Problem, init: Any) -> Start | None:
     return _quantities.start_from(problem, potentials)
 
 
-def solution_of(problem: Problem, start: Start | None, progress: bool) -> Solution:
-    layout = problem.layout
+def solution_of(problem: Problem, init: Any, progress: bool) -> Solution:
+    layout, start = problem.layout, warm_start(problem, init)
     quantities = {loss: _quantities.value(problem, loss) for loss in _options.LOSSES}
     quantities.update(_quantities.diagnostics(problem))
     raw = {"potentials": _quantities.POTENTIALS, "witness": Output(lambda solved, _: solved.sharp)}

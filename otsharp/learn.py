@@ -188,9 +188,9 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         return uniform.home.receive(histograms)
 
     def _problem(self, histograms: np.ndarray) -> Problem:
-        problem = inputs_problem(
-            self._beside_cost(histograms), self.cost, self.reg, self.backend, "y"
-        )
+        # Plain "y" is taken: it names a PointCloud's points.
+        given = self._beside_cost(histograms)
+        problem = inputs_problem(given, self.cost, self.reg, self.backend, "The target y")
         if problem.layout.n != problem.layout.m:
             raise ValueError(f"cost must be square, got shape {problem.cost.shape}.")
         return problem

@@ -10,7 +10,7 @@ from .. import _options
 from .._arrays import Array, from_host, take, to_host
 from .._geometry import Grid
 from .._layout import bins_of, fitted
-from .._libraries import gather
+from .._libraries import gather, untraced
 from .._problem import Problem, normalised, place, require_finite
 from ._search import search
 
@@ -103,6 +103,7 @@ def _read_init(problem: Problem, init: Any, batch: tuple[int, ...]) -> Array:
         return take(masses, np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel())
 
 
+@untraced
 def barycenter(
     histograms: Array,
     cost: Any,

@@ -10,7 +10,7 @@ from .._problem import Problem
 
 
 class Inputs(NamedTuple):
-    """Barycenter ``i`` averages the histograms ``members[i]`` of ``problem`` under ``weights[i]``."""
+    """Barycenter ``i`` averages the problem's histograms ``members[i]`` under ``weights[i]``."""
 
     problem: Problem
     members: np.ndarray

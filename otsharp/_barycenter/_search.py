@@ -63,7 +63,7 @@ def search(
 ) -> tuple[Found, np.ndarray]:
     """Barycenters of mass 1, and which converged. Warns of the others."""
     inputs, xp = Inputs(problem, members, weights), problem.xp
-    projects = (weights >= 0).all(axis=1) & (loss == "regularized")
+    projects = np.asarray((weights >= 0).all(axis=1) & (loss == "regularized"))
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
     descent_tol = min(1e-7 * problem.layout.n, 1.5e-4)
     defaults = {True: (problem.tol, _options.MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}

@@ -1,0 +1,55 @@
+"""``python -m otsharp``: what is installed, what can run, and whether it gives the right answer."""
+
+import platform
+import sys
+import time
+from importlib import metadata
+
+import numpy as np
+
+from . import __version__, _backends, value_and_grad
+
+_PACKAGES = (
+    "numpy numba array-api-compat array-api-extra cupy-cuda12x cupy-cuda13x torch jax dask "
+    "scikit-learn"
+)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _answer(backend: str) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    a, b, cost = rng.dirichlet(np.ones(300)), rng.dirichlet(np.ones(270)), rng.random((300, 270))
+    value, gradient = value_and_grad(a, b, cost, 0.01, tol=1e-10, backend=backend)
+    return np.append(gradient, value)
+
+
+def main() -> int:
+    print(f"otsharp {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    for package in _PACKAGES.split():
+        print(f"  {package}: {_version(package)}")
+    print("Backends, each checked against 'array-api' on a 300 x 270 problem:")
+    reference, failed = _answer("array-api"), False
+    for name, reason in _backends.diagnose().items():
+        if reason is not None:
+            print(f"  {name}: cannot run: {reason}")
+            continue
+        try:
+            start = time.perf_counter()
+            gap = np.abs(_answer(name) - reference).max()
+            right, seconds = gap < 1e-7, time.perf_counter() - start
+            verdict = f"{'ok' if right else 'WRONG'}: differs by {gap:.1e}, in {seconds:.2f} s"
+        except Exception as error:  # the report must go on to the other backends
+            right, verdict = False, f"FAILED: {error!r}"
+        print(f"  {name}: {verdict}")
+        failed |= not right
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

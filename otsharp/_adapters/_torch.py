@@ -1,0 +1,75 @@
+"""PyTorch's autograd, through the implicit gradient."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .._call import Call
+from ._job import NO_DERIVATIVE, Job
+
+
+class _Opaque(torch.autograd.Function):
+    """A job on plain tensors, whatever transforms wrap them. It has no derivative."""
+
+    @staticmethod
+    def forward(job: Job, *operands: Any) -> tuple[Any, ...]:
+        kind = operands[0].device.type
+        with torch.autocast(
+            kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
+        ):
+            # Autograd forbids changing a view in place if a custom function made it.
+            return tuple(output.detach() for output in job.run(*operands))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> None:
+        raise NotImplementedError(NO_DERIVATIVE)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], job: Job, *operands: Any) -> tuple[Any, int]:
+        led = [x[None] if k is None else x.movedim(k, 0) for x, k in zip(operands, axes[1:])]
+        return _Opaque.apply(job, *led), 0
+
+
+class _Differentiable(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(job: Job, *operands: Any) -> tuple[Any, ...]:
+        return _Opaque.apply(job, *operands)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.job = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[1:], *output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Any, *of_saved: Any) -> tuple[Any, ...]:
+        # What was saved stays in the graph, so that a second derivative arrives here.
+        if any(other is not None for other in of_saved):
+            raise NotImplementedError(NO_DERIVATIVE)
+        job, tensors, count = ctx.job, ctx.saved_tensors, len(ctx.job.names)
+        needed = zip(job.names, ctx.needs_input_grad[-count:])
+        wanted = tuple(name for name, needs in needed if needs and cotangent is not None)
+        operands, saved = tensors[:count], tensors[count:]
+        return None, *job.gradients(wanted, operands, saved, cotangent, _Opaque.apply)
+
+    jvp = _Opaque.backward
+
+
+def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
+    job = Job.of(call, cost, arrays, torch.is_tensor)
+    operands = [arrays[name] for name in job.names]
+    if call.wrt:
+        return _Opaque.apply(job, *operands)
+    if torch.is_grad_enabled():
+        job = replace(job, wrt=tuple(name for name in job.names if arrays[name].requires_grad))
+    return _Differentiable.apply(job, *operands)[0]
