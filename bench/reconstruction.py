@@ -88,7 +88,7 @@ def predict_all(train: Split, images: np.ndarray, gamma: float, ridge: float) ->
 
 
 def as_images(histograms: np.ndarray, images: np.ndarray, train: Split) -> np.ndarray:
-    """Join each upper half to its histogram, with as much ink as a line through the training set gives."""
+    """Join each upper half to its histogram, with the ink that a linear fit predicts."""
     upper, ink = images[:, :HALF], train.images.reshape(-1, 2, HALF).sum(axis=2)
     amount = np.polyval(np.polyfit(ink[:, 0], ink[:, 1], 1), upper.sum(axis=1))
     return np.hstack([upper, np.clip(histograms * amount[:, None], 0, 1)])

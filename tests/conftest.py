@@ -1,0 +1,44 @@
+import os
+
+import hypothesis
+import numpy as np
+import pytest
+
+import otsharp
+
+from .libraries import LIBRARIES, Library
+
+os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS", "cpu")
+os.environ.pop("OTSHARP_BACKEND", None)
+
+collect_ignore = ["cuda_host"]  # or its stand-in would take the place of CuPy
+
+hypothesis.settings.register_profile(
+    "quick",
+    max_examples=12,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=LIBRARIES)
+def xp(request):
+    """otsharp's functions on each array library and backend, taking and giving NumPy arrays."""
+    return Library(request.param)
+
+
+@pytest.fixture(params=["numba", "array-api", "cupy"])
+def backend(request):
+    """Each backend in turn, named for the whole test."""
+    if request.param not in otsharp.available_backends():
+        pytest.skip("no GPU, or no CuPy")
+    with otsharp.use_backend(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""Empty: array_api_compat imports it."""
