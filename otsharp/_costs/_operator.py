@@ -88,6 +88,15 @@ class PlanOperator:
         )
         return self._last
 
+    def rescaled(self, psi: Array, count: int) -> Array:
+        """``psi`` after ``count`` plain Sinkhorn steps, which need no safeguard and no report."""
+        xp, scaling, reach = self.xp, self.absorb(psi).scaling, self.limits.reach
+        assert self._kernel is not None
+        for _ in range(count):
+            columns = self._kernel.product(scaling, self.a, -1)[1]
+            scaling = self._wanted / xp.maximum(columns, self._least_marginal)
+        return psi + xp.maximum(finite_or(xp.log(scaling), 0.0), -reach)
+
     def push(self, psi: Array, w: Array) -> Array:
         """``Pᵀ (a * w)``, right to rounding."""
         if self._kernel is not None and self._kernel.exact:

@@ -17,6 +17,7 @@ _EASY = 128.0  # the cost's range over reg, up to which no annealing is needed
 _DEEPEST = 2.0**24  # the fast route ignores a wider range, which huge stand-ins for inf give
 _ROUGH = 2e-2  # the marginal error at which the fast route leaves a level
 _NEWTON_AT_ONCE = 2.0  # passes; Newton leads where a direct solve is this cheap
+_WARM_UP = 32  # plain sweeps before it does
 
 
 class Settings(NamedTuple):
@@ -104,6 +105,13 @@ class Route:
         depth = min(self.plan.cost.spread / self.plan.reg, _DEEPEST)
         self.anneal(depth / _EASY, _ROUGH, rescue=False)
 
+    def warm_up(self) -> None:
+        """Where Newton leads, each of its first steps gains less than plain sweeps of its price."""
+        count = min(_WARM_UP, self.budget // 4)
+        if count > 0 and direct_price(self.plan) <= _NEWTON_AT_ONCE:
+            self.psi = self.plan.rescaled(self.psi, count)
+            self.n_iter += count
+
     def check(self) -> Solved:
         """Measure the marginal error on the cost itself, with no shortcut."""
         plan, xp = self.plan, self.plan.xp
@@ -140,6 +148,7 @@ def solve(cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Se
     route = Route(plan, 0.0 * b if start is None else start, settings)
     if start is None:
         route.approach()
+        route.warm_up()
     solved, short = route.finish()
     if not short.any() or route.budget <= 0:
         return solved

@@ -62,6 +62,11 @@ def _scratch(width: int) -> np.ndarray:
     return memory[skip : skip + height * width].reshape(height, width)
 
 
+def _workspace(sums: np.ndarray | None, tile: int) -> tuple[np.ndarray, ...]:
+    extra = () if sums is None else (sums,)
+    return (*extra, _scratch(tile)) if tile else extra
+
+
 def _launch(
     kernel: Kernel,
     arguments: tuple[Any, ...],
@@ -76,22 +81,22 @@ def _launch(
     ``sums`` is added to by all rows of an item, and ``tile`` is the width of the scratch rows.
     """
     run, rows = kernel.compiled(), items * n
+    if rows * work < _THREADED_FROM:
+        threads.checkpoint()
+        return run(*arguments, *_workspace(sums, tile), 0, rows)
     tallest = max(_SLAB // work, 16)
 
     def run_part(part: tuple[int, int, np.ndarray | None]) -> bool:
         start, stop, own_sums = part
-        extra = () if own_sums is None else (own_sums,)
-        scratch = (_scratch(tile),) if tile else ()
+        workspace = _workspace(own_sums, tile)
         slab = math.ceil((stop - start) / math.ceil((stop - start) / tallest))
         for first in range(start, stop, slab):
             threads.checkpoint()
-            if run(*arguments, *extra, *scratch, first, min(first + slab, stop)):
+            if run(*arguments, *workspace, first, min(first + slab, stop)):
                 return True
         return False
 
-    parts = min(rows, 2 * rows * work // _THREADED_FROM)
-    if parts <= 1 or (parts := min(parts, threads.count())) == 1:
-        return run_part((0, rows, sums))
+    parts = min(threads.count(), rows, 2 * rows * work // _THREADED_FROM)
     whole_items = items >= 8 * parts or items % parts == 0
     edges = [items * k // parts * n if whole_items else rows * k // parts for k in range(parts + 1)]
     if sums is None or whole_items:

@@ -29,6 +29,7 @@ class _Pool:
         self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self.size = 0
         self.blas_users = 0
+        self.blas_threads: list[int] = []  # what to give back when the last user leaves
 
     def submit(self, job: Callable[[], None], copies: int) -> None:
         with self.lock:
@@ -48,14 +49,18 @@ class _Abandoned(Exception):
 
 
 _local, _pool = _Local(), _Pool()
-_blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-_blas_limit: Any = None
+_blas = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, threads in zip(_blas, counts):
+        library.set_num_threads(threads)
 
 
 def _after_fork() -> None:
     global _pool
     if _pool.blas_users:
-        _blas_limit.restore_original_limits()
+        _set_blas_threads(_pool.blas_threads)
     _pool = _Pool()
 
 
@@ -93,11 +98,11 @@ def alone() -> Iterator[None]:
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on the calling thread: its own threads spin after a product and starve ours."""
-    global _blas_limit
     pool = _pool
     with pool.lock:
         if pool.blas_users == 0:
-            _blas_limit = _blas.limit(limits=1)
+            pool.blas_threads = [library.get_num_threads() for library in _blas]
+            _set_blas_threads([1] * len(_blas))
         pool.blas_users += 1
     try:
         yield
@@ -105,7 +110,7 @@ def serial_blas() -> Iterator[None]:
         with pool.lock:
             pool.blas_users -= 1
             if pool.blas_users == 0:
-                _blas_limit.restore_original_limits()
+                _set_blas_threads(pool.blas_threads)
 
 
 def checkpoint() -> None:
