@@ -18,21 +18,21 @@ def parser(description: str | None, data: bool = False) -> argparse.ArgumentPars
     return options
 
 
-def has_data(data: Path | None, *names: str) -> bool:
-    return data is not None and all((data / f"{name}.npz").exists() for name in names)
-
-
 def load(data: Path | None, name: str) -> Any:
-    if data is None or not has_data(data, name):
+    if data is None or not (data / f"{name}.npz").exists():
         raise SystemExit(f"--data must name a folder that holds {name}.npz: see docs/data.md.")
     return np.load(data / f"{name}.npz")
+
+
+def cores() -> int:
+    return os.cpu_count() or 1
 
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} logical cores"
+    return f"{names[0] if names else platform.processor()}, {cores()} logical cores"
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -55,6 +55,17 @@ def save(canvas: Any, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     canvas.savefig(path, dpi=100)
     print(f"Wrote {path}")
+
+
+def bars(path: Path, values: dict[str, float], label: str, style: str) -> None:
+    values = {name: value for name, value in values.items() if np.isfinite(value)}
+    if not values:
+        return
+    canvas, axis = figure(size=(7, 0.8 + 0.3 * len(values)))
+    axis.bar_label(axis.barh(list(values), list(values.values()), log=True), fmt=style, padding=3)
+    axis.set(xlabel=label, xlim=(min(1, min(values.values()) / 2), 2 * max(values.values())))
+    axis.invert_yaxis()
+    save(canvas, path)
 
 
 def exact_cost(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> float:

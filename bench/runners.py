@@ -5,8 +5,8 @@ A runner does its set-up and returns the function to time, which gives the gradi
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -41,37 +41,36 @@ def cholesky_gradient(plan: Any, cost: Any, xp: Any = np, linalg: Any = scipy.li
     return gradient - gradient.mean()
 
 
-def with_cholesky(problem: Workload, find_plan: Callable[..., np.ndarray]) -> Job:
+def with_cholesky(
+    problem: Workload, find_plan: Callable[..., Any], xp: Any = np, linalg: Any = scipy.linalg
+) -> Job:
     """A peer's plan, then the dense solve: pair by pair, on the supports."""
-    cost = problem.dense()
+    cost = xp.asarray(problem.dense())
+    stacks = [xp.asarray(np.atleast_2d(masses)) for masses in (problem.a, problem.b)]
 
-    def pair(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def pair(a: Any, b: Any) -> np.ndarray:
         rows, columns = a > 0, b > 0
-        part = cost if rows.all() and columns.all() else cost[np.ix_(rows, columns)]
-        gradient = np.zeros_like(a)
-        gradient[rows] = cholesky_gradient(find_plan(a[rows], b[columns], part), part)
-        return gradient
+        part = cost if rows.all() and columns.all() else cost[xp.ix_(rows, columns)]
+        gradient = xp.zeros_like(a)
+        gradient[rows] = cholesky_gradient(find_plan(a[rows], b[columns], part), part, xp, linalg)
+        return gradient if xp is np else gradient.get()
 
-    return lambda: np.array([*map(pair, np.atleast_2d(problem.a), np.atleast_2d(problem.b))])
+    return lambda: np.array([*map(pair, *stacks)])
 
 
-def run_otsharp(problem: Workload, backend: str | None = None, tol: float = TOL) -> Job:
+def run_otsharp(problem: Workload, backend: str | None = None) -> Job:
     arguments = problem.a, problem.b, problem.cost(), problem.reg
-    return lambda: otsharp.value_and_grad(*arguments, tol=tol, backend=backend)[1]
+    return lambda: otsharp.value_and_grad(*arguments, tol=TOL, backend=backend)[1]
 
 
-def run_otsharp_single(problem: Workload) -> Job:
-    return run_otsharp(problem.converted(np.float32))
-
-
-def pot_plan(a: Any, b: Any, cost: Any, reg: float, method: str = "sinkhorn") -> Any:
+def pot_plan(a: Any, b: Any, cost: Any, reg: float) -> Any:
     import ot
 
     # POT stops on the 2-norm of one marginal's error; for evenly spread errors this is TOL in ours.
     threshold = TOL / len(b) ** 0.5
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return ot.sinkhorn(a, b, cost, reg, method, numItermax=MAX_ITER, stopThr=threshold)
+        return ot.sinkhorn(a, b, cost, reg, numItermax=MAX_ITER, stopThr=threshold)
 
 
 def run_pot(problem: Workload) -> Job:
@@ -90,6 +89,8 @@ def run_regot(problem: Workload, solver: str) -> Job:
 
 def run_ott(problem: Workload) -> Job:
     """Jitted, in kernel mode, with momentum and a symmetric implicit gradient."""
+    if problem.a.ndim > 1:
+        raise NotImplementedError("One pair at a time.")
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -139,18 +140,58 @@ def run_torch(problem: Workload, unrolled: bool = False) -> Job:
     return job
 
 
-# name: (the module that it needs, its runner)
-RUNNERS: dict[str, tuple[str, Callable[[Workload], Job]]] = {
-    "otsharp": ("otsharp", run_otsharp),
-    "otsharp float32": ("otsharp", run_otsharp_single),
-    "otsharp 1 thread": ("otsharp", run_otsharp),
-    "otsharp PyTorch": ("torch", run_torch),
-    "POT + Cholesky": ("ot", run_pot),
-    "POT autograd": ("torch", functools.partial(run_torch, unrolled=True)),
-    "OTT tuned": ("ott", run_ott),
-    "RegOT L-BFGS + Cholesky": (
-        "regot",
-        functools.partial(run_regot, solver="sinkhorn_lbfgs_dual"),
-    ),
-    "RegOT SPLR + Cholesky": ("regot", functools.partial(run_regot, solver="sinkhorn_splr")),
+def run_cupy(problem: Workload, backend: str) -> Job:
+    import cupy
+
+    job = run_otsharp(problem.converted(cupy.asarray), backend)
+    return lambda: job().get()
+
+
+def run_pot_cupy(problem: Workload) -> Job:
+    import cupy
+    import cupyx.scipy.linalg
+
+    find_plan = functools.partial(pot_plan, reg=problem.reg)
+    return with_cholesky(problem, find_plan, cupy, cupyx.scipy.linalg)
+
+
+def run_geomloss(problem: Workload) -> Job:
+    """Its potentials, on a GPU if PyTorch has one, and then the dense solve on the host."""
+    import geomloss
+    import torch
+
+    # Its cost is half of ours, and it takes no tolerance: it anneals once.
+    blur, place = (problem.reg / 2) ** 0.5, "cuda" if torch.cuda.is_available() else "cpu"
+    options = {"scaling": 0.99, "debias": False, "potentials": True, "backend": "tensorized"}
+    solver = geomloss.SamplesLoss("sinkhorn", blur=blur, **options)
+    on_device = problem.converted(lambda array: torch.tensor(array, device=place))
+
+    def find_plan(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> np.ndarray:
+        found = solver(on_device.a, on_device.points[0], on_device.b, on_device.points[1])
+        f, g = (2 * potential.numpy(force=True).ravel() for potential in found)
+        return a[:, None] * b * np.exp((f[:, None] + g - cost) / problem.reg)
+
+    return with_cholesky(problem, find_plan)
+
+
+class Runner(NamedTuple):
+    needs: str  # modules
+    make: Callable[[Workload], Job]
+    environment: Mapping[str, str] = {}
+
+
+RUNNERS = {
+    "otsharp": Runner("", run_otsharp),
+    "otsharp float32": Runner("", lambda problem: run_otsharp(problem.converted(np.float32))),
+    "otsharp 1 thread": Runner("", run_otsharp, {"NUMBA_NUM_THREADS": "1"}),
+    "otsharp PyTorch": Runner("torch", run_torch),
+    "otsharp cupy": Runner("cupy", lambda problem: run_cupy(problem, "cupy")),
+    "otsharp array-api on CuPy": Runner("cupy", lambda problem: run_cupy(problem, "array-api")),
+    "POT + Cholesky": Runner("ot", run_pot),
+    "POT on CuPy + Cholesky": Runner("ot cupy", run_pot_cupy),
+    "POT autograd": Runner("ot torch", lambda problem: run_torch(problem, unrolled=True)),
+    "OTT tuned": Runner("ott", run_ott),
+    "GeomLoss + Cholesky": Runner("geomloss", run_geomloss),
+    "RegOT L-BFGS + Cholesky": Runner("regot", lambda p: run_regot(p, "sinkhorn_lbfgs_dual")),
+    "RegOT SPLR + Cholesky": Runner("regot", lambda problem: run_regot(problem, "sinkhorn_splr")),
 }

@@ -77,8 +77,8 @@ def line(seed: int, n: int, m: int) -> Workload:
 
 
 def image_pair(seed: int, data: Path, side: int) -> Workload:
-    """Two DOTmark images of one class. Past 128 pixels a side, their pixels are repeated."""
-    rng, stored = np.random.default_rng(seed), min(side, 128)
+    """Two DOTmark images of one class. At other sides than theirs, the nearest pixels stand."""
+    rng, stored = np.random.default_rng(seed), side if side in (32, 64) else 128
     classes = np.load(data / "dotmark.npz")[f"images{stored}"]
     pair = rng.permutation(classes[rng.integers(len(classes))])[:2] + 1.0
     picks = np.arange(side) * stored // side
@@ -94,7 +94,11 @@ def digit_pairs(seed: int, data: Path, count: int) -> Workload:
 
 
 NAMES = ("tiny", "easy", "main", "hard", "wide", "tall", "grid", "batch", "cloud")
-NEEDS_DATA = ("grid", "batch")
+
+
+def can_build(name: str, data: Path | None) -> bool:
+    file = {"grid": "dotmark.npz", "batch": "mnist_test.npz"}.get(name)
+    return file is None or (data is not None and (data / file).exists())
 
 
 def build(name: str, seed: int, data: Path, scale: float = 1.0) -> Workload:
