@@ -18,6 +18,7 @@ from ._solver import Settings, solve, solve_adjoint
 from ._support import Support
 
 Pair = Sequence[Array]
+_SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
 
 
 class Transport:
@@ -104,15 +105,25 @@ class Transport:
         """Means over the other side for every bin of this one, empty or not."""
         return self._facing(side).reduce(self.reg, self._solved_logs(1 - side), stack)
 
+    def _settled(self, side: int) -> Array:
+        """The bins whose potentials the solver found. ``tol`` lets a light column be far off."""
+        live = self.supports[side].live
+        if side == self._flipped:
+            return live
+        wanted = self.solved.plan.b
+        missing = self.xp.abs(self.solved.sums.columns - wanted)
+        overlooked = (missing > _SETTLED * wanted) & (missing <= self.settings.tol)
+        return live & ~self._columns.scatter(overlooked, False)
+
     def soft(self, side: int) -> Array:
         """`_soft` on every bin, and -inf where a bin has nowhere to send mass."""
         if ("soft", side) not in self._memo:
-            soft, support = self._soft(side), self.supports[side]
-            if not support.whole:
+            soft, settled = self._soft(side), self._settled(side)
+            if not self.xp.all(settled):
                 # One side after the other, or two negligible bins could swap any mass at all.
                 other = self.logs(0) if side else self._solved_logs(1)
                 limit = finite_or(-self._facing(side).reduce(self.reg, other).log_sums, -math.inf)
-                soft = self.xp.where(support.live, soft, limit)
+                soft = self.xp.where(settled, soft, limit)
             self._memo["soft", side] = soft
         return self._memo["soft", side]
 

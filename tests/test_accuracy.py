@@ -142,7 +142,7 @@ def test_sharp_nears_the_exact_cost_exponentially_and_regularized_linearly():
     assert sharp[-1] < 1e-6 * regularized[-1]
 
 
-@pytest.mark.parametrize("seed", [*range(42), 297, 589])
+@pytest.mark.parametrize("seed", [*range(42), 297, 305, 589, 18641])
 def test_a_slice_of_the_stress_problems(backend, seed):
     case = stress.draw(seed)
     converged, faults = stress.judge(case, backend)

@@ -150,6 +150,14 @@ def test_tiny_masses(xp):
     close(faint, none)
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_bin_far_lighter_than_tol_has_the_right_potential(xp, transposed):
+    a, b, cost = np.full(4, 0.25), np.array([1 - 1e-13, 1e-13]), np.array([[0, 1.0]] * 4)
+    arguments = (b, a, cost.T) if transposed else (a, b, cost)
+    _, gradient = xp.value_and_grad(*arguments, 1e-3, "regularized", "ba"[transposed])
+    close(gradient[1] - gradient[0], 1 + 1e-3 * np.log(1e-13))
+
+
 def test_half_precision_is_computed_more_widely(backend):
     value = otsharp.sharp(*(x.astype(np.float16) for x in (A, B, M)), 0.5)
     assert value.dtype == np.float16
