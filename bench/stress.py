@@ -27,6 +27,7 @@ class Case(NamedTuple):
     dense: np.ndarray
     reg: float
     spread: float
+    others: tuple[np.ndarray, np.ndarray] | None = None  # histograms to solve in the same batch
 
 
 def draw_masses(rng: np.random.Generator, size: int) -> np.ndarray:
@@ -97,7 +98,12 @@ def draw(seed: int) -> Case:
     exponent = rng.uniform(-6, 6) if rng.random() < 0.5 else rng.uniform(-4, -1)
     mass = rng.choice([1, 1, 1e-3, 255])
     a, b = (a * mass).astype(dtype), (b * mass).astype(dtype)
-    return Case(kind, a, b, cost, dense.astype(float), spread * 10**exponent, spread)
+    case = Case(kind, a, b, cost, dense.astype(float), spread * 10**exponent, spread)
+    if kind == "forbidden" or rng.random() < 0.7:
+        return case
+    count = rng.integers(1, np.clip(2e6 // (n * m), 4, 100))
+    stacks = (mass * np.array([draw_masses(rng, size) for _ in range(count)]) for size in (n, m))
+    return case._replace(others=(next(stacks).astype(dtype), next(stacks).astype(dtype)))
 
 
 def faults(case: Case, results: dict[str, np.ndarray], tol: float) -> list[str]:
@@ -149,13 +155,15 @@ def judge(case: Case, backend: str) -> tuple[bool, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
-        solution = otsharp.solve(case.a, case.b, case.cost, case.reg, backend=backend)
+        a, b = map(np.vstack, zip((case.a, case.b), case.others)) if case.others else case[1:3]
+        solution = otsharp.solve(a, b, case.cost, case.reg, backend=backend)
         results = dict(zip(("da", "db", "dM"), solution.grad(("a", "b", "cost"))))
         results |= {
             key: getattr(solution, key) for key in ("sharp", "regularized", "plan", "f", "g")
         }
     found = [f"NaN in {key}" for key, value in results.items() if np.isnan(value).any()]
     if not caught:
+        results = {key: value[0] if case.others else value for key, value in results.items()}
         found += faults(case, results, 1e-8 if case.a.dtype == np.float64 else 1e-5)
     return not caught, found
 

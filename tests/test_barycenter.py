@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import otsharp
+from bench.barycenters import exact_barycenter
 from otsharp import Grid, PointCloud
 
 from .helpers import SWAP, close, dense, masses
@@ -76,6 +77,15 @@ def test_is_as_low_as_a_general_optimiser_gets(backend, rng, loss, weights):
     close(result.objective, objective(result.histogram))
     assert result.converged and result.objective <= best.fun + 1e-6
     assert (np.diff(result.history) <= 0).all() and result.history[-1] == result.objective
+
+
+@pytest.mark.parametrize("reg", [0.03, 1.0])
+def test_inputs_with_wide_gaps(rng, reg):
+    """Their plans fall into blocks, which stalls both a rough annealing and a descent."""
+    inputs, line = masses(rng, 3, 100, empty=0.9), Grid(100, 1.0)
+    assert otsharp.barycenter(inputs, line, reg, loss="regularized").converged
+    rival = otsharp.sharp(exact_barycenter(inputs), inputs, line, reg).mean()
+    assert otsharp.barycenter(inputs, line, reg).objective < rival * (1 + 2e-4)
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -6,6 +6,7 @@ from scipy.ndimage import zoom
 from sklearn.datasets import load_digits
 
 import otsharp
+from bench.stress import draw_masses
 from otsharp import Grid, PointCloud
 
 from .helpers import close, dense, masses, zero_sum
@@ -116,3 +117,18 @@ def test_many_chunks_keep_their_order(rng, monkeypatch, capsys):
     monkeypatch.setattr("otsharp._batch.chunk_size", lambda problem: 3)
     close(otsharp.pairwise(A, A, cost, 0.1, progress=True), whole)
     assert "225/225" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_gradients_are_right_after_finished_items_have_dropped_out(stored):
+    """The rest go on with a kernel of their own, and leave the batch's far behind."""
+    rng, grid = np.random.default_rng(0), Grid((9, 10))
+    A, B = (np.array([draw_masses(rng, 90) for _ in range(64)]) for _ in range(2))
+    cost = dense(grid) if stored else grid
+    _, together = otsharp.value_and_grad(A, B, cost, 2e-4, tol=1e-6)
+    alone = [otsharp.value_and_grad(a, b, cost, 2e-4, tol=1e-10)[1] for a, b in zip(A, B)]
+    errors = together - alone
+    errors -= (A * errors).sum(axis=1, keepdims=True)
+    assert abs(together).max() < 10
+    # A few pairs fall into blocks, and their gradients are less well determined than tol.
+    assert np.quantile((A * abs(errors)).sum(axis=1), 0.9) < 1e-6

@@ -142,7 +142,8 @@ def barycenter(
     max_iter : int, optional
         The most descent steps (5,000) or passes of projections (50,000).
     init : Barycenter or array, optional
-        Where to start. By default, the regularized barycenter of the positive weights.
+        Where to start. By default, the regularized barycenter of the positive weights, or
+        one at a smaller ``reg`` if its sharp objective is clearly lower.
     backend : str, optional
     progress : bool
         Whether to show a progress bar, with the objective.

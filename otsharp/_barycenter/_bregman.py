@@ -58,6 +58,9 @@ class _Coupled:
         masses = self._centre[:, None, :] + 1e-14 / self._centre.shape[1]
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
 
+    def release(self) -> None:
+        self.plans.release()
+
     def at(self, reg: float, accuracy: float) -> "_Coupled":
         other = copy.copy(self)
         other.plans = self.plans.at(reg, accuracy * _FAINT)
@@ -124,8 +127,10 @@ class _Coupled:
         return centre, self.value(sums.log_sums), error
 
 
-def project(inputs: Inputs, start: Array, tol: float, max_iter: int, report: Report) -> Found:
-    """``start`` is None, or histograms whose potentials the projections begin with."""
+def project(
+    inputs: Inputs, reg: float, start: Array, tol: float, max_iter: int, report: Report
+) -> Found:
+    """``start`` is None, or the potentials that the projections begin with."""
     problem, histograms = inputs.problem, inputs.histograms
     xp, cost, pairs, n = problem.xp, problem.cost, histograms.shape[0], problem.layout.n
     support = Support(histograms)
@@ -137,20 +142,16 @@ def project(inputs: Inputs, start: Array, tol: float, max_iter: int, report: Rep
     what = f"A barycenter of {inputs.weights.shape[1]} histograms"
     _memory.require(size, problem.backend.free_bytes, what, "Average fewer, or use fewer bins.")
     uniform = full((pairs, n), 1 / n, histograms)
-    plans = PlanOperator(
-        cost.transposed(),
-        support.gather(histograms),
-        uniform,
-        problem.reg,
-        min(tol / 4, 1e-4) * _FAINT,
-    )
+    accuracy = min(tol / 4, 1e-4) * _FAINT
+    plans = PlanOperator(cost.transposed(), support.gather(histograms), uniform, reg, accuracy)
     coupled: Any = _Coupled(inputs, plans, report)
     psi = 0.0 * uniform if start is None else start
     route = _Projections(
         coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter)
     )
     if start is None:
-        route.approach()
+        # Mass left on the wrong side of a gap at a large reg takes ages to cross at a small one.
+        route.approach(max(tol / 5, 1e-5))
     for attempt in range(4):
         reached = route.converge(tol / 2 ** (attempt + 1))
         coupled = route.plan
@@ -158,7 +159,7 @@ def project(inputs: Inputs, start: Array, tol: float, max_iter: int, report: Rep
         error = to_host(error).astype(float)
         if not (reached & (error > tol)).any():
             break
-        route.plan = coupled.at(problem.reg, coupled.accuracy / 4)
+        route.plan = coupled.at(reg, coupled.accuracy / 4)
     history = np.full((len(error), len(coupled.log) + 1), -math.inf)
     if coupled.log:
         values = to_host(xp.concat([values for _, values in coupled.log]))

@@ -29,7 +29,7 @@ def _take(parts: Any, items: np.ndarray) -> list[Array]:
     return [take(part, items) for part in parts]
 
 
-def _pick(mask: np.ndarray, new: Array, old: Array) -> Array:
+def pick(mask: np.ndarray, new: Array, old: Array) -> Array:
     items = np.flatnonzero(mask)
     if len(items) in (0, len(mask)):
         return new if len(items) else old
@@ -75,9 +75,9 @@ def descend(
         there = evaluate(part, loss, trial, inner, here.warm)
         gains = _retuned(gains, (centre, here.gradient), (trial, there.gradient))
         fell = there.value < here.value
-        here = Evaluation(*(_pick(fell, new, old) for new, old in zip(there, here)))
-        centre = _pick(fell, trial, centre)
-        anchor = _pick(fell, stepped, centre)
+        here = Evaluation(*(pick(fell, new, old) for new, old in zip(there, here)))
+        centre = pick(fell, trial, centre)
+        anchor = pick(fell, stepped, centre)
         # The length doubles until the first rise, and then creeps up between restarts.
         growth[busy] = np.where(fell, growth[busy], 1.02)
         length[busy] *= np.where(fell, growth[busy], np.where(streak[busy] > 0, 0.7, 0.4))
@@ -106,4 +106,4 @@ def descend(
     # Earlier values were estimates, and none can truly lie below the last.
     values = np.maximum(np.stack(history, axis=1), final[:, None])
     values[np.arange(len(history)) >= n_iter[:, None]] = np.repeat(final, len(history) - n_iter)
-    return Found(_pick(improved, best, start), values, error, n_iter)
+    return Found(pick(improved, best, start), values, error, n_iter)

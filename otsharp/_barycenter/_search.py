@@ -10,12 +10,14 @@ from .._batch import chunk_size, progress_bar, runner
 from .._convergence import Shortfall
 from .._problem import Problem
 from ._bregman import project
-from ._descent import WINDOW, descend
+from ._descent import WINDOW, descend, pick
 from ._inputs import Found, Inputs, Report, padded
 from ._objective import evaluate
 
 _DESCENT_STEPS = 5000
-_START_TOL, _START_PASSES = 1e-3, 500  # the regularized barycenter as a start
+_START_PASSES = 2000  # for a regularized barycenter that is only a start
+_SHARPENINGS = 3  # smaller values of reg at which to look for a better start
+_THOROUGH = 1e-3  # the largest tol for which to look
 
 
 def _without_zeros(inputs: Inputs) -> Inputs:
@@ -24,6 +26,31 @@ def _without_zeros(inputs: Inputs) -> Inputs:
     order = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights != 0).sum(axis=1).max()]
     members, weights = (np.take_along_axis(part, order, axis=1) for part in (members, weights))
     return Inputs(problem, np.where(weights == 0, members[:, :1], members), weights)
+
+
+def _start(inputs: Inputs, loss: str, tol: float) -> Array:
+    """The regularized barycenter of the positive weights, at reg or at a smaller one."""
+    positive, reg = np.maximum(inputs.weights, 0), inputs.problem.reg
+    clipped = _without_zeros(inputs._replace(weights=positive / positive.sum(1, keepdims=True)))
+
+    def regularized(reg: float) -> Array:
+        rough = min(max(10 * tol, 1e-5), 0.1)
+        return project(clipped, reg, None, rough, _START_PASSES, None).histogram
+
+    best = regularized(reg)
+    if loss != "sharp" or tol > _THOROUGH:
+        return best
+    # Gaps in the inputs put near-kinks in the objective, along which a descent barely moves.
+    # Projections follow them, so let those remove the blur for as long as that pays.
+    lowest, size, *_ = evaluate(inputs, loss, best, 1e-4, None)
+    for level in range(1, _SHARPENINGS + 1):
+        trial = regularized(reg / 4**level)
+        value = evaluate(inputs, loss, trial, 1e-4, None).value
+        better = value < lowest - 10 * tol * size
+        if not better.any():
+            break
+        best, lowest = pick(better, trial, best), np.where(better, value, lowest)
+    return best
 
 
 def _one_chunk(
@@ -42,12 +69,8 @@ def _one_chunk(
             n, blurred = problem.layout.n, init * (1 - 1e-9) + 1e-9 / problem.layout.n
             soft = evaluate(inputs, loss, blurred, max(limits[0], 1e-6), None).warm[:, :, :n]
             start = problem.xp.maximum(soft / problem.reg, -1e9)
-        return project(inputs, start, *limits, report)
-    if init is None:
-        positive = np.maximum(inputs.weights, 0)
-        clipped = _without_zeros(inputs._replace(weights=positive / positive.sum(1, keepdims=True)))
-        tol = min(max(100 * limits[0], _START_TOL), 0.1)
-        init = project(clipped, None, tol, _START_PASSES, None).histogram
+        return project(inputs, problem.reg, start, *limits, report)
+    init = _start(inputs, loss, limits[0]) if init is None else init
     return descend(inputs, loss, init, *limits, report)
 
 

@@ -43,10 +43,14 @@ class PlanOperator:
         self._last: Point | None = None
         self._rarest: float | None = None
 
+    def release(self) -> None:
+        """Give up the kernel. It must go whenever the potentials move on without it."""
+        self._kernel = None
+
     def at(self, reg: float, accuracy: float) -> "PlanOperator":
         """The same problems at another ``reg``. This operator gives up its kernel's memory."""
         other = object.__new__(PlanOperator)
-        self._kernel = None
+        self.release()
         vars(other).update(vars(self), reg=reg, accuracy=accuracy)
         return other
 

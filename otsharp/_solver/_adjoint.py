@@ -33,14 +33,15 @@ def solve_adjoint(
     right = schur.consistent(right)
     unit = (scale + norm1(right) + plan.limits.tiny)[:, None]
     right, x = right / unit, guess / unit
+    # Below the product's rounding error nothing is left to solve, but that excuses no divergence.
+    excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(plan.b, xp.abs(x))
     price = direct_price(plan)
     # Iterate for as long as a direct solve would take, then switch: at most twice the best.
     attempts = [0, 0] if price <= _DIRECT_AT_ONCE else [price, 0] if price < math.inf else []
     for passes in [*attempts, math.inf, math.inf, None]:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
-        # Below the rounding error of the product itself there is nothing left to solve.
-        target = tol + 16 * eps * xp.vecdot(plan.b, xp.abs(x))
+        target = tol + xp.minimum(16 * eps * xp.vecdot(plan.b, xp.abs(x)), excusable)
         error = to_host(tol * ratio(norm1(residual), target))
         budget = settings.max_iter - schur.passes
         if passes is None or budget <= 0 or (error <= tol).all():

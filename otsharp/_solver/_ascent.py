@@ -59,6 +59,7 @@ def ascend(
                 return Ascent(point.psi, error, passes)
             if len(busy) > 1 and worth_narrowing(plan, busy):
                 items = np.flatnonzero(busy)
+                plan.release()
                 narrowed = plan.take(items), take(point.psi, items), method.take(items)
                 rest = ascend(*narrowed, target[items], budget - spent, report)
                 error = error.copy()

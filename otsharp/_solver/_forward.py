@@ -69,7 +69,10 @@ class Route:
             if self.budget <= 0 or reached.all():
                 break
             items = np.flatnonzero(~reached)
-            part = plan.take(items) if reached.any() else plan
+            part = plan
+            if reached.any():
+                plan.release()
+                part = plan.take(items)
             result = ascend(
                 part,
                 self.psi if part is plan else take(self.psi, items),
@@ -100,10 +103,10 @@ class Route:
         if levels:
             self.plan = self.plan.at(reg, accuracy)
 
-    def approach(self) -> None:
+    def approach(self, tol: float = _ROUGH) -> None:
         """Anneal roughly, as far as a cold start needs."""
         depth = min(self.plan.cost.spread / self.plan.reg, _DEEPEST)
-        self.anneal(depth / _EASY, _ROUGH, rescue=False)
+        self.anneal(depth / _EASY, tol, rescue=False)
 
     def warm_up(self) -> None:
         """Where Newton leads, each of its first steps gains less than plain sweeps of its price."""
