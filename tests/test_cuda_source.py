@@ -129,3 +129,11 @@ def test_the_stand_in_offers_only_what_real_cupy_has(host):
     code = "import cupy; print(*cupy.TYPES.split(), *cupy.FUNCTIONS.split())"
     assert not [name for name in run_python(code, env=host).split() if not hasattr(cupy, name)]
     assert hasattr(cupy.ndarray, "mT") and hasattr(cupy.cuda.Stream, "from_external")
+
+
+@needs_compiler
+def test_the_gpu_benchmark_runs_on_the_host(host, tmp_path):
+    options = "--workloads", "cloud", "--scales", 1e-5, "--height", 8, "--runners", "otsharp cupy"
+    output = run_python("-m", "bench.gpu", "--out", tmp_path, *options, env=host)
+    assert "| otsharp cupy |" in output and "Sweep of a float32 kernel" in output
+    assert (tmp_path / "gpu.png").exists()

@@ -1,0 +1,38 @@
+"""The examples, the manual's code and the site."""
+
+import re
+
+import pytest
+
+from .helpers import ROOT, run_python
+
+EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
+STRICT = "-W", "error::UserWarning"
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
+def test_an_example_runs_and_draws_what_it_says(script, tmp_path):
+    assert run_python(*STRICT, script, cwd=tmp_path, env={"MPLBACKEND": "agg"})
+    promised = set(re.findall(r"\w+\.png", script.read_text("utf-8")))
+    assert {path.name for path in tmp_path.glob("*.png")} == promised
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_code_of_a_page_runs(page, tmp_path):
+    assert "finished" in run_python(
+        *STRICT, "-c", f"{code_of(page)}\nprint('finished')", cwd=tmp_path
+    )
+
+
+def test_the_site_builds_without_a_warning(tmp_path):
+    pytest.importorskip("mkdocs", reason="needs the extra docs")
+    run_python("-m", "mkdocs", "build", "--site-dir", tmp_path)  # strict, by mkdocs.yml
+    reference = (tmp_path / "reference/index.html").read_text("utf-8")
+    assert "Hessian" in reference and "n_neighbors" in reference
