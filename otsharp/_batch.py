@@ -73,10 +73,15 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
     ]
     for first in range(0, layout.items, span):
         items = np.arange(first, min(first + span, layout.items))
-        # Supports of a size go together, since a chunk is padded to its widest.
+        # A chunk is padded to its widest supports, so sort into bands by one, then by the other.
         n, m = (count[layout.sources(layout.batches[k], items)] for count, k in zip(counts, "ab"))
-        items = items[np.argsort(-n * m, kind="stable")]
-        yield [np.sort(part) for part in np.array_split(items, math.ceil(len(items) / size))]
+        pieces = np.array_split(np.argsort(-n, kind="stable"), math.ceil(len(items) / size))
+        chunks, across = [], round(len(pieces) ** 0.5)
+        for k in range(0, len(pieces), across):
+            band = np.concatenate(pieces[k : k + across])
+            band = band[np.argsort(-m[band], kind="stable")]
+            chunks += np.array_split(items[band], len(pieces[k : k + across]))
+        yield [np.sort(chunk) for chunk in chunks]
 
 
 def _by_source(values: Array, sources: np.ndarray) -> dict[int, Array]:

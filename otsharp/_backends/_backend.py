@@ -57,5 +57,5 @@ class Backend:
     run_all: Callable[..., list[Any]] = in_turn  # maps over chunks of small problems
     one_thread: Callable[[], Any] = contextlib.nullcontext  # around calls that share the cores
     free_bytes: Callable[[], float] = available_bytes
-    chunk_entries: int = 1 << 21  # what the problems that are solved together may store
+    chunk_entries: int = 1 << 22  # what the problems that are solved together may store
     check_every: int = 1  # passes between two looks at the residual
