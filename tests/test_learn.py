@@ -60,8 +60,8 @@ def test_the_exact_mode_is_a_barycenter_under_ridge_weights(backend, rng, loss):
     (X, y), new = bumps(rng, 6), np.array([[0.4]])
     gram, similar = (np.exp(-3 * cdist(X, other, "sqeuclidean")) for other in (X, new))
     weights = np.linalg.solve(gram + 0.01 * 6 * np.eye(6), similar).T
-    model = SinkhornRegressor(LINE, 1.0, loss, gamma=3, alpha=0.01, n_neighbors=None, tol=None)
-    expected = otsharp.barycenter(y, LINE, 1.0, weights, loss).histogram
+    model = SinkhornRegressor(LINE, 1.0, loss, gamma=3, alpha=0.01, n_neighbors=None, tol=1e-11)
+    expected = otsharp.barycenter(y, LINE, 1.0, weights, loss, tol=1e-11).histogram
     assert weights.min() < 0
     close(model.fit(X, y).predict(new), expected, 1e-4)
 
