@@ -17,6 +17,7 @@ from . import report
 from .workloads import grid_nodes, unit_mass
 
 REG, SAME = 1e-3, 1e-4  # two barycenters within SAME in the 1-norm are the same answer
+PATIENCE = 12  # seconds for one run, after which no tighter tolerance is tried
 Method = Callable[..., np.ndarray]
 
 
@@ -54,10 +55,12 @@ def race(name: str, inputs: np.ndarray, cost: Any, matrix: np.ndarray) -> list[l
         for threshold in 10.0 ** -np.arange(3, 11):
             seconds, histogram = timed(functools.partial(method, stopThr=threshold))
             gap = abs(histogram - truth).sum()
-            if not gap > SAME or seconds > 60:
+            if not gap > SAME or seconds > PATIENCE:
                 break
         base = seconds if method is ours else base
-        ratio = f"{seconds / base:.1f}×" if gap <= SAME else "another answer"
+        ratio = f"{seconds / base:.1f}×"
+        if not gap <= SAME:
+            ratio = f"not there after {ratio}"
         rows.append([name, label, f"{seconds:.3g}", f"{gap:.0e}", ratio])
     return rows
 
@@ -91,13 +94,18 @@ def quality(images: np.ndarray, grid: otsharp.Grid, matrix: np.ndarray, out: Any
 
 
 def main() -> None:
-    options = report.parser(__doc__, data=True).parse_args()
+    parser = report.parser(__doc__, data=True)
+    parser.add_argument("--only", choices=["quality", "speed"])
+    options = parser.parse_args()
     images = report.load(options.data, "ellipses")["images"].astype(float)
     images /= images.sum(axis=(1, 2), keepdims=True)
     grid = otsharp.Grid((60, 60), 1 / 60)
     matrix = cdist(*[grid_nodes(grid.shape, 1 / 60)] * 2, "sqeuclidean")
     otsharp.barycenter(images[:2], grid, REG, tol=0.1)  # loads the kernels
-    quality(images, grid, matrix, options.out)
+    if options.only != "speed":
+        quality(images, grid, matrix, options.out)
+    if options.only == "quality":
+        return
     rng = np.random.default_rng(1)
     points = rng.random((2000, 2))
     bumps = unit_mass(np.exp(-cdist(rng.random((10, 2)), points, "sqeuclidean") / 0.05))

@@ -53,7 +53,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1, help="the first; 0 was used for tuning")
     parser.add_argument("--seeds", type=int, default=3, help="how many")
     parser.add_argument("--scale", type=float, default=1.0, help="of the matrices' entries")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for each further runner")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for each further runner")
     parser.add_argument("--only-named", action="store_true", help="leave further runners out")
     options = parser.parse_args()
     print(report.machine())
