@@ -22,6 +22,7 @@ from . import runners, workloads
 RIGHT = 1e-3  # the largest relative error of a gradient that counts
 _SECONDS = 3.0  # of repeats, after the warm-up
 _LONG = 10.0  # a first run this long is its own warm-up, unless the runner compiles
+_DENSE_ENTRIES = 2e8  # beyond these a dense solve takes over 8 GB: the CPU backend stands in
 
 
 class Case(NamedTuple):
@@ -108,6 +109,10 @@ def measure(case: Case, runner: str, limit: float = 3600) -> Measured:
 def _trusted(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """A dense solve on a plan that NumPy rebuilds and checks: only one such plan exists."""
     problem = case.build()
+    support = np.atleast_2d(problem.a) > 0
+    if problem.a.shape[-1] * problem.b.shape[-1] > _DENSE_ENTRIES:
+        arguments = problem.a, problem.b, problem.cost(), problem.reg
+        return np.atleast_2d(otsharp.value_and_grad(*arguments, tol=1e-9)[1]), support
 
     def certified_plan(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> np.ndarray:
         found = otsharp.solve(a, b, cost, problem.reg, tol=1e-10)
@@ -116,7 +121,7 @@ def _trusted(case: Case) -> tuple[np.ndarray, np.ndarray]:
             raise RuntimeError(f"No trusted plan for {case}.")
         return plan
 
-    return runners.with_cholesky(problem, certified_plan)(), np.atleast_2d(problem.a) > 0
+    return runners.with_cholesky(problem, certified_plan)(), support
 
 
 def gradient_error(case: Case, gradient: Any) -> float:

@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import multiprocessing
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -192,7 +193,8 @@ def main() -> int:
     seeds = range(options.seed, options.seed + options.count)
     tasks = [(seed, backends[seed // len(KINDS) % len(backends)]) for seed in seeds]
     drawn, converged, wrong = (collections.Counter[str]() for _ in range(3))
-    with ProcessPoolExecutor(options.jobs) as pool:
+    # Spawned, because CUDA does not survive a fork.
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         for group, done, found, label in tqdm(
             pool.map(_run, tasks), total=len(tasks), disable=None
         ):

@@ -21,7 +21,6 @@ def counted(case):
 
 def test_launches_and_synchronisations_are_bounded():
     easy, hard = (counted(matrix(0, 1100, 2, reg)) for reg in (1e-2, 1e-3))
-    print(easy, hard)
     for counts in easy, hard:
         passes = counts["sweep_float32"]
         assert passes > 20
