@@ -128,14 +128,6 @@ def finite_or(array: Array, fill: Any) -> Array:
     return xp.where(xp.isfinite(array), array, fill)
 
 
-def centred(vectors: Array) -> Array:
-    """Each vector minus the mean of its finite entries."""
-    xp = namespace(vectors)
-    finite = xp.isfinite(vectors)
-    count = xp.sum(xp.astype(finite, vectors.dtype), axis=-1, keepdims=True)
-    return vectors - ratio(xp.sum(xp.where(finite, vectors, 0.0), axis=-1, keepdims=True), count)
-
-
 class Precision(NamedTuple):
     """The limits of the dtype that the solver works in."""
 

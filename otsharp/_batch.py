@@ -160,7 +160,8 @@ def run(
         forward.warn(
             f"It used all of max_iter={settings.max_iter} passes: raise max_iter, reg or tol."
             if most_passes >= settings.max_iter
-            else "It can make no more progress at this precision: raise reg or tol, or use float64."
+            else "It can make no more progress at this precision: raise reg or tol"
+            + ("." if problem.home.eps < 1e-10 else ", or use float64.")
         )
     adjoint.warn("The gradient is approximate: raise max_iter, reg or tol.")
     return joined

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from . import _options, _quantities
-from ._geometry import cost_arrays, shape_of, with_arrays
+from ._geometry import with_arrays
 from ._layout import Layout, Shape, layout_of
-from ._libraries import as_numpy, is_array
-from ._problem import Problem
+from ._libraries import Loose, Rounding
+from ._problem import Problem, read_all
+from ._reading import Axis
 from ._solution import Solution, warm_start
 
 
@@ -23,7 +24,7 @@ class Call(NamedTuple):
     progress: bool
     wrt: tuple[str, ...] = ()  # gradients to return after the value
     outer: bool = False  # pair every histogram of `a` with every one of `b`
-    rounding: float = 0.0  # of the dtype that the masses had, if an adapter has widened them
+    rounding: Mapping[str, Rounding] = {}  # of the arrays that an adapter has widened
 
     @property
     def names(self) -> tuple[str, str]:
@@ -48,8 +49,7 @@ class Call(NamedTuple):
         return [layout.batch + core, *map(layout.shape, self.wrt)]
 
     def layout(self, cost: Any, arrays: Mapping[str, Any]) -> Layout:
-        shapes = {name: shape_of(name, array) for name, array in arrays.items()}
-        return layout_of(cost, shapes, self.names)
+        return layout_of(cost, arrays, self.names)
 
     def problem(self, cost: Any, arrays: Mapping[str, Any]) -> Problem:
         options = self.reg, self.tol, self.max_iter, self.backend, self.names
@@ -57,26 +57,31 @@ class Call(NamedTuple):
         return Problem(arrays.get("a"), arrays.get("b"), cost, *options, rounding=self.rounding)
 
 
-def arrays_of(a: Any, b: Any, cost: Any) -> dict[str, Any]:
-    return {k: x for k, x in {"a": a, "b": b, **cost_arrays(cost)}.items() if x is not None}
+def arrays_of(call: Call, a: Any, b: Any, cost: Any) -> dict[str, Any]:
+    arrays = read_all(a, b, cost, call.names)
+    return _crossed(call, cost, arrays) if call.outer else arrays
 
 
-def crossed(call: Call, cost: Any, arrays: dict[str, Any]) -> dict[str, Any]:
+def _crossed(call: Call, cost: Any, arrays: dict[str, Any]) -> dict[str, Any]:
     """The arrays of `pairwise`, with an axis added to ``a`` so that broadcasting pairs them."""
     for key, name in zip("ab", call.names):
         if key not in arrays:
             raise TypeError(f"{name} must be a stack of histograms, got None.")
-        alone = {k: x for k, x in arrays.items() if k == key or k not in "ab"}
+        alone = {
+            k: x[...] if type(x) is Loose else x
+            for k, x in arrays.items()
+            if k == key or k not in "ab"
+        }
         for other, axes in call.layout(cost, alone).batches.items():
             if other == key and len(axes) != 1:
-                shape = shape_of(name, arrays[key])
+                shape = tuple(arrays[key].shape)
                 raise ValueError(f"{name} must be a stack with one histogram a row, got {shape}.")
             if other not in "ab" and axes:
                 raise ValueError(f"pairwise takes one cost, but {other} has the batch axes {axes}.")
-    first = arrays["a"]
-    if not is_array(first):
-        return {**arrays, "a": as_numpy("A", first)[:, None].tolist()}
-    return {**arrays, "a": first[:, None, ...]}
+    first = arrays["a"][:, None, ...]
+    if type(first) is Loose and (axes := arrays["a"].axes):
+        first.axes = axes[0], Axis(), *axes[1:]
+    return {**arrays, "a": first}
 
 
 def main_quantity(call: Call, problem: Problem) -> _quantities.Quantity:

@@ -11,11 +11,8 @@ import numpy as np
 
 from . import _options
 from ._arrays import Array
-from ._libraries import as_numpy, is_array, untraced
-
-
-def shape_of(name: str, value: Any) -> tuple[int, ...]:
-    return tuple(value.shape) if is_array(value) else as_numpy(name, value).shape
+from ._libraries import untraced
+from ._reading import is_sparse, kept, read
 
 
 class _Described:
@@ -25,6 +22,17 @@ class _Described:
         if "jax" in sys.modules:
             _register_with_jax()
         return super().__new__(cls)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def _look_like_ticks(sides: Any) -> bool:
+    steps = np.diff(values := np.asarray(sides)) if len(sides) > 2 else np.zeros(1)
+    if steps.dtype.kind not in "iuf" or not (all(steps > 0) or all(steps < 0)):
+        return False
+    return bool(values.min() < 1 or (values % 1).any() or len(values) > 12)
 
 
 @dataclass(frozen=True, init=False)
@@ -55,13 +63,21 @@ class Grid(_Described):
 
     @untraced
     def __init__(self, shape: Any, spacing: Any = None) -> None:
-        given = shape if np.ndim(shape) else [shape]
+        given, spacing = kept(shape), kept(spacing)
+        given = given if _is_sequence(given) else [given]
+        listed = [*given, *(spacing if _is_sequence(spacing) else ())]
+        if any(map(_is_sequence, listed)) or _look_like_ticks(given):
+            raise TypeError(
+                "A Grid takes the number of nodes along each axis and the steps between them, "
+                "such as Grid((20, 30), spacing=0.5), not coordinates. For nodes at given places, "
+                "use PointCloud(nodes, nodes)."
+            )
         sides = tuple(_options.count("Each side of a Grid's shape", side) for side in given)
         if not sides:
             raise ValueError("A Grid's shape needs at least one axis, got ().")
         if spacing is None:
             spacing = [1 / max(side - 1, 1) for side in sides]
-        elif np.ndim(spacing) == 0:
+        elif not _is_sequence(spacing):
             spacing = [spacing] * len(sides)
         if len(spacing) != len(sides):
             raise ValueError(
@@ -107,7 +123,9 @@ class PointCloud(_Described):
     @untraced
     def __post_init__(self) -> None:
         _options.choice("metric", self.metric, ("sqeuclidean", "euclidean"))
-        shapes = {"x": shape_of("x", self.x), "y": shape_of("y", self.y)}
+        for name in "xy":
+            object.__setattr__(self, name, kept(getattr(self, name)))
+        shapes = {name: tuple(read(name, getattr(self, name)).shape) for name in "xy"}
         for name, shape in shapes.items():
             if not shape or 0 in shape[-2:]:
                 raise ValueError(
@@ -148,6 +166,11 @@ def cost_arrays(cost: Any) -> dict[str, Any]:
         return {}
     if cost is None:
         raise TypeError("cost must be an array, a Grid or a PointCloud, got None.")
+    if is_sparse(cost):
+        raise TypeError(
+            "cost is a sparse matrix, whose missing entries could mean a cost of 0 or a forbidden "
+            "pair. Pass a dense array, with 0 or inf in their place."
+        )
     return {"x": cost.x, "y": cost.y} if isinstance(cost, PointCloud) else {"cost": cost}
 
 

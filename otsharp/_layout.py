@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._geometry import Grid
+from ._labels import Labelled, batch_roles, check_labels, labelled
 
 Shape = tuple[int, ...]
 
@@ -17,6 +18,7 @@ class Layout(NamedTuple):
     cores: dict[str, Shape]  # and the axes after them
     n: int
     m: int
+    labels: Labelled
 
     @property
     def items(self) -> int:
@@ -72,10 +74,16 @@ def bins_of(name: str, shape: Shape, size: int, cost: Any, what: str) -> Shape:
     return (size,)
 
 
-def layout_of(
-    cost: Any, shapes: Mapping[str, Shape], names: tuple[str, str] = ("a", "b")
-) -> Layout:
-    """Lay out arrays of these shapes. ``names`` is what messages call ``a`` and ``b``."""
+def bin_roles(key: str, core: Shape, cost: Any) -> list[str]:
+    """What the bins of ``a`` or ``b`` run over. On a grid, both run over its nodes."""
+    if isinstance(cost, Grid):
+        return ["nodes"] if len(core) == 1 else [f"grid axis {k}" for k in range(len(core))]
+    return ["rows" if key == "a" else "columns"]
+
+
+def layout_of(cost: Any, arrays: Mapping[str, Any], names: tuple[str, str] = ("a", "b")) -> Layout:
+    """Lay these arrays out. ``names`` is what messages call ``a`` and ``b``."""
+    shapes = {key: tuple(array.shape) for key, array in arrays.items()}
     cores: dict[str, Shape] = {}
     if isinstance(cost, Grid):
         n = m = cost.size
@@ -104,4 +112,17 @@ def layout_of(
     except ValueError:
         listed = ", ".join(f"{labels.get(key, key)} {axes}" for key, axes in batches.items())
         raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
-    return Layout(batch, batches, cores, n, m)
+    roles = {key: bin_roles(key, cores[key], cost) for key in "ab"}
+    roles |= {
+        "cost": ["rows", "columns"],
+        "x": ["rows", "coordinates"],
+        "y": ["columns", "coordinates"],
+    }
+    found = labelled(
+        {labels.get(k, k): (x, batch_roles(len(batches[k])) + roles[k]) for k, x in arrays.items()}
+    )
+    if found:
+        # A barycenter's bins are its inputs', so the inputs' axis may be named after either side.
+        inputs = found.get(names[1], {}).get("columns") if not names[0] else None
+        check_labels(found | ({"": {"rows": inputs._replace(labels=None)}} if inputs else {}))
+    return Layout(batch, batches, cores, n, m, found)

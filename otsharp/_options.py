@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._libraries import is_array
+from ._libraries import concrete, is_array
 
 LOSSES = ("sharp", "regularized")
 MAX_ITER = 50_000
@@ -25,13 +25,16 @@ def positive(name: str, value: Any) -> float:
         kind = str(getattr(value, "dtype", type(value)))
         if not scalar or "bool" in kind or "complex" in kind:
             raise TypeError(f"{name} must be one real number, got {value!r}.")
-        constant = f"{name} must be a constant: there is no derivative in it. Pass a Python float."
-        if getattr(value, "requires_grad", False):
-            raise TypeError(constant)
         try:
-            value = float(value)
-        except (TypeError, RuntimeError) as error:
-            raise TypeError(f"{constant} Under jax.jit, make it a static argument.") from error
+            fixed = not getattr(value, "requires_grad", False)
+            value = float(concrete(name, value) if is_array(value) else value) if fixed else None
+        except (TypeError, RuntimeError):
+            value = None
+        if value is None:
+            raise TypeError(
+                f"{name} must be a constant: there is no derivative in it, and it cannot be "
+                "traced. Pass a Python float. Under jax.jit, make it a static argument."
+            )
     if not 0 < value < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}.")
     return value
@@ -40,6 +43,8 @@ def positive(name: str, value: Any) -> float:
 def count(name: str, value: Any, default: int | None = None) -> int:
     if value is None and default is not None:
         return default
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if value < 1:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,18 +10,30 @@ import numpy as np
 from . import _backends, _memory, _options
 from ._arrays import Array, device, from_host, full, namespace, take, to_host
 from ._backends import Matrix, Points
-from ._costs import Cost, Entries, Separable
+from ._costs import Cost, Entries, Separable, spread_of
 from ._feasibility import stranded_mass
 from ._geometry import Grid, cost_arrays
+from ._labels import check_labels, labelled
 from ._layout import layout_of
-from ._libraries import as_float, gather, rounding_of, widest_float
+from ._libraries import Rounding, as_float, gather, rounding_of, widest_float
+from ._reading import place, read
 from ._solver import Settings
 
 _MASS_ROUNDING = 1e-5
 
 
-def place(name: str, index: Any) -> str:
-    return f"{name}[{', '.join(str(int(i)) for i in index)}]" if len(index) else name
+def read_all(a: Any, b: Any, cost: Any, names: tuple[str, str]) -> dict[str, Array]:
+    """The arrays of a call, by the names that ``wrt`` gives them. None is left out."""
+    masses = {k: read(name, x) for k, name, x in zip("ab", names, (a, b)) if x is not None}
+    return masses | {key: read(key, x) for key, x in cost_arrays(cost).items()}
+
+
+def mass_slack(totals: np.ndarray, bins: int, rounding: Rounding) -> np.ndarray:
+    """How far rounding may have moved the sums of histograms that were meant to be equal."""
+    # The sum that a histogram was divided by is usually in float32 even for half precision. Its
+    # error grows with the bins, because the errors of a running sum need not cancel.
+    summing = min(bins * min(rounding.eps, 2.0**-23) / 64, 3e-3)
+    return max(_MASS_ROUNDING, rounding.eps, summing) * totals + bins * rounding.least / 2
 
 
 def refuse(name: str, array: Array, is_bad: Callable[[np.ndarray], Any], rule: str) -> NoReturn:
@@ -73,19 +85,16 @@ class Problem:
         backend: str | None = None,
         names: tuple[str, str] = ("a", "b"),
         balanced: bool = True,
-        rounding: float = 0.0,
+        rounding: Mapping[str, Rounding] = {},
     ) -> None:
         self.reg, self.geometry, self._names = _options.positive("reg", reg), cost, names
-        values, keys = {names[0]: a, names[1]: b, **cost_arrays(cost)}, dict(zip(names, "ab"))
-        given, self.home = gather(values)
-        self.typed = {
-            keys.get(name, name) for name in given if not isinstance(values[name], list | tuple)
-        }
-        self.arrays = arrays = {keys.get(name, name): array for name, array in given.items()}
-        self.layout = layout_of(cost, {key: tuple(x.shape) for key, x in arrays.items()}, names)
-        # The relative difference in total mass that is put down to rounding.
-        coarsest = (rounding_of(arrays[key]) for key in "ab" if key in arrays)
-        self.mass_rounding = max(_MASS_ROUNDING, rounding, *coarsest)
+        self.given, labels = read_all(a, b, cost, names), dict(zip("ab", names))
+        plain, self.home = gather({labels.get(key, key): x for key, x in self.given.items()})
+        self.arrays = arrays = dict(zip(self.given, plain.values()))
+        self.layout = layout_of(cost, self.given, names)
+        self._rounding = {k: rounding.get(k) or rounding_of(arrays[k]) for k in "ab" if k in arrays}
+        # Of the results, as they reach the caller.
+        self.rounding = rounding.get("result") or Rounding(self.home.eps, self.home.least)
         default = _options.default_tol(self.home.eps < 1e-10)
         self.tol = default if tol is None else _options.positive("tol", tol)
         # No result is held to more digits than the dtype that it is returned in.
@@ -104,10 +113,48 @@ class Problem:
             self._cost_batch = self.layout.batches.get("cost", ())
             self.cost = self._read_cost()
             if not (self.reg > 1e-300 and self.cost.spread / self.reg < 1e300):
-                raise ValueError(f"reg={self.reg} is so small that cost / reg overflows. Raise it.")
+                self._refuse_overflow()
             if balanced and self.layout.items:
                 self._check_balance()
                 self._check_feasible()
+
+    def _refuse_overflow(self) -> NoReturn:
+        if "cost" in self.arrays and self.cost.spread > 1e150 > 1 / self.reg:
+            rule = "that overflows when divided by reg. To forbid a pair, use inf"
+            values = self.receive(self.arrays["cost"])
+            refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
+        raise ValueError(f"reg={self.reg} is so small that cost / reg overflows. Raise it.")
+
+    def slack(self, key: str) -> np.ndarray:
+        """The difference in total mass that is put down to the rounding of ``a`` or ``b``."""
+        totals, bins = self.totals[key == "b"], self.masses[key == "b"].shape[1]
+        return mass_slack(totals, bins, self._rounding.get(key, Rounding()))
+
+    def beside(self, name: str, value: Any) -> Array:
+        """Another argument, which must be of the same library. It keeps its labels."""
+        if value is None:
+            raise TypeError(f"{name} must be an array, got None.")
+        array = read(name, value)
+        plain = gather(
+            {
+                self._names[1] if not self._names[0] else "the solution": self.home.sample,
+                name: array,
+            }
+        )[0][name]
+        return array if isinstance(array, np.ndarray) else plain
+
+    def align(self, name: str, array: Array, roles: list[str], labels: Any = None) -> None:
+        """Check another argument's labels against those of the problem."""
+        if mine := labelled({name: (array, roles)}):
+            # Its axes' names say nothing of the side that it is on.
+            mine = {
+                name: {
+                    role: x._replace(name=None) if role in ("rows", "columns") else x
+                    for role, x in mine[name].items()
+                }
+            }
+            for other, theirs in (self.layout.labels if labels is None else labels).items():
+                check_labels(mine | {other: theirs})
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -117,6 +164,7 @@ class Problem:
 
     def receive(self, array: Array, widen: bool = True) -> Array:
         """One of the caller's arrays on the backend, as floats."""
+        array = np.asarray(array) if isinstance(array, np.ndarray) else array
         if type(array) is not np.ndarray:
             array = self.backend.receive(as_float(array))
         elif type(self.like) is np.ndarray:
@@ -136,8 +184,11 @@ class Problem:
         if key not in self.arrays:
             size = self.layout.n if key == "a" else self.layout.m
             return full((1, size), 1 / size, self.like), np.ones(())
-        name = self._names[key == "b"]
-        return normalised(name, self.receive(self.arrays[key]), self.layout.batches[key])
+        name, masses = self._names[key == "b"], self.receive(self.arrays[key])
+        batch, core = self.layout.batches[key], self.layout.cores[key]
+        own = batch[:-1] if name == "A" else batch  # without the axis that `pairwise` added
+        flat, totals = normalised(name, self.xp.reshape(masses, own + core), own)
+        return flat, totals.reshape(batch)
 
     def _read_cost(self) -> Cost:
         if isinstance(self.geometry, Grid):
@@ -168,7 +219,7 @@ class Problem:
         return Entries(self.backend, source, float((highest - lowest).max()))
 
     def _read_points(self) -> Entries:
-        xp, clouds, corners = self.xp, [], []
+        xp, clouds = self.xp, []
         for name in "xy":
             points, core = self.receive(self.arrays[name]), self.layout.cores[name]
             require_finite(name, points)
@@ -178,21 +229,15 @@ class Problem:
             # Flattening the transpose lays each coordinate out contiguously.
             shape = flat.shape[0], flat.shape[2], flat.shape[1]
             clouds.append(xp.reshape(xp.reshape(flat.mT, (math.prod(shape),)), shape))
-            if flat.shape[0]:
-                corners += [xp.min(flat, axis=(0, 1)), xp.max(flat, axis=(0, 1))]
-        squared, spread = self.geometry.metric == "sqeuclidean", 0.0
-        if self.layout.items:
-            x_low, x_high, y_low, y_high = to_host(xp.stack(corners)).astype(float)
-            far = (np.maximum(x_high - y_low, y_high - x_low) ** 2).sum()
-            near = (np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0) ** 2).sum()
-            if not far < xp.finfo(self.like.dtype).max / 1e8:
-                raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
-            spread = float(far - near if squared else far**0.5 - near**0.5)
-        return Entries(self.backend, Points(clouds[0], clouds[1], squared), spread)
+        source = Points(clouds[0], clouds[1], self.geometry.metric == "sqeuclidean")
+        spread = spread_of(source) if self.layout.items else 0.0
+        if spread == math.inf:
+            raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
+        return Entries(self.backend, source, spread)
 
     def _check_balance(self) -> None:
         first, second = self.totals
-        apart = abs(first - second) > self.mass_rounding * np.maximum(first, second)
+        apart = abs(first - second) > np.maximum(self.slack("a"), self.slack("b"))
         if apart.any():
             index = np.unravel_index(np.argmax(apart), apart.shape)
             sums = [np.broadcast_to(total, apart.shape)[index] for total in self.totals]

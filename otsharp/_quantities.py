@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _memory, _options
-from ._arrays import Array, centred, finite_or, from_host, full, precision, to_host
+from ._arrays import Array, finite_or, from_host, full, precision, to_host
 from ._backends import Points, Weighting
 from ._backends._reference import pull_rows
 from ._batch import Output, Start, run
+from ._centring import centred, ordinary
 from ._geometry import Grid, PointCloud, cost_arrays
+from ._libraries import concrete
 from ._problem import Problem
 from ._transport import Transport
 
@@ -19,6 +21,7 @@ from ._transport import Transport
 class Quantity(NamedTuple):
     output: Output
     shape: tuple[int, ...]
+    wide: bool = False  # for autograd, which scales it before it narrows it
 
 
 def evaluate(
@@ -34,11 +37,11 @@ def evaluate(
         outputs = {**raw, **{name: quantity.output for name, quantity in quantities.items()}}
         results = run(problem, outputs, start, progress)
     else:
-        results = {name: full(shape, 0.0, problem.like) for name, (_, shape) in quantities.items()}
+        results = {name: full(q.shape, 0.0, problem.like) for name, q in quantities.items()}
         results.update(dict.fromkeys(raw, full((0,), 0.0, problem.like)))
     with problem.scope():
-        for name, (_, shape) in quantities.items():
-            results[name] = problem.home.restore(results[name], shape)
+        for name, (_, shape, wide) in quantities.items():
+            results[name] = problem.home.restore(results[name], shape, wide)
     return results
 
 
@@ -122,7 +125,7 @@ def gradient(
         return scale * problem.rows_of(weights, problem.layout.batch, items)
 
     def in_masses(transport: Transport, items: np.ndarray) -> Array:
-        result = transport.gradient(name == "b", loss)
+        result = transport.gradient(name == "b", loss, problem.rounding.eps)
         if finite and loss != "sharp":
             soft = transport.soft(name == "b")
             logs = finite_or(transport.logs(name == "b"), -math.inf)
@@ -144,7 +147,7 @@ def gradient(
     quantity = _summed(problem, name, in_masses if name in "ab" else in_cost)
     if name == "cost":
         dtype = _dense_dtype(problem, "The gradient in the cost", math.prod(quantity.shape[:-2]))
-    return quantity
+    return quantity._replace(wide=finite)
 
 
 def pullbacks(
@@ -153,19 +156,34 @@ def pullbacks(
     """The gradients of ``<result, cotangent>``, where ``result`` is a loss or "plan"."""
     xp, core = problem.xp, problem.cost.shape if result == "plan" else ()
     with problem.scope():
-        cotangent = xp.reshape(problem.receive(cotangent), (problem.layout.items, *core))
+        cotangent = xp.reshape(
+            problem.receive(concrete("The cotangent", cotangent)), (problem.layout.items, *core)
+        )
     if result != "plan":
         return {name: gradient(problem, name, result, cotangent, finite=True) for name in names}
 
     def pull_back(name: str, transport: Transport, items: np.ndarray) -> Array:
         weights = problem.rows_of(cotangent, problem.layout.batch, items)
+        # A loss such as the entropy has no finite derivative where the plan is 0, and needs none.
+        lost = 0.0 * transport.sharp
+        if not xp.all(xp.isfinite(weights)):
+            plan = transport.matrix(transport.weighting("regularized", problem.totals_of(items)))
+            least = problem.rounding.least
+            # XLA flushes the denormals of float32, and their reciprocals overflow.
+            least = least / 2 if least > 1e-10 else least / problem.rounding.eps
+            lost = xp.sum(xp.where(plan > least, weights - weights, 0.0), axis=(1, 2))
+            weights = finite_or(weights, 0.0)
         duals = transport.plan_duals(weights)
         if name in "ab":
-            return finite_or(centred(duals[name == "b"]), 0.0)
+            dual, masses = duals[name == "b"], transport.masses[name == "b"]
+            scale = xp.vecdot(masses, xp.abs(finite_or(dual, 0.0)))
+            chosen = ordinary(dual, masses, scale, problem.rounding.eps)
+            return finite_or(centred(dual, chosen), 0.0) + lost[:, None]
         u, v = (finite_or(dual, 0.0) for dual in duals)
         scaled = transport.weighting("regularized", problem.totals_of(items) / problem.reg)
         matrix = transport.matrix(scaled)
         matrix = xp.where(matrix > 0, matrix * (u[:, :, None] + v[:, None, :] - weights), 0.0)
+        matrix = matrix + lost[:, None, None]
         if name == "cost":
             return matrix
         points = _facing(transport.cost.explicit().source, name)
@@ -174,7 +192,7 @@ def pullbacks(
     def bound(name: str) -> Any:
         return lambda transport, items: pull_back(name, transport, items)
 
-    return {name: _summed(problem, name, bound(name)) for name in names}
+    return {name: _summed(problem, name, bound(name))._replace(wide=True) for name in names}
 
 
 def diagnostics(problem: Problem) -> dict[str, Quantity]:

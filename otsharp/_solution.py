@@ -11,13 +11,15 @@ from . import _options, _quantities
 from ._arrays import Array, namespace, norm1, to_host
 from ._batch import Output, Start
 from ._geometry import Grid, with_arrays
-from ._layout import bins_of, fitted
-from ._libraries import gather, untraced
+from ._labels import batch_roles
+from ._layout import bin_roles, bins_of, fitted
+from ._libraries import Loose, untraced
 from ._problem import Problem, require_finite
 from ._quantities import Quantity
+from ._reading import Axis
 from ._transport import Transport
 
-_FORMAT = 1
+_FORMAT = 2
 _POTENTIALS = {
     name: functools.partial(_quantities.potential, side=k) for k, name in enumerate("fg")
 }
@@ -62,7 +64,7 @@ class Solution:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _FORMAT:
             raise ValueError("This Solution was stored by a newer otsharp. Upgrade to load it.")
-        object.__setattr__(self, "_state", state)
+        object.__setattr__(self, "_state", {"labels": {}, **state, "format": _FORMAT})
         object.__setattr__(self, "_cache", {})
 
     def __repr__(self) -> str:
@@ -111,11 +113,13 @@ class Solution:
         """
         _options.choice("loss", loss, _options.LOSSES)
         problem = self._problem()
-        given = self._beside(problem, "direction", direction)
+        given = problem.beside("direction", direction)
         layout, xp = problem.layout, problem.xp
         core = bins_of("direction", tuple(given.shape), layout.n, problem.geometry, "the bins of a")
         own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
+        roles = batch_roles(len(own)) + bin_roles("a", core, problem.geometry)
         with problem.scope():
+            given = self._received(problem, "direction", given, roles)
             flat = xp.reshape(given, (math.prod(own), layout.n))
             sums, sizes = to_host(xp.sum(flat, axis=1)), to_host(norm1(flat))
         if (abs(sums) > max(1e-5, 4 * problem.home.eps) * sizes).any():
@@ -126,7 +130,7 @@ class Solution:
 
         def compute(transport: Transport, items: np.ndarray) -> Array:
             moves = problem.rows_of(flat, own, items) / problem.totals_of(items)[:, None]
-            return transport.hvp(moves, loss)
+            return transport.hvp(moves, loss, problem.rounding.eps)
 
         quantity = Quantity(Output(compute), layout.batch + core)
         return self._evaluate(problem, {"hvp": quantity})["hvp"]
@@ -139,7 +143,7 @@ class Solution:
         for m. Divide by ``a`` for the barycentric map.
         """
         problem = self._problem()
-        given, layout, xp = self._beside(problem, "values", values), problem.layout, problem.xp
+        given, layout, xp = problem.beside("values", values), problem.layout, problem.xp
         shape, cost = tuple(given.shape), problem.geometry
         forms = [(layout.m,), *([cost.shape] if isinstance(cost, Grid) else [])]
         columns = () if shape in forms else shape[-1:]
@@ -155,6 +159,8 @@ class Solution:
         if 0 in columns:
             raise ValueError(f"values has shape {shape}, with no columns. Give it at least one.")
         with problem.scope():
+            roles = batch_roles(len(own)) + bin_roles("b", core, cost)
+            given = self._received(problem, "values", given, roles)
             stack = xp.reshape(given, (math.prod(own), layout.m, math.prod(columns))).mT
 
         def compute(transport: Transport, items: np.ndarray) -> Array:
@@ -165,15 +171,14 @@ class Solution:
 
     def _problem(self) -> Problem:
         keys = "a", "b", "cost", "reg", "tol", "max_iter", "backend"
-        return Problem(*(self._state[key] for key in keys))
+        return Problem(**{key: self._state[key] for key in keys}, balanced=False)
 
-    def _beside(self, problem: Problem, name: str, value: Any) -> Array:
-        if value is None:
-            raise TypeError(f"{name} must be an array, got None.")
-        array = gather({"the solution": problem.home.sample, name: value})[0][name]
-        with problem.scope():
-            array = problem.receive(array)
-            require_finite(name, array)
+    def _received(self, problem: Problem, name: str, array: Array, roles: list[str]) -> Array:
+        stored = self._state["labels"].items()
+        labels = {key: {role: Axis(*axis) for role, axis in axes.items()} for key, axes in stored}
+        problem.align(name, array, roles, labels)
+        array = problem.receive(array)
+        require_finite(name, array)
         return array
 
     @untraced
@@ -222,10 +227,10 @@ def solution_of(problem: Problem, init: Any, progress: bool) -> Solution:
     results = _quantities.evaluate(problem, quantities, start, progress, raw)
     kept = {}
     for name, array in problem.arrays.items():
-        if name not in problem.typed:
-            kept[name] = array.tolist()  # as a list it has no say in the results' dtype
-        else:
-            kept[name] = namespace(array).asarray(array, copy=True) if name in "ab" else array
+        kept[name] = namespace(array).asarray(array, copy=True) if name in "ab" else array
+        if type(problem.given[name]) is Loose:
+            kept[name] = kept[name].view(Loose)
+    labels = layout.labels.items()
     solution = object.__new__(Solution)
     solution.__setstate__(
         {
@@ -234,6 +239,7 @@ def solution_of(problem: Problem, init: Any, progress: bool) -> Solution:
             "b": kept.get("b"),
             "cost": with_arrays(problem.geometry, kept),
             "bins": problem.cost.shape,
+            "labels": {key: {role: tuple(x) for role, x in axes.items()} for key, axes in labels},
             "reg": problem.reg,
             "tol": problem.tol,
             "max_iter": problem.settings.max_iter,

@@ -20,15 +20,19 @@ class Support:
         """From now on, keep each item's live bins first and cut off what no item needs."""
         xp = self.xp
         order = xp.argsort(xp.astype(~self.live, xp.int8), axis=1, stable=True)
-        self.bins = order[:, : self.width]
+        # An item with fewer repeats its first, so that no padding widens the cost's range.
+        order = order[:, : self.width]
+        self._kept = xp.take_along_axis(self.live, order, axis=1)
+        self.bins = xp.where(self._kept, order, order[:, :1])
         return self.bins
 
     def gather(self, vectors: Array) -> Array:
         """Vectors over all bins as the solver takes them, with 0 off the support."""
         if self.whole:
             return vectors
-        vectors = self.xp.where(self.live, vectors, 0.0)
-        return vectors if self.bins is None else self.xp.take_along_axis(vectors, self.bins, axis=1)
+        if self.bins is None:
+            return self.xp.where(self.live, vectors, 0.0)
+        return self.xp.where(self._kept, self.xp.take_along_axis(vectors, self.bins, axis=1), 0.0)
 
     def scatter(self, vectors: Array, fill: Array | float = -math.inf) -> Array:
         """The solver's vectors over all bins, with ``fill`` off the support."""

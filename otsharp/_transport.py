@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, centred, finite_or, full, namespace, precision, ratio
+from ._arrays import Array, finite_or, full, namespace, precision
 from ._backends import Weighting
+from ._centring import centred, ordinary
 from ._costs import Cost, Sums
 from ._solver import Settings, solve, solve_adjoint
 from ._support import Support
 
 Pair = Sequence[Array]
 _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
+_PADDED = 1e5  # the cost's range over reg
 
 
 class Transport:
@@ -41,7 +43,13 @@ class Transport:
         self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
         self.xp = namespace(masses[0])
         self.supports = first, second = Support(masses[0]), Support(masses[1])
-        if reduced and cost.gains_from(first.width, second.width):
+        # A very wide range may be all in the empty bins, where it would only slow the annealing.
+        padded = (
+            not (first.whole and second.whole)
+            and cost.spread > _PADDED * reg
+            and cost.explicit() is cost
+        )
+        if reduced and (padded or cost.gains_from(first.width, second.width)):
             cost = cost.explicit()
             if not (first.whole and second.whole):
                 cost = cost.restricted(first.compact(), second.compact())
@@ -131,11 +139,13 @@ class Transport:
         """``f`` or ``g`` in units of reg, for the cost less its offset."""
         return self.soft(side) + self.xp.log(self.masses[side])
 
-    def solve_linear(self, right: Array, guess: Array, scale: Any) -> tuple[Array, Array]:
+    def solve_linear(
+        self, right: Array, guess: Array, scale: Any, noise: Any = 0.0
+    ) -> tuple[Array, Array]:
         """``x`` and ``P x`` for the Schur system on the solver's columns."""
         solved = self.solved
         x, averaged, error = solve_adjoint(
-            solved.plan, solved.psi, right, guess, scale, self.settings
+            solved.plan, solved.psi, right, guess, scale, self.settings, noise
         )
         self.adjoint_error = np.maximum(self.adjoint_error, error)
         return x, averaged
@@ -149,18 +159,20 @@ class Transport:
         ``hint`` is how far they were from the `potentials` in a nearby problem.
         """
         if "duals" not in self._memo:
-            plan, psi, sums, *_ = self.solved
-            right = sums.columns_costed - plan.push(psi, sums.rows_costed)
-            scale = min(self.reg, self.cost.spread)
-            # As reg falls, v tends to the potential itself; as it grows, that need not hold.
-            bound = self.cost.spread * psi.shape[1]
-            guess = self.xp.minimum(self.xp.maximum(psi * self.reg, -bound), bound)
-            if hint is not None:
-                guess = guess + self._columns.gather(self._orient(hint)[1])
-            v, averaged = self.solve_linear(right, guess, scale)
+            # Solve for v less the potential. That system's right-hand side is of the size of
+            # reg, however large the terms that the cost has for each row or column.
+            xp, (plan, psi, sums, *_) = self.xp, self.solved
+            shift = plan.shift(psi)
+            rows = sums.rows_costed - sums.rows_shifted
+            right = sums.columns_costed - shift * sums.columns - plan.push(psi, rows)
+            information = xp.vecdot(plan.a, xp.abs(finite_or(rows / self.reg + sums.log_sums, 0.0)))
+            scale = xp.minimum(self.reg * (1 + information), plan.cost.spread)
+            size = xp.vecdot(plan.a, sums.rows_costed) + xp.vecdot(plan.b, xp.abs(shift))
+            guess = 0.0 * psi if hint is None else self._columns.gather(self._orient(hint)[1])
+            v, averaged = self.solve_linear(right, guess, scale, 16 * plan.limits.eps * size)
             # What the sharp value lacks, to first order, for the marginal being off.
-            self.correction = self.xp.vecdot(v, plan.b - sums.columns)
-            self._memo["duals"] = self._scattered(sums.rows_costed - averaged, v)
+            self.correction = xp.vecdot(shift + v, plan.b - sums.columns)
+            self._memo["duals"] = self._scattered(rows - averaged, shift + v)
         return self._memo["duals"]
 
     def dual(self, side: int) -> Array:
@@ -175,11 +187,15 @@ class Transport:
         )
         return xp.where(support.live, duals[side], limit)
 
-    def gradient(self, side: int, loss: str) -> Array:
-        """The centred gradient in one side's masses."""
-        if loss == "sharp":
-            return finite_or(centred(self.dual(side)), 0.0)
-        return centred(self.logs(side)) * self.reg
+    def _ordinary(self, side: int, gradient: Array, eps: float) -> Array:
+        scale = self.reg + self.sharp - self.cost.offset
+        return ordinary(gradient, self.masses[side], scale, eps)
+
+    def gradient(self, side: int, loss: str, eps: float) -> Array:
+        """The gradient in one side's masses, centred for results of the spacing ``eps``."""
+        gradient = self.dual(side) if loss == "sharp" else self.logs(side) * self.reg
+        gradient = centred(gradient, self._ordinary(side, gradient, eps))
+        return finite_or(gradient, 0.0) if loss == "sharp" else gradient
 
     def weighting(self, loss: str, scale: Array) -> Weighting:
         """``scale`` times the loss's gradient in the cost, which for "regularized" is the plan."""
@@ -211,7 +227,7 @@ class Transport:
         return self._memo["plan"]
 
     def _solve_plan_duals(self, cotangent: Array) -> Pair:
-        xp, conditionals, means = self.xp, [], []
+        xp, conditionals = self.xp, []
         for side in 0, 1:
             own, other = (
                 finite_or(-self.average(side).log_sums, -math.inf),
@@ -219,34 +235,49 @@ class Transport:
             )
             f, g = (other, own) if side else (own, other)
             plain = Weighting(f, g, full(f.shape, 1.0, f), full(g.shape, 0.0, g), 0 * self.sharp)
-            matrix = self.matrix(plain)
-            matrix, weights = (matrix.mT, cotangent.mT) if side else (matrix, cotangent)
-            conditionals.append(matrix)
-            means.append(xp.vecdot(matrix, weights))
-        row_mean, column_mean = self._orient([s.gather(m) for s, m in zip(self.supports, means)])
-        plan = self.solved.plan
-        right = plan.b * column_mean - plan.push(self.solved.psi, row_mean)
-        v, averaged = self.solve_linear(
-            right, 0.0 * right, xp.vecdot(plan.a, xp.abs(row_mean)) / 100
-        )
-        duals, result = self._scattered(row_mean - averaged, v), []
-        for side, (matrix, support) in enumerate(zip(conditionals, self.supports)):
-            mean = means[side] - (matrix @ duals[1 - side][:, :, None])[:, :, 0]
+            conditionals.append(self.matrix(plain).mT if side else self.matrix(plain))
+        plan, duals = self.solved.plan, [0.0 * masses for masses in self.masses]
+
+        def means(weights: Array) -> Pair:
+            return xp.vecdot(conditionals[0], weights), xp.vecdot(conditionals[1], weights.mT)
+
+        def size(weights: Array) -> Array:
+            return xp.vecdot(self.masses[0], xp.vecdot(conditionals[0], xp.abs(weights)))
+
+        # Terms for each row or column can dwarf what the plan responds to. So solve again for what
+        # is left of the cotangent, for as long as that is far smaller.
+        weights, first = cotangent, size(cotangent)
+        before = first
+        for _ in range(4):
+            gathered = [s.gather(m) for s, m in zip(self.supports, means(weights))]
+            row_mean, column_mean = self._orient(gathered)
+            right = plan.b * column_mean - plan.push(self.solved.psi, row_mean)
+            v, averaged = self.solve_linear(
+                right, 0.0 * right, before / 100, 16 * plan.limits.eps * first
+            )
+            duals = [x + dx for x, dx in zip(duals, self._scattered(row_mean - averaged, v))]
+            weights = cotangent - duals[0][:, :, None] - duals[1][:, None, :]
+            after = size(weights)
+            if not xp.any((after < before / 10) & (after > self.settings.tol * first)):
+                break
+            before = after
+        result = []
+        for side, (mean, support) in enumerate(zip(means(weights), self.supports)):
             limit = xp.where(xp.isfinite(self.soft(side)), mean, math.nan)
             result.append(xp.where(support.live, duals[side], limit))
         return result
 
-    def hvp(self, direction: Array, loss: str) -> Array:
+    def hvp(self, direction: Array, loss: str, eps: float) -> Array:
         """The Hessian in ``a`` times ``direction``."""
         # The direction may reach into empty bins, so they must be among the solver's rows.
         whole = Transport(
             self.cost, self.masses, self.reg, self.settings, self.potentials, reduced=False
         )
-        product = whole._second_order(direction, loss)
+        product = whole._second_order(direction, loss, eps)
         self.adjoint_error = np.maximum(whole.adjoint_error, self.adjoint_error)
         return product
 
-    def _second_order(self, direction: Array, loss: str) -> Array:
+    def _second_order(self, direction: Array, loss: str, eps: float) -> Array:
         xp, a, reg, g = self.xp, self.masses[0], self.reg, self._solved_logs(1)
 
         def mean(vectors: Array) -> Array:
@@ -259,9 +290,7 @@ class Transport:
             own = xp.where(direction == 0, 0.0, direction / a)
             # Centred over the bins with mass, like the gradient.
             move = own - mean_move
-            live = xp.astype(a > 0, a.dtype)
-            level = ratio(xp.vecdot(live, xp.where(a > 0, move, 0.0)), xp.sum(live, axis=1))
-            return reg * (move - level[:, None])
+            return reg * centred(move, a > 0)
         # Differentiate the adjoint system: its right-hand side moves by δT ⊙ (M - u - v).
         u, v = finite_or(self.dual(0), 0.0), self.duals()[1]
         row_move = direction - a * mean_move
@@ -271,4 +300,5 @@ class Transport:
         columns = sums.columns_costed[:, 0, :] - v * sums.columns[:, 0, :] - sums.columns[:, 1, :]
         right = columns - self.solved.plan.push(self.solved.psi, rows)
         scale = min(reg, self.cost.spread) * xp.sum(xp.abs(direction), axis=1)
-        return centred(rows - mean(self.solve_linear(right, 0.0 * right, scale)[0]))
+        product = rows - mean(self.solve_linear(right, 0.0 * right, scale)[0])
+        return centred(product, self._ordinary(0, u, eps))

@@ -1,7 +1,9 @@
 """Learning to predict histograms. Needs scikit-learn: install the extra ``learn``."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
+import array_api_compat as compat
 import numpy as np
 
 try:
@@ -18,8 +20,9 @@ from ._barycenter import inputs_problem, search
 from ._batch import progress_bar
 from ._convergence import collecting, warn
 from ._geometry import Grid
-from ._libraries import as_numpy, is_array
-from ._problem import Problem
+from ._libraries import Loose
+from ._problem import Problem, require_finite
+from ._reading import Axis, axes_of, kept, read, require_aligned
 
 __all__ = ["SinkhornRegressor"]
 
@@ -79,6 +82,10 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
     [[0.0, 1.0, 0.0]]
     """
 
+    # What an estimator that was stored in format 1 lacks.
+    _sample_weight: np.ndarray | None = None
+    _bins: Sequence[tuple[Any, ...]] = ()
+
     def __init__(
         self,
         cost: Any,
@@ -117,19 +124,21 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True  # the score is no R²
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Store the inputs ``X`` and the targets ``y``: one histogram a row, of any mass."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Store the inputs ``X`` and the targets ``y``: one histogram a row, of any mass.
+
+        A row's ``sample_weight`` multiplies its loss, so ℓ is their sum, and 0 leaves it out.
+        """
         self._check_options()
         if y is None:
             raise ValueError("SinkhornRegressor requires y to be passed, but the target y is None.")
-        X, targets = self._inputs(X, reset=True), self._targets(y)
-        if X.shape[0] != len(targets):
-            raise ValueError(f"X has {X.shape[0]} rows but y has {len(targets)}.")
+        X, targets, axes, weights = self._examples(X, y, sample_weight, reset=True)
         if self.kernel == "precomputed" and X.shape[0] != X.shape[1]:
             raise ValueError(f"X must be a square kernel matrix, got shape {X.shape}.")
         blocks = (np.arange(k, min(k + 64, X.shape[0])) for k in range(0, X.shape[0], 64))
         self._diagonal = np.concatenate([self._gram(X, rows).diagonal() for rows in blocks])
-        self.X_fit_, self.y_fit_ = X.copy(), targets
+        self.X_fit_, self.y_fit_, self._sample_weight = X.copy(), targets, weights
+        self._bins = [tuple(axis) for axis in axes[1:]]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -137,15 +146,16 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self, "y_fit_")
         self._check_options()
         X, problem = self._inputs(X, reset=False), self._problem(self.y_fit_)
-        count, total = len(self.y_fit_), X.shape[0]
-        exact = self.n_neighbors is None or self.n_neighbors >= count
-        inverse = self._ridge_inverse(np.arange(count)) if exact else None
+        usable, total = np.flatnonzero(self._row_weights()), X.shape[0]
+        exact = self.n_neighbors is None or self.n_neighbors >= len(usable)
+        inverse = self._ridge_inverse(usable) if exact else None
+        max_iter = self.max_iter and int(self.max_iter)
         out = np.empty((total, problem.layout.n), self.y_fit_.dtype)
         with progress_bar(self.progress, total, "row") as bar, collecting() as messages:
             for first in range(0, total, _ROWS_AT_ONCE):
                 rows = slice(first, first + _ROWS_AT_ONCE)
-                members, weights = self._weights(X[rows], inverse)
-                found, _ = search(problem, members, weights, self.loss, self.tol, self.max_iter)
+                members, weights = self._weights(X[rows], usable, inverse)
+                found, _ = search(problem, members, weights, self.loss, self.tol, max_iter)
                 out[rows] = to_host(found.histogram)
                 if bar is not None:
                     bar.update(len(members))
@@ -157,12 +167,37 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The negated mean sharp distance from the predictions to ``y``, scaled to mass 1."""
         check_is_fitted(self, "y_fit_")
-        targets, count = self._targets(y), self._inputs(X, reset=False).shape[0]
-        if count != len(targets):
-            raise ValueError(f"X has {count} rows but y has {len(targets)}.")
+        X = kept(X)
+        _, targets, axes, weights = self._examples(X, y, sample_weight, reset=False)
+        require_aligned("y", axes[1:], "the fitted y", (Axis(*axis) for axis in self._bins))
         pair = (self._beside_cost(rows) for rows in (self.predict(X), targets))
         distances = sharp(next(pair), next(pair), self.cost, self.reg, backend=self.backend)
-        return -float(np.average(to_host(distances), weights=sample_weight))
+        return -float(np.average(to_host(distances), weights=weights))
+
+    def _examples(self, X: Any, y: Any, weights: Any, reset: bool) -> tuple[Any, ...]:
+        """The checked inputs, targets, targets' labels and weights."""
+        X, y = kept(X), kept(y)
+        rows, axes = axes_of("X", X)[:1], axes_of("y", y)
+        X, targets = self._inputs(X, reset), self._targets(y)
+        if X.shape[0] != len(targets):
+            raise ValueError(f"X has {X.shape[0]} rows but y has {len(targets)}.")
+        require_aligned("y", axes[:1], "X", rows)
+        if weights is not None:
+            weights = _on_host("sample_weight", weights)
+            for name, other in ("X", rows), ("y", axes[:1]):
+                require_aligned("sample_weight", getattr(weights, "axes", ()), name, other)
+            if weights.shape not in ((), (len(targets),)):
+                raise ValueError(
+                    f"sample_weight has shape {weights.shape}, but y has {len(targets)} rows."
+                )
+            weights = np.array(np.broadcast_to(weights, len(targets)), float)
+            require_finite("sample_weight", weights)
+            if weights.min() < 0 or not weights.any():
+                raise ValueError("sample_weight cannot be negative, nor all zero.")
+        return X, targets, axes, weights
+
+    def _row_weights(self) -> np.ndarray:
+        return np.ones(len(self.y_fit_)) if self._sample_weight is None else self._sample_weight
 
     def _check_options(self) -> None:
         _options.choice("loss", self.loss, _options.LOSSES)
@@ -178,7 +213,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     def _inputs(self, X: Any, reset: bool) -> Any:
         sparse = self.kernel != "precomputed" and "csr"
-        return validate_data(self, X, reset=reset, accept_sparse=sparse, dtype=np.float64)
+        return validate_data(self, kept(X), reset=reset, accept_sparse=sparse, dtype=np.float64)
 
     def _beside_cost(self, histograms: np.ndarray) -> Any:
         """In the array library that the cost is in."""
@@ -189,15 +224,18 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     def _problem(self, histograms: np.ndarray) -> Problem:
         # Plain "y" is taken: it names a PointCloud's points.
-        given = self._beside_cost(histograms)
+        given = histograms if type(histograms) is Loose else self._beside_cost(histograms)
         problem = inputs_problem(given, self.cost, self.reg, self.backend, "The target y")
         if problem.layout.n != problem.layout.m:
             raise ValueError(f"cost must be square, got shape {problem.cost.shape}.")
         return problem
 
     def _targets(self, y: Any) -> np.ndarray:
-        values = as_numpy("y", to_host(y) if is_array(y) else y)
-        values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
+        values = _on_host("y", y)
+        if values.dtype != np.float32 and values.dtype != np.float64:
+            axes, values = getattr(values, "axes", ()), values.astype(np.float64)
+            if axes:
+                values.axes = axes
         masses = to_host(self._problem(values).masses[1])
         return masses.astype(values.dtype).reshape(values.shape)
 
@@ -216,24 +254,39 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     def _ridge_inverse(self, rows: np.ndarray) -> np.ndarray:
         # A pseudo-inverse, since duplicate rows are singular when alpha is 0.
-        ridge = self.alpha * len(self.y_fit_) * np.eye(len(rows))
-        return np.linalg.pinv(self._gram(self.X_fit_, rows) + ridge, rcond=1e-13, hermitian=True)
+        weights = self._row_weights()
+        roots = np.outer(*[np.sqrt(weights[rows])] * 2)
+        system = roots * self._gram(self.X_fit_, rows) + self.alpha * weights.sum() * np.eye(
+            len(rows)
+        )
+        return roots * np.linalg.pinv(system, rcond=1e-13, hermitian=True)
 
-    def _weights(self, X: Any, inverse: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _weights(
+        self, X: Any, usable: np.ndarray, inverse: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The training rows that each row averages, and their weights, which sum to 1."""
         similar = X if self.kernel == "precomputed" else self._kernel(X, self.X_fit_)
-        count = similar.shape[1]
+        similar, diagonal, count = similar[:, usable], self._diagonal[usable], len(usable)
         if inverse is not None:
             members, weights = np.tile(np.arange(count), (len(similar), 1)), similar @ inverse
         else:
             # The distance less a constant. Rounding must not erase a faint similarity.
-            distance = (self._diagonal - self._diagonal.min()).round(12) - 2 * similar
-            members = np.argsort(distance, axis=1, kind="stable")[:, : self.n_neighbors]
+            distance = (diagonal - diagonal.min()).round(12) - 2 * similar
+            members = np.argsort(distance, axis=1, kind="stable")[:, : int(self.n_neighbors or 0)]
             weights = np.array(
-                [row[near] @ self._ridge_inverse(near) for row, near in zip(similar, members)]
+                [
+                    row[near] @ self._ridge_inverse(usable[near])
+                    for row, near in zip(similar, members)
+                ]
             )
         cancelled = weights.sum(axis=1) <= _CANCELLED * abs(weights).sum(axis=1)
         weights[cancelled] = np.maximum(weights[cancelled], 0)
         lost = ~weights.any(axis=1)
-        members[lost], weights[lost] = np.linspace(0, count - 1, members.shape[1]).round(), 1.0
-        return members, weights / weights.sum(axis=1, keepdims=True)
+        members[lost] = np.linspace(0, count - 1, members.shape[1]).round()
+        weights[lost] = self._row_weights()[usable[members[lost]]]
+        return usable[members], weights / weights.sum(axis=1, keepdims=True)
+
+
+def _on_host(name: str, value: Any) -> Any:
+    array = read(name, value.compute() if compat.is_dask_array(value) else value)
+    return array if isinstance(array, np.ndarray) else read(name, to_host(array))

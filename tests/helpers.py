@@ -14,6 +14,9 @@ from bench.workloads import grid_nodes
 
 ROOT = Path(__file__).parents[1]
 SWAP = np.array([[0.0, 1.0], [1.0, 0.0]])
+# A small problem, and its sharp value and gradient in a at reg 0.5.
+SMALL = np.array([0.2, 0.3, 0.5]), np.array([0.6, 0.4]), np.array([[0.0, 2], [1, 1], [3, 0]])
+SMALL_SHARP, SMALL_GRADIENT = 0.60870503, np.array([-1.3149159, -0.2883079, 1.6032238])
 KINDS = ["matrix", "grid", "sqeuclidean", "euclidean"]
 
 
@@ -42,6 +45,10 @@ def dense(cost):
     if isinstance(cost, otsharp.Grid):
         return cdist(*[grid_nodes(cost.shape, cost.spacing)] * 2, "sqeuclidean")
     return cdist(cost.x, cost.y, cost.metric) if isinstance(cost, otsharp.PointCloud) else cost
+
+
+def relative(actual, expected):
+    return np.linalg.norm(np.ravel(actual - expected)) / np.linalg.norm(np.ravel(expected))
 
 
 def zero_sum(rng, size):

@@ -67,7 +67,7 @@ def run_cupy_tests(env, *files, select="cupy", check=True):
 @pytest.mark.parametrize(
     "files",
     [
-        "test_accuracy",
+        "test_accuracy test_padding",
         "test_hard_inputs test_bad_input test_properties test_solution",
         "test_costs test_barycenter test_learn cuda_host/check_cupy",
     ],

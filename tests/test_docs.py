@@ -1,5 +1,6 @@
 """The examples, the manual's code and the site."""
 
+import importlib.util
 import re
 
 import pytest
@@ -8,6 +9,12 @@ from .helpers import ROOT, run_python
 
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
 STRICT = "-W", "error::UserWarning"
+
+
+def require_imports(code):
+    for module in re.findall(r"^(?:import|from) (torch|jax|ott|geomloss)\b", code, re.M):
+        if not importlib.util.find_spec(module):
+            pytest.skip(f"{module} is not installed")
 
 
 def code_of(page):
@@ -19,6 +26,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs_and_draws_what_it_says(script, tmp_path):
+    require_imports(script.read_text("utf-8"))
     assert run_python(*STRICT, script, cwd=tmp_path, env={"MPLBACKEND": "agg"})
     promised = set(re.findall(r"\w+\.png", script.read_text("utf-8")))
     assert {path.name for path in tmp_path.glob("*.png")} == promised
@@ -26,6 +34,7 @@ def test_an_example_runs_and_draws_what_it_says(script, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
+    require_imports(code_of(page))
     assert "finished" in run_python(
         *STRICT, "-c", f"{code_of(page)}\nprint('finished')", cwd=tmp_path
     )

@@ -44,13 +44,19 @@ INAPPLICABLE = {
     "check_estimator_sparse_array": "it wants one number a row; sparse X is tested below",
     "check_estimator_sparse_matrix": "it wants one number a row; sparse X is tested below",
     "check_non_transformer_estimators_n_iter": "a histogram is iterated for in predict, not in fit",
+    "check_sample_weight_equivalence_on_dense_data": "a repeated row is several neighbours",
+    "check_sample_weight_equivalence_on_sparse_data": "a repeated row is several neighbours",
 }
 
 
-@parametrize_with_checks(
+CHECKS = parametrize_with_checks(
     [OnAnyTarget(otsharp.Grid(2), 0.5, n_neighbors=3, tol=1e-9)],
     expected_failed_checks=lambda estimator: INAPPLICABLE,
 )
+
+
+# Listed, because scikit-learn 1.6 gives pytest a generator.
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -64,6 +70,25 @@ def test_the_exact_mode_is_a_barycenter_under_ridge_weights(backend, rng, loss):
     expected = otsharp.barycenter(y, LINE, 1.0, weights, loss, tol=1e-11).histogram
     assert weights.min() < 0
     close(model.fit(X, y).predict(new), expected, 1e-4)
+
+
+def test_a_sample_weight_is_as_many_copies_of_its_row(rng):
+    (X, y), counts, new = bumps(rng, 6), np.array([2, 0, 1, 3, 1, 1]), [[0.3], [0.7]]
+    model = SinkhornRegressor(LINE, 1.0, "regularized", gamma=3, n_neighbors=None, tol=1e-11)
+    copied = clone(model).fit(X.repeat(counts, 0), y.repeat(counts, 0))
+    close(model.fit(X, y, sample_weight=counts).predict(new), copied.predict(new), 1e-4)
+    close(model.score(X, y, counts), copied.score(X.repeat(counts, 0), y.repeat(counts, 0)), 1e-4)
+    assert abs(clone(model).fit(X, y).predict(new) - copied.predict(new)).max() > 1e-3
+    with pytest.raises(ValueError, match="sample_weight cannot be negative"):
+        model.fit(X, y, sample_weight=-counts)
+
+
+def test_targets_in_dask_or_a_sparse_matrix(rng):
+    da = pytest.importorskip("dask.array")
+    (X, y), model = bumps(rng, 6), SinkhornRegressor(LINE, 1.0)
+    expected = model.fit(X, y).predict(X[:2])
+    for targets in da.from_array(y, 2), csr_array(y):
+        close(model.fit(X, targets).predict(X[:2]), expected)
 
 
 def test_the_error_falls_as_the_training_set_grows(rng):

@@ -19,7 +19,8 @@ LAYERS = [
     "_solver",
     "_costs",
     "_backends",
-    "_arrays _convergence _feasibility _geometry _layout _libraries _memory _options _support",
+    "_arrays _centring _convergence _feasibility _geometry _labels _layout _libraries _memory "
+    "_options _reading _support",
 ]
 
 

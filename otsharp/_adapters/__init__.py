@@ -5,15 +5,13 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._call import Call, arrays_of, compute, crossed
+from .._call import Call, arrays_of, compute
 from .._libraries import is_traced, untraced
 
 
 @untraced
 def dispatch(call: Call, a: Any, b: Any, cost: Any) -> Any:
-    arrays = arrays_of(a, b, cost)
-    if call.outer:
-        arrays = crossed(call, cost, arrays)
+    arrays = arrays_of(call, a, b, cost)
     foreign = [array for array in arrays.values() if type(array) is not np.ndarray]
     if any(map(compat.is_dask_array, foreign)):
         from ._dask import run

@@ -15,9 +15,9 @@ from .. import _backends
 from .._arrays import namespace
 from .._call import Call, compute
 from .._convergence import ConvergenceWarning, collecting
-from .._geometry import shape_of, without_arrays
+from .._geometry import without_arrays
 from .._layout import Layout
-from .._libraries import as_numpy, gather, is_array, mixed_libraries
+from .._libraries import Loose, gather, mixed_libraries, snapshot
 
 
 def _forward(message: str) -> None:
@@ -30,7 +30,11 @@ def _solve_chunk(call: Call, cost: Any, names: list[str], *chunks: Any) -> list[
     backend = _backends.choose(call.backend, gather(arrays)[1].sample)
     # Dask gives each core a task of its own.
     with backend.one_thread(), collecting() as messages:
-        results = compute(call, cost, arrays)
+        try:
+            results = compute(call, cost, arrays)
+        except ValueError as error:
+            error.add_note("Places along batch axes count from the start of one Dask chunk.")
+            raise
     for message in messages:
         _forward(message)
     return results if call.wrt else [results]
@@ -52,12 +56,12 @@ def _check(call: Call, arrays: Mapping[str, Any]) -> Any:
     lazy = next(name for name, array in arrays.items() if isinstance(array, da.Array))
     samples = {}
     for name, array in arrays.items():
-        if any(map(math.isnan, shape_of(name, array))):
+        if any(map(math.isnan, array.shape)):
             raise ValueError(f"{name} has chunks of unknown size. Call `.compute_chunk_sizes()`.")
         samples[name] = da.utils.meta_from_array(array) if isinstance(array, da.Array) else array
     for name, sample in samples.items():
         plain = np.asarray(sample) if isinstance(sample, np.ndarray) else sample
-        if is_array(plain) and namespace(plain) is not namespace(samples[lazy]):
+        if type(sample) is not Loose and namespace(plain) is not namespace(samples[lazy]):
             raise mixed_libraries(lazy, arrays[lazy], name, plain)
     return gather(samples)[1].dtype
 
@@ -70,10 +74,11 @@ def _operand(name: str, array: Any, layout: Layout) -> tuple[Any, tuple[Any, ...
     """An argument of `da.blockwise`, and the labels of its axes."""
     own, core = layout.batches[name], layout.cores[name]
     if not isinstance(array, da.Array):
+        array = snapshot(np.asarray(array) if type(array) is Loose else array)
         if not own:
             # One key in the graph, so that each worker fetches it once.
             return dask.delayed(array, traverse=False), None
-        array = da.from_array(array if is_array(array) else as_numpy(name, array), name=False)
+        array = da.from_array(array, name=False)
     array = array.rechunk(dict.fromkeys(range(len(own), array.ndim), -1))
     batch = _labels("batch", len(layout.batch))
     return array, batch[len(batch) - len(own) :] + _labels(name, len(core))

@@ -1,6 +1,6 @@
 """JAX's transformations: a custom reverse rule around a callback to the host."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,38 +10,76 @@ import numpy as np
 
 from .. import _backends
 from .._call import Call
-from .._libraries import is_traced
+from .._libraries import Rounding, is_traced
 from ._job import NO_DERIVATIVE, Job
+
+
+def _varying(array: Any) -> frozenset[Any]:
+    """The mesh axes of a ``shard_map`` along which the devices hold different values."""
+    kind = jax.typeof(array)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def _vary(arrays: Sequence[Any], like: Sequence[Any]) -> list[Any]:
+    """Mark arrays as differing wherever one of ``like`` does. The transpose sums over devices."""
+    axes = frozenset().union(*map(_varying, like))
+    return [jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying") for x in arrays]
+
+
+def _rounding(dtype: Any) -> Rounding:
+    limits = jnp.finfo(dtype)
+    return Rounding(float(limits.eps), float(limits.smallest_subnormal))
 
 
 def _execute(job: Job, *operands: Any) -> list[Any]:
     if not any(map(is_traced, operands)):
         return job.run(*map(jnp.asarray, operands))
-    dtypes = {name: operand.dtype for name, operand in zip(job.names, operands)}
-    floats = {name: own for name, own in dtypes.items() if jnp.issubdtype(own, jnp.floating)}
+    dtypes = [operand.dtype for operand in operands]
+    floats = {k: own for k, own in zip(job.names, dtypes) if jnp.issubdtype(own, jnp.floating)}
     dtype = jnp.result_type(float, *floats.values())
     # The callback sees NumPy arrays on the host, which no longer say all that these do.
-    rounding = max((jnp.finfo(floats[name]).eps for name in "ab" if name in floats), default=0)
-    call = job.call.returning(jnp.finfo(dtype).bits)._replace(rounding=float(rounding))
+    rounding = {name: _rounding(own) for name, own in {**floats, "result": dtype}.items()}
+    call = job.call.returning(jnp.finfo(dtype).bits)._replace(rounding=rounding)
     if call.backend is None and jax.default_backend() == "gpu":
         call = call._replace(backend="cupy" if "cupy" in _backends.available_backends() else None)
-    hosted = replace(job, call=call)
+    hosted, wide = replace(job, call=call), jnp.promote_types(dtype, jnp.float32)
+    results = len(job.shapes) if call.wrt else 0 if job.pulls_back else 1
+    kinds = [dtype if k < results else wide for k in range(len(job.shapes))]
 
+    # The callback may run on a thread that `jax.enable_x64` does not reach, where JAX would narrow
+    # 64-bit numbers. So they travel as pairs of 32-bit words.
     def on_host(*arrays: Any) -> list[np.ndarray]:
-        plain = (np.asarray(x, np.float32 if x.dtype == jnp.bfloat16 else None) for x in arrays)
+        plain = [
+            np.ascontiguousarray(x).view(own)[..., 0]
+            if own.itemsize == 8
+            else np.asarray(x, np.float32 if own == jnp.bfloat16 else None)
+            for x, own in zip(arrays, dtypes)
+        ]
         with np.errstate(over="raise"):
-            return [np.asarray(output, dtype) for output in hosted.run(*plain)]
+            outputs = [np.asarray(x, kind, "C") for x, kind in zip(hosted.run(*plain), kinds)]
+        return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in outputs]
 
     @jax.custom_jvp
     def opaque(*arrays: Any) -> list[Any]:
-        outputs = [jax.ShapeDtypeStruct(shape, dtype) for shape in job.shapes]
-        return jax.pure_callback(on_host, outputs, *arrays, vmap_method="expand_dims")
+        words = [_cast(x, jnp.uint32, x.dtype) for x in arrays]
+        forms = [
+            jax.ShapeDtypeStruct(
+                *(((*shape, 2), jnp.uint32) if kind.itemsize == 8 else (shape, kind))
+            )
+            for shape, kind in zip(job.shapes, kinds)
+        ]
+        outputs = jax.pure_callback(on_host, forms, *words, vmap_method="expand_dims")
+        return _vary([_cast(x, kind, kind) for x, kind in zip(outputs, kinds)], arrays)
 
     @opaque.defjvp
     def refuse(primals: Any, tangents: Any) -> None:
         raise NotImplementedError(NO_DERIVATIVE)
 
     return opaque(*operands)
+
+
+def _cast(array: Any, to: Any, own: Any) -> Any:
+    return jax.lax.bitcast_convert_type(array, to) if own.itemsize == 8 else array
 
 
 @jax.tree_util.register_static
@@ -61,8 +99,9 @@ def _backward(residuals: Any, cotangent: Any) -> tuple[Any, ...]:
 
 
 def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
-    job = Job.of(call, cost, arrays, lambda array: isinstance(array, jax.Array))
+    job = Job.of(call, cost, arrays, lambda array: isinstance(array, jax.Array)).deferred()
     operands = [arrays[name] for name in job.names]
+    operands = _vary(operands, operands)
     if call.wrt:
         return _execute(job, *operands)
 
@@ -74,4 +113,6 @@ def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
 
     function = jax.custom_vjp(lambda *values: _execute(job, *values)[0])
     function.defvjp(forward, _backward, symbolic_zeros=True)
-    return function(*operands)
+    # Outside jit, shard_map cannot run a rule that takes symbolic zeros.
+    mapped = jax.sharding.get_abstract_mesh().manual_axes
+    return (jax.jit(function) if mapped else function)(*operands)

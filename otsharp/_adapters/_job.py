@@ -11,7 +11,7 @@ from .._arrays import Array, namespace
 from .._call import Call, compute, main_quantity
 from .._geometry import without_arrays
 from .._layout import Layout, Shape
-from .._libraries import is_array, mixed_libraries, untraced
+from .._libraries import mixed_libraries, snapshot, untraced
 from .._solution import warm_start
 
 NO_DERIVATIVE = (
@@ -41,11 +41,15 @@ class Job:
         names = tuple(name for name, array in arrays.items() if owns(array))
         constants = {name: array for name, array in arrays.items() if name not in names}
         for name, array in constants.items():
-            if is_array(array) and not isinstance(array, np.ndarray | np.generic):
+            if not isinstance(array, np.ndarray):
                 raise mixed_libraries(names[0], arrays[names[0]], name, array)
         # The work may run later, on a thread that `use_backend` does not reach.
         call = call._replace(backend=_backends.named(call.backend))
         return cls(call, without_arrays(cost), constants, names, call.layout(cost, arrays))
+
+    def deferred(self) -> "Job":
+        """The job for a later time, by when the user may have changed the constants in place."""
+        return replace(self, constants={k: snapshot(x) for k, x in self.constants.items()})
 
     @property
     def saved(self) -> tuple[str, ...]:
@@ -110,7 +114,9 @@ class Job:
                 if name != "potentials":
                     output = _quantities.gradient(problem, name, call.result, finite=True).output
                 shape = _saved_shape(problem.layout, name)
-                quantities[name] = _quantities.Quantity(output._replace(summed_to=None), shape)
+                quantities[name] = _quantities.Quantity(
+                    output._replace(summed_to=None), shape, wide=True
+                )
         results = _quantities.evaluate(problem, quantities, start, call.progress)
         return [results[name] for name in quantities]
 
@@ -134,6 +140,7 @@ class Job:
 
     def _scaled(self, name: str, gradients: Array, cotangent: Array) -> Array:
         layout = self.layout
+        # The gradients are in float32 at least, and the framework narrows the product.
         product = gradients * cotangent.reshape(layout.batch + (1,) * len(layout.cores[name]))
         axes = layout.broadcast_axes(name)
         return (product.sum(axes) if axes else product).reshape(layout.shape(name))

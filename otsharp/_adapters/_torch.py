@@ -1,6 +1,7 @@
 """PyTorch's autograd, through the implicit gradient."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +11,26 @@ from .._call import Call
 from ._job import NO_DERIVATIVE, Job
 
 
+@contextlib.contextmanager
+def _plainly(kind: str) -> Iterator[None]:
+    """Without autocast, and unseen by ``jit.trace``, which records the whole function."""
+    tracing = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)
+    try:
+        with torch.autocast(
+            kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
+        ):
+            yield
+    finally:
+        torch._C._set_tracing_state(tracing)
+
+
 class _Opaque(torch.autograd.Function):
     """A job on plain tensors, whatever transforms wrap them. It has no derivative."""
 
     @staticmethod
     def forward(job: Job, *operands: Any) -> tuple[Any, ...]:
-        kind = operands[0].device.type
-        with torch.autocast(
-            kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
-        ):
+        with _plainly(operands[0].device.type):
             # Autograd forbids changing a view in place if a custom function made it.
             return tuple(output.detach() for output in job.run(*operands))
 
@@ -72,4 +84,5 @@ def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
         return _Opaque.apply(job, *operands)
     if torch.is_grad_enabled():
         job = replace(job, wrt=tuple(name for name in job.names if arrays[name].requires_grad))
+        job = job if set(job.wrt) <= set(job.saved) else job.deferred()
     return _Differentiable.apply(job, *operands)[0]

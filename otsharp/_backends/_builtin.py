@@ -24,7 +24,18 @@ def load_array_api() -> Backend:
     return Backend("array-api", **_primitives(_reference), scope=scope)
 
 
+def jit_disabled() -> bool:
+    """Whether Numba is told to interpret, as coverage runs do. The kernels cannot be."""
+    try:
+        from numba import config
+    except ImportError:
+        return False
+    return bool(config.DISABLE_JIT)
+
+
 def load_numba() -> Backend:
+    if jit_disabled():
+        raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
     try:
         from otsharp_kernels import cpu
     except ImportError as error:

@@ -154,6 +154,10 @@ def named(backend: str | None) -> str | None:
     return _load(name, "OTSHARP_BACKEND").name if name else None
 
 
+def _on_cpu() -> Backend:
+    return _loaded.get("numba") or _load("array-api" if _builtin.jit_disabled() else "numba")
+
+
 def choose(backend: str | None, array: Array) -> Backend:
     """The backend that is named, or else the one for this array."""
     if (name := named(backend)) is not None:
@@ -163,12 +167,12 @@ def choose(backend: str | None, array: Array) -> Backend:
         if claims(array):
             return _load(name)
     if isinstance(array, np.ndarray):
-        return _load("numba")
+        return _on_cpu()
     if compat.is_cupy_array(array):
         return _load("cupy")
     kind = device_kind(array) if compat.is_torch_array(array) or compat.is_jax_array(array) else ""
     if kind == "cpu":
-        return _load("numba")
+        return _on_cpu()
     if kind == "cuda":
         with contextlib.suppress(RuntimeError):
             return _load("cupy")

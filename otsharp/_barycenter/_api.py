@@ -9,9 +9,11 @@ import numpy as np
 from .. import _options
 from .._arrays import Array, from_host, take, to_host
 from .._geometry import Grid
-from .._layout import bins_of, fitted
-from .._libraries import gather, untraced
-from .._problem import Problem, normalised, place, require_finite
+from .._labels import batch_roles
+from .._layout import bin_roles, bins_of, fitted
+from .._libraries import untraced
+from .._problem import Problem, normalised, require_finite
+from .._reading import place
 from ._search import search
 
 
@@ -61,24 +63,20 @@ def inputs_problem(histograms: Any, cost: Any, reg: Any, backend: Any, name: str
     return problem
 
 
-def _beside(problem: Problem, name: str, value: Any) -> Array:
-    return gather({"histograms": problem.home.sample, name: value})[0][name]
-
-
 def _read_weights(problem: Problem, weights: Any) -> np.ndarray:
     count = problem.layout.items
     if weights is None:
         return np.full(count, 1 / count)
     with problem.scope():
-        given = _beside(problem, "weights", weights)
-        values = to_host(given if type(given) is np.ndarray else problem.receive(given)).astype(
-            float
-        )
+        given = problem.beside("weights", weights)
+        values = to_host(given if isinstance(given, np.ndarray) else problem.receive(given))
+    values = values.astype(float)
     if values.shape[-1:] != (count,) or not values.size:
         raise ValueError(
             f"weights has shape {values.shape}, but it needs one weight for each of the {count} "
             "histograms on its last axis, and at least one such row."
         )
+    problem.align("weights", given, batch_roles(values.ndim))
     require_finite("weights", values)
     sums = values.sum(axis=-1, keepdims=True)
     bad = ~(sums > 1e-12 * abs(values).sum(axis=-1, keepdims=True))
@@ -94,10 +92,11 @@ def _read_weights(problem: Problem, weights: Any) -> np.ndarray:
 def _read_init(problem: Problem, init: Any, batch: tuple[int, ...]) -> Array:
     if init is None:
         return None
-    given = _beside(problem, "init", init.histogram if isinstance(init, Barycenter) else init)
+    given = problem.beside("init", init.histogram if isinstance(init, Barycenter) else init)
     shape, what = tuple(given.shape), "the number of rows of cost"
     core = bins_of("init", shape, problem.layout.n, problem.geometry, what)
     own = fitted("init", shape[: -len(core)], batch)
+    problem.align("init", given, [""] * len(own) + bin_roles("a", core, problem.geometry))
     with problem.scope():
         masses, _ = normalised("init", problem.receive(given), own)
         return take(masses, np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel())
@@ -164,7 +163,7 @@ def barycenter(
     max_iter = None if max_iter is None else _options.count("max_iter", max_iter)
     problem = inputs_problem(histograms, cost, reg, backend, "histograms")
     masses, layout = problem.totals[1], problem.layout
-    if np.ptp(masses) > problem.mass_rounding * masses.max():
+    if np.ptp(masses) > problem.slack("b").max():
         raise ValueError(
             f"histograms[{masses.argmin()}] sums to {masses.min():.9g} but histograms"
             f"[{masses.argmax()}] to {masses.max():.9g}. They must have the same total mass: "

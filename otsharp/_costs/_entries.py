@@ -17,6 +17,18 @@ _SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
 
 
+def spread_of(points: Points) -> float:
+    """A bound on the range of the distances, from the clouds' boxes. It is inf if they overflow."""
+    xp = namespace(points.x)
+    corners = [end(cloud, axis=(0, 2)) for cloud in points[:2] for end in (xp.min, xp.max)]
+    x_low, x_high, y_low, y_high = to_host(xp.stack(corners)).astype(float)
+    far = (np.maximum(x_high - y_low, y_high - x_low) ** 2).sum()
+    near = (np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0) ** 2).sum()
+    if not far < xp.finfo(points.x.dtype).max / 1e8:
+        return math.inf
+    return float(far - near if points.squared else far**0.5 - near**0.5)
+
+
 class Entries:
     """A `Cost` over a `Matrix` or `Points`."""
 
@@ -72,10 +84,13 @@ class Entries:
 
         if isinstance(source, Matrix):
             values = pick(source.values, rows[:, :, None], columns[:, None, :])
-            return self._with(Matrix(values, source.offset))
+            lowest, highest, _ = self.backend.extent(values)
+            spread = float(to_host(xp.max(highest - lowest, axis=0)))
+            return Entries(self.backend, Matrix(values, source.offset), spread)
         axes = count(source.x.shape[1])[None, :, :]
         x, y = pick(source.x, axes, rows[:, None, :]), pick(source.y, axes, columns[:, None, :])
-        return self._with(Points(x, y, source.squared))
+        points = Points(x, y, source.squared)
+        return Entries(self.backend, points, min(spread_of(points), self.spread))
 
     def explicit(self) -> "Entries":
         return self

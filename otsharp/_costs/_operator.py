@@ -10,9 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, finite_or, full, namespace, norm1, precision, ratio, take, to_host
+from .._arrays import (
+    Array,
+    clamp,
+    finite_or,
+    full,
+    namespace,
+    norm1,
+    precision,
+    ratio,
+    take,
+    to_host,
+)
 from .._backends import Weighting
-from ._cost import Cost, Kernel, Sums
+from ._cost import Cost, Kernel
 
 
 class Point(NamedTuple):
@@ -26,6 +37,17 @@ class Point(NamedTuple):
     error: Array
     objective: Array  # the dual, less a constant that holds until the next absorption
     drift: Array  # the range of psi's move since the last absorption
+
+
+class Exact(NamedTuple):
+    """What one pass over the cost itself tells about ``psi``."""
+
+    log_sums: Array  # of each row, before it is normalised
+    rows: Array  # P 1, which is 0 where a row has nowhere to send mass
+    rows_costed: Array  # (P⊙M) 1
+    rows_shifted: Array  # P shift
+    columns: Array  # Tᵀ1
+    columns_costed: Array  # (T⊙M)ᵀ1
 
 
 class PlanOperator:
@@ -133,8 +155,21 @@ class PlanOperator:
         root = entries.backend.weigh(entries.source, self.reg, halved, floor, g.dtype)
         return root.mT @ root
 
-    def exact(self, psi: Array) -> Sums:
-        """The rows' mean costs and the columns' sums, from the cost itself."""
-        ones = full((psi.shape[0], 1, psi.shape[1]), 1.0, psi)
-        log_sums, *stacks = self.cost.reduce(self.reg, psi + self.log_b, ones, self.a[:, None, :])
-        return Sums(log_sums, *(stack[:, 0, :] for stack in stacks))
+    def shift(self, psi: Array) -> Array:
+        """The columns' potential in the cost's units, the sharp gradient's limit at small reg."""
+        # At a large reg it may be mostly the solver's error.
+        bound = self.cost.spread * psi.shape[1]
+        return clamp(psi * self.reg, -bound, bound)
+
+    def exact(self, psi: Array) -> Exact:
+        x = self.xp.stack([full(psi.shape, 1.0, psi), self.shift(psi)], axis=1)
+        log_sums, rows, costed, *columns = self.cost.reduce(
+            self.reg, psi + self.log_b, x, self.a[:, None, :]
+        )
+        return Exact(
+            log_sums,
+            rows[:, 0, :],
+            costed[:, 0, :],
+            rows[:, 1, :],
+            *(part[:, 0, :] for part in columns),
+        )

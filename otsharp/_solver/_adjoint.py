@@ -20,19 +20,25 @@ class Adjoint(NamedTuple):
 
 
 def solve_adjoint(
-    plan: PlanOperator, psi: Array, right: Array, guess: Array, scale: Array, settings: Settings
+    plan: PlanOperator,
+    psi: Array,
+    right: Array,
+    guess: Array,
+    scale: Array,
+    settings: Settings,
+    noise: Array | float = 0.0,
 ) -> Adjoint:
     """Solve the Schur system at ``psi``, to ``tol`` times the sum of ``‖right‖₁`` and ``scale``.
 
     ``scale`` is the change in ``right`` per unit of marginal error. Along directions that the
-    plan leaves undetermined, ``guess`` stands.
+    plan leaves undetermined, ``guess`` stands. ``noise`` is the rounding error of ``right``.
     """
     xp, tol, eps = plan.xp, settings.tol, plan.limits.eps
     schur = Schur(plan, plan.sweep(psi))
     # In units of the problem's own size, so that no square of a cost overflows or vanishes.
     right = schur.consistent(right)
     unit = (scale + norm1(right) + plan.limits.tiny)[:, None]
-    right, x = right / unit, guess / unit
+    right, x, aim = right / unit, guess / unit, tol + noise / unit[:, 0]
     # Below the product's rounding error nothing is left to solve, but that excuses no divergence.
     excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(plan.b, xp.abs(x))
     price = direct_price(plan)
@@ -41,7 +47,7 @@ def solve_adjoint(
     for passes in [*attempts, math.inf, math.inf, None]:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
-        target = tol + xp.minimum(16 * eps * xp.vecdot(plan.b, xp.abs(x)), excusable)
+        target = aim + xp.minimum(16 * eps * xp.vecdot(plan.b, xp.abs(x)), excusable)
         error = to_host(tol * ratio(norm1(residual), target))
         budget = settings.max_iter - schur.passes
         if passes is None or budget <= 0 or (error <= tol).all():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, finite_or, merge, norm1, take, to_host
-from .._costs import Cost, PlanOperator, Sums
+from .._costs import Cost, Exact, PlanOperator
 from ._ascent import ascend
 from ._schur import direct_price
 from ._steps import Anderson, Newton
@@ -31,7 +31,7 @@ class Settings(NamedTuple):
 class Solved(NamedTuple):
     plan: PlanOperator
     psi: Array
-    sums: Sums
+    sums: Exact
     error: np.ndarray
     n_iter: np.ndarray
 

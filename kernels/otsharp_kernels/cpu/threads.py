@@ -68,16 +68,25 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+def _setting(name: str) -> int:
+    setting = os.environ.get(name, "").split(",")[0].strip()
+    return int(setting) if setting.isdigit() else 0
+
+
 def count() -> int:
     """How many threads a call from this thread may use."""
     if _local.stop is not None or _local.alone:
         return 1
-    limit = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    for name in "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
-        setting = os.environ.get(name, "").split(",")[0].strip()
-        if setting.isdigit() and int(setting) > 0:
-            limit = int(setting)
-            break
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    ours, general = _setting("NUMBA_NUM_THREADS"), _setting("OMP_NUM_THREADS")
+    limit = ours or general or cores
+    # `threadpool_limits` shows in BLAS, and PyTorch's limit in PyTorch. What they only took from
+    # the cores or the environment gives way to NUMBA_NUM_THREADS.
+    others = _pool.blas_threads if _pool.blas_users else [x.get_num_threads() for x in _blas]
+    if (torch := sys.modules.get("torch")) is not None and hasattr(torch, "get_num_threads"):
+        others = [*others, torch.get_num_threads()]
+    inherited = (cores, general, _setting("OPENBLAS_NUM_THREADS")) if ours else ()
+    limit = min([limit, *(threads for threads in others if threads and threads not in inherited)])
     # `numba.get_num_threads` would start Numba's own pool, so ask only if the user has.
     layer = sys.modules.get("numba.np.ufunc.parallel")
     if layer is not None and getattr(layer, "_is_initialized", False):
