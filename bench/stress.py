@@ -223,7 +223,8 @@ def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
 def _run(task: tuple[int, str]) -> tuple[str, bool, list[str], dict[str, float], str]:
     seed, backend = task
     case = draw(seed)
-    depth, dtype = case.reg / case.spread, case.a.dtype
+    spread = np.ptp(case.dense) if case.kind == "apart" else case.spread
+    depth, dtype = case.reg / (spread or 1.0), case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
     label = (
         f"seed {seed} on {backend}: {case.kind} {case.dense.shape} {dtype} reg/range {depth:.1e}"

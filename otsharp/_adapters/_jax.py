@@ -69,6 +69,8 @@ def _execute(job: Job, *operands: Any) -> list[Any]:
             for shape, kind in zip(job.shapes, kinds)
         ]
         outputs = jax.pure_callback(on_host, forms, *words, vmap_method="expand_dims")
+        # Or the result of a jit over sharded arrays keeps a sharding that JAX cannot use.
+        outputs = jax.lax.optimization_barrier(outputs)
         return _vary([_cast(x, kind, kind) for x, kind in zip(outputs, kinds)], arrays)
 
     @opaque.defjvp
