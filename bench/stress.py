@@ -64,9 +64,10 @@ def reduced(cost: np.ndarray) -> np.ndarray:
     return cost - cost.mean(axis=0)
 
 
-def draw(seed: int) -> Case:
+def draw(seed: int, kind: str | None = None) -> Case:
     rng = np.random.default_rng(seed)
-    kind, dtype = KINDS[seed % len(KINDS)], np.float32 if rng.random() < 0.25 else np.float64
+    kind = kind or KINDS[seed % len(KINDS)]
+    dtype = np.float32 if rng.random() < 0.25 else np.float64
     n, m = draw_shape(rng)
     if kind == "grid":
         axes = rng.integers(1, 4)

@@ -142,20 +142,23 @@ def test_sharp_nears_the_exact_cost_exponentially_and_regularized_linearly():
     assert sharp[-1] < 1e-6 * regularized[-1]
 
 
-@pytest.mark.parametrize("seed", [*range(42), 297, 305, 589, 18641])
-def test_a_slice_of_the_stress_problems(backend, seed):
-    case = stress.draw(seed)
-    converged, faults = stress.judge(case, backend)
+ONCE_WRONG = [(297, "forbidden"), (305, "offset"), (589, "ties"), (18641, "random")]
+
+
+@pytest.mark.parametrize(("seed", "kind"), [*((seed, None) for seed in range(50)), *ONCE_WRONG])
+def test_a_slice_of_the_stress_problems(backend, seed, kind):
+    case = stress.draw(seed, kind)
+    converged, faults, _ = stress.judge(case, backend)
     assert not faults
     assert converged or case.a.dtype == np.float32 or case.reg < 1e-4 * case.spread
 
 
-@pytest.mark.parametrize("name", ["sharp", "da", "plan"])
+@pytest.mark.parametrize("name", ["sharp", "da", "plan", "dM"])
 def test_the_stress_script_notices_a_wrong_answer(name):
     a, b, cost = problem(np.random.default_rng(0))
     solution = otsharp.solve(a, b, cost, 0.1)
     results = {key: getattr(solution, key) for key in ("sharp", "regularized", "plan")}
-    results["da"], results["db"] = solution.grad(("a", "b"))
+    results["da"], results["db"], results["dM"] = solution.grad(("a", "b", "cost"))
     case = stress.Case("random", a, b, cost, cost, 0.1, np.ptp(cost))
-    assert not stress.faults(case, results, 1e-8)
-    assert stress.faults(case, results | {name: results[name] * 1.0001}, 1e-8)
+    assert not stress.faults(case, results, 1e-8)[0]
+    assert stress.faults(case, results | {name: results[name] * 1.0001}, 1e-8)[0]

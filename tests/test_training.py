@@ -43,7 +43,7 @@ def test_jax_on_two_devices():
     np.testing.assert_allclose(otsharp.solve(spread, None, cost, 0.2).sharp, value, atol=1e-5)
     print(len(jax.devices()))
     """
-    assert run_python(code, env=TWO_DEVICES).split()[-1] == "2"
+    assert run_python(code, env=TWO_DEVICES).startswith("2")
 
 
 def test_x64_as_a_context_under_jit(rng):
