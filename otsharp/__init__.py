@@ -1,11 +1,19 @@
 """Optimal transport with the sharp Sinkhorn distance and its exact gradient."""
 
-from ._api import pairwise, plan, regularized, sharp, solve, value_and_grad
+from ._api import (
+    Barycenter,
+    Solution,
+    barycenter,
+    pairwise,
+    plan,
+    regularized,
+    sharp,
+    solve,
+    value_and_grad,
+)
 from ._backends import available_backends, register_backend, use_backend
-from ._barycenter import Barycenter, barycenter
-from ._convergence import ConvergenceWarning
-from ._geometry import Grid, PointCloud
-from ._solution import Solution
+from ._base import ConvergenceWarning
+from ._costs import Grid, PointCloud
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,8 @@ from importlib import metadata
 
 import numpy as np
 
-from . import __version__, _backends, value_and_grad
+from . import __version__, value_and_grad
+from ._backends import diagnose
 
 _PACKAGES = (
     "numpy numba array-api-compat array-api-extra cupy-cuda12x cupy-cuda13x torch jax dask "
@@ -35,7 +36,7 @@ def main() -> int:
         print(f"  {package}: {_version(package)}")
     print("Backends, each checked against 'array-api' on a 300 x 270 problem:")
     reference, failed = _answer("array-api"), False
-    for name, reason in _backends.diagnose().items():
+    for name, reason in diagnose().items():
         if reason is not None:
             print(f"  {name}: cannot run: {reason}")
             continue

@@ -1,7 +1,7 @@
 """Learning to predict histograms. Needs scikit-learn: install the extra ``learn``."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import array_api_compat as compat
 import numpy as np
@@ -9,20 +9,39 @@ import numpy as np
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("otsharp.learn needs scikit-learn: `pip install scikit-learn`.") from error
 
-from . import _options
+from collections.abc import Callable
+
 from ._api import sharp
-from ._arrays import to_host
-from ._barycenter import inputs_problem, search
-from ._batch import progress_bar
-from ._convergence import collecting, warn
-from ._geometry import Grid
-from ._libraries import Loose
-from ._problem import Problem, require_finite
-from ._reading import Axis, axes_of, kept, read, require_aligned
+from ._barycenter import Inputs, search
+from ._base import (
+    LOSSES,
+    Array,
+    ArrayLike,
+    Axis,
+    Loose,
+    Loss,
+    Unchecked,
+    axes_of,
+    collecting,
+    flag,
+    kept,
+    one_of,
+    positive,
+    progress_bar,
+    read,
+    require_aligned,
+    require_finite,
+    to_host,
+    warn,
+    whole_number,
+)
+from ._costs import CostLike
+from ._inputs import Options, Problem, check, check_averaged, read_arguments
 
 __all__ = ["SinkhornRegressor"]
 
@@ -84,19 +103,19 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     # What an estimator that was stored in format 1 lacks.
     _sample_weight: np.ndarray | None = None
-    _bins: Sequence[tuple[Any, ...]] = ()
+    _bins: Sequence[tuple[Unchecked, ...]] = ()
 
     def __init__(
         self,
-        cost: Any,
+        cost: CostLike,
         reg: float,
-        loss: str = "sharp",
-        kernel: Any = "rbf",
+        loss: Loss = "sharp",
+        kernel: str | Callable[..., float] = "rbf",
         gamma: float | None = None,
         alpha: float = 1e-3,
         *,
         n_neighbors: int | None = 16,
-        kernel_params: dict[str, Any] | None = None,
+        kernel_params: dict[str, object] | None = None,
         tol: float | None = 2e-2,
         max_iter: int | None = None,
         backend: str | None = None,
@@ -115,7 +134,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         self.backend = backend
         self.progress = progress
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.kernel == "precomputed"
         tags.input_tags.sparse = self.kernel != "precomputed"
@@ -124,7 +143,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True  # the score is no R²
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Store the inputs ``X`` and the targets ``y``: one histogram a row, of any mass.
 
         A row's ``sample_weight`` multiplies its loss, so ℓ is their sum, and 0 leaves it out.
@@ -141,7 +160,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         self._bins = [tuple(axis) for axis in axes[1:]]
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """One histogram of mass 1 for each row, shaped like the training targets."""
         check_is_fitted(self, "y_fit_")
         self._check_options()
@@ -150,12 +169,12 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         exact = self.n_neighbors is None or self.n_neighbors >= len(usable)
         inverse = self._ridge_inverse(usable) if exact else None
         max_iter = self.max_iter and int(self.max_iter)
-        out = np.empty((total, problem.layout.n), self.y_fit_.dtype)
+        out = np.empty((total, problem.layout.bins.rows), self.y_fit_.dtype)
         with progress_bar(self.progress, total, "row") as bar, collecting() as messages:
             for first in range(0, total, _ROWS_AT_ONCE):
                 rows = slice(first, first + _ROWS_AT_ONCE)
                 members, weights = self._weights(X[rows], usable, inverse)
-                found, _ = search(problem, members, weights, self.loss, self.tol, max_iter)
+                found, _ = search(Inputs(problem, members, weights), self.loss, self.tol, max_iter)
                 out[rows] = to_host(found.histogram)
                 if bar is not None:
                     bar.update(len(members))
@@ -164,7 +183,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
             warn(messages[0] + more)
         return out.reshape(total, *self.y_fit_.shape[1:])
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
         """The negated mean sharp distance from the predictions to ``y``, scaled to mass 1."""
         check_is_fitted(self, "y_fit_")
         X = kept(X)
@@ -174,7 +193,9 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         distances = sharp(next(pair), next(pair), self.cost, self.reg, backend=self.backend)
         return -float(np.average(to_host(distances), weights=weights))
 
-    def _examples(self, X: Any, y: Any, weights: Any, reset: bool) -> tuple[Any, ...]:
+    def _examples(
+        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike, reset: bool
+    ) -> tuple[Array, ...]:
         """The checked inputs, targets, targets' labels and weights."""
         X, y = kept(X), kept(y)
         rows, axes = axes_of("X", X)[:1], axes_of("y", y)
@@ -200,46 +221,47 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         return np.ones(len(self.y_fit_)) if self._sample_weight is None else self._sample_weight
 
     def _check_options(self) -> None:
-        _options.choice("loss", self.loss, _options.LOSSES)
-        _options.flag("progress", self.progress)
+        one_of("loss", self.loss, LOSSES)
+        flag("progress", self.progress)
         if not callable(self.kernel):
-            _options.choice("kernel", self.kernel, ["precomputed", *kernel_metrics()])
+            one_of("kernel", self.kernel, ["precomputed", *kernel_metrics()])
         if self.alpha != 0:
-            _options.positive("alpha", self.alpha)
+            positive("alpha", self.alpha)
         for name in "gamma", "tol", "n_neighbors", "max_iter":
             if getattr(self, name) is not None:
-                check = _options.positive if name in ("gamma", "tol") else _options.count
-                check(name, getattr(self, name))
+                require = positive if name in ("gamma", "tol") else whole_number
+                require(name, getattr(self, name))
 
-    def _inputs(self, X: Any, reset: bool) -> Any:
+    def _inputs(self, X: ArrayLike, reset: bool) -> Array:
         sparse = self.kernel != "precomputed" and "csr"
         return validate_data(self, kept(X), reset=reset, accept_sparse=sparse, dtype=np.float64)
 
-    def _beside_cost(self, histograms: np.ndarray) -> Any:
+    def _beside_cost(self, histograms: np.ndarray) -> Array:
         """In the array library that the cost is in."""
-        if isinstance(self.cost, Grid):
-            return histograms
-        uniform = Problem(None, None, self.cost, self.reg, backend=self.backend, balanced=False)
-        return uniform.home.receive(histograms)
+        options = Options(self.reg, backend=self.backend)
+        uniform = check(read_arguments(None, None, self.cost), options, has_plan=False)
+        return uniform.site.home.receive(histograms)
 
     def _problem(self, histograms: np.ndarray) -> Problem:
         # Plain "y" is taken: it names a PointCloud's points.
         given = histograms if type(histograms) is Loose else self._beside_cost(histograms)
-        problem = inputs_problem(given, self.cost, self.reg, self.backend, "The target y")
-        if problem.layout.n != problem.layout.m:
+        problem = check_averaged(
+            "The target y", given, self.cost, Options(self.reg, backend=self.backend)
+        )
+        if len(set(problem.layout.bins)) > 1:
             raise ValueError(f"cost must be square, got shape {problem.cost.shape}.")
         return problem
 
-    def _targets(self, y: Any) -> np.ndarray:
+    def _targets(self, y: ArrayLike) -> np.ndarray:
         values = _on_host("y", y)
         if values.dtype != np.float32 and values.dtype != np.float64:
             axes, values = getattr(values, "axes", ()), values.astype(np.float64)
             if axes:
                 values.axes = axes
-        masses = to_host(self._problem(values).masses[1])
+        masses = to_host(self._problem(values).masses.columns.shares)
         return masses.astype(values.dtype).reshape(values.shape)
 
-    def _kernel(self, first: Any, second: Any) -> np.ndarray:
+    def _kernel(self, first: Array, second: Array) -> np.ndarray:
         named = {} if callable(self.kernel) or self.gamma is None else {"gamma": self.gamma}
         options = {**named, **(self.kernel_params or {})}
         values = pairwise_kernels(first, second, self.kernel, filter_params=True, **options)
@@ -247,7 +269,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"kernel={self.kernel!r} gave NaN or inf. Check it, or scale X.")
         return values
 
-    def _gram(self, X: Any, rows: np.ndarray) -> np.ndarray:
+    def _gram(self, X: Array, rows: np.ndarray) -> np.ndarray:
         return (
             X[np.ix_(rows, rows)] if self.kernel == "precomputed" else self._kernel(X[rows], None)
         )
@@ -262,7 +284,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         return roots * np.linalg.pinv(system, rcond=1e-13, hermitian=True)
 
     def _weights(
-        self, X: Any, usable: np.ndarray, inverse: np.ndarray | None
+        self, X: Array, usable: np.ndarray, inverse: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The training rows that each row averages, and their weights, which sum to 1."""
         similar = X if self.kernel == "precomputed" else self._kernel(X, self.X_fit_)
@@ -287,6 +309,6 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         return usable[members], weights / weights.sum(axis=1, keepdims=True)
 
 
-def _on_host(name: str, value: Any) -> Any:
+def _on_host(name: str, value: Unchecked) -> Array:
     array = read(name, value.compute() if compat.is_dask_array(value) else value)
     return array if isinstance(array, np.ndarray) else read(name, to_host(array))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import otsharp
-from otsharp._arrays import to_host
+from otsharp._base import to_host
 
 LIBRARIES = ["numba", "array-api", "strict", "strict-device1", "cupy"]
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import otsharp
-from bench import barycenters, measure, reconstruction, report, runners
+from bench import report
+from bench.paper import barycenters, reconstruction
+from bench.speed import measure, runners
 
 from .helpers import close, masses, run_python
 

@@ -4,20 +4,28 @@ import functools
 import math
 import sys
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import dask
 import dask.array as da
 import numpy as np
 
-from .. import _backends
-from .._arrays import namespace
-from .._call import Call, compute
-from .._convergence import ConvergenceWarning, collecting
-from .._geometry import without_arrays
-from .._layout import Layout
-from .._libraries import Loose, gather, mixed_libraries, snapshot
+from .._backends import choose_backend, requested_backend
+from .._base import (
+    Array,
+    ConvergenceWarning,
+    DType,
+    Home,
+    Loose,
+    collecting,
+    gather,
+    mixed_libraries,
+    namespace,
+    snapshot,
+)
+from .._costs import Operand
+from .._engine import Call
+from .._inputs import Arguments, Layout, layout_of
 
 
 def _forward(message: str) -> None:
@@ -25,30 +33,31 @@ def _forward(message: str) -> None:
     getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message, ConvergenceWarning)
 
 
-def _solve_chunk(call: Call, cost: Any, names: list[str], *chunks: Any) -> list[Any]:
-    arrays = dict(zip(names, chunks))
-    backend = _backends.choose(call.backend, gather(arrays)[1].sample)
+def _solve_chunk(call: Call, bare: Arguments, keys: list[Operand], *chunks: Array) -> list[Array]:
+    home = gather({key.name: chunk for key, chunk in zip(keys, chunks)})[1]
+    backend = choose_backend(call.options.backend, home.sample)
     # Dask gives each core a task of its own.
     with backend.one_thread(), collecting() as messages:
         try:
-            results = compute(call, cost, arrays)
+            results = call.compute(bare._replace(arrays=dict(zip(keys, chunks))))
         except ValueError as error:
             error.add_note("Places along batch axes count from the start of one Dask chunk.")
             raise
     for message in messages:
         _forward(message)
-    return results if call.wrt else [results]
+    return results
 
 
-def _pick(index: int, core: tuple[int, ...], depth: int, dtype: Any, results: list[Any]) -> Any:
+def _pick(
+    index: int, core: tuple[int, ...], depth: int, dtype: DType, results: list[Array]
+) -> Array:
     result = results[index]
     own = result.shape[: result.ndim - len(core)]
     return result.astype(dtype, copy=False).reshape((1,) * (depth - len(own)) + own + core)
 
 
-def _check(call: Call, arrays: Mapping[str, Any]) -> Any:
-    """The dtype of the results."""
-    if call.init is not None or call.progress:
+def _home(call: Call, arrays: Mapping[str, Array]) -> Home:
+    if call.init is not None or call.options.progress:
         raise ValueError(
             "init and progress do not apply to Dask arrays, whose work is done later. Leave them "
             "out, and watch it with Dask's own progress bar."
@@ -63,16 +72,16 @@ def _check(call: Call, arrays: Mapping[str, Any]) -> Any:
         plain = np.asarray(sample) if isinstance(sample, np.ndarray) else sample
         if type(sample) is not Loose and namespace(plain) is not namespace(samples[lazy]):
             raise mixed_libraries(lazy, arrays[lazy], name, plain)
-    return gather(samples)[1].dtype
+    return gather(samples)[1]
 
 
 def _labels(stem: str, count: int) -> tuple[str, ...]:
     return tuple(f"{stem}{k}" for k in range(count))
 
 
-def _operand(name: str, array: Any, layout: Layout) -> tuple[Any, tuple[Any, ...] | None]:
+def _operand(key: Operand, array: Array, layout: Layout) -> tuple[Array, tuple[str, ...] | None]:
     """An argument of `da.blockwise`, and the labels of its axes."""
-    own, core = layout.batches[name], layout.cores[name]
+    own, core = layout.batches[key], layout.cores[key]
     if not isinstance(array, da.Array):
         array = snapshot(np.asarray(array) if type(array) is Loose else array)
         if not own:
@@ -81,27 +90,28 @@ def _operand(name: str, array: Any, layout: Layout) -> tuple[Any, tuple[Any, ...
         array = da.from_array(array, name=False)
     array = array.rechunk(dict.fromkeys(range(len(own), array.ndim), -1))
     batch = _labels("batch", len(layout.batch))
-    return array, batch[len(batch) - len(own) :] + _labels(name, len(core))
+    return array, batch[len(batch) - len(own) :] + _labels(key.name, len(core))
 
 
-def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
-    dtype = _check(call, arrays)
-    layout = call.layout(cost, arrays)
-    call = call.returning(8 * dtype.itemsize)._replace(backend=_backends.requested(call.backend))
+def run(call: Call, arguments: Arguments) -> Sequence[Array]:
+    arrays, options = arguments.arrays, call.options
+    _, dtype, rounding = _home(call, {key.name: array for key, array in arrays.items()})
+    layout, backend = layout_of(arguments), requested_backend(options.backend)
+    call = call._replace(options=options._replace(tol=options.tol_for(rounding), backend=backend))
     depth, sample = len(layout.batch), next(x for x in arrays.values() if isinstance(x, da.Array))
     axes = _labels("batch", depth)
     solved = da.blockwise(
-        functools.partial(_solve_chunk, call, without_arrays(cost), list(arrays)),
+        functools.partial(_solve_chunk, call, arguments._replace(arrays={}), list(arrays)),
         axes,
-        *(part for name, array in arrays.items() for part in _operand(name, array, layout)),
+        *(part for key, array in arrays.items() for part in _operand(key, array, layout)),
         concatenate=True,
         meta=np.empty((0,) * depth, object),
         token="otsharp",
     )
     outputs = []
-    for index, (name, shape) in enumerate(zip(("result", *call.wrt), call.shapes(layout))):
-        own = layout.batch if name == "result" else layout.batch_of(name)
-        core, summed = shape[len(own) :], () if name == "result" else layout.broadcast_axes(name)
+    for index, (key, shape) in enumerate(zip((None, *call.wrt), call.shapes(layout))):
+        own = layout.batches[key] if key else layout.batch
+        core, summed = shape[len(own) :], layout.broadcast_axes(key) if key else ()
         new = dict(zip(_labels("out", len(core)), core))
         output = da.blockwise(
             functools.partial(_pick, index, core, depth, dtype),
@@ -111,7 +121,7 @@ def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
             new_axes=new,
             adjust_chunks={axes[k]: 1 for k in summed},
             meta=da.utils.meta_from_array(sample, depth + len(core), dtype),
-            token=f"otsharp-{name}",
+            token=f"otsharp-{key.name if key else 'result'}",
         )
         outputs.append((output.sum(summed) if summed else output).reshape(shape))
-    return outputs if call.wrt else outputs[0]
+    return outputs

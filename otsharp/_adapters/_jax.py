@@ -1,54 +1,54 @@
 """JAX's transformations: a custom reverse rule around a callback to the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _backends
-from .._call import Call
-from .._libraries import Rounding, is_traced
+from .._backends import available_backends
+from .._base import Array, DType, Rounding, is_traced
+from .._engine import Call
+from .._inputs import Arguments
 from ._job import NO_DERIVATIVE, Job
 
 
-def _varying(array: Any) -> frozenset[Any]:
+def _varying(array: Array) -> frozenset[str]:
     """The mesh axes of a ``shard_map`` along which the devices hold different values."""
     kind = jax.typeof(array)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
-def _vary(arrays: Sequence[Any], like: Sequence[Any]) -> list[Any]:
+def _vary(arrays: Sequence[Array], like: Sequence[Array]) -> list[Array]:
     """Mark arrays as differing wherever one of ``like`` does. The transpose sums over devices."""
     axes = frozenset().union(*map(_varying, like))
     return [jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying") for x in arrays]
 
 
-def _rounding(dtype: Any) -> Rounding:
+def _rounding(dtype: DType) -> Rounding:
     limits = jnp.finfo(dtype)
     return Rounding(float(limits.eps), float(limits.smallest_subnormal))
 
 
-def _execute(job: Job, *operands: Any) -> list[Any]:
+def _execute(job: Job, *operands: Array) -> list[Array]:
     if not any(map(is_traced, operands)):
         return job.run(*map(jnp.asarray, operands))
     dtypes = [operand.dtype for operand in operands]
-    floats = {k: own for k, own in zip(job.names, dtypes) if jnp.issubdtype(own, jnp.floating)}
+    floats = {k: own for k, own in zip(job.operands, dtypes) if jnp.issubdtype(own, jnp.floating)}
     dtype = jnp.result_type(float, *floats.values())
     # The callback sees NumPy arrays on the host, which no longer say all that these do.
-    rounding = {name: _rounding(own) for name, own in {**floats, "result": dtype}.items()}
-    call = job.call.returning(jnp.finfo(dtype).bits)._replace(rounding=rounding)
-    if call.backend is None and jax.default_backend() == "gpu":
-        call = call._replace(backend="cupy" if "cupy" in _backends.available_backends() else None)
-    hosted, wide = replace(job, call=call), jnp.promote_types(dtype, jnp.float32)
+    rounding = {key: _rounding(own) for key, own in floats.items()}
+    constants = job.constants._replace(rounding=rounding, result_rounding=_rounding(dtype))
+    hosted, wide, call = replace(job, constants=constants), jnp.promote_types(dtype, "f"), job.call
+    if call.options.backend is None and jax.default_backend() == "gpu":
+        hosted = hosted.on("cupy" if "cupy" in available_backends() else None)
     results = len(job.shapes) if call.wrt else 0 if job.pulls_back else 1
     kinds = [dtype if k < results else wide for k in range(len(job.shapes))]
 
     # The callback may run on a thread that `jax.enable_x64` does not reach, where JAX would narrow
     # 64-bit numbers. So they travel as pairs of 32-bit words.
-    def on_host(*arrays: Any) -> list[np.ndarray]:
+    def on_host(*arrays: Array) -> list[np.ndarray]:
         plain = [
             np.ascontiguousarray(x).view(own)[..., 0]
             if own.itemsize == 8
@@ -60,7 +60,7 @@ def _execute(job: Job, *operands: Any) -> list[Any]:
         return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in outputs]
 
     @jax.custom_jvp
-    def opaque(*arrays: Any) -> list[Any]:
+    def opaque(*arrays: Array) -> list[Array]:
         words = [_cast(x, jnp.uint32, x.dtype) for x in arrays]
         forms = [
             jax.ShapeDtypeStruct(
@@ -74,13 +74,13 @@ def _execute(job: Job, *operands: Any) -> list[Any]:
         return _vary([_cast(x, kind, kind) for x, kind in zip(outputs, kinds)], arrays)
 
     @opaque.defjvp
-    def refuse(primals: Any, tangents: Any) -> None:
+    def refuse(primals: Array, tangents: Array) -> None:
         raise NotImplementedError(NO_DERIVATIVE)
 
     return opaque(*operands)
 
 
-def _cast(array: Any, to: Any, own: Any) -> Any:
+def _cast(array: Array, to: DType, own: DType) -> Array:
     return jax.lax.bitcast_convert_type(array, to) if own.itemsize == 8 else array
 
 
@@ -92,7 +92,9 @@ class _Static:
         self.job = job
 
 
-def _backward(residuals: Any, cotangent: Any) -> tuple[Any, ...]:
+def _backward(
+    residuals: tuple[_Static, list[Array], list[Array]], cotangent: Array
+) -> tuple[Array, ...]:
     static, operands, saved = residuals
     if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
         return (None,) * len(operands)
@@ -100,15 +102,15 @@ def _backward(residuals: Any, cotangent: Any) -> tuple[Any, ...]:
     return tuple(None if dx is None else dx.astype(x.dtype) for dx, x in zip(found, operands))
 
 
-def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
-    job = Job.of(call, cost, arrays, lambda array: isinstance(array, jax.Array)).deferred()
-    operands = [arrays[name] for name in job.names]
+def run(call: Call, arguments: Arguments) -> Sequence[Array]:
+    job = Job.of(call, arguments, lambda array: isinstance(array, jax.Array)).deferred()
+    operands = [arguments.arrays[key] for key in job.operands]
     operands = _vary(operands, operands)
     if call.wrt:
         return _execute(job, *operands)
 
-    def forward(*primals: Any) -> tuple[Any, Any]:
-        wrt = tuple(name for name, primal in zip(job.names, primals) if primal.perturbed)
+    def forward(*primals: Array) -> tuple[Array, object]:
+        wrt = tuple(key for key, primal in zip(job.operands, primals) if primal.perturbed)
         asked, values = replace(job, wrt=wrt), [primal.value for primal in primals]
         result, *saved = _execute(asked, *values)
         return result, (_Static(asked), values, saved)
@@ -117,4 +119,4 @@ def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
     function.defvjp(forward, _backward, symbolic_zeros=True)
     # Outside jit, shard_map cannot run a rule that takes symbolic zeros.
     mapped = jax.sharding.get_abstract_mesh().manual_axes
-    return (jax.jit(function) if mapped else function)(*operands)
+    return [(jax.jit(function) if mapped else function)(*operands)]

@@ -1,13 +1,15 @@
 """PyTorch's autograd, through the implicit gradient."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 
-from .._call import Call
+from .._base import Array
+from .._engine import Call
+from .._inputs import Arguments
 from ._job import NO_DERIVATIVE, Job
 
 
@@ -25,27 +27,32 @@ def _plainly(kind: str) -> Iterator[None]:
         torch._C._set_tracing_state(tracing)
 
 
+_Context: TypeAlias = Any  # autograd's, which takes any attribute
+
+
 class _Opaque(torch.autograd.Function):
     """A job on plain tensors, whatever transforms wrap them. It has no derivative."""
 
     @staticmethod
-    def forward(job: Job, *operands: Any) -> tuple[Any, ...]:
+    def forward(job: Job, *operands: Array) -> tuple[Array, ...]:
         with _plainly(operands[0].device.type):
             # Autograd forbids changing a view in place if a custom function made it.
             return tuple(output.detach() for output in job.run(*operands))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+    def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
         pass
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Any) -> None:
+    def backward(ctx: _Context, *cotangents: Array) -> None:
         raise NotImplementedError(NO_DERIVATIVE)
 
     jvp = backward
 
     @staticmethod
-    def vmap(info: Any, axes: tuple[int | None, ...], job: Job, *operands: Any) -> tuple[Any, int]:
+    def vmap(
+        info: object, axes: tuple[int | None, ...], job: Job, *operands: Array
+    ) -> tuple[Array, int]:
         led = [x[None] if k is None else x.movedim(k, 0) for x, k in zip(operands, axes[1:])]
         return _Opaque.apply(job, *led), 0
 
@@ -54,35 +61,37 @@ class _Differentiable(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(job: Job, *operands: Any) -> tuple[Any, ...]:
+    def forward(job: Job, *operands: Array) -> tuple[Array, ...]:
         return _Opaque.apply(job, *operands)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+    def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
         ctx.job = inputs[0]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs[1:], *output[1:])
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Any, *of_saved: Any) -> tuple[Any, ...]:
+    def backward(ctx: _Context, cotangent: Array, *of_saved: Array) -> tuple[Array, ...]:
         # What was saved stays in the graph, so that a second derivative arrives here.
         if any(other is not None for other in of_saved):
             raise NotImplementedError(NO_DERIVATIVE)
-        job, tensors, count = ctx.job, ctx.saved_tensors, len(ctx.job.names)
-        needed = zip(job.names, ctx.needs_input_grad[-count:])
-        wanted = tuple(name for name, needs in needed if needs and cotangent is not None)
+        job, tensors, count = ctx.job, ctx.saved_tensors, len(ctx.job.operands)
+        needed = zip(job.operands, ctx.needs_input_grad[-count:])
+        wanted = tuple(key for key, needs in needed if needs and cotangent is not None)
         operands, saved = tensors[:count], tensors[count:]
         return None, *job.gradients(wanted, operands, saved, cotangent, _Opaque.apply)
 
     jvp = _Opaque.backward
 
 
-def run(call: Call, cost: Any, arrays: Mapping[str, Any]) -> Any:
-    job = Job.of(call, cost, arrays, torch.is_tensor)
-    operands = [arrays[name] for name in job.names]
+def run(call: Call, arguments: Arguments) -> Sequence[Array]:
+    job = Job.of(call, arguments, torch.is_tensor)
+    tensors = [arguments.arrays[key] for key in job.operands]
     if call.wrt:
-        return _Opaque.apply(job, *operands)
+        return _Opaque.apply(job, *tensors)
     if torch.is_grad_enabled():
-        job = replace(job, wrt=tuple(name for name in job.names if arrays[name].requires_grad))
-        job = job if set(job.wrt) <= set(job.saved) else job.deferred()
-    return _Differentiable.apply(job, *operands)[0]
+        job = replace(
+            job, wrt=tuple(key for key, x in zip(job.operands, tensors) if x.requires_grad)
+        )
+        job = job if job.saves_gradients or not job.wrt else job.deferred()
+    return _Differentiable.apply(job, *tensors)[:1]

@@ -1,26 +1,17 @@
-"""Where the O(nm) work runs."""
+"""Where the O(nm) work runs: the registry, what a backend is, and the generic primitives.
 
-from ._backend import Backend, Matrix, Points, Weighting
+Only this layer imports the kernels.
+"""
+
+from ._backend import Backend, Matrix, Points, Weighting, in_turn, plain_weighting
+from ._reference import exp_above, pull_rows, row_factors, shape_of
 from ._registry import (
     available_backends,
-    choose,
+    choose_backend,
     diagnose,
-    named,
+    named_backend,
     register_backend,
-    requested,
+    requested_backend,
     use_backend,
 )
-
-__all__ = [
-    "Backend",
-    "Matrix",
-    "Points",
-    "Weighting",
-    "available_backends",
-    "choose",
-    "diagnose",
-    "named",
-    "register_backend",
-    "requested",
-    "use_backend",
-]
+from ._site import Site

@@ -3,10 +3,14 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from .._arrays import Array
-from .._memory import available_bytes
+from .._base import Array, available_bytes, full
+
+Primitive: TypeAlias = Callable[..., Any]
+Scope: TypeAlias = contextlib.AbstractContextManager[object]
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 PRIMITIVES = ("extent", "reduce", "absorb", "product", "stream", "weigh", "pull")
 
@@ -35,8 +39,17 @@ class Weighting(NamedTuple):
     v: Array
     slope: Array  # (items,)
 
+    def transposed(self) -> "Weighting":
+        return Weighting(self.g, self.f, self.v, self.u, self.slope)
 
-def in_turn(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+
+def plain_weighting(f: Array, g: Array, scale: Array | float = 1.0) -> Weighting:
+    """The matrix ``scale_i * exp(f_i + g_j - M_ij / reg)``."""
+    zeros = full(g.shape, 0.0, g)
+    return Weighting(f, g, full(f.shape, 1.0, f) * scale, zeros, zeros[:, 0])
+
+
+def in_turn(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
     return [function(task) for task in tasks]
 
 
@@ -45,17 +58,17 @@ class Backend:
     """The primitives, whose contracts are in `_reference`, and how to run them."""
 
     name: str
-    extent: Callable[..., Any]
-    reduce: Callable[..., Any]
-    absorb: Callable[..., Any]
-    product: Callable[..., Any]
-    stream: Callable[..., Any]
-    weigh: Callable[..., Any]
-    pull: Callable[..., Any]
+    extent: Primitive
+    reduce: Primitive
+    absorb: Primitive
+    product: Primitive
+    stream: Primitive
+    weigh: Primitive
+    pull: Primitive
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
-    scope: Callable[[Array], Any] = lambda array: contextlib.nullcontext()  # around each call
+    scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call
     run_all: Callable[..., list[Any]] = in_turn  # maps over chunks of small problems
-    one_thread: Callable[[], Any] = contextlib.nullcontext  # around calls that share the cores
+    one_thread: Callable[[], Scope] = contextlib.nullcontext  # around calls that share the cores
     free_bytes: Callable[[], float] = available_bytes
     chunk_entries: int = 1 << 22  # what the problems that are solved together may store
     check_every: int = 1  # passes between two looks at the residual

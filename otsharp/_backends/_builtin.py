@@ -2,22 +2,20 @@
 
 import contextlib
 import sys
-from typing import Any
 
 import array_api_compat as compat
 
-from .._arrays import Array, to_host
-from .._libraries import device_kind
+from .._base import Array, Unchecked, device_kind, to_host
 from . import _reference
-from ._backend import PRIMITIVES, Backend
+from ._backend import PRIMITIVES, Backend, Scope
 
 
-def _primitives(module: Any) -> dict[str, Any]:
+def _primitives(module: object) -> dict[str, Unchecked]:
     return {name: getattr(module, name) for name in PRIMITIVES}
 
 
 def load_array_api() -> Backend:
-    def scope(array: Array) -> Any:
+    def scope(array: Array) -> Scope:
         # CuPy ignores the `device` argument, and creates arrays on the current one.
         return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
 
@@ -70,7 +68,7 @@ def load_cupy() -> Backend:
         on_gpu = device_kind(array) == "cuda"
         return cupy.from_dlpack(array) if on_gpu else cupy.asarray(to_host(array))
 
-    def scope(array: Array) -> Any:
+    def scope(array: Array) -> Scope:
         if device_kind(array) != "cuda":
             return device.scope(None)
         index = int(array.__dlpack_device__()[1])

@@ -6,9 +6,8 @@ that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to boun
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from .._arrays import Array, assign, device, finite_or, namespace, precision, ratio
+from .._base import Array, DType, assign, device, finite_or, namespace, precision, ratio
 from ._backend import Matrix, Points, Weighting
 
 _TILE = 1 << 17  # entries; on a CPU, temporaries of this size stay in cache
@@ -27,7 +26,7 @@ def _row_ranges(like: Array, n: int, m: int) -> Iterator[slice]:
     return (slice(first, min(first + height, n)) for first in range(0, n, height))
 
 
-def gaps(cost: Points, rows: slice) -> Iterator[Array]:
+def _gaps(cost: Points, rows: slice) -> Iterator[Array]:
     """``x_i - y_j`` along each axis in turn."""
     for axis in range(cost.x.shape[1]):
         yield cost.x[:, axis, rows, None] - cost.y[:, axis, None, :]
@@ -37,7 +36,7 @@ def _tiles(cost: Matrix | Points, g: Array) -> Iterator[tuple[slice, Array]]:
     xp = namespace(g)
     for rows in _row_ranges(g, *shape_of(cost)):
         if isinstance(cost, Points):
-            square = sum(gap * gap for gap in gaps(cost, rows))
+            square = sum(gap * gap for gap in _gaps(cost, rows))
             yield rows, square if cost.squared else xp.sqrt(square)
         else:
             values = xp.astype(cost.values[:, rows, :], g.dtype, copy=False)
@@ -110,7 +109,7 @@ def _assemble(tiles: Iterator[tuple[slice, Array]], n: int) -> Array:
 
 def absorb(
     cost: Matrix | Points, reg: float, g: Array, accuracy: float, floor: float, limit: float
-) -> tuple[Any, Array] | None:
+) -> tuple[Array, Array] | None:
     """Store ``K = exp(g_j - M_ij / reg - shift_i)``, whose rows peak at 1, for `product`.
 
     Entries may have a relative error of ``accuracy``, and those under ``exp(floor)`` may be
@@ -137,7 +136,7 @@ def row_factors(rows: Array, w: Array, power: int) -> Array:
     return w * rows if power else w
 
 
-def product(kernel: Any, v: Array, w: Array, power: int) -> tuple[Array, Array]:
+def product(kernel: Array, v: Array, w: Array, power: int) -> tuple[Array, Array]:
     """``r = K v`` and ``Kᵀ (w * r**power)``. A None in place of ``v`` or ``w`` skips its half.
 
     ``power`` is -1 for a scaling sweep, 1 for a Schur product, and 0 for a plain ``Kᵀw``.
@@ -171,7 +170,7 @@ def _weighted(tile: Array, rows: slice, reg: float, weighting: Weighting, floor:
 
 
 def weigh(
-    cost: Matrix | Points, reg: float, weighting: Weighting, floor: float, dtype: Any
+    cost: Matrix | Points, reg: float, weighting: Weighting, floor: float, dtype: DType
 ) -> Array:
     """The matrix of a `Weighting`, with its exponent capped at 0 and dropped under ``floor``."""
     xp = namespace(weighting.g)
@@ -186,8 +185,8 @@ def pull_rows(cost: Points, rows: slice, weights: Array) -> Array:
     """``Σ_j weights_ij ∂M_ij/∂x_i`` for these rows. Coincident points contribute 0."""
     xp = namespace(weights)
     if not cost.squared:
-        weights = ratio(weights, 2 * xp.sqrt(sum(gap * gap for gap in gaps(cost, rows))))
-    return xp.stack([2 * xp.sum(weights * gap, axis=2) for gap in gaps(cost, rows)], axis=1)
+        weights = ratio(weights, 2 * xp.sqrt(sum(gap * gap for gap in _gaps(cost, rows))))
+    return xp.stack([2 * xp.sum(weights * gap, axis=2) for gap in _gaps(cost, rows)], axis=1)
 
 
 def pull(cost: Points, reg: float, weighting: Weighting) -> Array:

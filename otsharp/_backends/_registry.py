@@ -6,15 +6,13 @@ import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from .._arrays import Array
-from .._libraries import device_kind
+from .._base import Array, Unchecked, device_kind
 from . import _builtin
-from ._backend import PRIMITIVES, Backend
+from ._backend import PRIMITIVES, Backend, Primitive
 
 _BUILTIN = {
     "numba": _builtin.load_numba,
@@ -29,7 +27,7 @@ _selected: ContextVar[str | None] = ContextVar("otsharp_backend", default=None)
 
 def register_backend(
     name: str,
-    primitives: Mapping[str, Callable[..., Any]],
+    primitives: Mapping[str, Primitive],
     *,
     default_for: Callable[[Array], bool] | None = None,
 ) -> None:
@@ -55,7 +53,7 @@ def register_backend(
             raise TypeError(f"primitives[{key!r}] must be a function, got {function!r}.")
     if default_for is not None and not callable(default_for):
         raise TypeError(f"default_for must be a function of an array, got {default_for!r}.")
-    changes: dict[str, Any] = {"name": name, **primitives}
+    changes: dict[str, Unchecked] = {"name": name, **primitives}
     backend = _loaded[name] = dataclasses.replace(_builtin.load_array_api(), **changes)
     _loaders[name] = lambda: backend
     _claims.pop(name, None)
@@ -79,7 +77,7 @@ def _refuse(target: str, error: Exception) -> Backend:
     raise RuntimeError(f"its entry point {target} raised {error!r}. Reinstall its package.")
 
 
-def _require_known(name: Any, origin: str) -> None:
+def _require_known(name: Unchecked, origin: str) -> None:
     _discover()
     if not isinstance(name, str) or name not in _loaders:
         raise ValueError(f"{origin} must be one of {list(_loaders)}, got {name!r}.")
@@ -138,7 +136,7 @@ def use_backend(name: str) -> Iterator[None]:
         _selected.reset(token)
 
 
-def requested(backend: str | None) -> str | None:
+def requested_backend(backend: str | None) -> str | None:
     """The backend that the argument or `use_backend` names, whether or not it can run here."""
     if backend is None:
         return _selected.get()
@@ -146,9 +144,9 @@ def requested(backend: str | None) -> str | None:
     return backend
 
 
-def named(backend: str | None) -> str | None:
-    """The backend that is `requested`, or else that the environment names."""
-    if (name := requested(backend)) is not None:
+def named_backend(backend: str | None) -> str | None:
+    """The backend that is `requested_backend`, or else that the environment names."""
+    if (name := requested_backend(backend)) is not None:
         return _load(name).name
     name = os.environ.get("OTSHARP_BACKEND")
     return _load(name, "OTSHARP_BACKEND").name if name else None
@@ -158,9 +156,9 @@ def _on_cpu() -> Backend:
     return _loaded.get("numba") or _load("array-api" if _builtin.jit_disabled() else "numba")
 
 
-def choose(backend: str | None, array: Array) -> Backend:
+def choose_backend(backend: str | None, array: Array) -> Backend:
     """The backend that is named, or else the one for this array."""
-    if (name := named(backend)) is not None:
+    if (name := named_backend(backend)) is not None:
         return _load(name)
     _discover()
     for name, claims in _claims.items():

@@ -1,6 +1,4 @@
-"""Barycenters under both losses."""
+"""The barycenter algorithms: Bregman projections, and descent on the simplex."""
 
-from ._api import Barycenter, barycenter, inputs_problem
+from ._members import Inputs
 from ._search import search
-
-__all__ = ["Barycenter", "barycenter", "inputs_problem", "search"]

@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _memory
-from .._arrays import Array, device, finite_or, from_host, full, norm1, to_host
-from .._costs import PlanOperator, Point
-from .._solver import Anderson, Route, Settings
-from .._support import Support
-from ._inputs import Found, Inputs, Report
+from .._base import Array, device, finite_or, from_host, full, norm1, require_memory, to_host
+from .._engine import Support
+from .._solver import Anderson, Iterate, Newton, PlanOperator, Route, Settings, Sweep
+from ._members import Found, Inputs, Report
 
 # Bins this much lighter than the error that is sought must still be resolved: where a floor
 # takes over from the true marginal, the iteration crawls.
@@ -29,28 +27,28 @@ class _Patient(Anderson):
 
 
 class _Projections(Route):
-    def stages(self, rescue: bool) -> list[Any]:
+    def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
         return [(_Patient, math.inf)]
 
 
 class _Coupled:
     """The plans from every input to its barycenter, with the interface of one `PlanOperator`."""
 
-    def __init__(self, inputs: Inputs, plans: PlanOperator, report: Report) -> None:
-        self._inputs, self.plans, self._report = inputs, plans, report
-        self.xp, self.limits, self.cost = plans.xp, plans.limits, plans.cost
-        self._weights = from_host(inputs.weights, plans.b)
-        self._centre = full((len(inputs.weights), plans.b.shape[1]), 0.0, plans.b)
+    def __init__(self, inputs: Inputs, operator: PlanOperator, report: Report) -> None:
+        self._inputs, self.operator, self._report = inputs, operator, report
+        self.xp, self.limits, self.cost = operator.xp, operator.limits, operator.cost
+        self._weights = from_host(inputs.weights, operator.b)
+        self._centre = full((len(inputs.weights), operator.b.shape[1]), 0.0, operator.b)
         self._items = np.arange(len(inputs.weights))
         self.log: list[tuple[np.ndarray, Array]] = []  # the dual value after each last-level sweep
 
     @property
     def reg(self) -> float:
-        return self.plans.reg
+        return self.operator.reg
 
     @property
     def accuracy(self) -> float:
-        return self.plans.accuracy / _FAINT
+        return self.operator.accuracy / _FAINT
 
     @property
     def b(self) -> Array:
@@ -59,17 +57,17 @@ class _Coupled:
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
 
     def release(self) -> None:
-        self.plans.release()
+        self.operator.release()
 
     def at(self, reg: float, accuracy: float) -> "_Coupled":
         other = copy.copy(self)
-        other.plans = self.plans.at(reg, accuracy * _FAINT)
+        other.operator = self.operator.at(reg, accuracy * _FAINT)
         return other
 
     def take(self, items: np.ndarray) -> "_Coupled":
         count = self._inputs.weights.shape[1]
-        plans = self.plans.take((items[:, None] * count + np.arange(count)).ravel())
-        other = _Coupled(self._inputs.take(items), plans, self._report)
+        operator = self.operator.take((items[:, None] * count + np.arange(count)).ravel())
+        other = _Coupled(self._inputs.take(items), operator, self._report)
         other._items, other.log = self._items[items], self.log
         return other
 
@@ -82,44 +80,44 @@ class _Coupled:
 
     def split(self, psi: Array) -> Array:
         """One potential a pair, with the weighted mean 0."""
-        rows = self.xp.reshape(psi, self.plans.b.shape)
+        rows = self.xp.reshape(psi, self.operator.b.shape)
         return self._less_mean(rows, self._mean(rows))
 
     def value(self, log_sums: Array) -> Array:
         """The dual objective, which at the optimum is the mean regularized distance."""
-        xp, inputs = self.xp, self.plans.a
+        xp, inputs = self.xp, self.operator.a
         terms = xp.vecdot(inputs, finite_or(xp.log(inputs) - log_sums, 0.0))
         constant = 1 + math.log(self._centre.shape[1])
         return self.reg * (self._mean(terms) - constant) + self.cost.offset
 
-    def _joined(self, point: Point) -> Point:
+    def _joined(self, here: Sweep) -> Iterate:
         xp, flat = self.xp, (len(self._items), -1)
         # The floor stands for what the kernel dropped. The step is still an ascent step.
-        logs = xp.log(point.marginal + self.plans.accuracy / self._centre.shape[1])
+        logs = xp.log(here.marginal + self.operator.accuracy / self._centre.shape[1])
         residual = -self._less_mean(logs, self._mean(logs))
-        self._centre = self._mean(point.marginal)
-        error = self._mean(norm1(self._less_mean(point.marginal, self._centre)))
+        self._centre = self._mean(here.marginal)
+        error = self._mean(norm1(self._less_mean(here.marginal, self._centre)))
         if self.reg == self._inputs.problem.reg:
-            self.log.append((self._items, self.value(self.plans.log_sums(point))))
+            self.log.append((self._items, self.value(self.operator.log_sums(here))))
             if self._report is not None:
                 self._report(to_host(self.log[-1][1]))
-        drift = xp.max(xp.reshape(point.drift, flat), axis=1)
-        psi, residual = xp.reshape(point.psi, flat), xp.reshape(residual, flat)
-        return Point(psi, error, error, error, residual, error, self._mean(point.objective), drift)
+        drift = xp.max(xp.reshape(here.drift, flat), axis=1)
+        psi, residual = xp.reshape(here.psi, flat), xp.reshape(residual, flat)
+        return Iterate(psi, residual, error, self._mean(here.objective), drift)
 
-    def sweep(self, psi: Array) -> Point:
-        return self._joined(self.plans.sweep(self.split(psi)))
+    def sweep(self, psi: Array) -> Iterate:
+        return self._joined(self.operator.sweep(self.split(psi)))
 
-    def absorb(self, psi: Array) -> Point:
-        return self._joined(self.plans.absorb(self.split(psi)))
+    def absorb(self, psi: Array) -> Iterate:
+        return self._joined(self.operator.absorb(self.split(psi)))
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
         """The barycenters, their objectives and their marginal errors, from the cost itself."""
-        xp, plans, psi = self.xp, self.plans, self.split(psi)
-        sums = plans.exact(psi)
-        f = finite_or(xp.log(plans.a) - sums.log_sums, -math.inf)
+        xp, operator, psi = self.xp, self.operator, self.split(psi)
+        sums = operator.exact(psi)
+        f = finite_or(xp.log(operator.a) - sums.log_sums, -math.inf)
         # In the log domain, so that the faintest tails are right too.
-        logs = plans.cost.transposed().reduce(self.reg, f).log_sums
+        logs = operator.cost.transposed().reduce(self.reg, f).log_sums
         mean = self._mean(xp.maximum(logs, -1e30))
         centre = xp.exp(mean - xp.max(mean, axis=1, keepdims=True))
         centre = centre / xp.sum(centre, axis=1, keepdims=True)
@@ -132,7 +130,12 @@ def project(
 ) -> Found:
     """``start`` is None, or the potentials that the projections begin with."""
     problem, histograms = inputs.problem, inputs.histograms
-    xp, cost, pairs, n = problem.xp, problem.cost, histograms.shape[0], problem.layout.n
+    xp, cost, pairs, n = (
+        problem.site.xp,
+        problem.cost,
+        histograms.shape[0],
+        problem.layout.bins.rows,
+    )
     support = Support(histograms)
     # Gathering each input's support copies the cost, which only a short one pays for.
     if cost.gains_from(n, 4 * support.width):
@@ -140,11 +143,11 @@ def project(
         cost = cost.explicit().restricted(every, support.compact())
     size = 8 * pairs * (min(cost.footprint, 64 * sum(cost.shape)) + 40 * n)
     what = f"A barycenter of {inputs.weights.shape[1]} histograms"
-    _memory.require(size, problem.backend.free_bytes, what, "Average fewer, or use fewer bins.")
+    require_memory(size, problem.site.backend.free_bytes, what, "Average fewer, or use fewer bins.")
     uniform = full((pairs, n), 1 / n, histograms)
     accuracy = min(tol / 4, 1e-4) * _FAINT
-    plans = PlanOperator(cost.transposed(), support.gather(histograms), uniform, reg, accuracy)
-    coupled: Any = _Coupled(inputs, plans, report)
+    operator = PlanOperator(cost.transposed(), support.gather(histograms), uniform, reg, accuracy)
+    coupled: Any = _Coupled(inputs, operator, report)
     psi = 0.0 * uniform if start is None else start
     route = _Projections(
         coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter)
@@ -154,12 +157,12 @@ def project(
         route.approach(max(tol / 5, 1e-5))
     for attempt in range(4):
         reached = route.converge(tol / 2 ** (attempt + 1))
-        coupled = route.plan
+        coupled = route.operator
         centre, objective, error = coupled.settle(route.psi)
         error = to_host(error).astype(float)
         if not (reached & (error > tol)).any():
             break
-        route.plan = coupled.at(reg, coupled.accuracy / 4)
+        route.operator = coupled.at(reg, coupled.accuracy / 4)
     history = np.full((len(error), len(coupled.log) + 1), -math.inf)
     if coupled.log:
         values = to_host(xp.concat([values for _, values in coupled.log]))

@@ -1,12 +1,13 @@
 """Accelerated gradient descent on the simplex, with its own step length and restarts."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from .._arrays import (
+from .._base import (
     Array,
+    Loss,
     clamp,
     finite_or,
     from_host,
@@ -17,7 +18,7 @@ from .._arrays import (
     take,
     to_host,
 )
-from ._inputs import Found, Inputs, Report
+from ._members import Found, Inputs, Report
 from ._objective import Evaluation, evaluate
 from ._simplex import Entropic, Projected
 
@@ -25,11 +26,11 @@ WINDOW = 10  # steps over which progress is measured
 _LOOSEST = 3e-3  # of the inner problems' tolerances
 
 
-def _take(parts: Any, items: np.ndarray) -> list[Array]:
+def _take(parts: Iterable[Array], items: np.ndarray) -> list[Array]:
     return [take(part, items) for part in parts]
 
 
-def pick(mask: np.ndarray, new: Array, old: Array) -> Array:
+def either(mask: np.ndarray, new: Array, old: Array) -> Array:
     items = np.flatnonzero(mask)
     if len(items) in (0, len(mask)):
         return new if len(items) else old
@@ -47,11 +48,11 @@ def _retuned(gains: Array, old: tuple[Array, Array], new: tuple[Array, Array]) -
 
 
 def descend(
-    inputs: Inputs, loss: str, start: Array, tol: float, max_iter: int, report: Report
+    inputs: Inputs, loss: Loss, start: Array, tol: float, max_iter: int, report: Report
 ) -> Found:
     """Descend until `WINDOW` steps lower the objective by at most ``tol`` of its size."""
     problem, count = inputs.problem, len(inputs.weights)
-    xp, simplex = problem.xp, Projected() if loss == "sharp" else Entropic(problem.reg)
+    xp, simplex = problem.site.xp, Projected() if loss == "sharp" else Entropic(problem.reg)
     # Values are corrected to first order, so their error is about the square of this.
     finest = max(min(tol**0.5 / 100, 1e-4), 1e-9, 100 * precision(start).eps)
     here = evaluate(inputs, loss, start, finest, None)
@@ -75,9 +76,9 @@ def descend(
         there = evaluate(part, loss, trial, inner, here.warm)
         gains = _retuned(gains, (centre, here.gradient), (trial, there.gradient))
         fell = there.value < here.value
-        here = Evaluation(*(pick(fell, new, old) for new, old in zip(there, here)))
-        centre = pick(fell, trial, centre)
-        anchor = pick(fell, stepped, centre)
+        here = Evaluation(*(either(fell, new, old) for new, old in zip(there, here)))
+        centre = either(fell, trial, centre)
+        anchor = either(fell, stepped, centre)
         # The length doubles until the first rise, and then creeps up between restarts.
         growth[busy] = np.where(fell, growth[busy], 1.02)
         length[busy] *= np.where(fell, growth[busy], np.where(streak[busy] > 0, 0.7, 0.4))
@@ -106,4 +107,4 @@ def descend(
     # Earlier values were estimates, and none can truly lie below the last.
     values = np.maximum(np.stack(history, axis=1), final[:, None])
     values[np.arange(len(history)) >= n_iter[:, None]] = np.repeat(final, len(history) - n_iter)
-    return Found(pick(improved, best, start), values, error, n_iter)
+    return Found(either(improved, best, start), values, error, n_iter)

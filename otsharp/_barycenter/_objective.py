@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, finite_or, take, to_host
-from .._batch import chunk_size, runner
+from .._base import ROWS, Array, Loss, Pair, finite_or, take, to_host
+from .._engine import Duals, Transport, chunk_size, runner
 from .._solver import Settings
-from .._transport import Transport
-from ._inputs import Inputs
+from ._members import Inputs
 
 _INNER_PASSES = 5000  # a trial that needs more is rejected, like one that has no plan
 
@@ -21,30 +20,31 @@ class Evaluation(NamedTuple):
     warm: Array  # (items, members, 2 (n + m)): the potentials, then the duals less the potentials
 
 
-def evaluate(inputs: Inputs, loss: str, centres: Array, tol: float, warm: Array) -> Evaluation:
+def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array) -> Evaluation:
     """Solve all the inner problems to ``tol``, from the ``warm`` of an earlier evaluation."""
     problem, (items, count) = inputs.problem, inputs.members.shape
-    xp, n, m, members = problem.xp, problem.layout.n, problem.layout.m, inputs.members.ravel()
-    settings = Settings(tol, _INNER_PASSES)
+    xp, (n, m), members = problem.site.xp, problem.layout.bins, inputs.members.ravel()
+    histograms, settings = problem.masses.columns.shares, Settings(tol, _INNER_PASSES)
     if warm is not None:
         warm = xp.reshape(warm, (items * count, -1))
 
     def solve(pairs: np.ndarray) -> tuple[Array, ...]:
-        masses = take(centres, pairs // count), take(problem.masses[1], members[pairs])
+        masses = Pair(take(centres, pairs // count), take(histograms, members[pairs]))
         start = hint = None
         if warm is not None:
             state = take(warm, pairs)
-            start = state[:, :n], state[:, n : n + m]
-            hint = state[:, n + m : 2 * n + m], state[:, 2 * n + m :]
+            start = Pair(state[:, :n], state[:, n : n + m])
+            hint = Pair(state[:, n + m : 2 * n + m], state[:, 2 * n + m :])
         with np.errstate(all="ignore"):
             transport = Transport(problem.cost, masses, problem.reg, settings, start)
             potentials = transport.potentials
             if loss == "sharp":
-                hints = [finite_or(x - y, 0.0) for x, y in zip(transport.duals(hint), potentials)]
-                value, gradient = transport.sharp + transport.correction, transport.dual(0)
+                duals = Duals(transport, hint)
+                hints = [finite_or(x - y, 0.0) for x, y in zip(duals.solved, potentials)]
+                value, gradient = transport.sharp + duals.correction, duals.on(ROWS)
             else:
                 hints = [0.0 * mass for mass in masses]
-                value, gradient = transport.regularized, problem.reg * transport.soft(0)
+                value, gradient = transport.regularized, problem.reg * transport.soft(ROWS)
         failed = ~(np.maximum(transport.solved.error, transport.adjoint_error) <= 10 * tol)
         size = transport.sharp - problem.cost.offset
         return value, size, gradient, xp.concat([*potentials, *hints], axis=1), failed

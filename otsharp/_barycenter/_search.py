@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
-from .. import _options
-from .._arrays import Array, take
-from .._batch import chunk_size, progress_bar, runner
-from .._convergence import Shortfall
-from .._problem import Problem
+from .._base import Array, Loss, Shortfall, progress_bar, take
+from .._engine import chunk_size, runner
+from .._inputs import MAX_ITER
 from ._bregman import project
-from ._descent import WINDOW, descend, pick
-from ._inputs import Found, Inputs, Report, padded
+from ._descent import WINDOW, descend, either
+from ._members import Found, Inputs, Report, padded
 from ._objective import evaluate
 
 _DESCENT_STEPS = 5000
@@ -28,7 +26,7 @@ def _without_zeros(inputs: Inputs) -> Inputs:
     return Inputs(problem, np.where(weights == 0, members[:, :1], members), weights)
 
 
-def _start(inputs: Inputs, loss: str, tol: float) -> Array:
+def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
     """The regularized barycenter of the positive weights, at reg or at a smaller one."""
     positive, reg = np.maximum(inputs.weights, 0), inputs.problem.reg
     clipped = _without_zeros(inputs._replace(weights=positive / positive.sum(1, keepdims=True)))
@@ -49,13 +47,13 @@ def _start(inputs: Inputs, loss: str, tol: float) -> Array:
         better = value < lowest - 10 * tol * size
         if not better.any():
             break
-        best, lowest = pick(better, trial, best), np.where(better, value, lowest)
+        best, lowest = either(better, trial, best), np.where(better, value, lowest)
     return best
 
 
 def _one_chunk(
     inputs: Inputs,
-    loss: str,
+    loss: Loss,
     projects: bool,
     init: Array,
     limits: tuple[float, int],
@@ -66,30 +64,31 @@ def _one_chunk(
         start = None
         if init is not None:
             # The potentials towards a slightly blurred `init`, which leaves no bin shut out.
-            n, blurred = problem.layout.n, init * (1 - 1e-9) + 1e-9 / problem.layout.n
+            n, blurred = (
+                problem.layout.bins.rows,
+                init * (1 - 1e-9) + 1e-9 / problem.layout.bins.rows,
+            )
             soft = evaluate(inputs, loss, blurred, max(limits[0], 1e-6), None).warm[:, :, :n]
-            start = problem.xp.maximum(soft / problem.reg, -1e9)
+            start = problem.site.xp.maximum(soft / problem.reg, -1e9)
         return project(inputs, problem.reg, start, *limits, report)
     init = _start(inputs, loss, limits[0]) if init is None else init
     return descend(inputs, loss, init, *limits, report)
 
 
 def search(
-    problem: Problem,
-    members: np.ndarray,
-    weights: np.ndarray,
-    loss: str,
+    inputs: Inputs,
+    loss: Loss,
     tol: float | None,
     max_iter: int | None,
     init: Array = None,
     progress: bool = False,
 ) -> tuple[Found, np.ndarray]:
     """Barycenters of mass 1, and which converged. Warns of the others."""
-    inputs, xp = Inputs(problem, members, weights), problem.xp
+    (problem, members, weights), xp = inputs, inputs.problem.site.xp
     projects = np.asarray((weights >= 0).all(axis=1) & (loss == "regularized"))
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
-    descent_tol = min(1e-7 * problem.layout.n, 1.5e-4)
-    defaults = {True: (problem.tol, _options.MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
+    descent_tol = min(1e-7 * problem.layout.bins.rows, 1.5e-4)
+    defaults = {True: (problem.tol, MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
     limits = {kind: (tol or usual, max_iter or most) for kind, (usual, most) in defaults.items()}
     size, chunks = max(2 * chunk_size(problem) // members.shape[1], 1), []
     for kind in True, False:
@@ -110,7 +109,7 @@ def search(
         return found
 
     total, unit = (None, "step") if len(chunks) == 1 else (len(weights), "barycenter")
-    with progress_bar(progress, total, unit) as bar, problem.scope():
+    with progress_bar(progress, total, unit) as bar, problem.site.scope():
         parts = runner(problem)(find, chunks)
         order, steps = np.argsort(np.concatenate(chunks)), max(p.history.shape[1] for p in parts)
         found = Found(

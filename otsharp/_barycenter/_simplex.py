@@ -2,19 +2,21 @@
 
 import math
 
-from .._arrays import Array, finite_or, namespace, ratio
+from .._base import Array, finite_or, namespace, ratio
 
 _EVEN = 1e-3  # the share of the uniform mass that an empty bin moves as if it had
 _FAINT = -30.0  # the log of the least mass that a mirror step starts from
 
 
-def _project(point: Array, metric: Array) -> Array:
-    """The histogram nearest to ``point``, in the norm ``Σ x² / metric``."""
-    xp, kept = namespace(point), metric > 0
+def _project(target: Array, metric: Array) -> Array:
+    """The histogram nearest to ``target``, in the norm ``Σ x² / metric``."""
+    xp, kept = namespace(target), metric > 0
     # Michelot's method: drop what falls below 0, until nothing more does.
     while True:
-        excess = xp.sum(xp.where(kept, point, 0.0), axis=1, keepdims=True) - 1
-        moved = point - metric * excess / xp.sum(xp.where(kept, metric, 0.0), axis=1, keepdims=True)
+        excess = xp.sum(xp.where(kept, target, 0.0), axis=1, keepdims=True) - 1
+        moved = target - metric * excess / xp.sum(
+            xp.where(kept, metric, 0.0), axis=1, keepdims=True
+        )
         still = kept & (moved > 0)
         if xp.all(still == kept):
             result = xp.where(kept, moved, 0.0)

@@ -1,18 +1,11 @@
-"""Costs as the solver sees them, and the plan operator that each of them supplies."""
+"""One file or folder for each kind of cost, with all that is particular to it.
 
-from ._cost import Cost, Kernel, Sums
-from ._entries import Entries, spread_of
-from ._grid import Separable
-from ._operator import Exact, PlanOperator, Point
+The layers above see a `Kind` while they check arguments, and a `Cost` while they solve.
+"""
 
-__all__ = [
-    "Cost",
-    "Entries",
-    "Exact",
-    "Kernel",
-    "PlanOperator",
-    "Point",
-    "Separable",
-    "Sums",
-    "spread_of",
-]
+from ._cloud._cloud import PointCloud
+from ._cost import Cost, Kernel, Sums, facing
+from ._grid._grid import Grid
+from ._kind import COST, Arrays, Kind, Loaded, Operand, Shapes
+from ._matrix import Stored, describe
+from ._public import CostLike

@@ -1,12 +1,15 @@
 """What the solver needs from a cost. Vectors are (items, bins); potentials are in units of reg."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from .._arrays import Array
 from .._backends import Backend
+from .._base import ROWS, Array, Side
+
+if TYPE_CHECKING:
+    from ._entries import Entries
 
 
 class Sums(NamedTuple):
@@ -47,16 +50,22 @@ class Cost(Protocol):
 
     def transposed(self) -> "Cost": ...
 
-    def take(self, items: np.ndarray) -> "Cost": ...
+    def take(self, *items: np.ndarray) -> "Cost":
+        """Some items: by one list for all of its arrays, or by one for each."""
 
     def gains_from(self, n: int, m: int) -> bool:
         """Whether an ``n`` by ``m`` part of the cost is cheaper to solve on than the whole."""
 
-    def explicit(self) -> Any:
-        """The same cost as `Entries`."""
+    def explicit(self) -> "Entries":
+        """The same cost, entry by entry."""
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
         """The sums for the stacks ``x`` (items, k, m) and ``w`` (items, l, n)."""
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         """The kernel at ``g``, as the backends' `absorb` has it, on the rows where ``a > 0``."""
+
+
+def facing(cost: Cost, side: Side) -> Cost:
+    """The cost with ``side`` as its rows."""
+    return cost if side is ROWS else cost.transposed()

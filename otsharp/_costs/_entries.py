@@ -1,36 +1,25 @@
-"""Costs whose entries a backend reads one by one: matrices and point clouds."""
+"""Costs whose entries a backend reads one by one."""
 
 import functools
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._arrays import Array, device, merge, namespace, take, take_shared, to_host
-from .._backends import Backend, Matrix, Points
-from .._backends._reference import shape_of
+from .._backends import Backend, Matrix, Points, Weighting, shape_of
+from .._base import Array, DType, merge, namespace, precision, take, to_host
 from . import _gibbs
 from ._cost import Kernel, Sums
+from ._kind import Operand
 
-STORED_ENTRIES = 1 << 23  # a cloud's kernel is stored up to this size, and streamed beyond
-_STORED_PER_POINT = 32  # or if it is this sparse, which keeps memory linear
 _SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
 
 
-def spread_of(points: Points) -> float:
-    """A bound on the range of the distances, from the clouds' boxes. It is inf if they overflow."""
-    xp = namespace(points.x)
-    corners = [end(cloud, axis=(0, 2)) for cloud in points[:2] for end in (xp.min, xp.max)]
-    x_low, x_high, y_low, y_high = to_host(xp.stack(corners)).astype(float)
-    far = (np.maximum(x_high - y_low, y_high - x_low) ** 2).sum()
-    near = (np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0) ** 2).sum()
-    if not far < xp.finfo(points.x.dtype).max / 1e8:
-        return math.inf
-    return float(far - near if points.squared else far**0.5 - near**0.5)
+class Entries(ABC):
+    """A `Cost` that the backends' primitives take as one ``source``."""
 
-
-class Entries:
-    """A `Cost` over a `Matrix` or `Points`."""
+    source: Matrix | Points
 
     def __init__(self, backend: Backend, source: Matrix | Points, spread: float) -> None:
         self.backend, self.source, self.spread = backend, source, spread
@@ -38,7 +27,7 @@ class Entries:
 
     @property
     def offset(self) -> Array | float:
-        return self.source.offset if isinstance(self.source, Matrix) else 0.0
+        return 0.0
 
     @property
     def work(self) -> float:
@@ -50,47 +39,37 @@ class Entries:
         return int(min(math.prod(self.shape), self._limit(1)))
 
     def _limit(self, items: int) -> float:
-        if isinstance(self.source, Matrix):
-            return math.inf
-        stored = max(STORED_ENTRIES, self.backend.chunk_entries)
-        return max(stored, _STORED_PER_POINT * items * sum(self.shape))
+        """The entries that a stored kernel may have."""
+        return math.inf
 
-    def _with(self, source: Matrix | Points) -> "Entries":
-        return Entries(self.backend, source, self.spread)
+    @abstractmethod
+    def transposed(self) -> "Entries": ...
 
-    def transposed(self) -> "Entries":
-        if isinstance(source := self.source, Matrix):
-            return self._with(source._replace(values=source.values.mT))
-        return self._with(Points(source.y, source.x, source.squared))
+    @abstractmethod
+    def take(self, *items: np.ndarray) -> "Entries": ...
 
-    def take(self, items: np.ndarray, y_items: np.ndarray | None = None) -> "Entries":
-        if isinstance(source := self.source, Matrix):
-            return self._with(Matrix(*(take_shared(part, items) for part in source)))
-        y = take_shared(source.y, items if y_items is None else y_items)
-        return self._with(Points(take_shared(source.x, items), y, source.squared))
+    @abstractmethod
+    def gains_from(self, n: int, m: int) -> bool: ...
 
-    def gains_from(self, n: int, m: int) -> bool:
-        return n * m <= (0.4 if isinstance(self.source, Matrix) else 0.9) * math.prod(self.shape)
-
+    @abstractmethod
     def restricted(self, rows: Array, columns: Array) -> "Entries":
         """The cost between each item's chosen ``rows`` and ``columns``."""
-        xp, source = namespace(rows), self.source
 
-        def count(size: int) -> Array:
-            return xp.arange(size, dtype=rows.dtype, device=device(rows))[:, None]
+    @abstractmethod
+    def pull_matrix(self, operand: Operand, weights: Array) -> Array:
+        """The gradient of ``<weights, M>`` in one of the cost's arrays."""
 
-        def pick(array: Array, second: Array, third: Array) -> Array:
-            return array[count(array.shape[0])[:, :, None], second, third]
+    def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
+        """`pull_matrix` for the matrix of a `Weighting`."""
+        return self.pull_matrix(operand, self.weigh(reg, weighting))
 
-        if isinstance(source, Matrix):
-            values = pick(source.values, rows[:, :, None], columns[:, None, :])
-            lowest, highest, _ = self.backend.extent(values)
-            spread = float(to_host(xp.max(highest - lowest, axis=0)))
-            return Entries(self.backend, Matrix(values, source.offset), spread)
-        axes = count(source.x.shape[1])[None, :, :]
-        x, y = pick(source.x, axes, rows[:, None, :]), pick(source.y, axes, columns[:, None, :])
-        points = Points(x, y, source.squared)
-        return Entries(self.backend, points, min(spread_of(points), self.spread))
+    def weigh(
+        self, reg: float, weighting: Weighting, floor: float | None = None, dtype: DType = None
+    ) -> Array:
+        """The matrix of a `Weighting`, without the entries whose exponent is under ``floor``."""
+        floor = precision(weighting.g).lowest if floor is None else floor
+        dtype = weighting.g.dtype if dtype is None else dtype
+        return self.backend.weigh(self.source, reg, weighting, floor, dtype)
 
     def explicit(self) -> "Entries":
         return self

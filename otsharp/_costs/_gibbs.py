@@ -7,21 +7,23 @@ term is then under ``exp(-50)``, and the form is used only if all the row sums d
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .._arrays import Array, finite_or, full, namespace, precision, ratio
-from .._backends import Weighting
-from .._backends._reference import exp_above, row_factors
+from .._backends import Weighting, exp_above, row_factors
+from .._base import Array, finite_or, full, namespace, precision, ratio
 from ._cost import Kernel, Sums
+
+if TYPE_CHECKING:
+    from ._entries import Entries
 
 _LIFT, _DEPTH = 600.0, 650.0
 
 
-def _factor(axis: Any, reg: float, like: Array, costed: bool = False) -> Array:
+def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> Array:
     """``exp(-M / reg)``, times ``M`` if ``costed``."""
     rows, columns = (full((1, size), 0.0, like) for size in axis.shape)
     plain = Weighting(rows, columns, rows + float(not costed), columns, rows[:, 0] - float(costed))
-    return axis.backend.weigh(axis.source, reg, plain, -_DEPTH, like.dtype)[0, ...]
+    return axis.weigh(reg, plain, -_DEPTH)[0, ...]
 
 
 def _apply(factors: Sequence[Array], vectors: Array) -> Array:
@@ -35,7 +37,9 @@ def _apply(factors: Sequence[Array], vectors: Array) -> Array:
     return xp.reshape(vectors, (items, inner))
 
 
-def kernel(axes: Sequence[Any], reg: float, g: Array, a: Array, floor: float) -> Kernel | None:
+def kernel(
+    axes: Sequence["Entries"], reg: float, g: Array, a: Array, floor: float
+) -> Kernel | None:
     """The kernel for the sum of the shared costs ``axes``, or None where that is not safe."""
     xp, limits = namespace(g), precision(g)
     if limits.lowest > -_DEPTH:
@@ -63,7 +67,7 @@ def kernel(axes: Sequence[Any], reg: float, g: Array, a: Array, floor: float) ->
     return Kernel(xp.where(safe, shift, -math.inf), product, exact=True)
 
 
-def reduce(cost: Any, reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
+def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
     """The `Sums` for one shared cost, and for which items they are safe."""
     xp = namespace(g)
     plain, costed = _factor(cost, reg, g), _factor(cost, reg, g, costed=True)

@@ -1,7 +1,9 @@
-"""The forward solver and the adjoint, each written once against the plan operator."""
+"""The forward solve, the adjoint, and the plan operator that both work on.
+
+They get a batch of problems of mass 1, and know nothing of the caller's arrays.
+"""
 
 from ._adjoint import solve_adjoint
-from ._forward import Route, Settings, Solved, solve
-from ._steps import Anderson
-
-__all__ = ["Anderson", "Route", "Settings", "Solved", "solve", "solve_adjoint"]
+from ._forward import Route, Settings, find_potentials
+from ._operator import Iterate, PlanOperator, Sweep
+from ._steps import Anderson, Newton

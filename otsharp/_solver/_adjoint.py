@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, norm1, ratio, to_host
-from .._costs import PlanOperator
+from .._base import Array, norm1, ratio, to_host
 from ._forward import Settings
+from ._operator import PlanOperator
 from ._schur import Schur, direct_price
 
 _DIRECT_AT_ONCE = 25  # passes; conjugate gradients seldom take fewer
@@ -20,7 +20,7 @@ class Adjoint(NamedTuple):
 
 
 def solve_adjoint(
-    plan: PlanOperator,
+    operator: PlanOperator,
     psi: Array,
     right: Array,
     guess: Array,
@@ -33,21 +33,21 @@ def solve_adjoint(
     ``scale`` is the change in ``right`` per unit of marginal error. Along directions that the
     plan leaves undetermined, ``guess`` stands. ``noise`` is the rounding error of ``right``.
     """
-    xp, tol, eps = plan.xp, settings.tol, plan.limits.eps
-    schur = Schur(plan, plan.sweep(psi))
+    xp, tol, eps = operator.xp, settings.tol, operator.limits.eps
+    schur = Schur(operator, operator.sweep(psi))
     # In units of the problem's own size, so that no square of a cost overflows or vanishes.
     right = schur.consistent(right)
-    unit = (scale + norm1(right) + plan.limits.tiny)[:, None]
+    unit = (scale + norm1(right) + operator.limits.tiny)[:, None]
     right, x, aim = right / unit, guess / unit, tol + noise / unit[:, 0]
     # Below the product's rounding error nothing is left to solve, but that excuses no divergence.
-    excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(plan.b, xp.abs(x))
-    price = direct_price(plan)
+    excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(operator.b, xp.abs(x))
+    price = direct_price(operator)
     # Iterate for as long as a direct solve would take, then switch: at most twice the best.
     attempts = [0, 0] if price <= _DIRECT_AT_ONCE else [price, 0] if price < math.inf else []
     for passes in [*attempts, math.inf, math.inf, None]:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
-        target = aim + xp.minimum(16 * eps * xp.vecdot(plan.b, xp.abs(x)), excusable)
+        target = aim + xp.minimum(16 * eps * xp.vecdot(operator.b, xp.abs(x)), excusable)
         error = to_host(tol * ratio(norm1(residual), target))
         budget = settings.max_iter - schur.passes
         if passes is None or budget <= 0 or (error <= tol).all():
@@ -57,5 +57,5 @@ def solve_adjoint(
         else:
             x = x + schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
     # A last Jacobi step serves the bins that are too light to show in the residual.
-    x = x + ratio(residual, xp.maximum(schur.point.marginal, plan.b))
-    return Adjoint(unit * x, unit * ratio(averaged, schur.point.row_sums), error)
+    x = x + ratio(residual, xp.maximum(schur.here.marginal, operator.b))
+    return Adjoint(unit * x, unit * ratio(averaged, schur.here.row_sums), error)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, finite_or, merge, norm1, take, to_host
-from .._costs import Cost, Exact, PlanOperator
+from .._base import Array, finite_or, merge, norm1, take, to_host
+from .._costs import Cost
 from ._ascent import ascend
+from ._operator import Exact, PlanOperator
 from ._schur import direct_price
 from ._steps import Anderson, Newton
 
@@ -29,7 +30,7 @@ class Settings(NamedTuple):
 
 
 class Solved(NamedTuple):
-    plan: PlanOperator
+    operator: PlanOperator
     psi: Array
     sums: Exact
     error: np.ndarray
@@ -39,8 +40,8 @@ class Solved(NamedTuple):
 class Route:
     """One attempt at a batch, and the passes that it has taken."""
 
-    def __init__(self, plan: PlanOperator, psi: Array, settings: Settings) -> None:
-        self.plan, self.psi, self.settings = plan, psi, settings
+    def __init__(self, operator: PlanOperator, psi: Array, settings: Settings) -> None:
+        self.operator, self.psi, self.settings = operator, psi, settings
         self.n_iter = np.zeros(psi.shape[0], int)
 
     @property
@@ -49,13 +50,13 @@ class Route:
 
     def attainable(self, tol: float) -> np.ndarray:
         """``tol``, or what rounding leaves of it where the potentials are large."""
-        plan = self.plan
-        size = to_host(plan.xp.vecdot(plan.b, plan.xp.abs(self.psi)))
-        return np.maximum(tol, plan.limits.eps * (4 + size.astype(float)))
+        operator = self.operator
+        size = to_host(operator.xp.vecdot(operator.b, operator.xp.abs(self.psi)))
+        return np.maximum(tol, operator.limits.eps * (4 + size.astype(float)))
 
     def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
         """The methods to try, each with the passes that it may spend."""
-        price = direct_price(self.plan)
+        price = direct_price(self.operator)
         if price <= _NEWTON_AT_ONCE:
             return [(Newton, math.inf)]
         # Newton's method takes over once Anderson's has spent what it would take.
@@ -63,75 +64,75 @@ class Route:
 
     def converge(self, tol: float, rescue: bool = True) -> np.ndarray:
         """Ascend at the present reg, and say which items got there."""
-        plan, target = self.plan, self.attainable(tol)
+        operator, target = self.operator, self.attainable(tol)
         reached = np.zeros(len(target), bool)
         for method, allowance in self.stages(rescue):
             if self.budget <= 0 or reached.all():
                 break
             items = np.flatnonzero(~reached)
-            part = plan
+            part = operator
             if reached.any():
-                plan.release()
-                part = plan.take(items)
+                operator.release()
+                part = operator.take(items)
             result = ascend(
                 part,
-                self.psi if part is plan else take(self.psi, items),
+                self.psi if part is operator else take(self.psi, items),
                 method(part),
                 target[items],
                 int(min(allowance, self.budget)),
                 self.settings.report,
             )
-            self.psi = result.psi if part is plan else merge(self.psi, items, result.psi)
+            self.psi = result.psi if part is operator else merge(self.psi, items, result.psi)
             self.n_iter[items] += result.passes
             reached[items] = result.error <= target[items]
         return reached
 
     def anneal(self, depth: float, tol: float, rescue: bool) -> None:
         """Solve to ``tol`` at each level from ``depth`` times reg, stopping short of reg itself."""
-        reg, accuracy, xp = self.plan.reg, self.plan.accuracy, self.plan.xp
+        reg, accuracy, xp = self.operator.reg, self.operator.accuracy, self.operator.xp
         levels = math.ceil(math.log(depth, _COOLING)) if depth > 1 else 0
         cooling, previous = depth ** (1 / levels) if levels else 1.0, None
         for level in range(levels, 0, -1):
-            self.plan = self.plan.at(reg * cooling**level, max(tol / 10, accuracy))
+            self.operator = self.operator.at(reg * cooling**level, max(tol / 10, accuracy))
             self.converge(tol, rescue)
-            psi = self.psi - xp.vecdot(self.plan.b, self.psi)[:, None]
+            psi = self.psi - xp.vecdot(self.operator.b, self.psi)[:, None]
             # In the cost's units the potentials are nearly linear in reg, so extrapolate.
             ahead = (
                 psi if previous is None or self.budget <= 0 else psi + (psi - previous) / cooling
             )
             self.psi, previous = ahead * cooling, psi * cooling
         if levels:
-            self.plan = self.plan.at(reg, accuracy)
+            self.operator = self.operator.at(reg, accuracy)
 
     def approach(self, tol: float = _ROUGH) -> None:
         """Anneal roughly, as far as a cold start needs."""
-        depth = min(self.plan.cost.spread / self.plan.reg, _DEEPEST)
+        depth = min(self.operator.cost.spread / self.operator.reg, _DEEPEST)
         self.anneal(depth / _EASY, tol, rescue=False)
 
     def warm_up(self) -> None:
         """Where Newton leads, each of its first steps gains less than plain sweeps of its price."""
         count = min(_WARM_UP, self.budget // 4)
-        if count > 0 and direct_price(self.plan) <= _NEWTON_AT_ONCE:
-            self.psi = self.plan.rescaled(self.psi, count)
+        if count > 0 and direct_price(self.operator) <= _NEWTON_AT_ONCE:
+            self.psi = self.operator.rescaled(self.psi, count)
             self.n_iter += count
 
     def check(self) -> Solved:
         """Measure the marginal error on the cost itself, with no shortcut."""
-        plan, xp = self.plan, self.plan.xp
-        sums = plan.exact(self.psi)
-        error = norm1(sums.columns - plan.b) + xp.vecdot(plan.a, xp.abs(1 - sums.rows))
+        operator, xp = self.operator, self.operator.xp
+        sums = operator.exact(self.psi)
+        error = norm1(sums.columns - operator.b) + xp.vecdot(operator.a, xp.abs(1 - sums.rows))
         # Large potentials are rounded, and the plan that they stand for with them.
-        size = xp.vecdot(plan.a, xp.abs(finite_or(sums.log_sums, 0.0)))
+        size = xp.vecdot(operator.a, xp.abs(finite_or(sums.log_sums, 0.0)))
         error = xp.maximum(
-            error, plan.limits.eps / 2 * (size + xp.vecdot(plan.b, xp.abs(self.psi)))
+            error, operator.limits.eps / 2 * (size + xp.vecdot(operator.b, xp.abs(self.psi)))
         )
-        return Solved(plan, self.psi, sums, to_host(error).astype(float), self.n_iter)
+        return Solved(operator, self.psi, sums, to_host(error).astype(float), self.n_iter)
 
     def finish(self) -> tuple[Solved, np.ndarray]:
         """Converge at the final reg, and say which items another route could improve."""
         tol = self.settings.tol
         # Where Newton leads, a few more digits cost one step and sharpen the gradient.
-        aim = tol * (1e-3 if direct_price(self.plan) <= _NEWTON_AT_ONCE else 0.8)
+        aim = tol * (1e-3 if direct_price(self.operator) <= _NEWTON_AT_ONCE else 0.8)
         for _ in range(4):
             reached = self.converge(aim)
             solved = self.check()
@@ -141,14 +142,16 @@ class Route:
             if not (short & reached).any() or self.budget <= 0:
                 break
             # The kernel had drifted or was too coarse: build a better one here.
-            self.plan = self.plan.at(self.plan.reg, self.plan.accuracy / 2)
+            self.operator = self.operator.at(self.operator.reg, self.operator.accuracy / 2)
         return solved, short
 
 
-def solve(cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Settings) -> Solved:
+def find_potentials(
+    cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Settings
+) -> Solved:
     """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given."""
-    plan = PlanOperator(cost, a, b, reg, min(settings.tol / 2, 1e-4))
-    route = Route(plan, 0.0 * b if start is None else start, settings)
+    operator = PlanOperator(cost, a, b, reg, min(settings.tol / 2, 1e-4))
+    route = Route(operator, 0.0 * b if start is None else start, settings)
     if start is None:
         route.approach()
         route.warm_up()
@@ -157,8 +160,8 @@ def solve(cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Se
         return solved
     # Follow the whole path from a large reg, where Newton's method stays near the solution.
     items = np.flatnonzero(short)
-    plan = route.plan.at(reg, route.plan.accuracy).take(items)
-    sure = Route(plan, 0.0 * plan.b, settings._replace(max_iter=route.budget))
+    operator = route.operator.at(reg, route.operator.accuracy).take(items)
+    sure = Route(operator, 0.0 * operator.b, settings._replace(max_iter=route.budget))
     sure.anneal(cost.spread / reg / 4, settings.tol / 2, rescue=True)
     second, _ = sure.finish()
     better = np.flatnonzero(~(second.error >= solved.error[items]))

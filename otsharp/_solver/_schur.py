@@ -5,61 +5,62 @@ block that the plan falls into.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, identity, merge, norm1, ratio, take, to_host
-from .._costs import PlanOperator, Point
+from .._base import Array, identity, merge, norm1, ratio, take, to_host
+from ._operator import PlanOperator, Sweep
 
 _DIRECT_SIDE, _DIRECT_ENTRIES = 1024, 1 << 24  # bound the memory of a direct solve
 _PASS_OVERHEAD = 2e5  # what the interpreter adds to a pass, in entries of a stored matrix
 
 
-def direct_price(plan: PlanOperator) -> float:
+def direct_price(operator: PlanOperator) -> float:
     """The time of one direct solve, in passes."""
-    (n, m), items = plan.cost.shape, plan.a.shape[0]
-    if m > _DIRECT_SIDE or items * n * m > max(_DIRECT_ENTRIES, plan.cost.backend.chunk_entries):
+    (n, m), items = operator.cost.shape, operator.a.shape[0]
+    if m > _DIRECT_SIDE or items * n * m > max(
+        _DIRECT_ENTRIES, operator.cost.backend.chunk_entries
+    ):
         return math.inf
     direct = n * m * (8 + m / 12) + m * m * (30 + m / 8)
-    return items * direct / (items * (plan.cost.work + 30 * (n + m)) + _PASS_OVERHEAD)
+    return items * direct / (items * (operator.cost.work + 30 * (n + m)) + _PASS_OVERHEAD)
 
 
-def worth_narrowing(plan: PlanOperator, busy: np.ndarray) -> bool:
+def worth_narrowing(operator: PlanOperator, busy: np.ndarray) -> bool:
     """Whether to go on with the busy items alone, at the price of a new kernel."""
     idle = len(busy) - int(busy.sum())
-    return 2 * idle >= len(busy) and idle * plan.cost.work > _PASS_OVERHEAD / 2
+    return 2 * idle >= len(busy) and idle * operator.cost.work > _PASS_OVERHEAD / 2
 
 
 class Schur:
-    """The complement at a point. With ``damping`` in (0, 1], that share of it is its diagonal."""
+    """The complement at a sweep. With ``damping`` in (0, 1], that share of it is its diagonal."""
 
-    def __init__(self, plan: PlanOperator, point: Point, damping: Array = None) -> None:
-        self.plan, self.point, self.damping = plan, point, damping
+    def __init__(self, operator: PlanOperator, here: Sweep, damping: Array = None) -> None:
+        self.operator, self.here, self.damping = operator, here, damping
         self._weights: Array = None
         self.passes = 0
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Its product with ``x``, and ``row_sums * P x``."""
         if self._weights is None:
-            self._weights = ratio(ratio(self.plan.a, self.point.row_sums), self.point.row_sums)
+            self._weights = ratio(ratio(self.operator.a, self.here.row_sums), self.here.row_sums)
             if self.damping is not None:
                 self._weights = self._weights * (1 - self.damping[:, None])
         self.passes += 1
-        rows, columns = self.plan.round_trip(self.point, x, self._weights)
-        return self.point.marginal * x - columns, rows
+        rows, columns = self.operator.round_trip(self.here, x, self._weights)
+        return self.here.marginal * x - columns, rows
 
     def consistent(self, right: Array) -> Array:
         """``right`` without its part along the null direction."""
-        return right - self.point.marginal * self.plan.xp.sum(right, axis=1, keepdims=True)
+        return right - self.here.marginal * self.operator.xp.sum(right, axis=1, keepdims=True)
 
-    def solve_directly(self, right: Array, slack: Any) -> Array:
+    def solve_directly(self, right: Array, slack: Array | float) -> Array:
         """Solve by factorisation, with a share ``slack`` of the diagonal to keep it regular."""
-        xp, gram = self.plan.xp, self.plan.gram(self.point)
+        xp, gram = self.operator.xp, self.operator.gram(self.here)
         # The Gram matrix's own sums make the diagonal, so that it is dominant despite rounding.
         degree = xp.sum(gram, axis=2)
         scale = ratio(1.0, xp.sqrt(degree))
-        slack = slack + 8 * math.sqrt(degree.shape[1]) * self.plan.limits.eps
+        slack = slack + 8 * math.sqrt(degree.shape[1]) * self.operator.limits.eps
         gram *= (scale * (slack - 1))[:, :, None]
         gram *= scale[:, None, :]
         gram += identity(degree.shape[1], gram)
@@ -67,23 +68,23 @@ class Schur:
 
     def solve_iteratively(self, right: Array, target: Array, budget: int) -> Array:
         """Conjugate gradients from 0, until the residual's 1-norm is within ``target``."""
-        inverse = ratio(1.0, self.point.marginal)
+        inverse = ratio(1.0, self.here.marginal)
         direction = inverse * right
-        state = 0.0 * right, right, direction, self.plan.xp.vecdot(right, direction)
+        state = 0.0 * right, right, direction, self.operator.xp.vecdot(right, direction)
         return self._iterate(state, inverse, target, budget)
 
     def _iterate(
         self, state: tuple[Array, ...], inverse: Array, target: Array, budget: int
     ) -> Array:
-        plan, xp = self.plan, self.plan.xp
+        operator, xp = self.operator, self.operator.xp
         x, residual, direction, energy = state
         for done in range(budget):
             active = norm1(residual) > target
-            if done % plan.cost.backend.check_every == 0:
+            if done % operator.cost.backend.check_every == 0:
                 busy = to_host(active)
                 if not busy.any():
                     break
-                if worth_narrowing(plan, busy):
+                if worth_narrowing(operator, busy):
                     items = np.flatnonzero(busy)
                     state = tuple(take(part, items) for part in (x, residual, direction, energy))
                     rest = self._take(items)
@@ -104,6 +105,6 @@ class Schur:
         return x
 
     def _take(self, items: np.ndarray) -> "Schur":
-        plan = self.plan.take(items)
+        operator = self.operator.take(items)
         damping = None if self.damping is None else take(self.damping, items)
-        return Schur(plan, plan.absorb(take(self.point.psi, items)), damping)
+        return Schur(operator, operator.absorb(take(self.here.psi, items)), damping)

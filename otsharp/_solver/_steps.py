@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, assign, clamp, full, identity, namespace, ratio, take
-from .._costs import PlanOperator, Point
+from .._base import Array, assign, clamp, full, identity, namespace, ratio, take
+from ._operator import Iterate, PlanOperator, Sweep
 from ._schur import Schur, direct_price
 
 
@@ -17,13 +17,13 @@ class Anderson:
     patience = 60  # steps in which the error must halve
     depth = 20  # steps remembered
 
-    def __init__(self, plan: PlanOperator) -> None:
-        weights = plan.b
+    def __init__(self, operator: PlanOperator) -> None:
+        weights = operator.b
         items, size = weights.shape
         self._memory = memory = min(self.depth, size)
         self._root = namespace(weights).sqrt(weights)
         self._changes = full((items, memory, size), 0.0, weights)  # of the weighted residual
-        self._moves = full((items, memory, size), 0.0, weights)  # of the point plus its residual
+        self._moves = full((items, memory, size), 0.0, weights)  # of psi plus its residual
         self._gram = full((items, memory, memory), 0.0, weights)
         self._trust = full((items,), 1.0, weights)
         ridge = 1e-10 if weights.dtype == namespace(weights).float64 else 1e-4
@@ -36,9 +36,9 @@ class Anderson:
             setattr(other, name, take(getattr(self, name), items))
         return other
 
-    def propose(self, plan: PlanOperator, point: Point, budget: int) -> tuple[Array, int]:
+    def propose(self, operator: PlanOperator, here: Iterate, budget: int) -> tuple[Array, int]:
         """The step, and the passes that it took to find."""
-        used, residual = min(self._seen, self._memory), point.residual
+        used, residual = min(self._seen, self._memory), here.residual
         if not used:
             return residual, 0
         gram = self._gram[:, :used, :used] + self._ridge[:used, :used]
@@ -46,8 +46,8 @@ class Anderson:
         mix = namespace(gram).linalg.solve(gram, overlap).mT * self._trust[:, None, None]
         return residual - (mix @ self._moves[:, :used, :])[:, 0, :], 0
 
-    def observe(self, point: Point, trial: Point, accepted: Array) -> None:
-        move, change = trial.psi - point.psi, trial.residual - point.residual
+    def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:
+        move, change = trial.psi - here.psi, trial.residual - here.residual
         xp, slot, every = namespace(move), self._seen % self._memory, slice(None)
         self._seen += 1
         used = slice(0, min(self._seen, self._memory))
@@ -67,9 +67,11 @@ class Newton:
 
     patience = 25
 
-    def __init__(self, plan: PlanOperator) -> None:
-        self._caution = full(plan.a.shape[:1], 0.05, plan.a)  # the damping per unit of error
-        self._eps = plan.limits.eps
+    def __init__(self, operator: PlanOperator) -> None:
+        self._caution = full(
+            operator.a.shape[:1], 0.05, operator.a
+        )  # the damping per unit of error
+        self._eps = operator.limits.eps
         self._iterated = 0  # passes that the last iterative solve took
 
     def take(self, items: np.ndarray) -> Self:
@@ -77,26 +79,26 @@ class Newton:
         other._caution = take(self._caution, items)
         return other
 
-    def propose(self, plan: PlanOperator, point: Point, budget: int) -> tuple[Array, int]:
-        xp = plan.xp
-        damping = xp.minimum(self._caution * point.error, 1.0)
-        schur = Schur(plan, point, damping)
+    def propose(self, operator: PlanOperator, here: Sweep, budget: int) -> tuple[Array, int]:
+        xp = operator.xp
+        damping = xp.minimum(self._caution * here.error, 1.0)
+        schur = Schur(operator, here, damping)
         # The linear model covers a marginal up to its doubling; Sinkhorn's step does the rest.
-        linear = xp.minimum(xp.expm1(point.residual), 1.0)
-        right = schur.consistent(point.marginal * linear)
-        price = direct_price(plan)
+        linear = xp.minimum(xp.expm1(here.residual), 1.0)
+        right = schur.consistent(here.marginal * linear)
+        price = direct_price(operator)
         if price <= max(self._iterated, 30):
             step = schur.solve_directly(right, damping[:, None])
         else:
             passes = int(min(budget, math.ceil(min(price, 2000))))
-            step = schur.solve_iteratively(right, 0.05 * point.error, passes)
+            step = schur.solve_iteratively(right, 0.05 * here.error, passes)
             self._iterated = schur.passes
-        return step + (point.residual - linear), schur.passes
+        return step + (here.residual - linear), schur.passes
 
-    def observe(self, point: Point, trial: Point, accepted: Array) -> None:
+    def observe(self, here: Sweep, trial: Sweep, accepted: Array) -> None:
         xp = namespace(accepted)
         # Sinkhorn's step would have gained error² / 2. One that gains much less was too bold.
-        gain = trial.objective - point.objective
-        lost_in_rounding = point.error < 1e2 * self._eps**0.5
-        paid = accepted & ((gain > 0.25 * point.error * point.error) | lost_in_rounding)
+        gain = trial.objective - here.objective
+        lost_in_rounding = here.error < 1e2 * self._eps**0.5
+        paid = accepted & ((gain > 0.25 * here.error * here.error) | lost_in_rounding)
         self._caution = clamp(xp.where(paid, self._caution / 3, self._caution * 10), 1e-4, 1e16)

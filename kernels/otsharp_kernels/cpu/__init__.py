@@ -6,10 +6,11 @@ Their contracts are those of otsharp's reference backend. A cost is either
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Array, Cost, DType, Weighting
 from . import _exact, _rows, _stabilized, threads
 from ._compile import Kernel
 
@@ -31,7 +32,7 @@ class _Sparse(NamedTuple):
     entries: int
 
 
-def _pack(cost: Any) -> tuple[tuple[Any, ...], int, int]:
+def _pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
     """The kernels' view of a cost, and its shape."""
     if len(cost) == 3:
         x, y, squared = cost
@@ -46,7 +47,7 @@ def _pack(cost: Any) -> tuple[tuple[Any, ...], int, int]:
     return (_rows.SINGLE, _NO_DOUBLE, values, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
 
 
-def _depth(cost: Any) -> int:
+def _depth(cost: Cost) -> int:
     """The work of one entry, relative to reading it from a matrix."""
     return 1 + cost[0].shape[1] // 2 if len(cost) == 3 else 1
 
@@ -69,7 +70,7 @@ def _workspace(sums: np.ndarray | None, tile: int) -> tuple[np.ndarray, ...]:
 
 def _launch(
     kernel: Kernel,
-    arguments: tuple[Any, ...],
+    arguments: tuple[Array, ...],
     items: int,
     n: int,
     work: int,
@@ -118,7 +119,7 @@ def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return out[0].min(axis=1), highest, top
 
 
-def reduce(cost: Any, reg: float, g: np.ndarray, x: Any, w: Any) -> tuple[np.ndarray, ...]:
+def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:
     source, n, m = _pack(cost)
     items = len(g)
     x, w = (_NO_DOUBLE if given is None else _c(given) for given in (x, w))
@@ -131,8 +132,8 @@ def reduce(cost: Any, reg: float, g: np.ndarray, x: Any, w: Any) -> tuple[np.nda
 
 
 def absorb(
-    cost: Any, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
-) -> tuple[Any, np.ndarray] | None:
+    cost: Cost, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
+) -> tuple[Array, np.ndarray] | None:
     source, n, m = _pack(cost)
     items, work = len(g), m * _depth(cost)
     shift = np.empty((items, n))
@@ -156,10 +157,10 @@ def absorb(
 
 def _multiply(
     kernel: Kernel,
-    leading: tuple[Any, ...],
+    leading: tuple[Array, ...],
     shape: tuple[int, ...],
     work: int,
-    vectors: tuple[Any, Any, int],
+    vectors: tuple[Array, Array, int],
     tile: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     items, n, m = shape
@@ -170,7 +171,7 @@ def _multiply(
     return rows, columns
 
 
-def product(kernel: Any, v: Any, w: Any, power: int) -> tuple[np.ndarray, np.ndarray]:
+def product(kernel: Array, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(kernel, _Sparse):
         items, n, _ = kernel.storage[2].shape
         work, shape = math.ceil(2 * kernel.entries / (items * n)) + 1, (items, n, kernel.width)
@@ -180,14 +181,14 @@ def product(kernel: Any, v: Any, w: Any, power: int) -> tuple[np.ndarray, np.nda
 
 
 def stream(
-    cost: Any, reg: float, g: np.ndarray, shift: np.ndarray, v: Any, w: Any, power: int
+    cost: Cost, reg: float, g: np.ndarray, shift: np.ndarray, v: Array, w: Array, power: int
 ) -> tuple[np.ndarray, np.ndarray]:
     source, n, m = _pack(cost)
     leading, work = (source, 1 / reg, _c(g), _c(shift)), m * _depth(cost)
     return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
 
 
-def weigh(cost: Any, reg: float, weighting: Any, floor: float, dtype: Any) -> np.ndarray:
+def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType) -> np.ndarray:
     source, n, m = _pack(cost)
     out = np.empty((len(weighting[0]), n, m), dtype)
     arguments = source, (1 / reg, floor, *map(_c, weighting)), out
@@ -195,7 +196,7 @@ def weigh(cost: Any, reg: float, weighting: Any, floor: float, dtype: Any) -> np
     return out
 
 
-def pull(cost: Any, reg: float, weighting: Any) -> np.ndarray:
+def pull(cost: Cost, reg: float, weighting: Weighting) -> np.ndarray:
     source, n, m = _pack(cost)
     out = np.empty((len(weighting[0]), cost[0].shape[1], n))
     arguments = source, (1 / reg, _rows.LOWEST, *map(_c, weighting)), out

@@ -5,10 +5,11 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numba
 from numba import types
+
+from .._types import DType, Value
 
 # The kernels allocate nothing, so reference counting is left out.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -29,12 +30,12 @@ if hasattr(os, "register_at_fork"):
 helper = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def reads(ndim: int, dtype: Any = types.float64, layout: str = "C") -> Any:
+def reads(ndim: int, dtype: DType = types.float64, layout: str = "C") -> Value:
     """The type of an input. Writable arrays convert to it, so both share one compilation."""
     return types.Array(dtype, ndim, layout, readonly=True)
 
 
-def writes(ndim: int, dtype: Any = types.float64) -> Any:
+def writes(ndim: int, dtype: DType = types.float64) -> Value:
     """The type of an output."""
     return types.Array(dtype, ndim, "C")
 
@@ -42,25 +43,25 @@ def writes(ndim: int, dtype: Any = types.float64) -> Any:
 class Kernel:
     """A function of ``(*arguments, first_row, last_row)`` that runs without the GIL."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., Value], arguments: tuple[Value, ...]) -> None:
         function.__qualname__ = f"{function.__name__}_{_DIGEST}"
         self._function = function
         self._signature = (*arguments, types.intp, types.intp)
-        self._compiled: Callable[..., Any] | None = None
+        self._compiled: Callable[..., Value] | None = None
 
-    def compiled(self) -> Callable[..., Any]:
+    def compiled(self) -> Callable[..., Value]:
         if self._compiled is None:
             with _compiling:
                 self._compiled = self._compiled or self._compile()
         return self._compiled
 
-    def _compile(self) -> Callable[..., Any]:
+    def _compile(self) -> Callable[..., Value]:
         try:
             return numba.njit([self._signature], cache=True, **_OPTIONS)(self._function)
         except (RuntimeError, OSError):  # no cache folder is writable
             return numba.njit([self._signature], **_OPTIONS)(self._function)
 
 
-def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Kernel]:
+def kernel(*arguments: Value) -> Callable[[Callable[..., Value]], Kernel]:
     """Declare a kernel by the types of the arguments before its row range."""
     return lambda function: Kernel(function, arguments)

@@ -1,11 +1,11 @@
 """Kernels that read the cost itself, in full precision."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import types
 
+from .._types import Array, Value
 from ._compile import helper, kernel, reads, writes
 from ._lanes import (
     WIDTH,
@@ -27,7 +27,7 @@ _REAL = types.float64
 
 
 @kernel(SOURCE, types.intp, writes(3), writes(2))
-def extent(source: Any, m: int, out: Any, tile: Any, start: int, stop: int) -> None:
+def extent(source: Value, m: int, out: Array, tile: Array, start: int, stop: int) -> None:
     """For each row: its least entry (-inf if one is NaN), greatest finite one, and greatest."""
     n = out.shape[2]
     for flat in range(start, stop):
@@ -47,15 +47,15 @@ def extent(source: Any, m: int, out: Any, tile: Any, start: int, stop: int) -> N
 
 @kernel(SOURCE, _REAL, reads(2), reads(3), reads(3), writes(2), writes(4), writes(4), writes(2))
 def reduce(
-    source: Any,
+    source: Value,
     rate: float,
-    g: Any,
-    x: Any,
-    w: Any,
-    log_sums: Any,
-    rows: Any,
-    columns: Any,
-    tile: Any,
+    g: Array,
+    x: Array,
+    w: Array,
+    log_sums: Array,
+    rows: Array,
+    columns: Array,
+    tile: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -98,7 +98,9 @@ _WEIGHTING = types.Tuple((_REAL, _REAL, reads(2), reads(2), reads(2), reads(2), 
 
 
 @helper
-def _weigh_row(costs: Any, offset: float, weighting: Any, item: int, i: int, out: Any) -> None:
+def _weigh_row(
+    costs: Value, offset: float, weighting: Value, item: int, i: int, out: Array
+) -> None:
     rate, floor, f, g, u, v, slope = weighting
     m, potential, column_terms = g.shape[1], row(g, (item,)), row(v, (item,))
     row_potential, row_term, tilt = f[item, i], u[item, i], slope[item]
@@ -109,7 +111,7 @@ def _weigh_row(costs: Any, offset: float, weighting: Any, item: int, i: int, out
         store(out, j, m, if_less(0.0, plan, plan * factor, 0.0))
 
 
-def _weigh(source: Any, weighting: Any, out: Any, tile: Any, start: int, stop: int) -> None:
+def _weigh(source: Value, weighting: Value, out: Array, tile: Array, start: int, stop: int) -> None:
     for flat in range(start, stop):
         item, i = divmod(flat, out.shape[1])
         costs = cost_row(source, item, i, flat == start, tile)
@@ -123,7 +125,7 @@ weigh = {
 
 
 @kernel(SOURCE, _WEIGHTING, writes(3), writes(2))
-def pull(source: Any, weighting: Any, out: Any, tile: Any, start: int, stop: int) -> None:
+def pull(source: Value, weighting: Value, out: Array, tile: Array, start: int, stop: int) -> None:
     kind, _, _, x, y, _ = source
     m, weights = y.shape[2], row(tile, (len(tile) - 1,))
     for flat in range(start, stop):

@@ -9,12 +9,13 @@ the processor has. Loads and stores take ``(pointer, index, stop)`` and touch no
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .._types import Value
 
 WIDTH = 8
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
@@ -33,11 +34,11 @@ _lanes = _LanesType("otsharp_lanes")
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: Value) -> None:
         super().__init__(manager, numba_type, _DOUBLES)
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def _splat(builder: ir.IRBuilder, value: Value) -> Value:
     if isinstance(value, float):
         return ir.Constant(_DOUBLES, [value] * WIDTH)
     if isinstance(value.type, ir.VectorType):
@@ -47,7 +48,7 @@ def _splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, blank, ir.Constant(_INTS, None))
 
 
-def _pinned(builder: Any, value: float) -> Any:
+def _pinned(builder: ir.IRBuilder, value: float) -> Value:
     """A constant that stays in a register: LLVM would fetch a visible one anew at every use."""
     known = builder.function.__dict__.setdefault("otsharp_constants", {})
     if value not in known:
@@ -58,26 +59,30 @@ def _pinned(builder: Any, value: float) -> Any:
     return known[value]
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, result: Value, *arguments: Value) -> Value:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _on_lanes(result: Any, emit: Callable[..., Any]) -> Any:
+def _on_lanes(result: Value, emit: Callable[..., Value]) -> Value:
     """The signature and code of an operation whose arguments are all lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         return emit(builder, *(_splat(builder, argument) for argument in arguments))
 
     return lambda *arguments: (result(*arguments), generate)
 
 
-def _define_operator(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Value, instruction: str) -> None:
     @type_callable(symbol)
-    def infer(context: Any) -> Any:
+    def infer(context: Value) -> Value:
         return lambda left, right: _lanes if _lanes in (left, right) else None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         operands = (_splat(builder, argument) for argument in arguments)
         return getattr(builder, instruction)(*operands, flags=_CONTRACT)
 
@@ -90,15 +95,15 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _larger(builder: Any, left: Any, right: Any) -> Any:
+def _larger(builder: ir.IRBuilder, left: Value, right: Value) -> Value:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-def _smaller(builder: Any, left: Any, right: Any) -> Any:
+def _smaller(builder: ir.IRBuilder, left: Value, right: Value) -> Value:
     return builder.select(builder.fcmp_ordered("<", left, right), left, right)
 
 
-def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+def _fold(builder: ir.IRBuilder, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
     for distance in (4, 2, 1):
         order = ir.Constant(_INTS, [lane ^ distance for lane in range(WIDTH)])
         value = combine(value, builder.shuffle_vector(value, value, order))
@@ -106,55 +111,55 @@ def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
 
 
 @intrinsic
-def splat(typing: Any, value: Any) -> Any:
+def splat(typing: object, value: Value) -> Value:
     return _on_lanes(_lanes, lambda builder, x: x)(types.float64)
 
 
 @intrinsic
-def larger(typing: Any, left: Any, right: Any) -> Any:
+def larger(typing: object, left: Value, right: Value) -> Value:
     return _on_lanes(_lanes, _larger)(left, right)
 
 
 @intrinsic
-def smaller(typing: Any, left: Any, right: Any) -> Any:
+def smaller(typing: object, left: Value, right: Value) -> Value:
     return _on_lanes(_lanes, _smaller)(left, right)
 
 
 @intrinsic
-def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    def emit(builder: Any, x: Any, y: Any, yes: Any, no: Any) -> Any:
+def if_less(typing: object, left: Value, right: Value, then: Value, otherwise: Value) -> Value:
+    def emit(builder: ir.IRBuilder, x: Value, y: Value, yes: Value, no: Value) -> Value:
         return builder.select(builder.fcmp_ordered("<", x, y), yes, no)
 
     return _on_lanes(_lanes, emit)(left, right, then, otherwise)
 
 
 @intrinsic
-def total(typing: Any, value: Any) -> Any:
+def total(typing: object, value: Value) -> Value:
     return _on_lanes(types.float64, lambda builder, x: _fold(builder, x, builder.fadd))(value)
 
 
 @intrinsic
-def largest(typing: Any, value: Any) -> Any:
-    def emit(builder: Any, x: Any) -> Any:
+def largest(typing: object, value: Value) -> Value:
+    def emit(builder: ir.IRBuilder, x: Value) -> Value:
         return _fold(builder, x, lambda left, right: _larger(builder, left, right))
 
     return _on_lanes(types.float64, emit)(value)
 
 
 @intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
-    def emit(builder: Any, x: Any) -> Any:
+def sqrt(typing: object, value: Value) -> Value:
+    def emit(builder: ir.IRBuilder, x: Value) -> Value:
         return _call(builder, "llvm.sqrt.v8f64", _DOUBLES, x)
 
     return _on_lanes(_lanes, emit)(value)
 
 
 @intrinsic
-def exp(typing: Any, value: Any, floor: Any) -> Any:
+def exp(typing: object, value: Value, floor: Value) -> Value:
     """``exp(value)`` below 709, and 0 at or under ``floor``, which keeps denormals out."""
 
-    def emit(builder: Any, x: Any, floor: Any) -> Any:
-        def fma(*operands: Any) -> Any:
+    def emit(builder: ir.IRBuilder, x: Value, floor: Value) -> Value:
+        def fma(*operands: Value) -> Value:
             lanes = (_pinned(builder, x) if isinstance(x, float) else x for x in operands)
             return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, *lanes)
 
@@ -178,10 +183,12 @@ def exp(typing: Any, value: Any, floor: Any) -> Any:
 
 
 @intrinsic
-def row(typing: Any, array: Any, indices: Any) -> Any:
+def row(typing: object, array: Value, indices: Value) -> Value:
     """A pointer to ``array[*indices, 0]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         view = context.make_array(array)(context, builder, arguments[0])
         given = zip(cgutils.unpack_tuple(builder, arguments[1]), indices)
         place = [context.cast(builder, index, kind, types.intp) for index, kind in given]
@@ -190,7 +197,9 @@ def row(typing: Any, array: Any, indices: Any) -> Any:
     return types.CPointer(array.dtype)(array, indices), generate
 
 
-def _span(builder: Any, pointer: Any, element: Any, index: Any, stop: Any) -> tuple[Any, ...]:
+def _span(
+    builder: ir.IRBuilder, pointer: Value, element: Value, index: Value, stop: Value
+) -> tuple[Value, ...]:
     """The address of eight elements, whether all precede ``stop``, and which do."""
     vector = ir.VectorType(element, WIDTH)
     address = builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
@@ -201,7 +210,7 @@ def _span(builder: Any, pointer: Any, element: Any, index: Any, stop: Any) -> tu
     return address, builder.icmp_signed(">=", left, _I64(WIDTH)), inside
 
 
-def _read(builder: Any, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
+def _read(builder: ir.IRBuilder, pointer: Value, index: Value, stop: Value, fill: Value) -> Value:
     vector = fill.type
     address, whole, inside = _span(builder, pointer, vector.element, index, stop)
     result = cgutils.alloca_once(builder, vector)
@@ -216,10 +225,12 @@ def _read(builder: Any, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
 
 
 @intrinsic
-def load(typing: Any, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
+def load(typing: object, pointer: Value, index: Value, stop: Value, fill: Value) -> Value:
     """Eight floats of either width, with ``fill`` from ``stop`` on."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         padding = _splat(builder, context.cast(builder, arguments[3], types.float64, pointer.dtype))
         value = _read(builder, arguments[0], arguments[1], arguments[2], padding)
         return value if pointer.dtype == types.float64 else builder.fpext(value, _DOUBLES)
@@ -228,8 +239,10 @@ def load(typing: Any, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, pointer: Any, index: Any, stop: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def store(typing: object, pointer: Value, index: Value, stop: Value, value: Value) -> Value:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         element = context.get_data_type(pointer.dtype)
         address, whole, inside = _span(builder, arguments[0], element, *arguments[1:3])
         lanes = arguments[3]
@@ -246,10 +259,12 @@ def store(typing: Any, pointer: Any, index: Any, stop: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+def prefetch(typing: object, pointer: Value, index: Value) -> Value:
     """Start moving ``pointer[index]`` to the second-level cache. Any address is allowed."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
@@ -257,10 +272,14 @@ def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
-def append_above(typing: Any, values: Any, places: Any, end: Any, x: Any, at: Any, bar: Any) -> Any:
+def append_above(
+    typing: object, values: Value, places: Value, end: Value, x: Value, at: Value, bar: Value
+) -> Value:
     """Append the lanes of ``x`` above ``bar`` and their indices from ``at``; give the new end."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
         values, places, end, x, at, bar = arguments
         kept = builder.fcmp_ordered(">", x, _splat(builder, bar))
         first = _splat(builder, builder.trunc(at, _I32))

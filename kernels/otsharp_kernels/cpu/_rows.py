@@ -4,11 +4,10 @@ Every kernel that reads a cost takes a *source*: a float64 matrix, a float32 mat
 point clouds, of which ``kind`` selects one. A single compiled kernel then serves them all.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import types
 
+from .._types import Array, Value
 from ._compile import helper, reads
 from ._lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
 
@@ -30,13 +29,13 @@ SOURCE = types.Tuple(
 
 
 @helper
-def offset_of(source: Any, item: int) -> float:
+def offset_of(source: Value, item: int) -> float:
     offsets = source[5]
     return offsets[min(item, len(offsets) - 1)]
 
 
 @helper
-def _gather(matrix: Any, item: int, i: int, fresh: bool, tile: Any) -> Any:
+def _gather(matrix: Array, item: int, i: int, fresh: bool, tile: Array) -> Array:
     count, n, m = matrix.shape
     item = min(item, count - 1)
     if matrix.strides[2] == matrix.itemsize:
@@ -54,7 +53,7 @@ def _gather(matrix: Any, item: int, i: int, fresh: bool, tile: Any) -> Any:
 
 
 @helper
-def cost_row(source: Any, item: int, i: int, fresh: bool, tile: Any) -> Any:
+def cost_row(source: Value, item: int, i: int, fresh: bool, tile: Array) -> Array:
     """Point to row ``i`` as float64. ``fresh`` is false only right after row ``i - 1``."""
     kind, double, single, x, y, _ = source
     if kind == DOUBLE:
@@ -75,13 +74,13 @@ def cost_row(source: Any, item: int, i: int, fresh: bool, tile: Any) -> Any:
 
 
 @helper
-def logits(costs: Any, offset: float, rate: float, g: Any, j: int, m: int) -> Any:
+def logits(costs: Value, offset: float, rate: float, g: Array, j: int, m: int) -> Array:
     """``g - (costs - offset) * rate``, and -inf past the end of the row."""
     return load(g, j, m, -np.inf) - (load(costs, j, m, 0.0) - offset) * rate
 
 
 @helper
-def top_logit(costs: Any, offset: float, rate: float, g: Any, m: int) -> float:
+def top_logit(costs: Value, offset: float, rate: float, g: Array, m: int) -> float:
     top = other = splat(-np.inf)
     for j in range(0, m, WIDTH):
         top, other = other, larger(logits(costs, offset, rate, g, j, m), top)

@@ -4,11 +4,10 @@ Each product gives ``r = K v`` and adds ``Kᵀ (w * r**power)`` to ``columns`` i
 A ``v`` or ``w`` with no items leaves that half out.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import types
 
+from .._types import Array, Value
 from ._compile import helper, kernel, reads, writes
 from ._lanes import WIDTH, append_above, exp, load, prefetch, row, splat, sqrt, store, total
 from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
@@ -19,13 +18,13 @@ _DTYPES = {np.dtype(name): getattr(types, name) for name in ("float32", "float64
 
 
 def _absorb_dense(
-    source: Any,
+    source: Value,
     rate: float,
-    g: Any,
+    g: Array,
     floor: float,
-    shift: Any,
-    out: Any,
-    tile: Any,
+    shift: Array,
+    out: Array,
+    tile: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -52,13 +51,13 @@ _SPARSE = types.Tuple((writes(1), writes(1, types.uint32), writes(3, _INT)))
 
 @kernel(SOURCE, _REAL, reads(2), _REAL, writes(2), _SPARSE, writes(2))
 def absorb_sparse(
-    source: Any,
+    source: Value,
     rate: float,
-    g: Any,
+    g: Array,
     floor: float,
-    shift: Any,
-    sparse: Any,
-    tile: Any,
+    shift: Array,
+    sparse: Value,
+    tile: Array,
     start: int,
     stop: int,
 ) -> bool:
@@ -85,7 +84,7 @@ def absorb_sparse(
 
 
 @helper
-def _finish(dot: float, w: Any, power: int, rows: Any, item: int, i: int, last: int) -> float:
+def _finish(dot: float, w: Array, power: int, rows: Array, item: int, i: int, last: int) -> float:
     """Record a row's product, and give the factor with which it enters the column sums."""
     if i >= last:
         return 0.0
@@ -98,7 +97,9 @@ def _finish(dot: float, w: Any, power: int, rows: Any, item: int, i: int, last: 
 
 
 @helper
-def _finish_four(dots: Any, w: Any, power: int, rows: Any, item: int, i: int, last: int) -> Any:
+def _finish_four(
+    dots: Value, w: Array, power: int, rows: Array, item: int, i: int, last: int
+) -> Array:
     return (
         _finish(total(dots[0]), w, power, rows, item, i, last),
         _finish(total(dots[1]), w, power, rows, item, i + 1, last),
@@ -108,13 +109,13 @@ def _finish_four(dots: Any, w: Any, power: int, rows: Any, item: int, i: int, la
 
 
 @helper
-def _four(i: int, last: int) -> Any:
+def _four(i: int, last: int) -> Array:
     """Four row numbers from ``i``. The last row repeats where they would pass the end."""
     return i, min(i + 1, last - 1), min(i + 2, last - 1), min(i + 3, last - 1)
 
 
 @helper
-def _add_four(sums: Any, block: Any, factors: Any, j: int, m: int) -> None:
+def _add_four(sums: Value, block: Value, factors: Value, j: int, m: int) -> None:
     lanes = load(sums, j, m, 0.0) + load(block[0], j, m, 0.0) * factors[0]
     lanes += load(block[1], j, m, 0.0) * factors[1]
     lanes += load(block[2], j, m, 0.0) * factors[2]
@@ -122,7 +123,14 @@ def _add_four(sums: Any, block: Any, factors: Any, j: int, m: int) -> None:
 
 
 def _product_dense(
-    matrix: Any, v: Any, w: Any, power: int, rows: Any, columns: Any, start: int, stop: int
+    matrix: Array,
+    v: Array,
+    w: Array,
+    power: int,
+    rows: Array,
+    columns: Array,
+    start: int,
+    stop: int,
 ) -> None:
     _, n, m = matrix.shape
     for item in range(start // n, (stop + n - 1) // n):
@@ -159,7 +167,14 @@ product_dense = {
 
 @kernel(_SPARSE, *_PRODUCT)
 def product_sparse(
-    sparse: Any, v: Any, w: Any, power: int, rows: Any, columns: Any, start: int, stop: int
+    sparse: Value,
+    v: Array,
+    w: Array,
+    power: int,
+    rows: Array,
+    columns: Array,
+    start: int,
+    stop: int,
 ) -> None:
     values, places, bounds = row(sparse[0], ()), row(sparse[1], ()), sparse[2]
     n = rows.shape[1]
@@ -182,16 +197,16 @@ def product_sparse(
 
 @kernel(SOURCE, _REAL, reads(2), reads(2), *_PRODUCT, writes(2))
 def product_streamed(
-    source: Any,
+    source: Value,
     rate: float,
-    g: Any,
-    shift: Any,
-    v: Any,
-    w: Any,
+    g: Array,
+    shift: Array,
+    v: Array,
+    w: Array,
     power: int,
-    rows: Any,
-    columns: Any,
-    tile: Any,
+    rows: Array,
+    columns: Array,
+    tile: Array,
     start: int,
     stop: int,
 ) -> None:

@@ -3,10 +3,11 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cupy
 
+from .._types import Value
 from . import source
 
 
@@ -55,7 +56,7 @@ def free_bytes() -> int:
 
 
 @functools.cache
-def _loaded(device: int) -> tuple[Any, int]:
+def _loaded(device: int) -> tuple[Value, int]:
     module = cupy.RawModule(code=source.text(), options=source.OPTIONS)
     processors = cupy.cuda.Device(device).attributes["MultiProcessorCount"]
     return functools.cache(module.get_function), processors
@@ -65,6 +66,6 @@ def processors() -> int:
     return _loaded(cupy.cuda.runtime.getDevice())[1]
 
 
-def launch(name: str, blocks: int, threads: int, *arguments: Any) -> None:
+def launch(name: str, blocks: int, threads: int, *arguments: Value) -> None:
     """Python's ints and floats arrive as ``long long`` and ``double``, which the kernels take."""
     _loaded(cupy.cuda.runtime.getDevice())[0](name)((blocks,), (threads,), arguments)

@@ -5,10 +5,11 @@ Their contracts are those of otsharp's reference backend. A cost is either
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cupy
 
+from .._types import Array, Cost, DType, Weighting
 from .device import launch, processors
 
 # These repeat the constants of the .cu files.
@@ -28,32 +29,32 @@ def _over(total: int, each: int) -> int:
     return -(-total // each)
 
 
-def _or_empty(array: Any) -> Any:
+def _or_empty(array: Array) -> Array:
     return cupy.empty(0) if array is None else _c(array)
 
 
 class _Tiled(NamedTuple):
     """A cost as the kernels of tiles.cu take it, and how they divide it."""
 
-    arguments: tuple[Any, ...]
+    arguments: tuple[Array, ...]
     blocks: int
     slabs: int
     n: int
 
 
-def _shape(cost: Any) -> tuple[int, int]:
+def _shape(cost: Cost) -> tuple[int, int]:
     return (cost[0].shape[2], cost[1].shape[2]) if len(cost) == 3 else cost[0].shape[1:]
 
 
-def _transposed(cost: Any) -> tuple[Any, ...]:
+def _transposed(cost: Cost) -> tuple[Array, ...]:
     return (cost[1], cost[0], cost[2]) if len(cost) == 3 else (cost[0].mT, cost[1])
 
 
-def _item_stride(array: Any) -> int:
+def _item_stride(array: Array) -> int:
     return 0 if array.shape[0] == 1 else array.strides[0] // array.itemsize
 
 
-def _tiled(cost: Any, items: int, groups: int = 1) -> _Tiled:
+def _tiled(cost: Cost, items: int, groups: int = 1) -> _Tiled:
     (n, m), unused, no_single = _shape(cost), cupy.empty(0), cupy.empty(0, cupy.float32)
     if len(cost) == 3:
         x, y = _c(cost[0]), _c(cost[1])
@@ -74,7 +75,7 @@ def _tiled(cost: Any, items: int, groups: int = 1) -> _Tiled:
     return _Tiled((*arrays, *strides, n, m, groups, slabs, span), bands * slabs, slabs, n)
 
 
-def extent(values: Any) -> tuple[Any, Any, Any]:
+def extent(values: Array) -> tuple[Array, Array, Array]:
     items = values.shape[0]
     tiled = _tiled((values, cupy.zeros(1)), items)
     out = cupy.empty((items, tiled.slabs, 3, tiled.n))
@@ -83,7 +84,9 @@ def extent(values: Any) -> tuple[Any, Any, Any]:
     return out[:, :, 0].min(axis=(1, 2)), highs[:, 1], highs[:, 2]
 
 
-def _soft_sums(cost: Any, mode: int, reg: float, g: Any, shift: Any, x: Any) -> tuple[Any, Any]:
+def _soft_sums(
+    cost: Cost, mode: int, reg: float, g: Array, shift: Array, x: Array
+) -> tuple[Array, Array]:
     """Each row's top, log-sum-exp and scale; and its plain and costed products with ``x``."""
     items, count = g.shape[0], 0 if x is None else x.shape[1]
     groups = max(_over(count, _PAIR), 1)
@@ -98,7 +101,7 @@ def _soft_sums(cost: Any, mode: int, reg: float, g: Any, shift: Any, x: Any) -> 
     return stats, products
 
 
-def reduce(cost: Any, reg: float, g: Any, x: Any, w: Any) -> tuple[Any, ...]:
+def reduce(cost: Cost, reg: float, g: Array, x: Array, w: Array) -> tuple[Array, ...]:
     (top, log_sums, scale), rows = _soft_sums(cost, _ONLINE, reg, g, None, x)
     if w is None:
         return log_sums, *rows, None, None
@@ -107,8 +110,8 @@ def reduce(cost: Any, reg: float, g: Any, x: Any, w: Any) -> tuple[Any, ...]:
 
 
 def absorb(
-    cost: Any, reg: float, g: Any, accuracy: float, floor: float, limit: float
-) -> tuple[Any, Any] | None:
+    cost: Cost, reg: float, g: Array, accuracy: float, floor: float, limit: float
+) -> tuple[Array, Array] | None:
     if g.shape[0] * math.prod(_shape(cost)) > limit:
         return None
     shift = _soft_sums(cost, _PEAKS, reg, g, None, None)[0][0]
@@ -118,17 +121,17 @@ def absorb(
     return weigh(cost, reg, plain, floor - 200, cupy.float64), shift
 
 
-def _row_factors(rows: Any, w: Any, power: int) -> Any:
+def _row_factors(rows: Array, w: Array, power: int) -> Array:
     if power < 0:
         return w / cupy.where(rows > 0, rows, math.inf)
     return w * rows if power else w
 
 
-def _summed(parts: Any) -> Any:
+def _summed(parts: Array) -> Array:
     return parts[:, 0] if parts.shape[1] == 1 else parts.sum(axis=1)
 
 
-def product(kernel: Any, v: Any, w: Any, power: int) -> tuple[Any, Any]:
+def product(kernel: Array, v: Array, w: Array, power: int) -> tuple[Array, Array]:
     items, n, m = kernel.shape
     panels = _over(m, _OWNED * _MOST_THREADS)
     if panels > 1 and v is not None and w is not None:
@@ -147,9 +150,9 @@ def product(kernel: Any, v: Any, w: Any, power: int) -> tuple[Any, Any]:
 
 
 def stream(
-    cost: Any, reg: float, g: Any, shift: Any, v: Any, w: Any, power: int
-) -> tuple[Any, Any]:
-    def half(cost: Any, mode: int, vectors: Any) -> Any:
+    cost: Cost, reg: float, g: Array, shift: Array, v: Array, w: Array, power: int
+) -> tuple[Array, Array]:
+    def half(cost: Cost, mode: int, vectors: Array) -> Array:
         return _soft_sums(cost, mode, reg, g, shift, vectors[:, None, :])[1][0, :, 0]
 
     rows = None if v is None else half(cost, _SHIFTED, v)
@@ -158,7 +161,7 @@ def stream(
     return rows, half(_transposed(cost), _TRANSPOSED, _row_factors(rows, w, power))
 
 
-def weigh(cost: Any, reg: float, weighting: Any, floor: float, dtype: Any) -> Any:
+def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType) -> Array:
     items = weighting[0].shape[0]
     out, tiled = cupy.empty((items, *_shape(cost)), dtype), _tiled(_transposed(cost), items)
     arguments = *tiled.arguments, 1 / reg, float(floor), *map(_c, weighting), out
@@ -166,7 +169,7 @@ def weigh(cost: Any, reg: float, weighting: Any, floor: float, dtype: Any) -> An
     return out
 
 
-def pull(cost: Any, reg: float, weighting: Any) -> Any:
+def pull(cost: Cost, reg: float, weighting: Weighting) -> Array:
     items, dimension = weighting[0].shape[0], cost[0].shape[1]
     groups = _over(dimension, _AXES)
     tiled = _tiled(cost, items, groups)

@@ -1,0 +1,1 @@
+"""The experiments of Luise et al. (2018)."""

@@ -1,0 +1,1 @@
+"""Times, beside the peers and the last release."""

@@ -1,0 +1,115 @@
+"""Barycenters beside POT's: quality against time on the ellipses, and speed to the same answer."""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ot
+from scipy.spatial.distance import cdist
+from tqdm import tqdm
+
+import otsharp
+
+from .. import report
+from ..workloads import grid_nodes, unit_mass
+
+REG, SAME = 1e-3, 1e-4  # two barycenters within SAME in the 1-norm are the same answer
+PATIENCE = 12  # seconds for one run, after which no tighter tolerance is tried
+Method = Callable[..., np.ndarray]
+
+
+def timed(job: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # POT's; every answer is checked
+        start = time.perf_counter()
+        histogram = np.ravel(job())
+        return time.perf_counter() - start, histogram
+
+
+def pot_methods(inputs: np.ndarray, cost: np.ndarray) -> dict[str, Method]:
+    columns, methods = inputs.reshape(len(inputs), -1).T.copy(), {}
+    for method in "sinkhorn", "sinkhorn_stabilized":
+        methods[f"`barycenter`, {method}"] = functools.partial(
+            ot.bregman.barycenter, columns, cost, REG, method=method
+        )
+    for method in ("sinkhorn", "sinkhorn_log") if inputs.ndim == 3 else ():
+        # Its grid includes both ends, so its unit of length differs.
+        reg = REG * (len(inputs[0]) / (len(inputs[0]) - 1)) ** 2
+        methods[f"`convolutional_barycenter2d`, {method}"] = functools.partial(
+            ot.bregman.convolutional_barycenter2d, inputs, reg, method=method
+        )
+    return methods
+
+
+def race(name: str, inputs: np.ndarray, cost: Any, matrix: np.ndarray) -> list[list[str]]:
+    """Each method at the loosest of its tolerances that gives the same answer."""
+
+    def ours(stopThr: float) -> np.ndarray:
+        return otsharp.barycenter(inputs, cost, REG, loss="regularized", tol=stopThr).histogram
+
+    truth, rows, base = ours(1e-10).ravel(), [], np.nan
+    for label, method in tqdm({"otsharp": ours, **pot_methods(inputs, matrix)}.items(), name):
+        for threshold in 10.0 ** -np.arange(3, 11):
+            seconds, histogram = timed(functools.partial(method, stopThr=threshold))
+            gap = abs(histogram - truth).sum()
+            if not gap > SAME or seconds > PATIENCE:
+                break
+        base = seconds if method is ours else base
+        ratio = f"{seconds / base:.1f}×"
+        if not gap <= SAME:
+            ratio = f"not there after {ratio}"
+        rows.append([name, label, f"{seconds:.3g}", f"{gap:.0e}", ratio])
+    return rows
+
+
+def quality(images: np.ndarray, grid: otsharp.Grid, matrix: np.ndarray, out: Any) -> None:
+    columns = images.reshape(len(images), -1).T.copy()
+    jobs = {
+        "otsharp sharp": lambda: otsharp.barycenter(images, grid, REG).histogram,
+        "otsharp regularized": lambda: (
+            otsharp.barycenter(images, grid, REG, None, "regularized").histogram
+        ),
+        "POT entropic": lambda: ot.bregman.barycenter(columns, matrix, REG),
+        "POT debiased": lambda: ot.bregman.barycenter_debiased(columns, matrix, REG),
+        "POT debiased, convolutional": lambda: ot.bregman.convolutional_barycenter2d_debiased(
+            images, REG * (60 / 59) ** 2, method="sinkhorn_log"
+        ),
+    }
+    rows, (canvas, axes) = [], report.figure(1, len(jobs), size=(2.3 * len(jobs), 2.8))
+    for axis, (name, job) in zip(axes, tqdm(jobs.items())):
+        seconds, histogram = timed(job)
+        total = np.nan
+        if np.isfinite(histogram).all():
+            total = sum(report.exact_cost(histogram, image, matrix) for image in images)
+        rows.append([name, f"{total:.5f}", f"{seconds:.1f}"])
+        axis.imshow(histogram.reshape(grid.shape), "gray_r")
+        axis.set(title=name, xlabel=f"{total:.5f} in {seconds:.1f} s", xticks=[], yticks=[])
+    report.write_table(
+        out / "barycenter_quality.md", ["Method", "Exact objective", "Seconds"], rows
+    )
+    report.save(canvas, out / "barycenter_quality.png")
+
+
+def main() -> None:
+    parser = report.parser(__doc__, data=True)
+    parser.add_argument("--only", choices=["quality", "speed"])
+    options = parser.parse_args()
+    images = report.load(options.data, "ellipses")["images"].astype(float)
+    images /= images.sum(axis=(1, 2), keepdims=True)
+    grid = otsharp.Grid((60, 60), 1 / 60)
+    matrix = cdist(*[grid_nodes(grid.shape, 1 / 60)] * 2, "sqeuclidean")
+    otsharp.barycenter(images[:2], grid, REG, tol=0.1)  # loads the kernels
+    if options.only != "speed":
+        quality(images, grid, matrix, options.out)
+    if options.only == "quality":
+        return
+    rng = np.random.default_rng(1)
+    points = rng.random((2000, 2))
+    bumps = unit_mass(np.exp(-cdist(rng.random((10, 2)), points, "sqeuclidean") / 0.05))
+    dense = cdist(points, points, "sqeuclidean")
+    rows = race("ellipses", images, grid, matrix) + race("dense 2000²", bumps, dense, dense)
+    header = ["Problem", "Method", "Seconds", "Distance from the answer", "Time over otsharp's"]
+    report.write_table(options.out / "barycenter_speed.md", header, rows)

@@ -1,0 +1,153 @@
+"""Time one runner on one workload, in a process of its own, and check its gradient."""
+
+import contextlib
+import ctypes
+import functools
+import importlib.util
+import multiprocessing
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import otsharp
+from otsharp._solver._schur import Schur
+
+from .. import workloads
+from . import runners
+
+RIGHT = 1e-3  # the largest relative error of a gradient that counts
+_SECONDS = 3.0  # of repeats, after the warm-up
+_LONG = 10.0  # a first run this long is its own warm-up, unless the runner compiles
+_DENSE_ENTRIES = 2e8  # beyond these a dense solve takes over 8 GB: the CPU backend stands in
+
+
+class Case(NamedTuple):
+    name: str
+    seed: int
+    data: Path | None = None
+    scale: float = 1.0
+
+    def build(self) -> workloads.Workload:
+        return workloads.build(*self)
+
+
+class Measured(NamedTuple):
+    seconds: float = np.nan
+    megabytes: float = np.nan  # the peak, beyond the inputs
+    gradient: Any = None
+    failure: str = ""
+
+
+def _resident(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def _with_peak(job: runners.Job) -> Measured:
+    before = np.nan
+    with contextlib.suppress(OSError, AttributeError):  # Linux with glibc only
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        before = _resident("VmRSS")
+    start = time.perf_counter()
+    gradient = job()
+    seconds = time.perf_counter() - start
+    return Measured(seconds, before if np.isnan(before) else _resident("VmHWM") - before, gradient)
+
+
+def best_seconds(job: Callable[[], Any], budget: float = _SECONDS) -> float:
+    times: list[float] = []
+    while not times or sum(times) < budget:
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _child(case: Case, runner: str, pipe: Any) -> None:
+    try:
+        make = runners.RUNNERS[runner].make
+        if runner.startswith("otsharp"):
+            make(case._replace(scale=min(case.scale, 0.05)).build())()  # loads the kernels
+        job = make(case.build())
+        result = _with_peak(job)
+        if result.seconds < _LONG or "OTT" in runner:
+            result = _with_peak(job)
+        if result.seconds < _LONG:
+            result = result._replace(seconds=min(result.seconds, best_seconds(job)))
+    except Exception as error:  # a peer that fails is a result too
+        result = Measured(failure=f"failed: {type(error).__name__}")
+    pipe.send(result)
+
+
+def measure(case: Case, runner: str, limit: float = 3600) -> Measured:
+    needs, _, settings = runners.RUNNERS[runner]
+    if missing := [module for module in needs.split() if not importlib.util.find_spec(module)]:
+        return Measured(failure=f"skipped: {missing[0]} is not installed")
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    child = context.Process(target=_child, args=(case, runner, theirs))
+    with mock.patch.dict(os.environ, settings):
+        for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # they slow the peers
+            os.environ.pop(name, None)
+        child.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(limit) else Measured(failure=f"stopped after {limit:.0f} s")
+    except EOFError:
+        return Measured(failure="failed: its process died")
+    finally:
+        child.kill()
+        child.join()
+
+
+@functools.lru_cache(1)
+def _trusted(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """A dense solve on a plan that NumPy rebuilds and checks: only one such plan exists."""
+    problem = case.build()
+    support = np.atleast_2d(problem.a) > 0
+    if problem.a.shape[-1] * problem.b.shape[-1] > _DENSE_ENTRIES:
+        arguments = problem.a, problem.b, problem.cost(), problem.reg
+        return np.atleast_2d(otsharp.value_and_grad(*arguments, tol=1e-9)[1]), support
+
+    def certified_plan(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> np.ndarray:
+        found = otsharp.solve(a, b, cost, problem.reg, tol=1e-10)
+        plan = np.exp(np.maximum((found.f[:, None] + found.g - cost) / problem.reg, -600))
+        if not abs(plan.sum(1) - a).sum() + abs(plan.sum(0) - b).sum() < 1e-9:
+            raise RuntimeError(f"No trusted plan for {case}.")
+        return plan
+
+    return runners.with_cholesky(problem, certified_plan)(), support
+
+
+def gradient_error(case: Case, gradient: Any) -> float:
+    """The worst pair's relative error, on the bins with mass, where the peers have a gradient."""
+    if gradient is None:
+        return np.nan
+    trusted, support = _trusted(case)
+    pairs = zip(np.atleast_2d(gradient), trusted, support)
+    return float(np.max([np.std(x[live] - y[live]) / np.std(y[live]) for x, y, live in pairs]))
+
+
+def passes(case: Case) -> str:
+    """otsharp's passes over the kernel: the solve's, plus the gradient's for a single pair."""
+    problem = case.build()
+    solution = otsharp.solve(problem.a, problem.b, problem.cost(), problem.reg, tol=runners.TOL)
+    if np.ndim(solution.n_iter):
+        return f"{solution.n_iter.mean():.0f} a pair"
+    with mock.patch.object(Schur, "__call__", autospec=True, side_effect=Schur.__call__) as product:
+        solution.grad()
+    return f"{solution.n_iter} + {product.call_count}"
+
+
+def cells(result: Measured, error: float) -> list[str]:
+    """Seconds, peak memory and the gradient's error, for a table."""
+    if result.failure:
+        return [result.failure, "", ""]
+    verdict = "" if error <= RIGHT else " (wrong)"
+    return [f"{result.seconds:.3g}", f"{result.megabytes:.0f}", f"{error:.0e}{verdict}"]

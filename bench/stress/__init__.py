@@ -1,0 +1,1 @@
+"""Hard problems, checked against an independent oracle."""

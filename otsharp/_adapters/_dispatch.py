@@ -1,0 +1,24 @@
+"""Send a call through the adapter that its arrays need."""
+
+from collections.abc import Sequence
+
+import array_api_compat as compat
+import numpy as np
+
+from .._base import Array, is_traced
+from .._engine import Call
+from .._inputs import Arguments
+
+
+def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:
+    foreign = [array for array in arguments.arrays.values() if type(array) is not np.ndarray]
+    if any(map(compat.is_dask_array, foreign)):
+        from ._dask import run
+    elif any(map(is_traced, foreign)):
+        from ._jax import run
+    elif any(map(compat.is_torch_array, foreign)):
+        from ._torch import run
+    else:
+        return call.compute(arguments)
+    # The options are checked now, although the work may come later.
+    return run(call._replace(options=call.options.checked()), arguments)

@@ -1,0 +1,123 @@
+"""The public `barycenter` and its result."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._barycenter import Inputs, search
+from .._base import (
+    LOSSES,
+    Array,
+    ArrayLike,
+    Loss,
+    from_host,
+    one_of,
+    positive,
+    untraced,
+    whole_number,
+)
+from .._costs import CostLike
+from .._inputs import UNKNOWN, Options, check_averaged, common_mass, read_start, read_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Barycenter:
+    """The result of `barycenter`. Every field has the batch axes of the weights.
+
+    Attributes
+    ----------
+    histogram : array
+        The barycenter, with the inputs' total mass.
+    objective : array
+        The weighted mean of the loss from ``histogram`` to the inputs.
+    converged : array of bool
+    n_iter : array of int
+        Descent steps, or passes of Bregman projections.
+    history : array
+        The objective after each step, on the last axis. Descent lowers it; Bregman projections
+        raise a lower bound to it. An item that stopped early repeats its last value.
+    """
+
+    histogram: Array
+    objective: Array
+    converged: Array
+    n_iter: Array
+    history: Array
+
+
+Barycenter.__module__ = "otsharp"
+
+
+@untraced
+def barycenter(
+    histograms: ArrayLike,
+    cost: CostLike,
+    reg: float,
+    weights: ArrayLike | None = None,
+    loss: Loss = "sharp",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Barycenter | ArrayLike | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Barycenter:
+    """The histogram ``a`` that minimises ``Σ_k weights[k] * loss(a, histograms[k])``.
+
+    The sharp objective is not convex, so the result is a local minimum, and no worse than the
+    start. It is not differentiable by PyTorch or JAX.
+
+    Parameters
+    ----------
+    histograms : array
+        Shape (k, m), all of the same total mass. On a `Grid`, its shape may stand for m.
+    cost : array, Grid or PointCloud
+        Shape (n, m): its rows are the barycenter's bins.
+    reg : float
+        The strength of the entropy, in the units of the cost.
+    weights : array, optional
+        Shape (..., k), equal by default. Leading axes give a batch of barycenters. They are
+        divided by their sum, which must be positive; single weights may be negative.
+    loss : {"sharp", "regularized"}
+    tol : float, optional
+        Descent has converged once 10 steps lower the objective by at most ``tol`` of the
+        mean transport cost: by default 1e-7 times the number of bins, up to 1.5e-4.
+        Bregman projections, which serve ``"regularized"`` with no negative
+        weight, bound the mean marginal error as `solve` does.
+    max_iter : int, optional
+        The most descent steps (5,000) or passes of projections (50,000).
+    init : Barycenter or array, optional
+        Where to start. By default, the regularized barycenter of the positive weights, or
+        one at a smaller ``reg`` if its sharp objective is clearly lower.
+    backend, progress
+        As in `solve`.
+
+    Returns
+    -------
+    Barycenter
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> spikes = [[1, 0, 0, 0, 0], [0, 0, 0, 0, 1]]
+    >>> otsharp.barycenter(spikes, otsharp.Grid(5, 1.0), reg=2.0).histogram.tolist()
+    [0.0, 0.0, 1.0, 0.0, 0.0]
+    """
+    one_of("loss", loss, LOSSES)
+    tol = None if tol is None else positive("tol", tol)
+    max_iter = None if max_iter is None else whole_number("max_iter", max_iter)
+    problem = check_averaged("histograms", histograms, cost, Options(reg, backend=backend))
+    mass, layout, site = common_mass(problem.masses.columns), problem.layout, problem.site
+    shares = read_weights(problem, weights)
+    batch, shares = shares.shape[:-1], shares.reshape(-1, layout.items)
+    inputs = Inputs(problem, np.broadcast_to(np.arange(layout.items), shares.shape), shares)
+    init = init.histogram if isinstance(init, Barycenter) else init
+    start = None if init is None else read_start(problem, init, batch)
+    found, converged = search(inputs, loss, tol, max_iter, start, progress)
+    history = mass * (found.history + (0 if loss == "sharp" else problem.reg * math.log(mass)))
+    with site.scope():
+        hosted = history[:, -1], converged, found.n_iter, history
+        fields = found.histogram * mass, *(from_host(field, site.like) for field in hosted)
+        shapes = batch + layout.cores[UNKNOWN], batch, batch, batch, batch + history.shape[1:]
+        return Barycenter(*(site.home.restore(*pair) for pair in zip(fields, shapes)))

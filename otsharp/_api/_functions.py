@@ -1,0 +1,268 @@
+"""The public functions on one pair of histograms, or on a batch of pairs."""
+
+from typing import TypedDict, Unpack, overload
+
+from .._adapters import dispatch
+from .._base import LOSSES, Array, ArrayLike, Loss, Wrt, one_of, untraced
+from .._costs import CostLike
+from .._engine import Call, record_of
+from .._inputs import Options, crossed, read_arguments, wanted
+from ._solution import Solution, record_in
+
+
+class _Shared(TypedDict, total=False):
+    tol: float | None
+    max_iter: int | None
+    init: Solution | None
+    backend: str | None
+    progress: bool
+
+
+@untraced
+def solve(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find the entropic plan ``T = argmin <T, M> + reg * Σ T (log T - 1)`` from ``a`` to ``b``.
+
+    Parameters
+    ----------
+    a, b : array or None
+        Histograms of shapes (..., n) and (..., m), with equal total mass. None is uniform.
+        Leading axes of ``a``, ``b`` and ``cost`` are batch axes, and broadcast.
+    cost : array, Grid or PointCloud
+        The cost ``M``, of shape (..., n, m). ``+inf`` forbids a pair.
+    reg : float
+        The strength of the entropy, in the units of the cost.
+    tol : float, optional
+        The bound on ``‖T1 - a‖₁ + ‖Tᵀ1 - b‖₁`` over the total mass: by default 1e-8 in float64
+        and 1e-5 in float32. The gradient's linear solve is held to a matching accuracy.
+    max_iter : int, optional
+        The most passes over the kernel for the solve, and again for a gradient: 50,000 by default.
+    init : Solution, optional
+        The solution of a nearby problem of the same shape, to start from.
+    backend : str, optional
+        One of `available_backends`. By default the inputs decide.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Solution
+        With arrays of the caller's library, device and float dtype.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any item stops short of ``tol``.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> s = otsharp.solve([0.2, 0.3, 0.5], [0.6, 0.4], [[0, 2], [1, 1], [3, 0]], reg=0.5)
+    >>> print(f"{s.sharp:.6f} {s.regularized:.6f} {s.converged}")
+    0.608705 -0.541399 True
+    """
+    options = Options(reg, tol, max_iter, backend, progress)
+    return Solution(record_of(read_arguments(a, b, cost), options, record_in(init)))
+
+
+@untraced
+def sharp(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Array:
+    """The sharp Sinkhorn distance ``<T, M>``: the cost of the entropic plan, without its entropy.
+
+    The arguments are those of `solve`. PyTorch and JAX can differentiate the result.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> print(f"{otsharp.sharp(None, None, [[0, 1], [1, 0]], reg=1.0):.6f}")  # 1 / (1 + e)
+    0.268941
+    """
+    call = Call("sharp", Options(reg, tol, max_iter, backend, progress), record_in(init))
+    return dispatch(call, read_arguments(a, b, cost))[0]
+
+
+@untraced
+def regularized(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Array:
+    """The entropic objective ``<T, M> + reg * Σ T (log T - 1)`` at its minimum.
+
+    The arguments are those of `solve`. PyTorch and JAX can differentiate the result.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> float(otsharp.regularized(None, None, [[3.0]], reg=0.5))
+    2.5
+    """
+    call = Call("regularized", Options(reg, tol, max_iter, backend, progress), record_in(init))
+    return dispatch(call, read_arguments(a, b, cost))[0]
+
+
+@untraced
+def plan(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Array:
+    """The entropic plan ``T``, of shape (..., n, m).
+
+    The arguments are those of `solve`. PyTorch and JAX can differentiate the result.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> otsharp.plan([0.3, 0.7], [0.6, 0.4], [[0, float("inf")], [1, 0]], 0.1).round(6).tolist()
+    [[0.3, 0.0], [0.3, 0.4]]
+    """
+    call = Call("plan", Options(reg, tol, max_iter, backend, progress), record_in(init))
+    return dispatch(call, read_arguments(a, b, cost))[0]
+
+
+@overload
+def value_and_grad(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    loss: Loss = ...,
+    wrt: Wrt = ...,
+    **options: Unpack[_Shared],
+) -> tuple[Array, Array]: ...
+
+
+@overload
+def value_and_grad(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    loss: Loss = ...,
+    wrt: tuple[Wrt, ...] = ...,
+    **options: Unpack[_Shared],
+) -> tuple[Array, tuple[Array, ...]]: ...
+
+
+@untraced
+def value_and_grad(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: float,
+    loss: Loss = "sharp",
+    wrt: Wrt | tuple[Wrt, ...] = "a",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> tuple[Array, Array]:
+    """A loss and its exact gradient, from one solve and one linear system.
+
+    The other arguments are those of `solve`.
+
+    Parameters
+    ----------
+    loss : {"sharp", "regularized"}
+    wrt : {"a", "b", "cost", "x", "y"} or a tuple of them
+        ``"x"`` and ``"y"`` are the points of a `PointCloud`.
+
+    Returns
+    -------
+    value : array
+        One per item of the batch.
+    gradient : array, or a tuple if ``wrt`` is one
+        In the shape of its argument, summed over the axes that were broadcast. Gradients in
+        ``a`` and ``b`` sum to 0, since the total mass is fixed. At an empty bin, that of
+        ``"sharp"`` is the finite one-sided derivative and that of ``"regularized"`` is -inf.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> value, grad = otsharp.value_and_grad([0.5, 0, 0.5], [0, 1, 0], otsharp.Grid(3, 1.0), 0.1)
+    >>> float(value), grad.round(4).tolist()
+    (1.0, [0.3333, -0.6667, 0.3333])
+    """
+    arguments, options = read_arguments(a, b, cost), Options(reg, tol, max_iter, backend, progress)
+    call = Call(one_of("loss", loss, LOSSES), options, record_in(init), wanted(arguments.kind, wrt))
+    value, *gradients = dispatch(call, arguments)
+    return value, gradients[0] if isinstance(wrt, str) else tuple(gradients)
+
+
+@untraced
+def pairwise(
+    A: ArrayLike,
+    B: ArrayLike,
+    cost: CostLike,
+    reg: float,
+    loss: Loss = "sharp",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Array:
+    """The loss between every histogram of ``A`` and every one of ``B``.
+
+    Beyond the result, memory does not grow with the number of pairs. PyTorch and JAX can
+    differentiate it. The other arguments are those of `solve`.
+
+    Parameters
+    ----------
+    A, B : array
+        Stacks of shapes (p, n) and (q, m). On a `Grid`, its shape may stand for n and m.
+    loss : {"sharp", "regularized"}
+
+    Returns
+    -------
+    array
+        Of shape (p, q).
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> otsharp.pairwise([[1, 0, 0], [0, 1, 0]], [[0, 0, 1]], otsharp.Grid(3, 1.0), 0.1).tolist()
+    [[4.0], [1.0]]
+    """
+    options = Options(reg, tol, max_iter, backend, progress)
+    call = Call(one_of("loss", loss, LOSSES), options, record_in(init))
+    return dispatch(call, crossed(A, B, cost))[0]

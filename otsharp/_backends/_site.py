@@ -1,0 +1,45 @@
+"""Where one call's work is done, and how the caller's arrays get there."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import Array, Home, as_float, device, namespace, widest_float
+from ._registry import choose_backend
+
+
+class Site:
+    """A backend and a device. ``like`` is an array there, of the widest float that it has."""
+
+    def __init__(self, backend: str | None, home: Home) -> None:
+        self.backend, self.home = choose_backend(backend, home.sample), home
+        with self.scope():
+            seed = home.xp.zeros((1,), dtype=home.xp.float32, device=device(home.sample))
+            seed = self.backend.receive(seed)
+            self.xp = namespace(seed)
+            self.like = self.xp.astype(seed, widest_float(seed))
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Around all work here. Logs of empty bins are meant to be -inf."""
+        with self.backend.scope(self.home.sample), np.errstate(all="ignore"):
+            yield
+
+    def receive(self, array: Array, widen: bool = True) -> Array:
+        """One of the caller's arrays on the backend, as floats."""
+        array = np.asarray(array) if isinstance(array, np.ndarray) else array
+        if type(array) is not np.ndarray:
+            array = self.backend.receive(as_float(array))
+        elif type(self.like) is np.ndarray:
+            array = as_float(array)
+        else:
+            array = self._upload(as_float(array))
+        return self.xp.astype(array, self.like.dtype, copy=False) if widen else array
+
+    def _upload(self, array: np.ndarray) -> Array:
+        wide = array.dtype == np.float64
+        array = np.require(array, requirements=["C", "W"])
+        return self.xp.asarray(
+            array, dtype=self.like.dtype if wide else None, device=device(self.like)
+        )

@@ -1,0 +1,46 @@
+"""What each barycenter of a batch averages, and what a search finds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array, from_host, namespace, take
+from .._inputs import Problem
+
+
+class Inputs(NamedTuple):
+    """Barycenter ``i`` averages the problem's histograms ``members[i]`` under ``weights[i]``."""
+
+    problem: Problem
+    members: np.ndarray
+    weights: np.ndarray  # each row sums to 1
+
+    def take(self, items: np.ndarray) -> "Inputs":
+        return Inputs(self.problem, self.members[items], self.weights[items])
+
+    @property
+    def histograms(self) -> Array:
+        """One row for each pair of a barycenter and a member."""
+        return take(self.problem.masses.columns.shares, self.members.ravel())
+
+    def mean(self, rows: Array, weights: Array = None) -> Array:
+        """The weighted mean, for each barycenter, of one row or number for each pair."""
+        xp = namespace(rows)
+        weights = from_host(self.weights, rows) if weights is None else weights
+        mean = (weights[:, None, :] @ xp.reshape(rows, (*self.weights.shape, -1)))[:, 0, :]
+        return mean if rows.ndim > 1 else mean[:, 0]
+
+
+class Found(NamedTuple):
+    histogram: Array
+    history: np.ndarray  # (items, steps); the last is the objective at `histogram`
+    error: np.ndarray  # what `tol` bounds
+    n_iter: np.ndarray
+
+
+Report = Callable[[np.ndarray], None] | None  # told the objectives after each step
+
+
+def padded(history: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(history, ((0, 0), (0, length - history.shape[1])), mode="edge")

@@ -1,0 +1,60 @@
+"""What every layer uses: array helpers, array libraries, reading and checking values, warnings.
+
+Nothing here knows of transport.
+"""
+
+from ._arrays import (
+    assign,
+    clamp,
+    device,
+    finite_or,
+    from_host,
+    full,
+    identity,
+    merge,
+    namespace,
+    norm1,
+    pick,
+    precision,
+    ratio,
+    read_only,
+    take,
+    take_shared,
+    to_host,
+)
+from ._checks import flag, one_of, positive, refuse, require_finite, whole_number
+from ._home import Home, gather, mixed_libraries
+from ._libraries import (
+    Axis,
+    Loose,
+    Rounding,
+    as_float,
+    concrete,
+    device_kind,
+    is_traced,
+    rounding_of,
+    snapshot,
+    untraced,
+    widest_float,
+)
+from ._memory import available_bytes, require_memory
+from ._progress import progress_bar
+from ._reading import axes_of, is_sparse, kept, place, read, require_aligned
+from ._types import (
+    COLUMNS,
+    LOSSES,
+    ROWS,
+    SIDES,
+    Array,
+    ArrayLike,
+    DType,
+    Loss,
+    Metric,
+    Namespace,
+    Pair,
+    Shape,
+    Side,
+    Unchecked,
+    Wrt,
+)
+from ._warnings import ConvergenceWarning, Shortfall, collecting, warn

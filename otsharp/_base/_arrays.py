@@ -1,0 +1,159 @@
+"""Small helpers over the Array API."""
+
+import math
+from typing import NamedTuple
+
+import array_api_compat as compat
+import numpy as np
+
+from ._types import Array, DType, Namespace
+
+
+class _NumPy:
+    """NumPy, minus the Python wrappers that dominate the time of a small problem."""
+
+    sum = staticmethod(np.add.reduce)
+    max = staticmethod(np.maximum.reduce)
+    min = staticmethod(np.minimum.reduce)
+
+    @staticmethod
+    def reshape(array: Array, shape: tuple[int, ...]) -> Array:
+        return array.reshape(shape)
+
+    @staticmethod
+    def astype(array: Array, dtype: DType, copy: bool = True) -> Array:
+        return array.astype(dtype, copy=copy)
+
+    def __getattr__(self, name: str) -> object:
+        value = getattr(np, name)
+        setattr(self, name, value)
+        return value
+
+
+_NUMPY = _NumPy()
+
+
+def namespace(array: Array) -> Namespace:
+    """The functions for this array. Reductions must be given their ``axis``."""
+    return _NUMPY if type(array) is np.ndarray else compat.array_namespace(array)
+
+
+def device(array: Array) -> object:
+    return None if type(array) is np.ndarray else compat.device(array)
+
+
+def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
+    return namespace(like).full(shape, value, dtype=like.dtype, device=device(like))
+
+
+def identity(size: int, like: Array) -> Array:
+    return namespace(like).eye(size, dtype=like.dtype, device=device(like))
+
+
+def to_host(array: Array) -> np.ndarray:
+    """The array in NumPy, without a copy if it is on the CPU. A GPU is synchronised."""
+    if isinstance(array, np.ndarray | np.generic):
+        return np.asarray(array)
+    if compat.is_cupy_array(array):
+        return array.get()
+    if compat.is_torch_array(array):
+        return array.numpy(force=True)
+    if compat.is_jax_array(array):
+        return np.asarray(array)
+    try:
+        return np.from_dlpack(array)
+    except (BufferError, RuntimeError):
+        return np.from_dlpack(array, device="cpu")
+
+
+def from_host(values: np.ndarray, like: Array) -> Array:
+    """Host values beside ``like``; floats take its dtype."""
+    dtype = like.dtype if values.dtype.kind == "f" else None
+    return namespace(like).asarray(values, dtype=dtype, device=device(like))
+
+
+def take(array: Array, items: np.ndarray) -> Array:
+    """``array[items]``, as a view where they are consecutive."""
+    first, count = int(items[0]), len(items)
+    if count == 1 or (items[-1] - first == count - 1 and (items[1:] > items[:-1]).all()):
+        return array[first : first + count, ...]
+    if type(array) is np.ndarray:
+        return array[items]  # `np.take` would first copy all of a strided array
+    return namespace(array).take(array, from_host(items, array), axis=0)
+
+
+def take_shared(array: Array, items: np.ndarray) -> Array:
+    """Like `take`, but what all the items share stays one item."""
+    if array.shape[0] == 1:
+        return array
+    return take(array, items[:1] if (items == items[0]).all() else items)
+
+
+def pick(array: Array, second: Array | None, third: Array) -> Array:
+    """Each item's entries at these places on the last two axes. None keeps all of the second."""
+    xp = namespace(third)
+    items, every = (xp.arange(k, dtype=third.dtype, device=device(third)) for k in array.shape[:2])
+    second = every[None, :] if second is None else second
+    return array[items[:, None, None], second[:, :, None], third[:, None, :]]
+
+
+def merge(array: Array, items: np.ndarray, values: Array) -> Array:
+    """A copy of ``array`` with ``values`` at ``items``."""
+    count = array.shape[0]
+    order = np.arange(count)
+    order[items] = count + np.arange(len(items))
+    return take(namespace(array).concat([array, values]), order)
+
+
+def assign(array: Array, index: tuple[int | slice, ...], values: Array) -> Array:
+    """``array[index] = values``, in place where the library allows it."""
+    if type(array) is np.ndarray:
+        array[index] = values
+        return array
+    import array_api_extra as xpx
+
+    return xpx.at(array, index).set(values)
+
+
+def read_only(array: Array) -> Array:
+    if isinstance(array, np.ndarray):
+        array.flags.writeable = False
+    return array
+
+
+def clamp(array: Array, low: float, high: float) -> Array:
+    xp = namespace(array)
+    return xp.minimum(xp.maximum(array, low), high)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """``top / bottom``, and 0 where ``bottom`` is not positive."""
+    return top / namespace(bottom).where(bottom > 0, bottom, math.inf)
+
+
+def norm1(vectors: Array) -> Array:
+    xp = namespace(vectors)
+    return xp.sum(xp.abs(vectors), axis=-1)
+
+
+def finite_or(array: Array, fill: Array | float) -> Array:
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, fill)
+
+
+class Precision(NamedTuple):
+    """The limits of the dtype that the solver works in."""
+
+    eps: float
+    tiny: float  # added to keep a logarithm finite
+    lowest: float  # the least exponent whose exp is a normal number
+    negligible: float  # a share of the mass below which a bin is solved for as if empty
+    reach: float  # how far potentials may move from a kernel's, in units of reg
+
+
+_DOUBLE = Precision(2.0**-52, 1e-290, -708.0, 1e-20, 30.0)
+_SINGLE = Precision(2.0**-23, 1e-36, -87.0, 1e-12, 8.0)
+
+
+def precision(array: Array) -> Precision:
+    return _DOUBLE if array.dtype == namespace(array).float64 else _SINGLE

@@ -1,0 +1,78 @@
+"""Refuse a bad value, by its name and its place."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Sequence
+from typing import NoReturn, TypeVar
+
+import numpy as np
+
+from ._arrays import namespace, to_host
+from ._libraries import concrete, is_array
+from ._reading import place
+from ._types import Array, Unchecked
+
+_Name = TypeVar("_Name", bound=str)
+
+
+def positive(name: str, value: Unchecked) -> float:
+    """A positive finite number, from a Python scalar or an array with no axes."""
+    if type(value) is not float:
+        scalar = isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)
+        kind = str(getattr(value, "dtype", type(value)))
+        if not scalar or "bool" in kind or "complex" in kind:
+            raise TypeError(f"{name} must be one real number, got {value!r}.")
+        try:
+            fixed = not getattr(value, "requires_grad", False)
+            value = float(concrete(name, value) if is_array(value) else value) if fixed else None
+        except (TypeError, RuntimeError):
+            value = None
+        if value is None:
+            raise TypeError(
+                f"{name} must be a constant: there is no derivative in it, and it cannot be "
+                "traced. Pass a Python float. Under jax.jit, make it a static argument."
+            )
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}.")
+    return value
+
+
+def whole_number(name: str, value: Unchecked, default: int | None = None) -> int:
+    if value is None and default is not None:
+        return default
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, got {value}.")
+    return operator.index(value)
+
+
+def one_of(name: str, value: Unchecked, allowed: Sequence[_Name]) -> _Name:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {list(allowed)}, got {value!r}.")
+    return allowed[allowed.index(value)]
+
+
+def flag(name: str, value: Unchecked) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def refuse(
+    name: str, array: Array, is_bad: Callable[[np.ndarray], np.ndarray], rule: str
+) -> NoReturn:
+    """Name the first entry that breaks a rule."""
+    values = to_host(array)
+    index = np.unravel_index(np.argmax(is_bad(values)), values.shape)
+    value = "NaN" if np.isnan(values[index]) else values[index]
+    raise ValueError(f"{place(name, index)} is {value}, but {rule}.")
+
+
+def require_finite(name: str, array: Array) -> None:
+    xp = namespace(array)
+    if not to_host(xp.all(xp.isfinite(array))):
+        refuse(name, array, lambda values: ~np.isfinite(values), f"{name} must be finite")

@@ -1,0 +1,156 @@
+"""Tell array libraries, devices and dtypes apart."""
+
+import functools
+import sys
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import array_api_compat as compat
+import numpy as np
+
+from ._arrays import device, namespace
+from ._types import Array, DType
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+_DIFFERENTIABLE = "only sharp, regularized, plan and pairwise can be differentiated"
+
+
+class Axis(NamedTuple):
+    """What pandas, Polars or xarray call an axis, and the places along it."""
+
+    name: Hashable = None
+    labels: list[Hashable] | None = None
+
+
+class Loose(np.ndarray):
+    """Numbers from a list or a table, which have no say in the results' library or dtype."""
+
+    axes: tuple[Axis, ...] = ()  # their labels
+
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[object]]:
+        return list, (self.tolist(),)  # no pickle names a private class
+
+
+def is_array(value: object) -> bool:
+    return type(value) is np.ndarray or compat.is_array_api_obj(value)
+
+
+def is_traced(value: object) -> bool:
+    """Whether one of JAX's transformations stands in for this array."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Keep ``torch.compile`` out of a function: it would rewrite our NumPy code too."""
+
+    @functools.wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        if "torch._dynamo" in sys.modules:
+            return sys.modules["torch"].compiler.disable(function)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return call
+
+
+def device_kind(array: Array) -> str:
+    """``"cpu"``, ``"cuda"`` or ``"other"``."""
+    if compat.is_torch_array(array):
+        kind = array.device.type
+    elif compat.is_jax_array(array):
+        kind = next(iter(array.devices())).platform.replace("gpu", "cuda")
+    else:
+        kind = {1: "cpu", 2: "cuda", 13: "cuda"}.get(int(array.__dlpack_device__()[0]))
+    return kind if kind in ("cpu", "cuda") else "other"
+
+
+def widest_float(array: Array) -> DType:
+    """float64, unless the array's library or device has none."""
+    xp = namespace(array)
+    if type(array) is np.ndarray or compat.is_cupy_array(array):
+        return xp.float64
+    floats = xp.__array_namespace_info__().dtypes(device=device(array), kind="real floating")
+    return floats.get("float64", xp.float32)
+
+
+def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
+    """Refuse what only the adapters can take, so that no derivative is silently 0."""
+    if compat.is_dask_array(array):
+        raise TypeError(
+            f"{name} is a Dask array, which only sharp, regularized, plan, value_and_grad and "
+            "pairwise take. Call `.compute()` on it."
+        )
+    if is_traced(array):
+        raise TypeError(f"{name} is traced by JAX, but {why}. Call this outside jit and grad.")
+    if compat.is_jax_array(array) and len(array.devices()) > 1:
+        # Gathered on the default device, where JAX lets the results meet any sharding.
+        return sys.modules["jax"].numpy.asarray(np.asarray(array))
+    if not compat.is_torch_array(array):
+        return array
+    torch = sys.modules["torch"]
+    tangent = torch.autograd.forward_ad.unpack_dual(array).tangent
+    if (array.requires_grad and torch.is_grad_enabled()) or tangent is not None:
+        raise TypeError(f"{name} requires grad, but {why}. Pass `{name}.detach()`.")
+    if array.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense array, got {array.layout}. Call `.to_dense()`.")
+    if array.is_meta:
+        raise TypeError(f"{name} is a meta tensor, which holds no numbers. Pass a real one.")
+    if torch._C._functorch.is_legacy_batchedtensor(array):
+        raise TypeError(f"{name} is vectorized by autograd. Use torch.func.jacrev in its place.")
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    if torch.jit.is_tracing() or (proxies and proxies.get_proxy_mode()):
+        raise TypeError(
+            f"{name} is being traced by PyTorch, which would record otsharp's result as a "
+            "constant. Call otsharp outside make_fx, export and jit.trace, or use torch.compile."
+        )
+    if torch._C._functorch.is_batchedtensor(array):
+        raise TypeError(f"{name} is mapped by vmap, but {why}. Give it batch axes instead.")
+    return array.detach()
+
+
+def snapshot(array: Array) -> Array:
+    """A NumPy argument as it is now, for work that is done later. Broadcast axes stay so."""
+    if not isinstance(array, np.ndarray):
+        return array
+    copy = array[(*(slice(None if step else 1) for step in array.strides), ...)].copy(order="K")
+    return copy if copy.shape == array.shape else np.broadcast_to(copy, array.shape, subok=True)
+
+
+class Rounding(NamedTuple):
+    """The spacing of a dtype's numbers: relative, and at its least."""
+
+    eps: float = 0.0
+    least: float = 0.0
+
+    @property
+    def double(self) -> bool:
+        return self.eps < 1e-10
+
+
+def rounding_of(array: Array) -> Rounding:
+    if not float_bits("", array):
+        return Rounding()
+    limits = namespace(array).finfo(array.dtype)
+    return Rounding(float(limits.eps), float(limits.eps) * float(limits.smallest_normal))
+
+
+def float_bits(name: str, array: Array) -> int:
+    """The width of a float array, and 0 for integers."""
+    if type(array) is np.ndarray:
+        return 8 * array.dtype.itemsize if array.dtype.kind == "f" else 0
+    xp = namespace(array)
+    if xp.isdtype(array.dtype, "real floating") and xp.finfo(array.dtype).bits >= 16:
+        return xp.finfo(array.dtype).bits
+    if xp.isdtype(array.dtype, ("integral", "bool")):
+        return 0
+    raise TypeError(f"{name} must be real numbers of 16 bits or more, got dtype {array.dtype}.")
+
+
+def as_float(array: Array) -> Array:
+    """The array in float32 or float64, without a copy if it already is."""
+    xp = namespace(array)
+    if array.dtype == xp.float64 or array.dtype == xp.float32:
+        return array
+    return xp.astype(array, xp.float32 if float_bits("", array) else widest_float(array))

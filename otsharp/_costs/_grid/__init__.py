@@ -1,0 +1,1 @@
+"""Histograms on the nodes of a grid."""

@@ -1,0 +1,119 @@
+"""The public `Grid`, and its kind."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backends import Site
+from ..._base import Shape, Side, Unchecked, kept, positive, untraced, whole_number
+from .._kind import COST, Arrays, Kind, Loaded, Shapes
+from .._matrix import describe
+from .._public import Described
+from ._separable import Separable
+
+
+def _is_sequence(value: Unchecked) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def _look_like_ticks(sides: Unchecked) -> bool:
+    steps = np.diff(values := np.asarray(sides)) if len(sides) > 2 else np.zeros(1)
+    if steps.dtype.kind not in "iuf" or not (all(steps > 0) or all(steps < 0)):
+        return False
+    return bool(values.min() < 1 or (values % 1).any() or len(values) > 12)
+
+
+@dataclass(frozen=True, init=False)
+class Grid(Described):
+    """The squared Euclidean distance between the nodes of a regular grid.
+
+    Histograms on it come flat, in C order, or shaped like the grid, and results return the
+    same way. The cost matrix is never formed.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The number of nodes along each axis.
+    spacing : float or tuple of float, optional
+        The step between nodes, for all axes or for each. By default the grid spans the unit
+        cube, ends included.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> grid = otsharp.Grid((2, 3), spacing=1.0)
+    >>> float(otsharp.sharp([[1, 0, 0], [0, 0, 0]], [[0, 0, 0], [0, 0, 1]], grid, 0.1))
+    5.0
+    """
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+
+    @untraced
+    def __init__(
+        self, shape: int | Iterable[int], spacing: float | Iterable[float] | None = None
+    ) -> None:
+        given, steps = kept(shape), kept(spacing)
+        given = given if _is_sequence(given) else [given]
+        listed = [*given, *(steps if _is_sequence(steps) else ())]
+        if any(map(_is_sequence, listed)) or _look_like_ticks(given):
+            raise TypeError(
+                "A Grid takes the number of nodes along each axis and the steps between them, "
+                "such as Grid((20, 30), spacing=0.5), not coordinates. For nodes at given places, "
+                "use PointCloud(nodes, nodes)."
+            )
+        sides = tuple(whole_number("Each side of a Grid's shape", side) for side in given)
+        if not sides:
+            raise ValueError("A Grid's shape needs at least one axis, got ().")
+        if steps is None:
+            steps = [1 / max(side - 1, 1) for side in sides]
+        elif not _is_sequence(steps):
+            steps = [steps] * len(sides)
+        if len(steps) != len(sides):
+            raise ValueError(
+                f"spacing must be one number or one for each of {len(sides)} axes, got {steps}."
+            )
+        steps = tuple(positive("spacing", step) for step in steps)
+        if max(step * side for step, side in zip(steps, sides)) > 1e150:
+            raise ValueError(f"spacing={steps} overflows when squared. Use a larger unit.")
+        self.__setstate__({"shape": sides, "spacing": steps})
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return math.prod(self.shape)
+
+
+# Pickles name a class by its module, and only the public one is promised to stay.
+Grid.__module__ = "otsharp"
+
+
+@dataclass(frozen=True)
+class _GridKind(Kind):
+    grid: Grid
+    title, one_space = "Grid", True
+
+    def rebuild(self, arrays: Arrays) -> Grid:
+        return self.grid
+
+    def cores(self, shapes: Shapes) -> Shapes:
+        return {COST: (self.grid.size, self.grid.size)}
+
+    def load(self, site: Site, arrays: Arrays, batches: Shapes, reg: float) -> Loaded:
+        return Loaded(Separable(site.backend, self.grid.shape, self.grid.spacing, site.like))
+
+    def forms(self, size: int) -> list[Shape]:
+        return [self.grid.shape, (size,)]
+
+    def misfit(self, side: Side, size: int) -> str:
+        return f"which does not fit the grid: it must end in {self.grid.shape} or in {size}"
+
+    def bin_roles(self, side: Side, core: Shape) -> list[str]:
+        return ["nodes"] if len(core) == 1 else [f"grid axis {k}" for k in range(len(core))]
+
+
+@describe.register
+def _describe(cost: Grid) -> tuple[Kind, Arrays]:
+    return _GridKind(cost), {}

@@ -1,0 +1,127 @@
+"""The squared distance on a grid, one axis at a time.
+
+The row-normalised plan is a product of one stochastic factor per axis. Each factor is a batch
+of one-dimensional problems, one per line of the grid, so the point-cloud primitives serve it,
+and each factor can absorb its own potentials although the grid as a whole cannot.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._backends import Backend, Points, row_factors
+from ..._base import Array, from_host, full, namespace
+from .. import _gibbs
+from .._cloud._distances import STORED_ENTRIES, Distances
+from .._cost import Kernel, Sums
+from .._entries import Entries
+
+
+def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
+    points = from_host(coordinates[None], like)
+    return Distances(backend, Points(points, points, True), float((coordinates[:, -1] ** 2).sum()))
+
+
+class Separable:
+    """A `Cost` that is the same for all items: the squared distance between a grid's nodes."""
+
+    offset = 0.0
+
+    def __init__(
+        self, backend: Backend, sides: Sequence[int], steps: Sequence[float], like: Array
+    ) -> None:
+        self.backend, self._like = backend, like
+        self._ticks = [step * np.arange(side) for side, step in zip(sides, steps) if side > 1]
+        self._ticks = self._ticks or [np.zeros(1)]
+        self._sides = [len(ticks) for ticks in self._ticks]
+        self._axes = [_cloud(backend, ticks[None], like) for ticks in self._ticks]
+        size = math.prod(sides)
+        self.shape = size, size
+        self.spread = sum(axis.spread for axis in self._axes)
+        self._terms = size * sum(self._sides)
+        self.work = self._terms / 4 + 16 * size
+        self.footprint = min(self._terms, 64 * len(self._sides) * size)
+
+    def transposed(self) -> "Separable":
+        return self
+
+    def take(self, *items: np.ndarray) -> "Separable":
+        return self
+
+    def gains_from(self, n: int, m: int) -> bool:
+        return n * m <= max(min(2 * self._terms, STORED_ENTRIES), self._terms / 16)
+
+    def explicit(self) -> Entries:
+        return self._nodes
+
+    @functools.cached_property
+    def _nodes(self) -> Entries:
+        nodes = np.stack(np.meshgrid(*self._ticks, indexing="ij"))
+        return _cloud(self.backend, nodes.reshape(len(nodes), -1), self._like)
+
+    def _layout(self, axis: int) -> tuple[int, int, int]:
+        sides = self._sides
+        return math.prod(sides[:axis]), sides[axis], math.prod(sides[axis + 1 :])
+
+    def _to_lines(self, stack: Array, axis: int) -> Array:
+        """(items, k, nodes) as (lines, k, side), and likewise without the k."""
+        if stack is None:
+            return None
+        xp, (outer, side, inner), middle = namespace(stack), self._layout(axis), stack.shape[1:-1]
+        spread = xp.reshape(stack, (stack.shape[0], -1, outer, side, inner))
+        return xp.reshape(xp.permute_dims(spread, (0, 2, 4, 1, 3)), (-1, *middle, side))
+
+    def _from_lines(self, lines: Array, axis: int) -> Array:
+        xp, (outer, side, inner), middle = namespace(lines), self._layout(axis), lines.shape[1:-1]
+        spread = xp.reshape(lines, (-1, outer, inner, math.prod(middle), side))
+        return xp.reshape(xp.permute_dims(spread, (0, 3, 1, 4, 2)), (-1, *middle, self.shape[0]))
+
+    def _through(self, axis: int, plain: Array, costed: Array, count: int) -> Array:
+        """Products by the factors so far, then by them times their costs, after one more."""
+        xp, (plain, costed) = namespace(plain), (plain, costed[:, :count, :])
+        if plain.shape[1] > count:
+            plain, costed = plain[:, :count, :], costed + plain[:, count:, :]
+        return self._from_lines(xp.concat([plain, costed], axis=1), axis)
+
+    def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
+        k, last = 0 if x is None else x.shape[1], len(self._axes) - 1
+        potentials, count = [], 0 if w is None else w.shape[1]
+        for axis, cost in enumerate(self._axes):
+            potentials.append(self._to_lines(g, axis))
+            weights = self._to_lines(w, axis) if axis == last else None
+            sums = cost.reduce(reg, potentials[axis], self._to_lines(x, axis), weights)
+            g = self._from_lines(sums.log_sums, axis)
+            if k:
+                x = self._through(axis, sums.rows, sums.rows_costed, k)
+        for axis in range(last, -1, -1) if count else ():
+            if axis < last:
+                sums = self._axes[axis].reduce(reg, potentials[axis], w=self._to_lines(w, axis))
+            w = self._through(axis, sums.columns, sums.columns_costed, count)
+        rows = (x[:, :k, :], x[:, k:, :]) if k else (None, None)
+        return Sums(g, *rows, *((w[:, :count, :], w[:, count:, :]) if count else (None, None)))
+
+    def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
+        if max(self._sides) ** 2 <= STORED_ENTRIES:
+            gibbs = _gibbs.kernel(self._axes, reg, g, a, floor)
+            if gibbs is not None:
+                return gibbs
+        factors, last = [], len(self._axes) - 1
+        for axis, cost in enumerate(self._axes):
+            needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
+            factor = cost.kernel(reg, self._to_lines(g, axis), needed, accuracy / (last + 1), floor)
+            factors.append(factor.product)
+            g = self._from_lines(factor.shift, axis)
+
+        def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
+            for axis in range(last + 1) if v is not None else ():
+                v = self._from_lines(factors[axis](self._to_lines(v, axis), None, 0)[0], axis)
+            if w is None:
+                return v, None
+            w = row_factors(v, w, power)
+            for axis in range(last, -1, -1):
+                w = self._from_lines(factors[axis](None, self._to_lines(w, axis), 0)[1], axis)
+            return v, w
+
+        return Kernel(g, product)

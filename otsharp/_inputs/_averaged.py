@@ -1,0 +1,84 @@
+"""Check what a barycenter averages, its weights and its start."""
+
+import math
+
+import numpy as np
+
+from .._base import (
+    COLUMNS,
+    ROWS,
+    Array,
+    ArrayLike,
+    Pair,
+    Shape,
+    place,
+    require_finite,
+    take,
+    to_host,
+)
+from .._costs import CostLike, Operand
+from ._arguments import UNKNOWN, Options, read_arguments
+from ._labels import align, batch_roles
+from ._layout import bins_of, fitted
+from ._masses import Histograms, normalised
+from ._problem import Problem, check
+
+
+def check_averaged(name: str, histograms: ArrayLike, cost: CostLike, options: Options) -> Problem:
+    """The inputs of a barycenter, as the columns' masses of a problem."""
+    if histograms is None:
+        raise TypeError(f"{name} must be a stack of histograms, got None.")
+    stack = Operand(name, COLUMNS)
+    problem = check(read_arguments(None, histograms, cost, Pair(UNKNOWN, stack)), options, False)
+    problem.layout.require_stack(stack, "A barycenter")
+    if not problem.layout.items:
+        raise ValueError(f"{name} must be a stack with at least one histogram, got none.")
+    return problem
+
+
+def common_mass(histograms: Histograms) -> float:
+    masses = histograms.totals
+    if np.ptp(masses) > histograms.slack.max():
+        raise ValueError(
+            f"histograms[{masses.argmin()}] sums to {masses.min():.9g} but histograms"
+            f"[{masses.argmax()}] to {masses.max():.9g}. They must have the same total mass: "
+            "divide each by its sum."
+        )
+    return float(masses.mean())
+
+
+def read_weights(problem: Problem, weights: ArrayLike) -> np.ndarray:
+    count = problem.layout.items
+    if weights is None:
+        return np.full(count, 1 / count)
+    with problem.site.scope():
+        given = problem.beside("weights", weights)
+        values = to_host(given if isinstance(given, np.ndarray) else problem.site.receive(given))
+    values = values.astype(float)
+    if values.shape[-1:] != (count,) or not values.size:
+        raise ValueError(
+            f"weights has shape {values.shape}, but it needs one weight for each of the {count} "
+            "histograms on its last axis, and at least one such row."
+        )
+    align("weights", given, batch_roles(values.ndim), problem.layout.labels)
+    require_finite("weights", values)
+    sums = values.sum(axis=-1, keepdims=True)
+    bad = ~(sums > 1e-12 * abs(values).sum(axis=-1, keepdims=True))
+    if bad.any():
+        index = np.unravel_index(np.argmax(bad), bad.shape)
+        raise ValueError(
+            f"{place('weights', index[:-1])} sums to {sums[index]:.6g}, but weights are divided "
+            "by their sum, which must be positive."
+        )
+    return values / sums
+
+
+def read_start(problem: Problem, init: ArrayLike, batch: Shape) -> Array:
+    """One histogram of mass 1 for each barycenter."""
+    given, layout = problem.beside("init", init), problem.layout
+    core = bins_of("init", tuple(given.shape), layout.kind, ROWS, layout.bins.rows)
+    own = fitted("init", tuple(given.shape[: -len(core)]), batch)
+    align("init", given, [""] * len(own) + layout.kind.bin_roles(ROWS, core), layout.labels)
+    with problem.site.scope():
+        masses, _ = normalised("init", problem.site.receive(given), own)
+        return take(masses, np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel())

@@ -1,0 +1,120 @@
+"""Which axes of the arguments are batch axes, and which are bins. No value is read here."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import SIDES, ArrayLike, Axis, Loose, Pair, Shape, Side
+from .._costs import COST, CostLike, Kind, Operand, Shapes
+from ._arguments import STACKS, UNKNOWN, Arguments, read_arguments
+from ._labels import Labelled, batch_roles, check_labels
+
+
+class Layout(NamedTuple):
+    kind: Kind
+    masses: Pair[Operand]
+    batch: Shape
+    batches: Shapes  # each operand's own batch axes
+    cores: Shapes  # and the axes after them
+    labels: Labelled
+
+    @property
+    def items(self) -> int:
+        return math.prod(self.batch)
+
+    @property
+    def bins(self) -> Pair[int]:
+        return Pair(*self.cores[COST])
+
+    def shape(self, operand: Operand) -> Shape:
+        return self.batches[operand] + self.cores[operand]
+
+    def padded(self, operand: Operand) -> Shape:
+        """An operand's batch axes, with as many as the batch has."""
+        own = self.batches[operand]
+        return (1,) * (len(self.batch) - len(own)) + own
+
+    def broadcast_axes(self, operand: Operand) -> Shape:
+        return tuple(k for k, size in enumerate(self.padded(operand)) if size != self.batch[k])
+
+    def require_stack(self, operand: Operand, who: str) -> None:
+        """Of one histogram a row, under one cost."""
+        if len(self.batches[operand]) != 1:
+            name, shape = operand.name, self.shape(operand)
+            raise ValueError(f"{name} must be a stack with one histogram a row, got {shape}.")
+        for key in self.kind.roles:
+            if axes := self.batches[key]:
+                raise ValueError(f"{who} takes one cost, but {key.name} has the batch axes {axes}.")
+
+    def sources(self, own: Shape, items: np.ndarray) -> np.ndarray:
+        """For each item of the batch, the item that it reads of an array with ``own`` axes."""
+        if math.prod(own) == 1:
+            return np.zeros_like(items)
+        if math.prod(own) == self.items:
+            return items
+        places = np.unravel_index(items, self.batch)[len(self.batch) - len(own) :]
+        return np.ravel_multi_index(places, own, mode="clip")
+
+
+def fitted(name: str, own: Shape, batch: Shape) -> Shape:
+    if len(own) > len(batch) or any(k not in (1, size) for k, size in zip(own[::-1], batch[::-1])):
+        raise ValueError(f"{name} has the batch axes {own}, which do not broadcast to {batch}.")
+    return own
+
+
+def bins_of(name: str, shape: Shape, kind: Kind, side: Side, size: int) -> Shape:
+    """The axes of a histogram that are its bins."""
+    for form in kind.forms(size):
+        if shape[-len(form) :] == form:
+            return form
+    raise ValueError(f"{name} has shape {shape}, {kind.misfit(side, size)}.")
+
+
+def layout_of(arguments: Arguments) -> Layout:
+    kind, masses, arrays, *_ = arguments
+    shapes = {key: tuple(array.shape) for key, array in arrays.items()}
+    cores = dict(kind.cores(shapes))
+    for key, side, size in zip(masses, SIDES, cores[COST]):
+        if key in shapes:
+            cores[key] = bins_of(key.name, shapes[key], kind, side, size)
+    for key, other, size in zip(masses, masses[::-1], cores[COST]):
+        cores.setdefault(key, cores.get(other, (size,)) if kind.one_space else (size,))
+    batches = {key: shapes.get(key, ())[: -len(cores[key])] for key in (*masses, *kind.roles)}
+    batch = batches[COST] = batches.get(COST, ())
+    try:
+        if any(batches.values()):
+            batch = np.broadcast_shapes(*batches.values())
+            batches[COST] = np.broadcast_shapes(*(batches[key] for key in kind.roles))
+    except ValueError:
+        listed = ", ".join(f"{key.name} {batches[key]}" for key in arrays)
+        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
+    labels = {}
+    for key, array in arrays.items():
+        if axes := getattr(array, "axes", None):
+            roles = kind.bin_roles(key.side, cores[key]) if key.side else kind.roles[key]
+            labels[key.name] = dict(zip([*batch_roles(len(batches[key])), *roles], axes))
+    if labels:
+        # A barycenter's bins are its inputs', so the inputs' axis may be named after either side.
+        inputs = masses.rows == UNKNOWN and labels.get(masses.columns.name, {}).get("columns")
+        check_labels(labels | ({"": {"rows": inputs._replace(labels=None)}} if inputs else {}))
+    return Layout(kind, masses, batch, batches, cores, labels)
+
+
+def crossed(A: ArrayLike, B: ArrayLike, cost: CostLike) -> Arguments:
+    """The arguments of `pairwise`, with an axis added to ``A`` so that broadcasting pairs them."""
+    arguments = read_arguments(A, B, cost, STACKS)
+    for key in STACKS:
+        if key not in (arrays := arguments.arrays):
+            raise TypeError(f"{key.name} must be a stack of histograms, got None.")
+        # Indexing drops the labels, which are compared later.
+        alone = {
+            k: x[...] if type(x) is Loose else x
+            for k, x in arrays.items()
+            if k == key or not k.side
+        }
+        layout_of(arguments._replace(arrays=alone)).require_stack(key, "pairwise")
+    first = arrays[STACKS.rows][:, None, ...]
+    if type(first) is Loose and (axes := arrays[STACKS.rows].axes):
+        first.axes = axes[0], Axis(), *axes[1:]
+    return arguments._replace(arrays={**arrays, STACKS.rows: first})
