@@ -14,7 +14,7 @@ from .helpers import close, masses, run_python
 def test_the_speed_script_writes_its_tables_and_plot(tmp_path):
     options = "--workloads easy grid --scale 0.001 --seeds 1 --only-named"
     output = run_python("-m", "bench.speed", "--out", tmp_path, *options.split())
-    assert "Skipped grid" in output and "| `easy` | POT + Cholesky |" in output
+    assert "Skipped grid" in output and "| POT + Cholesky |" in output
     assert "wrong" not in output and "failed" not in output
     assert {path.name for path in tmp_path.iterdir()} == {"speed.md", "runners.md", "speed.png"}
 
@@ -24,7 +24,7 @@ def test_a_wrong_gradient_is_marked_and_a_missing_peer_skipped(monkeypatch):
     gradient = runners.run_otsharp(case.build())()
     for factor in 1, 1.01, np.nan:
         error = measure.gradient_error(case, factor * gradient)
-        assert ("wrong" in measure.cells(measure.Measured(1, 1), error)[2]) == (factor != 1)
+        assert ("wrong" in measure.cells(case, measure.Measured(1, 1, gradient), error)[2]) == (factor != 1)
     monkeypatch.setitem(runners.RUNNERS, "absent", runners.Runner("no_such_module", None))
     assert measure.measure(case, "absent").failure == "skipped: no_such_module is not installed"
 

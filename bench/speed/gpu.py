@@ -4,7 +4,7 @@ from otsharp._backends import diagnose
 
 from .. import report, workloads
 from . import bandwidth
-from .measure import RIGHT, Case, cells, gradient_error, measure
+from .measure import Case, cells, gradient_error, is_right, measure
 
 OURS = ["otsharp cupy", "otsharp array-api on CuPy", "otsharp"]
 PEERS = ["POT on CuPy + Cholesky", "OTT tuned", "GeomLoss + Cholesky"]
@@ -34,10 +34,10 @@ def main() -> int:
                 # Every job ends by copying its gradient to the host, which waits for the device.
                 result = measure(case, runner, options.limit)
                 error = gradient_error(case, result.gradient)
-                rows.append([label, runner, *cells(result, error)])
+                rows.append([label, runner, *cells(case, result, error)])
                 print(*rows[-1], sep=" | ")
-                wrong |= runner == OURS[0] and not error <= RIGHT
-                if error <= RIGHT:
+                wrong |= runner == OURS[0] and not is_right(case, error)
+                if is_right(case, error):
                     seconds[f"{label}, {runner}"] = result.seconds
     header = ["Workload", "Runner", "Seconds", "Peak host MB", "Gradient's error"]
     report.write_table(options.out / "gpu.md", header, rows)

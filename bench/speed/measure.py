@@ -4,8 +4,12 @@ import contextlib
 import ctypes
 import functools
 import importlib.util
+import io
 import multiprocessing
 import os
+import subprocess
+import sys
+import tarfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,12 +22,11 @@ import otsharp
 from otsharp._solver._schur import Schur
 
 from .. import workloads
-from . import runners
+from ..workloads import Workload
+from . import runners, trusted
 
-RIGHT = 1e-3  # the largest relative error of a gradient that counts
 _SECONDS = 3.0  # of repeats, after the warm-up
 _LONG = 10.0  # a first run this long is its own warm-up, unless the runner compiles
-_DENSE_ENTRIES = 2e8  # beyond these a dense solve takes over 8 GB: the CPU backend stands in
 
 
 class Case(NamedTuple):
@@ -76,7 +79,7 @@ def _child(case: Case, runner: str, pipe: Any) -> None:
             make(case._replace(scale=min(case.scale, 0.05)).build())()  # loads the kernels
         job = make(case.build())
         result = _with_peak(job)
-        if result.seconds < _LONG or "OTT" in runner:
+        if result.seconds < _LONG or runner.startswith(("OTT", "GeomLoss")):
             result = _with_peak(job)
         if result.seconds < _LONG:
             result = result._replace(seconds=min(result.seconds, best_seconds(job)))
@@ -85,14 +88,31 @@ def _child(case: Case, runner: str, pipe: Any) -> None:
     pipe.send(result)
 
 
+@functools.cache
+def _checked_out(commit: str) -> list[str]:
+    """The folders to import an earlier otsharp from."""
+    root = Path(__file__).parents[2]
+    folder = root / "results" / commit
+    if not folder.exists():
+        archive = subprocess.check_output(
+            ["git", "archive", commit, "otsharp", "kernels"], cwd=root
+        )
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    return [str(folder), str(folder / "kernels")]
+
+
 def measure(case: Case, runner: str, limit: float = 3600) -> Measured:
-    needs, _, settings = runners.RUNNERS[runner]
+    needs, _, settings, commit = runners.RUNNERS[runner]
     if missing := [module for module in needs.split() if not importlib.util.find_spec(module)]:
         return Measured(failure=f"skipped: {missing[0]} is not installed")
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     child = context.Process(target=_child, args=(case, runner, theirs))
-    with mock.patch.dict(os.environ, settings):
+    try:
+        path = [*(_checked_out(commit) if commit else ()), *sys.path]
+    except (OSError, subprocess.CalledProcessError):
+        return Measured(failure=f"skipped: git cannot give the commit {commit}")
+    with mock.patch.dict(os.environ, settings), mock.patch.object(sys, "path", path):
         for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # they slow the peers
             os.environ.pop(name, None)
         child.start()
@@ -107,37 +127,31 @@ def measure(case: Case, runner: str, limit: float = 3600) -> Measured:
 
 
 @functools.lru_cache(1)
-def _trusted(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """A dense solve on a plan that NumPy rebuilds and checks: only one such plan exists."""
+def _trusted(case: Case) -> tuple[np.ndarray, Workload]:
     problem = case.build()
-    support = np.atleast_2d(problem.a) > 0
-    if problem.a.shape[-1] * problem.b.shape[-1] > _DENSE_ENTRIES:
-        arguments = problem.a, problem.b, problem.cost(), problem.reg
-        return np.atleast_2d(otsharp.value_and_grad(*arguments, tol=1e-9)[1]), support
-
-    def certified_plan(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> np.ndarray:
-        found = otsharp.solve(a, b, cost, problem.reg, tol=1e-10)
-        plan = np.exp(np.maximum((found.f[:, None] + found.g - cost) / problem.reg, -600))
-        if not abs(plan.sum(1) - a).sum() + abs(plan.sum(0) - b).sum() < 1e-9:
-            raise RuntimeError(f"No trusted plan for {case}.")
-        return plan
-
-    return runners.with_cholesky(problem, certified_plan)(), support
+    return trusted.gradient(problem), problem
 
 
 def gradient_error(case: Case, gradient: Any) -> float:
-    """The worst pair's relative error, on the bins with mass, where the peers have a gradient."""
+    """The worst pair's relative error. NaN if there is no gradient."""
     if gradient is None:
         return np.nan
-    trusted, support = _trusted(case)
-    pairs = zip(np.atleast_2d(gradient), trusted, support)
+    truth, problem = _trusted(case)
+    if problem.wrt == "x":
+        return float(np.linalg.norm(gradient - truth) / np.linalg.norm(truth))
+    # On the bins with mass, where the peers have a gradient.
+    pairs = zip(np.atleast_2d(gradient), np.atleast_2d(truth), np.atleast_2d(problem.a) > 0)
     return float(np.max([np.std(x[live] - y[live]) / np.std(y[live]) for x, y, live in pairs]))
+
+
+def is_right(case: Case, error: float) -> bool:
+    return bool(error <= _trusted(case)[1].right)
 
 
 def passes(case: Case) -> str:
     """otsharp's passes over the kernel: the solve's, plus the gradient's for a single pair."""
     problem = case.build()
-    solution = otsharp.solve(problem.a, problem.b, problem.cost(), problem.reg, tol=runners.TOL)
+    solution = otsharp.solve(problem.a, problem.b, problem.cost(), problem.reg, tol=problem.tol)
     if np.ndim(solution.n_iter):
         return f"{solution.n_iter.mean():.0f} a pair"
     with mock.patch.object(Schur, "__call__", autospec=True, side_effect=Schur.__call__) as product:
@@ -145,9 +159,10 @@ def passes(case: Case) -> str:
     return f"{solution.n_iter} + {product.call_count}"
 
 
-def cells(result: Measured, error: float) -> list[str]:
+def cells(case: Case, result: Measured, error: float) -> list[str]:
     """Seconds, peak memory and the gradient's error, for a table."""
     if result.failure:
         return [result.failure, "", ""]
-    verdict = "" if error <= RIGHT else " (wrong)"
-    return [f"{result.seconds:.3g}", f"{result.megabytes:.0f}", f"{error:.0e}{verdict}"]
+    verdict = "" if result.gradient is None else f"{error:.0e}"
+    verdict += " (wrong)" if verdict and not is_right(case, error) else ""
+    return [f"{result.seconds:.3g}", f"{result.megabytes:.0f}", verdict]

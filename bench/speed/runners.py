@@ -1,9 +1,10 @@
-"""The timed job, the sharp value and its gradient in ``a``, as each library does it best.
+"""The timed job, the sharp value and its gradient, as each library does it best.
 
 A runner does its set-up and returns the function to time, which gives the gradient.
 """
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ import otsharp
 
 from ..workloads import Workload
 
-TOL = 1e-6
+TOL = 1e-6  # of the workloads that the peers below are run on
+RELEASE = "9fc640b"
 MAX_ITER = 20_000
 Job = Callable[[], Any]
 
@@ -48,19 +50,53 @@ def with_cholesky(
     cost = xp.asarray(problem.dense())
     stacks = [xp.asarray(np.atleast_2d(masses)) for masses in (problem.a, problem.b)]
 
-    def pair(a: Any, b: Any) -> np.ndarray:
+    costs = cost if cost.ndim > 2 else itertools.repeat(cost)
+
+    def pair(a: Any, b: Any, cost: Any) -> np.ndarray:
         rows, columns = a > 0, b > 0
         part = cost if rows.all() and columns.all() else cost[xp.ix_(rows, columns)]
         gradient = xp.zeros_like(a)
         gradient[rows] = cholesky_gradient(find_plan(a[rows], b[columns], part), part, xp, linalg)
         return gradient if xp is np else gradient.get()
 
-    return lambda: np.array([*map(pair, *stacks)])
+    return lambda: np.array([*map(pair, *stacks, costs)])
 
 
 def run_otsharp(problem: Workload, backend: str | None = None) -> Job:
     arguments = problem.a, problem.b, problem.cost(), problem.reg
-    return lambda: otsharp.value_and_grad(*arguments, tol=TOL, backend=backend)[1]
+    options = {"wrt": problem.wrt, "tol": problem.tol, "backend": backend}
+    return lambda: otsharp.value_and_grad(*arguments, **options)[1]
+
+
+def run_matrix_route(problem: Workload) -> Job:
+    """What a user would write without `PointCloud`: one product for the cost, one for the chain."""
+    a, b, (x, y), wrt = problem.a, problem.b, problem.points, problem.wrt.replace("x", "cost")
+
+    def job() -> np.ndarray:
+        cost = (-2 * x) @ y.mT
+        cost += np.vecdot(x, x)[..., None]
+        cost += np.vecdot(y, y)[..., None, :]
+        found = otsharp.value_and_grad(a, b, cost, problem.reg, wrt=wrt, tol=problem.tol)[1]
+        return found if wrt == "a" else 2 * (found.sum(-1, keepdims=True) * x - found @ y)
+
+    return job
+
+
+def run_geomloss_loss(problem: Workload, backend: str) -> Job:
+    """Its regularized loss and gradient at its defaults: an easier job, with no test to stop by."""
+    import geomloss
+    import torch
+
+    place = "cuda" if torch.cuda.is_available() else "cpu"
+    loss = geomloss.SamplesLoss(blur=(problem.reg / 2) ** 0.5, debias=False, backend=backend)
+    tensors = problem.converted(lambda array: torch.tensor(array, device=place))
+
+    def job() -> None:
+        x = tensors.points[0].clone().requires_grad_()
+        loss(tensors.a, x, tensors.b, tensors.points[1]).backward()
+        x.grad.cpu()
+
+    return job
 
 
 def pot_plan(a: Any, b: Any, cost: Any, reg: float) -> Any:
@@ -178,12 +214,17 @@ class Runner(NamedTuple):
     needs: str  # modules
     make: Callable[[Workload], Job]
     environment: Mapping[str, str] = {}
+    commit: str | None = None  # of the otsharp to import
 
 
 RUNNERS = {
     "otsharp": Runner("", run_otsharp),
     "otsharp float32": Runner("", lambda problem: run_otsharp(problem.converted(np.float32))),
     "otsharp 1 thread": Runner("", run_otsharp, {"NUMBA_NUM_THREADS": "1"}),
+    "otsharp matrix route": Runner("", run_matrix_route),
+    "otsharp 0.1": Runner("", run_otsharp, commit=RELEASE),
+    "GeomLoss tensorized": Runner("geomloss", lambda p: run_geomloss_loss(p, "tensorized")),
+    "GeomLoss multiscale": Runner("geomloss pykeops", lambda p: run_geomloss_loss(p, "multiscale")),
     "otsharp PyTorch": Runner("torch", run_torch),
     "otsharp cupy": Runner("cupy", lambda problem: run_cupy(problem, "cupy")),
     "otsharp array-api on CuPy": Runner("cupy", lambda problem: run_cupy(problem, "array-api")),

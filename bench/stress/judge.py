@@ -3,6 +3,7 @@
 import argparse
 import collections
 import multiprocessing
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -246,6 +247,7 @@ def main() -> int:
     tasks = [(seed, backends[seed // len(KINDS) % len(backends)]) for seed in seeds]
     drawn, converged, wrong = (collections.Counter[str]() for _ in range(3))
     ratios = collections.defaultdict(list)
+    os.environ["OMP_NUM_THREADS"] = "1"  # each job has a core
     # Spawned, because CUDA does not survive a fork.
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         for group, done, found, errors, label in tqdm(

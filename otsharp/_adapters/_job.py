@@ -17,7 +17,7 @@ NO_DERIVATIVE = (
 )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Job:
     """Takes arrays for the ``operands``. Gives the call's results, then what it saves for `wrt`.
 
@@ -30,6 +30,9 @@ class Job:
     layout: Layout
     wrt: tuple[Operand, ...] = ()  # the operands that autograd wants gradients in
     pulls_back: bool = False
+
+    def __repr__(self) -> str:
+        return f"otsharp.{self.call.result}"  # `torch.jit.trace` compares these
 
     @classmethod
     def of(cls, call: Call, arguments: Arguments, owns: Callable[[Array], bool]) -> "Job":

@@ -113,6 +113,8 @@ def gather(values: Mapping[str, Array]) -> tuple[dict[str, Array], Home]:
     typed = [name for name, array in values.items() if type(array) is not Loose]
     leaders = _leaders(arrays, typed)
     sample = arrays[leaders[0]] if leaders else np.empty(0)
+    if getattr(sample, "is_meta", False):
+        raise TypeError(f"{leaders[0]} is a meta tensor, which holds no numbers. Pass a real one.")
     xp = namespace(sample)
     floats = [arrays[name].dtype for name in leaders if float_bits(name, arrays[name])]
     if not floats:

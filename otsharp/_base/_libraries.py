@@ -95,8 +95,6 @@ def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
         raise TypeError(f"{name} requires grad, but {why}. Pass `{name}.detach()`.")
     if array.layout != torch.strided:
         raise TypeError(f"{name} must be a dense array, got {array.layout}. Call `.to_dense()`.")
-    if array.is_meta:
-        raise TypeError(f"{name} is a meta tensor, which holds no numbers. Pass a real one.")
     if torch._C._functorch.is_legacy_batchedtensor(array):
         raise TypeError(f"{name} is vectorized by autograd. Use torch.func.jacrev in its place.")
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
