@@ -27,7 +27,9 @@ class Library:
         if isinstance(value, _Result):
             return value.raw
         if isinstance(value, otsharp.PointCloud):
-            return otsharp.PointCloud(self.send(value.x), self.send(value.y), value.metric)
+            return otsharp.PointCloud(
+                self.send(value.x), self.send(value.y), value.metric, value.memory
+            )
         return self.module.asarray(value, **self.place) if isinstance(value, np.ndarray) else value
 
     def fetch(self, value):

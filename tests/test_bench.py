@@ -24,7 +24,9 @@ def test_a_wrong_gradient_is_marked_and_a_missing_peer_skipped(monkeypatch):
     gradient = runners.run_otsharp(case.build())()
     for factor in 1, 1.01, np.nan:
         error = measure.gradient_error(case, factor * gradient)
-        assert ("wrong" in measure.cells(case, measure.Measured(1, 1, gradient), error)[2]) == (factor != 1)
+        assert ("wrong" in measure.cells(case, measure.Measured(1, 1, gradient), error)[2]) == (
+            factor != 1
+        )
     monkeypatch.setitem(runners.RUNNERS, "absent", runners.Runner("no_such_module", None))
     assert measure.measure(case, "absent").failure == "skipped: no_such_module is not installed"
 

@@ -97,7 +97,8 @@ def _checked_out(commit: str) -> list[str]:
         archive = subprocess.check_output(
             ["git", "archive", commit, "otsharp", "kernels"], cwd=root
         )
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     return [str(folder), str(folder / "kernels")]
 
 

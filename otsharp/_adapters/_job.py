@@ -8,7 +8,7 @@ import numpy as np
 from .._backends import named_backend
 from .._base import Array, Shape, mixed_libraries, namespace, snapshot, untraced
 from .._costs import Operand
-from .._engine import Call, Form, compute_all, gradients, pullbacks, start_from, state, warm_start
+from .._engine import Call, compute_all, gradients, pullbacks, start_from, state, warm_start
 from .._inputs import STACKS, Arguments, Layout, check, layout_of
 
 NO_DERIVATIVE = (
@@ -113,7 +113,10 @@ class Job:
             start = start_from(problem, *saved) if saved else start
         elif self.saves_gradients and call.result != "plan":
             each = gradients(problem, self.wrt, call.result, for_autograd=True)
-            forms = [Form(layout.batch + layout.cores[key], wide=True) for key in self.wrt]
+            shapes = (layout.batch + layout.cores[key] for key in self.wrt)
+            forms = [
+                x._replace(shape=shape, summed_to=None) for x, shape in zip(each.forms, shapes)
+            ]
             quantities = [*call.quantities(problem), each._replace(forms=forms)]
         else:
             quantities = call.quantities(problem) + [state(problem)] * len(self._saved_shapes)

@@ -3,8 +3,9 @@
 Only this layer imports the kernels.
 """
 
-from ._backend import Backend, Matrix, Points, Weighting, in_turn, plain_weighting
-from ._reference import exp_above, pull_rows, row_factors, shape_of
+from ._backend import Backend, Logged, Matrix, Points, Weighting, in_turn, plain_weighting
+from ._clouds import Cells, Centred, Lists, similar_lengths
+from ._reference import assemble, exp_above, pull_rows, row_factors, shape_of
 from ._registry import (
     available_backends,
     choose_backend,

@@ -3,14 +3,18 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 from .._base import Array, available_bytes, full
+
+if TYPE_CHECKING:
+    from ._clouds import CloudPrimitives
 
 Primitive: TypeAlias = Callable[..., Any]
 Scope: TypeAlias = contextlib.AbstractContextManager[object]
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+Logged: TypeAlias = tuple[Callable[[Array, Array], tuple[Array, Array]], float]
 
 PRIMITIVES = ("extent", "reduce", "absorb", "product", "stream", "weigh", "pull")
 
@@ -65,9 +69,15 @@ class Backend:
     stream: Primitive
     weigh: Primitive
     pull: Primitive
+    clouds: type["CloudPrimitives"]
+    entry_bytes: Callable[[float, float], int] = lambda accuracy, floor: 8  # of a stored kernel
+    # For a stored kernel that has dropped nothing that counts: a function of v and w that gives
+    # (K log K) v and (K log K)ᵀ w, and K's relative error. Without it, `reduce` makes the check.
+    logged: Callable[[Array], "Logged | None"] = lambda kernel: None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call
     run_all: Callable[..., list[Any]] = in_turn  # maps over chunks of small problems
+    width: Callable[[], int] = lambda: 1  # the tasks that `run_all` runs at once
     one_thread: Callable[[], Scope] = contextlib.nullcontext  # around calls that share the cores
     free_bytes: Callable[[], float] = available_bytes
     chunk_entries: int = 1 << 22  # what the problems that are solved together may store

@@ -8,10 +8,17 @@ import array_api_compat as compat
 from .._base import Array, Unchecked, device_kind, to_host
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope
+from ._clouds import CloudPrimitives
 
 
 def _primitives(module: object) -> dict[str, Unchecked]:
     return {name: getattr(module, name) for name in PRIMITIVES}
+
+
+def _overridden(generic: type, module: object) -> Unchecked:
+    """The generic primitives, but for those that the module has."""
+    names = (name for name in vars(generic) if name[0] != "_" and hasattr(module, name))
+    return type(generic.__name__, (generic,), {name: getattr(module, name) for name in names})
 
 
 def load_array_api() -> Backend:
@@ -19,7 +26,7 @@ def load_array_api() -> Backend:
         # CuPy ignores the `device` argument, and creates arrays on the current one.
         return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
 
-    return Backend("array-api", **_primitives(_reference), scope=scope)
+    return Backend("array-api", **_primitives(_reference), clouds=CloudPrimitives, scope=scope)
 
 
 def jit_disabled() -> bool:
@@ -35,18 +42,22 @@ def load_numba() -> Backend:
     if jit_disabled():
         raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
     try:
-        from otsharp_kernels import cpu
+        from otsharp_kernels.cpu import clouds, primitives, threads
     except ImportError as error:
         raise RuntimeError(
             f"Numba cannot be imported ({error}). Install it with `pip install --upgrade numba`."
         ) from error
     return Backend(
         "numba",
-        **_primitives(cpu),
+        **_primitives(primitives),
+        clouds=_overridden(CloudPrimitives, clouds),
+        entry_bytes=primitives.entry_bytes,
+        logged=primitives.logged,
+        width=threads.count,
         receive=to_host,
-        scope=lambda array: cpu.threads.serial_blas(),
-        run_all=cpu.threads.run_all,
-        one_thread=cpu.threads.alone,
+        scope=lambda array: threads.serial_blas(),
+        run_all=threads.run_all,
+        one_thread=threads.alone,
     )
 
 
@@ -79,6 +90,8 @@ def load_cupy() -> Backend:
     return Backend(
         "cupy",
         **_primitives(launchers),
+        clouds=CloudPrimitives,
+        entry_bytes=launchers.entry_bytes,
         receive=receive,
         scope=scope,
         free_bytes=device.free_bytes,

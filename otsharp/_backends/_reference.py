@@ -5,7 +5,7 @@ that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to boun
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from .._base import Array, DType, assign, device, finite_or, namespace, precision, ratio
 from ._backend import Matrix, Points, Weighting
@@ -26,7 +26,7 @@ def _row_ranges(like: Array, n: int, m: int) -> Iterator[slice]:
     return (slice(first, min(first + height, n)) for first in range(0, n, height))
 
 
-def _gaps(cost: Points, rows: slice) -> Iterator[Array]:
+def gaps_of(cost: Points, rows: slice) -> Iterator[Array]:
     """``x_i - y_j`` along each axis in turn."""
     for axis in range(cost.x.shape[1]):
         yield cost.x[:, axis, rows, None] - cost.y[:, axis, None, :]
@@ -36,7 +36,7 @@ def _tiles(cost: Matrix | Points, g: Array) -> Iterator[tuple[slice, Array]]:
     xp = namespace(g)
     for rows in _row_ranges(g, *shape_of(cost)):
         if isinstance(cost, Points):
-            square = sum(gap * gap for gap in _gaps(cost, rows))
+            square = sum(gap * gap for gap in gaps_of(cost, rows))
             yield rows, square if cost.squared else xp.sqrt(square)
         else:
             values = xp.astype(cost.values[:, rows, :], g.dtype, copy=False)
@@ -95,15 +95,17 @@ def reduce(cost: Matrix | Points, reg: float, g: Array, x: Array, w: Array) -> t
     return *joined, columns, columns_costed
 
 
-def _assemble(tiles: Iterator[tuple[slice, Array]], n: int) -> Array:
-    out = None
-    for rows, tile in tiles:
-        if tile.shape[1] == n:
-            return tile
+def assemble(bands: Iterable[Array], n: int) -> Array:
+    """One matrix of ``n`` rows for each item, without holding all its bands at once."""
+    out, first = None, 0
+    for band in bands:
+        items, height, m = band.shape
+        if height == n:
+            return band
         if out is None:
-            shape = tile.shape[0], n, tile.shape[2]
-            out = namespace(tile).empty(shape, dtype=tile.dtype, device=device(tile))
-        out = assign(out, (slice(None), rows, slice(None)), tile)
+            out = namespace(band).empty((items, n, m), dtype=band.dtype, device=device(band))
+        out = assign(out, (slice(None), slice(first, first + height), slice(None)), band)
+        first += height
     return out
 
 
@@ -120,13 +122,13 @@ def absorb(
         return None
     shifts = []
 
-    def tiles() -> Iterator[tuple[slice, Array]]:
-        for rows, tile in _tiles(cost, g):
+    def tiles() -> Iterator[Array]:
+        for _, tile in _tiles(cost, g):
             kernel, shift = _stabilized(tile, reg, g)
             shifts.append(shift)
-            yield rows, kernel
+            yield kernel
 
-    return _assemble(tiles(), n), namespace(g).concat(shifts, axis=1)
+    return assemble(tiles(), n), namespace(g).concat(shifts, axis=1)
 
 
 def row_factors(rows: Array, w: Array, power: int) -> Array:
@@ -175,18 +177,18 @@ def weigh(
     """The matrix of a `Weighting`, with its exponent capped at 0 and dropped under ``floor``."""
     xp = namespace(weighting.g)
     tiles = (
-        (rows, xp.astype(_weighted(tile, rows, reg, weighting, floor), dtype, copy=False))
+        xp.astype(_weighted(tile, rows, reg, weighting, floor), dtype, copy=False)
         for rows, tile in _tiles(cost, weighting.g)
     )
-    return _assemble(tiles, shape_of(cost)[0])
+    return assemble(tiles, shape_of(cost)[0])
 
 
 def pull_rows(cost: Points, rows: slice, weights: Array) -> Array:
     """``Σ_j weights_ij ∂M_ij/∂x_i`` for these rows. Coincident points contribute 0."""
     xp = namespace(weights)
     if not cost.squared:
-        weights = ratio(weights, 2 * xp.sqrt(sum(gap * gap for gap in _gaps(cost, rows))))
-    return xp.stack([2 * xp.sum(weights * gap, axis=2) for gap in _gaps(cost, rows)], axis=1)
+        weights = ratio(weights, 2 * xp.sqrt(sum(gap * gap for gap in gaps_of(cost, rows))))
+    return xp.stack([2 * xp.sum(weights * gap, axis=2) for gap in gaps_of(cost, rows)], axis=1)
 
 
 def pull(cost: Points, reg: float, weighting: Weighting) -> Array:

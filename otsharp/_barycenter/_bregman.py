@@ -30,6 +30,9 @@ class _Projections(Route):
     def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
         return [(_Patient, math.inf)]
 
+    def coarser(self) -> None:
+        return None
+
 
 class _Coupled:
     """The plans from every input to its barycenter, with the interface of one `PlanOperator`."""
@@ -55,6 +58,8 @@ class _Coupled:
         """The norm for acceleration: the latest barycenter, kept positive."""
         masses = self._centre[:, None, :] + 1e-14 / self._centre.shape[1]
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
+
+    is_local = False
 
     def release(self) -> None:
         self.operator.release()

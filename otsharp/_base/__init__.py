@@ -10,6 +10,7 @@ from ._arrays import (
     finite_or,
     from_host,
     full,
+    gather_last,
     identity,
     merge,
     namespace,

@@ -97,6 +97,13 @@ def pick(array: Array, second: Array | None, third: Array) -> Array:
     return array[items[:, None, None], second[:, :, None], third[:, None, :]]
 
 
+def gather_last(array: Array, places: Array) -> Array:
+    """``array[..., places]``."""
+    xp = namespace(array)
+    found = xp.take(array, xp.reshape(places, (-1,)), axis=array.ndim - 1)
+    return xp.reshape(found, (*array.shape[:-1], *places.shape))
+
+
 def merge(array: Array, items: np.ndarray, values: Array) -> Array:
     """A copy of ``array`` with ``values`` at ``items``."""
     count = array.shape[0]

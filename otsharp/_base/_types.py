@@ -14,7 +14,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 Loss: TypeAlias = Literal["sharp", "regularized"]
 Wrt: TypeAlias = Literal["a", "b", "cost", "x", "y"]
-Metric: TypeAlias = Literal["sqeuclidean", "euclidean"]
+Metric: TypeAlias = Literal["sqeuclidean", "euclidean", "cosine", "cityblock"]
 LOSSES: tuple[Loss, ...] = get_args(Loss)
 
 _T = TypeVar("_T")

@@ -1,15 +1,19 @@
 """What the solver needs from a cost. Vectors are (items, bins); potentials are in units of reg."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backends import Backend
-from .._base import ROWS, Array, Side
+from .._backends import Backend, Logged, Weighting
+from .._base import ROWS, Array, DType, Side
 
-if TYPE_CHECKING:
-    from ._entries import Entries
+
+class Operand(NamedTuple):
+    """An array argument. Histograms have a ``side``."""
+
+    name: str
+    side: Side | None = None
 
 
 class Sums(NamedTuple):
@@ -28,6 +32,29 @@ class Kernel(NamedTuple):
     shift: Array
     product: Callable[[Array, Array, int], tuple[Array, Array]]  # as the backends' `product`
     exact: bool = False  # whether it is right to rounding, whatever accuracy was asked for
+    nbytes: float = 0
+    logged: Logged | None = None  # as the backends have it
+    # Given w, what ``diag(w) K`` sends from groups of near rows to each column.
+    flows: Callable[[Array], "Flows"] | None = None
+
+
+class Flows(NamedTuple):
+    """A sparse matrix on the host, of one item."""
+
+    sources: np.ndarray  # groups of rows
+    columns: np.ndarray
+    amounts: np.ndarray
+    groups: np.ndarray  # for each column, its group of near columns
+
+
+class Coarse(NamedTuple):
+    """A smaller problem, whose solution is a good start."""
+
+    cost: "Cost"
+    a: Array
+    b: Array
+    reg: float  # the least at which it looks like the fine problem
+    bridge: "Cost"  # from the fine columns to the coarse rows
 
 
 class Cost(Protocol):
@@ -35,7 +62,11 @@ class Cost(Protocol):
 
     backend: Backend
     shape: tuple[int, int]
-    spread: float  # no less than the range of the finite entries
+    dropped: float  # no less than the share of a row or a column that `reduce` leaves out
+
+    @property
+    def spread(self) -> float:
+        """No less than the range of the finite entries."""
 
     @property
     def offset(self) -> Array | float: ...
@@ -56,7 +87,9 @@ class Cost(Protocol):
     def gains_from(self, n: int, m: int) -> bool:
         """Whether an ``n`` by ``m`` part of the cost is cheaper to solve on than the whole."""
 
-    def explicit(self) -> "Entries":
+    def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None: ...
+
+    def explicit(self) -> "Explicit":
         """The same cost, entry by entry."""
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
@@ -64,6 +97,24 @@ class Cost(Protocol):
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         """The kernel at ``g``, as the backends' `absorb` has it, on the rows where ``a > 0``."""
+
+
+class Explicit(Cost, Protocol):
+    """A cost whose single entries can be had."""
+
+    def restricted(self, rows: Array, columns: Array) -> "Explicit":
+        """The cost between each item's chosen ``rows`` and ``columns``."""
+
+    def weigh(
+        self, reg: float, weighting: Weighting, floor: float | None = None, dtype: DType = None
+    ) -> Array:
+        """The matrix of a `Weighting`, without the entries whose exponent is under ``floor``."""
+
+    def pull_matrix(self, operand: Operand, weights: Array) -> Array:
+        """The gradient of ``<weights, M>`` in one of the cost's arrays."""
+
+    def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
+        """`pull_matrix` for the matrix of a `Weighting`."""
 
 
 def facing(cost: Cost, side: Side) -> Cost:

@@ -9,17 +9,17 @@ import numpy as np
 from .._backends import Backend, Matrix, Points, Weighting, shape_of
 from .._base import Array, DType, merge, namespace, precision, take, to_host
 from . import _gibbs
-from ._cost import Kernel, Sums
-from ._kind import Operand
+from ._cost import Coarse, Kernel, Operand, Sums
 
 _SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
 
 
 class Entries(ABC):
-    """A `Cost` that the backends' primitives take as one ``source``."""
+    """An `Explicit` cost that the backends' primitives take as one ``source``."""
 
     source: Matrix | Points
+    dropped = 0.0
 
     def __init__(self, backend: Backend, source: Matrix | Points, spread: float) -> None:
         self.backend, self.source, self.spread = backend, source, spread
@@ -36,11 +36,14 @@ class Entries(ABC):
 
     @property
     def footprint(self) -> int:
-        return int(min(math.prod(self.shape), self._limit(1)))
+        return int(min(math.prod(self.shape), self._room(1) / 8))
 
-    def _limit(self, items: int) -> float:
-        """The entries that a stored kernel may have."""
+    def _room(self, items: int) -> float:
+        """The bytes that a stored kernel may take."""
         return math.inf
+
+    def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
+        return None
 
     @abstractmethod
     def transposed(self) -> "Entries": ...
@@ -52,21 +55,17 @@ class Entries(ABC):
     def gains_from(self, n: int, m: int) -> bool: ...
 
     @abstractmethod
-    def restricted(self, rows: Array, columns: Array) -> "Entries":
-        """The cost between each item's chosen ``rows`` and ``columns``."""
+    def restricted(self, rows: Array, columns: Array) -> "Entries": ...
 
     @abstractmethod
-    def pull_matrix(self, operand: Operand, weights: Array) -> Array:
-        """The gradient of ``<weights, M>`` in one of the cost's arrays."""
+    def pull_matrix(self, operand: Operand, weights: Array) -> Array: ...
 
     def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
-        """`pull_matrix` for the matrix of a `Weighting`."""
         return self.pull_matrix(operand, self.weigh(reg, weighting))
 
     def weigh(
         self, reg: float, weighting: Weighting, floor: float | None = None, dtype: DType = None
     ) -> Array:
-        """The matrix of a `Weighting`, without the entries whose exponent is under ``floor``."""
         floor = precision(weighting.g).lowest if floor is None else floor
         dtype = weighting.g.dtype if dtype is None else dtype
         return self.backend.weigh(self.source, reg, weighting, floor, dtype)
@@ -96,9 +95,16 @@ class Entries(ABC):
         if self._shares_kernel(g, _SHARED_FROM):
             gibbs = _gibbs.kernel([self], reg, g, a, floor)
             if gibbs is not None:
-                return gibbs
-        stored = backend.absorb(source, reg, g, accuracy, floor, self._limit(items))
+                return gibbs._replace(nbytes=8 * math.prod(self.shape))
+        entries, room = items * math.prod(self.shape), self._room(items)
+        size = entries * backend.entry_bytes(accuracy, floor)
+        # What does not fit whole may still fit as a sparse matrix, with its indices.
+        stored = backend.absorb(
+            source, reg, g, accuracy, floor, entries if size <= room else room / 12
+        )
         if stored is not None:
-            return Kernel(stored[1], functools.partial(backend.product, stored[0]))
+            product = functools.partial(backend.product, stored[0])
+            size = getattr(stored[0], "nbytes", size)
+            return Kernel(stored[1], product, nbytes=size, logged=backend.logged(stored[0]))
         shift = self.reduce(reg, g).log_sums
         return Kernel(shift, functools.partial(backend.stream, source, reg, g, shift), exact=True)

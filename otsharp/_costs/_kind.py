@@ -1,26 +1,38 @@
 """A cost as the user describes it, apart from its arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._backends import Site
-from .._base import Array, Shape, Side, Unchecked
-from ._cost import Cost
-
-
-class Operand(NamedTuple):
-    """An array argument. Histograms have a ``side``."""
-
-    name: str
-    side: Side | None = None
-
+from .._base import Array, Pair, Shape, Side, Unchecked, namespace
+from ._cost import Cost, Operand
 
 COST = Operand("cost")  # the matrix, whether or not it is stored
 Shapes: TypeAlias = Mapping[Operand, Shape]
 Arrays: TypeAlias = Mapping[Operand, Array]
+
+
+class Use(NamedTuple):
+    """What a cost is loaded for."""
+
+    reg: float
+    tol: float
+    masses: Pair[Array]  # of mass 1, each with its own batch axes
+
+    def occupied(self, side: Side, batch: Shape) -> Array | None:
+        """For each item of these batch axes, the bins that ever have mass. None if all do."""
+        xp, live = namespace(self.masses.rows), self.masses.on(side) > 0
+        if xp.all(live):
+            return None
+        depth, size = max(live.ndim - 1, len(batch)), live.shape[-1]
+        own = (1,) * (depth - len(batch)) + batch
+        live = xp.reshape(live, (1,) * (depth + 1 - live.ndim) + tuple(live.shape))
+        for axis in np.flatnonzero(np.equal(own, 1)).tolist():
+            live = xp.any(live, axis=axis, keepdims=True)
+        return xp.reshape(xp.broadcast_to(live, (*own, size)), (-1, size))
 
 
 class Loaded(NamedTuple):
@@ -29,6 +41,8 @@ class Loaded(NamedTuple):
     cost: Cost
     batches: Sequence[Shape] = ((),)  # the batch axes behind each argument of `Cost.take`
     forbids: np.ndarray | None = None  # which of the costs have a forbidden pair, if any does
+    chain: Callable[[Operand, Array], Array] | None = None  # from `pull` to the caller's array
+    noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
 
 
 class Kind(ABC):
@@ -47,7 +61,7 @@ class Kind(ABC):
         """The axes after the batch axes, of each array and of `COST`."""
 
     @abstractmethod
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, reg: float) -> Loaded:
+    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         """Check the arrays' values, and bring them to the site."""
 
     def explicit_core(self, operand: Operand, core: Shape) -> Shape:

@@ -18,8 +18,9 @@ from .._base import (
     take_shared,
     to_host,
 )
+from ._cost import Operand
 from ._entries import Entries
-from ._kind import COST, Arrays, Kind, Loaded, Operand, Shapes
+from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 
 
 class Stored(Entries):
@@ -66,7 +67,7 @@ class _MatrixKind(Kind):
             )
         return {COST: shape[-2:]}
 
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, reg: float) -> Loaded:
+    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         (n, m), batch, xp = arrays[COST].shape[-2:], batches[COST], site.xp
         advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
         what = f"Solving on a {n}×{m} cost matrix"
@@ -86,7 +87,7 @@ class _MatrixKind(Kind):
         if lowest.max() == math.inf:
             raise ValueError("cost is +inf everywhere, so no plan avoids the forbidden pairs.")
         spread = float((highest - lowest).max())
-        if not spread / reg < 1e300 and spread > 1e150 > 1 / reg:
+        if not spread / use.reg < 1e300 and spread > 1e150 > 1 / use.reg:
             rule = "that overflows when divided by reg. To forbid a pair, use inf"
             refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
         cost = Stored(site.backend, Matrix(flat, from_host(lowest, site.like)), spread)

@@ -3,7 +3,7 @@
 Its `Call` takes concrete arrays, and its `Record` is what a solve leaves behind.
 """
 
-from ._batch import Form, Quantity, chunk_size, compute_all, runner
+from ._batch import Quantity, chunk_size, compute_all, runner
 from ._call import Call
 from ._chunk import start_from
 from ._duals import Duals

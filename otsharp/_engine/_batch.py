@@ -22,6 +22,7 @@ class Form(NamedTuple):
     summed_to: Shape | None = None  # add up the items that share a source in these batch axes
     wide: bool = False  # in float32 at least: autograd scales it before it narrows it
     raw: bool = False  # as the backend has it
+    finish: Callable[[Array], Array] | None = None  # a last step on the joined items
 
 
 class Quantity(NamedTuple):
@@ -135,7 +136,8 @@ def _solve_all(
             + ("." if problem.rounding.double else ", or use float64.")
         )
     adjoint.warn("The gradient is approximate: raise max_iter, reg or tol.")
-    return [_joined(stacks.pop(k)) for k in range(len(forms))]
+    joined = (_joined(stacks.pop(k)) for k in range(len(forms)))
+    return [form.finish(x) if form.finish else x for x, form in zip(joined, forms)]
 
 
 def compute_all(

@@ -15,12 +15,12 @@ class Duals:
         # however large the terms that the cost has for each row or column.
         self._transport, xp, reg = transport, transport.xp, transport.reg
         operator, psi, sums, *_ = transport.solved
-        shift = operator.shift(psi)
-        rows = sums.rows_costed - sums.rows_shifted
-        right = sums.columns_costed - shift * sums.columns - operator.push(psi, rows)
+        (row_shift, shift), rows = sums.shifts, sums.rows_excess
+        right = sums.columns_excess - operator.push(psi, rows, roughly=sums.shifted)
+        rows = rows + row_shift
         information = xp.vecdot(operator.a, xp.abs(finite_or(rows / reg + sums.log_sums, 0.0)))
         scale = xp.minimum(reg * (1 + information), operator.cost.spread)
-        size = xp.vecdot(operator.a, sums.rows_costed) + xp.vecdot(operator.b, xp.abs(shift))
+        size = sums.cost + xp.vecdot(operator.b, xp.abs(shift))
         guess = 0.0 * psi if hint is None else transport.gathered(hint)[1]
         v, averaged = transport.solve_linear(right, guess, scale, 16 * operator.limits.eps * size)
         # What the sharp value lacks, to first order, for the marginal being off.

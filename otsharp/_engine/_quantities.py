@@ -1,5 +1,6 @@
 """The results that a user can ask for, at the caller's mass."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -114,7 +115,13 @@ def _in_masses(chunk: Chunk, side: Side, loss: Loss, finite: bool) -> Array:
 
 def _gradient_forms(problem: Problem, operands: Sequence[Operand], wide: bool) -> list[Form]:
     """In the shapes of their arguments, summed over the axes that were broadcast."""
-    return [Form(problem.layout.shape(key), problem.layout.batches[key], wide) for key in operands]
+    layout, chain = problem.layout, problem.costs.chain
+
+    def form(key: Operand) -> Form:
+        finish = functools.partial(chain, key) if chain and key in layout.kind.roles else None
+        return Form(layout.shape(key), layout.batches[key], wide, finish=finish)
+
+    return [*map(form, operands)]
 
 
 def gradients(

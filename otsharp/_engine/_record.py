@@ -56,9 +56,10 @@ class Record(NamedTuple):
     def compute(self, problem: Problem, quantity: Quantity) -> list[Array]:
         """More from the potentials, once they are seen to fit the cost still."""
         errors = to_host(self.marginal_error).reshape(-1)
+        noise = problem.costs.noise + 1e-12
 
         def verify(chunk: Chunk) -> list[Array]:
-            before, slack = self.witness[chunk.items], 4 * errors[chunk.items] + 1e-12
+            before, slack = self.witness[chunk.items], 4 * errors[chunk.items] + noise
             moved = abs(to_host(chunk.transport.sharp) - before)
             allowed = slack * (problem.cost.spread + abs(before))
             if (chunk.transport.solved.error > slack).any() or (moved > allowed).any():

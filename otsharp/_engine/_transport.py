@@ -81,8 +81,7 @@ class Transport:
 
     @property
     def sharp(self) -> Array:
-        solved = self.solved
-        return self.xp.vecdot(solved.operator.a, solved.sums.rows_costed) + self.cost.offset
+        return self.solved.sums.cost + self.cost.offset
 
     @property
     def regularized(self) -> Array:
@@ -109,20 +108,23 @@ class Transport:
         """Means over the other side for every bin of this one, empty or not."""
         return facing(self.cost, side).reduce(self.reg, self.solved_logs(side.other), stack)
 
-    def _settled(self, side: Side) -> Array:
-        """The bins whose potentials the solver found. ``tol`` lets a light column be far off."""
-        live = self.supports.on(side).live
+    def _settled(self, side: Side) -> tuple[Array, Array]:
+        """The scalings, and the bins on which they hold. ``tol`` lets a light column be far off."""
+        xp, soft, live = self.xp, self._scalings.on(side), self.supports.on(side).live
         if side is self.leading:
-            return live
-        wanted = self.solved.operator.b
-        missing = self.xp.abs(self.solved.sums.columns - wanted)
+            return soft, live
+        wanted, got = self.solved.operator.b, self.solved.sums.columns
+        missing = xp.abs(got - wanted)
         overlooked = (missing > _SETTLED * wanted) & (missing <= self.settings.tol)
-        return live & ~self._columns.scatter(overlooked, False)
+        # The check has its marginal, unless the kernel or a route dropped most of that.
+        known = got > wanted / 4
+        step = self._columns.scatter(xp.where(overlooked & known, xp.log(wanted / got), 0.0), 0.0)
+        return soft + step, live & ~self._columns.scatter(overlooked & ~known, False)
 
     def soft(self, side: Side) -> Array:
         """The log of the scaling over the mass on every bin; -inf if it can send mass nowhere."""
         if side not in self._soft:
-            soft, settled = self._scalings.on(side), self._settled(side)
+            soft, settled = self._settled(side)
             if not self.xp.all(settled):
                 # One side after the other, or two negligible bins could swap any mass at all.
                 other = self.solved_logs(COLUMNS) if side is ROWS else self.logs(ROWS)

@@ -1,11 +1,12 @@
 """Whether some plan avoids the forbidden pairs: a maximum flow, on the host."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from .._base import Pair, place, to_host
-from .._costs import Loaded
+from .._costs import Loaded, Stored
 from ._layout import Layout
 from ._masses import Histograms
 
@@ -16,7 +17,10 @@ def require_feasible(layout: Layout, masses: Pair[Histograms], costs: Loaded, to
     if costs.forbids is None:
         return
     a, b = (to_host(side.shares) for side in masses)
-    allowed, items = to_host(costs.cost.explicit().source[0] < math.inf), np.arange(layout.items)
+    allowed, items = (
+        to_host(cast(Stored, costs.cost).source.values < math.inf),
+        np.arange(layout.items),
+    )
     axes = *(side.totals.shape for side in masses), costs.batches[0]
     for item, i, j, k in zip(items, *(layout.sources(own, items) for own in axes)):
         if not costs.forbids[k]:

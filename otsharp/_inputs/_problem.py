@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends import Site
 from .._base import SIDES, Array, ArrayLike, Pair, Rounding, gather, read
-from .._costs import Arrays, Cost, Loaded
+from .._costs import Arrays, Cost, Loaded, Use
 from .._solver import Settings
 from ._arguments import MAX_ITER, UNKNOWN, Arguments, Options
 from ._feasibility import require_feasible
@@ -54,7 +54,10 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     site, reg = Site(options.backend, home), options.reg
     with site.scope():
         masses = SIDES.map(lambda side: read_masses(site, arguments, layout, side))
-        costs = layout.kind.load(site, arguments.arrays, layout.batches, reg)
+        shares = masses.map(
+            lambda x: site.xp.reshape(x.shares, (*x.totals.shape, x.shares.shape[1]))
+        )
+        costs = layout.kind.load(site, arguments.arrays, layout.batches, Use(reg, tol, shares))
         if not (reg > 1e-300 and costs.cost.spread / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")
         if has_plan and layout.items:

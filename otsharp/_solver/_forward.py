@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array, finite_or, merge, norm1, take, to_host
-from .._costs import Cost
+from .._costs import Coarse, Cost
 from ._ascent import ascend
 from ._operator import Exact, PlanOperator
 from ._schur import direct_price
@@ -18,6 +18,7 @@ _EASY = 128.0  # the cost's range over reg, up to which no annealing is needed
 _DEEPEST = 2.0**24  # the fast route ignores a wider range, which huge stand-ins for inf give
 _ROUGH = 2e-2  # the marginal error at which the fast route leaves a level
 _NEWTON_AT_ONCE = 2.0  # passes; Newton leads where a direct solve is this cheap
+_SMOOTHING = 6  # passes before Newton's method, where a coarse correction makes that cheap
 _WARM_UP = 32  # plain sweeps before it does
 
 
@@ -59,6 +60,8 @@ class Route:
         price = direct_price(self.operator)
         if price <= _NEWTON_AT_ONCE:
             return [(Newton, math.inf)]
+        if self.operator.is_local:
+            return [(Anderson, _SMOOTHING), (Newton, math.inf if rescue else 60)]
         # Newton's method takes over once Anderson's has spent what it would take.
         return [(Anderson, 60 + 6 * price), *([(Newton, math.inf)] if rescue else [])]
 
@@ -66,6 +69,8 @@ class Route:
         """Ascend at the present reg, and say which items got there."""
         operator, target = self.operator, self.attainable(tol)
         reached = np.zeros(len(target), bool)
+        if self.budget > 0:
+            operator.sweep(self.psi)  # the stages depend on the form that the kernel takes
         for method, allowance in self.stages(rescue):
             if self.budget <= 0 or reached.all():
                 break
@@ -106,8 +111,31 @@ class Route:
 
     def approach(self, tol: float = _ROUGH) -> None:
         """Anneal roughly, as far as a cold start needs."""
-        depth = min(self.operator.cost.spread / self.operator.reg, _DEEPEST)
-        self.anneal(depth / _EASY, tol, rescue=False)
+        operator, cost = self.operator, self.operator.cost
+        depth = min(cost.spread / operator.reg, _DEEPEST) / _EASY
+        coarse = self.coarser() if self.budget > 8 else None
+        if coarse is not None and coarse.reg <= operator.reg * max(depth, 1):
+            smaller = PlanOperator(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
+            route = Route(
+                smaller, 0.0 * coarse.b, self.settings._replace(max_iter=self.budget // 2)
+            )
+            route.approach(tol)
+            route.converge(tol / 4, rescue=False)
+            smaller = route.operator
+            f = operator.xp.log(coarse.a) - smaller.log_sums(smaller.sweep(route.psi))
+            psi = -coarse.bridge.reduce(coarse.reg, finite_or(f, -math.inf)).log_sums
+            # As if the coarse problem had been the first level.
+            depth = coarse.reg / operator.reg
+            step = depth ** (1 / max(math.ceil(math.log(depth, _COOLING)), 1))
+            self.psi, depth = (
+                (psi - operator.xp.vecdot(operator.b, psi)[:, None]) * step,
+                depth / step,
+            )
+            self.n_iter += route.n_iter
+        self.anneal(depth, tol, rescue=False)
+
+    def coarser(self) -> Coarse | None:
+        return self.operator.cost.coarser(self.operator.a, self.operator.b, self.operator.reg)
 
     def warm_up(self) -> None:
         """Where Newton leads, each of its first steps gains less than plain sweeps of its price."""
@@ -126,13 +154,14 @@ class Route:
         error = xp.maximum(
             error, operator.limits.eps / 2 * (size + xp.vecdot(operator.b, xp.abs(self.psi)))
         )
-        return Solved(operator, self.psi, sums, to_host(error).astype(float), self.n_iter)
+        error = to_host(error).astype(float) + 2 * sums.error
+        return Solved(operator, self.psi, sums, error, self.n_iter)
 
     def finish(self) -> tuple[Solved, np.ndarray]:
         """Converge at the final reg, and say which items another route could improve."""
         tol = self.settings.tol
         # Where Newton leads, a few more digits cost one step and sharpen the gradient.
-        aim = tol * (1e-3 if direct_price(self.operator) <= _NEWTON_AT_ONCE else 0.8)
+        aim = tol * (1e-3 if direct_price(self.operator) <= _NEWTON_AT_ONCE else 0.75)
         for _ in range(4):
             reached = self.converge(aim)
             solved = self.check()

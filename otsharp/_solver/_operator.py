@@ -13,8 +13,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import plain_weighting
-from .._base import Array, clamp, finite_or, full, namespace, norm1, precision, ratio, take, to_host
+from .._base import (
+    Array,
+    Pair,
+    clamp,
+    finite_or,
+    full,
+    namespace,
+    norm1,
+    precision,
+    ratio,
+    take,
+    to_host,
+)
 from .._costs import Cost, Kernel
+from ._two_level import CoarseCorrection
+
+_READ_UP_TO = 1 << 16  # entries; a smaller cost is read again as quickly as its kernel
 
 
 @dataclass(slots=True)
@@ -38,14 +53,17 @@ class Sweep(Iterate):
 
 
 class Exact(NamedTuple):
-    """What one pass over the cost itself tells about ``psi``."""
+    """What the whole cost tells about ``psi``. ``W`` is ``M`` less the two ``shifts``."""
 
     log_sums: Array  # of each row, before it is normalised
     rows: Array  # P 1, which is 0 where a row has nowhere to send mass
-    rows_costed: Array  # (P⊙M) 1
-    rows_shifted: Array  # P shift
     columns: Array  # Tᵀ1
-    columns_costed: Array  # (T⊙M)ᵀ1
+    cost: Array  # <T, M>
+    shifts: Pair[Array]  # near the potentials, so that W is of the size of reg where T has mass
+    rows_excess: Array  # (P⊙W) 1
+    columns_excess: Array  # (T⊙W)ᵀ1
+    shifted: bool  # whether the rows' shift was known. If not, it is 0
+    error: float  # a bound on the relative error of the plan that all these are of
 
 
 class PlanOperator:
@@ -61,6 +79,7 @@ class PlanOperator:
         self._kernel: Kernel | None = None
         self._anchor: Array = None
         self._last: Sweep | None = None
+        self._correction: CoarseCorrection | None = None
         self._rarest: float | None = None
 
     def release(self) -> None:
@@ -85,7 +104,7 @@ class PlanOperator:
             self._rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
         # What is dropped under this floor is at most `accuracy` of any row or column.
         floor = math.log(self.accuracy) + self._rarest - 1
-        self._kernel, self._last, self._anchor = None, None, psi
+        self._kernel, self._last, self._correction, self._anchor = None, None, None, psi
         self._kernel = self.cost.kernel(self.reg, psi + self.log_b, self.a, self.accuracy, floor)
         return self.sweep(psi)
 
@@ -121,9 +140,9 @@ class PlanOperator:
             scaling = self._wanted / xp.maximum(columns, self._least_marginal)
         return psi + xp.maximum(finite_or(xp.log(scaling), 0.0), -reach)
 
-    def push(self, psi: Array, w: Array) -> Array:
-        """``Pᵀ (a * w)``, right to rounding."""
-        if self._kernel is not None and self._kernel.exact:
+    def push(self, psi: Array, w: Array, roughly: bool = False) -> Array:
+        """``Pᵀ (a * w)``, right to rounding, or ``roughly`` to the kernel's accuracy."""
+        if self._kernel is not None and (roughly or self._kernel.exact):
             here = self.sweep(psi)
             size = self.xp.max(self.xp.abs(w), axis=1, keepdims=True)
             weights = ratio(self.a * ratio(w, size), here.row_sums)
@@ -143,6 +162,21 @@ class PlanOperator:
         rows, columns = self._kernel.product(here.scaling * x, weights, 1)
         return rows, here.scaling * columns
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the kernel links only near points, and so has a `correction`."""
+        return self._kernel is not None and self._kernel.flows is not None
+
+    def correction(self, here: Sweep) -> CoarseCorrection | None:
+        """It changes little with the potentials, so one serves for as long as the kernel does."""
+        if self._kernel is None or self._kernel.flows is None:
+            return None
+        if self._correction is None:
+            flows = self._kernel.flows(ratio(self.a, here.row_sums))
+            amounts = flows.amounts * to_host(here.scaling)[0, flows.columns]
+            self._correction = CoarseCorrection(flows._replace(amounts=amounts))
+        return self._correction
+
     def gram(self, here: Sweep) -> Array:
         """``Pᵀ diag(a) P`` as a matrix."""
         f, g = finite_or(-self.log_sums(here), -math.inf), here.psi + self.log_b
@@ -151,21 +185,75 @@ class PlanOperator:
         root = self.cost.explicit().weigh(self.reg, halved, floor)
         return root.mT @ root
 
-    def shift(self, psi: Array) -> Array:
-        """The columns' potential in the cost's units, the sharp gradient's limit at small reg."""
-        # At a large reg it may be mostly the solver's error.
-        bound = self.cost.spread * psi.shape[1]
-        return clamp(psi * self.reg, -bound, bound)
+    def _in_cost(self, logs: Array) -> Array:
+        # At a large reg, a potential may be mostly the solver's error.
+        bound = self.cost.spread * self.b.shape[1]
+        return clamp(logs * self.reg, -bound, bound)
 
     def exact(self, psi: Array) -> Exact:
-        x = self.xp.stack([full(psi.shape, 1.0, psi), self.shift(psi)], axis=1)
-        log_sums, rows, costed, *columns = self.cost.reduce(
-            self.reg, psi + self.log_b, x, self.a[:, None, :]
-        )
+        xp, a, here = self.xp, self.a, None if self._kernel is None else self.sweep(psi)
+        if here is not None and (found := self._from_kernel(here)) is not None:
+            return found
+        shifted = here is not None and not (self._kernel and self._kernel.exact)
+        phi = finite_or(-self.log_sums(here), 0.0) if here and shifted else 0.0 * a
+        shifts = Pair(phi * self.reg, self._in_cost(psi))
+        if shifted and self.reg > self.cost.spread:
+            shifts = shifts._replace(rows=self._in_cost(phi))
+        x = xp.stack([full(psi.shape, 1.0, psi), shifts.columns], axis=1)
+        w = xp.stack([a, a * shifts.rows], axis=1) if shifted else a[:, None, :]
+        log_sums, rows, costed, columns, costs = self.cost.reduce(self.reg, psi + self.log_b, x, w)
+        excess = costs[:, 0, :] - shifts.columns * columns[:, 0, :]
         return Exact(
             log_sums,
             rows[:, 0, :],
-            costed[:, 0, :],
-            rows[:, 1, :],
-            *(part[:, 0, :] for part in columns),
+            columns[:, 0, :],
+            xp.vecdot(a, costed[:, 0, :]),
+            shifts,
+            costed[:, 0, :] - rows[:, 1, :] - shifts.rows * rows[:, 0, :],
+            excess - columns[:, 1, :] if shifted else excess,
+            shifted,
+            self.cost.dropped,
+        )
+
+    def _from_kernel(self, here: Sweep) -> Exact | None:
+        """Without reading the cost, where a stored kernel has all of it: W is -reg log(P / b)."""
+        xp, kernel, reg = self.xp, self._kernel, self.reg
+        if (
+            kernel is None
+            or kernel.logged is None
+            or self.cost.work < _READ_UP_TO
+            or 8 * reg > self.cost.spread
+        ):
+            return None
+        multiply, error = kernel.logged
+        live, weights = here.row_sums > 0, ratio(self.a, here.row_sums)
+        logs, tilt = (
+            finite_or(xp.log(here.row_sums), 0.0),
+            finite_or(xp.log(here.scaling) - self.log_b, 0.0),
+        )
+        rows, columns = (
+            x + y
+            for x, y in zip(
+                multiply(here.scaling, weights),
+                kernel.product(here.scaling * tilt, -weights * logs, 0),
+            )
+        )
+        log_sums, rows = self.log_sums(here), reg * (logs - ratio(rows, here.row_sums))
+        shifts = Pair(finite_or(-reg * log_sums, 0.0), reg * here.psi)
+        cost = xp.vecdot(self.a, rows + shifts.rows) + xp.vecdot(here.marginal, shifts.columns)
+        # A value far under reg, or under the potentials, would lose its digits.
+        noise = reg * (error + 16 * self.limits.eps * (1 + xp.vecdot(self.b, xp.abs(here.psi))))
+        if not xp.all((cost * self.accuracy > noise) & (here.drift <= self.limits.reach)):
+            return None
+        columns = -reg * (here.scaling * columns + tilt * here.marginal)
+        return Exact(
+            log_sums,
+            xp.astype(live, rows.dtype),
+            here.marginal,
+            cost,
+            shifts,
+            rows,
+            columns,
+            True,
+            error,
         )

@@ -5,6 +5,8 @@ block that the plan falls into.
 """
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -68,14 +70,19 @@ class Schur:
 
     def solve_iteratively(self, right: Array, target: Array, budget: int) -> Array:
         """Conjugate gradients from 0, until the residual's 1-norm is within ``target``."""
-        inverse = ratio(1.0, self.here.marginal)
-        direction = inverse * right
+        direction = self._precondition(right)
         state = 0.0 * right, right, direction, self.operator.xp.vecdot(right, direction)
-        return self._iterate(state, inverse, target, budget)
+        return self._iterate(state, target, budget)
 
-    def _iterate(
-        self, state: tuple[Array, ...], inverse: Array, target: Array, budget: int
-    ) -> Array:
+    @cached_property
+    def _precondition(self) -> Callable[[Array], Array]:
+        inverse, coarse = ratio(1.0, self.here.marginal), self.operator.correction(self.here)
+        if coarse is None:
+            return lambda residual: inverse * residual
+        correct = coarse.damped(0.0 if self.damping is None else float(to_host(self.damping)[0]))
+        return lambda residual: inverse * residual + correct(residual)
+
+    def _iterate(self, state: tuple[Array, ...], target: Array, budget: int) -> Array:
         operator, xp = self.operator, self.operator.xp
         x, residual, direction, energy = state
         for done in range(budget):
@@ -88,16 +95,14 @@ class Schur:
                     items = np.flatnonzero(busy)
                     state = tuple(take(part, items) for part in (x, residual, direction, energy))
                     rest = self._take(items)
-                    rest_x = rest._iterate(
-                        state, take(inverse, items), take(target, items), budget - done
-                    )
+                    rest_x = rest._iterate(state, take(target, items), budget - done)
                     self.passes += rest.passes
                     return merge(x, items, rest_x)
             image, _ = self(direction)
             curvature = xp.vecdot(direction, image)
             length = ratio(energy, xp.where(active, curvature, 0.0))[:, None]
             x, residual = x + length * direction, residual - length * image
-            preconditioned = inverse * residual
+            preconditioned = self._precondition(residual)
             energy, previous = xp.vecdot(residual, preconditioned), energy
             # A finished item restarts, or its direction would grow without bound.
             carry = ratio(energy, xp.where(length[:, 0] > 0, previous, 0.0))

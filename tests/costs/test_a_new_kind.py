@@ -44,7 +44,7 @@ class CubicKind(Kind):
     def cores(self, shapes):
         return {STARTS: shapes[STARTS][-1:], COST: (shapes[STARTS][-1], len(ENDS))}
 
-    def load(self, site, arrays, batches, reg):
+    def load(self, site, arrays, batches, use):
         starts = site.receive(arrays[STARTS])
         cost = CubicCost(site.backend, starts.reshape(-1, starts.shape[-1]))
         return Loaded(cost, [batches[STARTS]])

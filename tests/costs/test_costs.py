@@ -77,9 +77,8 @@ def test_digits_where_the_axis_kernels_underflow(backend, background):
 
 
 def test_a_kernel_too_large_to_store_is_streamed(xp, rng, monkeypatch):
-    monkeypatch.setattr("otsharp._costs._cloud._distances.Distances._limit", lambda self, items: 0)
     monkeypatch.setattr("otsharp._solver._schur._DIRECT_SIDE", 0)
-    cloud = PointCloud(rng.random((45, 3)), rng.random((38, 3)), "euclidean")
+    cloud = PointCloud(rng.random((45, 3)), rng.random((38, 3)), "euclidean", memory=0)
     a, b = masses(rng, 45), masses(rng, 38)
     streamed = np.r_[xp.value_and_grad(a, b, cloud, 0.1)]
     monkeypatch.undo()

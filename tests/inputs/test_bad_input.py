@@ -61,7 +61,11 @@ def test_is_refused_before_any_work(xp, monkeypatch, changes, message):
         (lambda: Grid((3, 3), spacing=(1, 1, 1)), "one for each of 2 axes"),
         (lambda: PointCloud(np.ones((3, 2)), np.ones((3, 4))), "dimension 2 but y of dimension 4"),
         (lambda: PointCloud(np.ones((0, 2)), SWAP), "x must hold points"),
-        (lambda: PointCloud(SWAP, SWAP, "cosine"), "metric must be one of"),
+        (lambda: PointCloud(SWAP, SWAP, "hamming"), "metric must be one of"),
+        *(
+            (lambda x=x: PointCloud(SWAP, SWAP, memory=x), "memory must be")
+            for x in (-1, NAN, "1GB", True)
+        ),
         (lambda: otsharp.pairwise(HALF, SWAP, SWAP, 1.0), "A must be a stack"),
         (lambda: otsharp.pairwise(SWAP, SWAP, np.stack([SWAP] * 2), 1.0), "takes one cost"),
         (lambda: otsharp.sharp(np.ma.array(HALF, mask=[0, 1]), HALF, SWAP, 1.0), "masked"),

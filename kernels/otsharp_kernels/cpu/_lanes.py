@@ -23,6 +23,7 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _LONGS = ir.VectorType(_I64, WIDTH)
 _INTS = ir.VectorType(_I32, WIDTH)
 _CONTRACT = ("contract",)
+_FMA = "llvm.fmuladd.v8f64"
 
 
 class _LanesType(types.Type):
@@ -161,7 +162,7 @@ def exp(typing: object, value: Value, floor: Value) -> Value:
     def emit(builder: ir.IRBuilder, x: Value, floor: Value) -> Value:
         def fma(*operands: Value) -> Value:
             lanes = (_pinned(builder, x) if isinstance(x, float) else x for x in operands)
-            return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, *lanes)
+            return _call(builder, _FMA, _DOUBLES, *lanes)
 
         # Adding 1.5 * 2**52 rounds x / log 2 to an integer and leaves it in the lowest bits.
         rounder = _pinned(builder, 1.5 * 2.0**52)
@@ -180,6 +181,36 @@ def exp(typing: object, value: Value, floor: Value) -> Value:
         return builder.select(kept, builder.bitcast(bits, _DOUBLES), _splat(builder, 0.0))
 
     return _on_lanes(_lanes, emit)(value, floor)
+
+
+@intrinsic(prefer_literal=True)
+def log(typing: object, value: Value, terms: Value) -> Value:
+    """``log(value)`` of normal numbers, and -709 for 0. 5 ``terms`` give 9 digits, and 10 all."""
+    if not isinstance(terms, types.IntegerLiteral):
+        return None
+
+    def generate(
+        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
+    ) -> Value:
+        def longs(number: int) -> Value:
+            return ir.Constant(_LONGS, [number] * WIDTH)
+
+        # value = 2**k * x, with x between 1/√2 and √2. Adding k to the bits of 2**52 converts it.
+        bits = builder.bitcast(arguments[0], _LONGS)
+        biased = builder.lshr(builder.add(bits, longs(0x95F619980C433)), longs(52))
+        rest = builder.sub(bits, builder.shl(builder.sub(biased, longs(1023)), longs(52)))
+        k = builder.bitcast(builder.or_(biased, longs(0x4330000000000000)), _DOUBLES)
+        k, x = builder.fsub(k, _splat(builder, 2.0**52 + 1023)), builder.bitcast(rest, _DOUBLES)
+        one = _splat(builder, 1.0)
+        z = builder.fdiv(builder.fsub(x, one), builder.fadd(x, one))
+        square, series = builder.fmul(z, z), _splat(builder, 2 / (2 * terms.literal_value - 1))
+        for odd in range(2 * terms.literal_value - 3, 0, -2):
+            series = _call(builder, _FMA, _DOUBLES, series, square, _splat(builder, 2 / odd))
+        return _call(
+            builder, _FMA, _DOUBLES, series, z, builder.fmul(k, _splat(builder, math.log(2)))
+        )
+
+    return _lanes(_lanes, terms), generate
 
 
 @intrinsic
@@ -284,10 +315,26 @@ def append_above(
         kept = builder.fcmp_ordered(">", x, _splat(builder, bar))
         first = _splat(builder, builder.trunc(at, _I32))
         indices = builder.add(first, ir.Constant(_INTS, list(range(WIDTH))))
-        for lanes, target in (x, values), (indices, places):
-            name = f"llvm.masked.compressstore.v8{lanes.type.element.intrinsic_name}"
-            _call(builder, name, ir.VoidType(), lanes, builder.gep(target, [end]), kept)
-        count = builder.ctpop(builder.bitcast(kept, ir.IntType(WIDTH)))
-        return builder.add(end, builder.zext(count, _I64))
+        mask = builder.bitcast(kept, ir.IntType(WIDTH))
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            for lanes, target in (x, values), (indices, places):
+                name = f"llvm.masked.compressstore.v8{lanes.type.element.intrinsic_name}"
+                _call(builder, name, ir.VoidType(), lanes, builder.gep(target, [end]), kept)
+        else:
+            # LLVM would branch on every lane. So write them all, each over the last unwanted one.
+            with builder.if_then(builder.icmp_unsigned("!=", mask, mask.type(0))):
+                place, bits = end, builder.zext(mask, _I64)
+                for lane in range(WIDTH):
+                    builder.store(
+                        builder.extract_element(x, _I32(lane)), builder.gep(values, [place])
+                    )
+                    builder.store(
+                        builder.add(builder.trunc(at, _I32), _I32(lane)),
+                        builder.gep(places, [place]),
+                    )
+                    place = builder.add(
+                        place, builder.and_(builder.lshr(bits, _I64(lane)), _I64(1))
+                    )
+        return builder.add(end, builder.zext(builder.ctpop(mask), _I64))
 
     return types.intp(values, places, types.intp, _lanes, types.intp, types.float64), generate

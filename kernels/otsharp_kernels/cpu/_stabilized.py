@@ -9,7 +9,7 @@ from numba import types
 
 from .._types import Array, Value
 from ._compile import helper, kernel, reads, writes
-from ._lanes import WIDTH, append_above, exp, load, prefetch, row, splat, sqrt, store, total
+from ._lanes import WIDTH, append_above, exp, load, log, prefetch, row, splat, sqrt, store, total
 from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
 
 _REAL, _INT = types.float64, types.intp
@@ -67,7 +67,7 @@ def absorb_sparse(
     share = len(values) // shift.size
     kept, columns, end = row(values, ()), row(places, ()), start * share
     for flat in range(start, stop):
-        if end + m > min((flat + 1) * share + 8 * m, stop * share):
+        if end + m + WIDTH > min((flat + 1) * share + 8 * m, stop * share):
             return True
         item, i = divmod(flat, n)
         costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
@@ -162,6 +162,36 @@ def _product_dense(
 
 product_dense = {
     dtype: kernel(reads(3, real), *_PRODUCT)(_product_dense) for dtype, real in _DTYPES.items()
+}
+
+
+def _product_logged(
+    matrix: Array,
+    v: Array,
+    w: Array,
+    power: int,
+    rows: Array,
+    columns: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """With ``K log K`` for K, and the power 0."""
+    _, n, m = matrix.shape
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        entries, scaling, sums = row(matrix, (item, i)), row(v, (item,)), row(columns, (item,))
+        dot, factor = splat(0.0), w[item, i]
+        for j in range(0, m, WIDTH):
+            prefetch(entries, j + 512)
+            entry = load(entries, j, m, 0.0)
+            entry *= log(entry, 5) if matrix.itemsize == 4 else log(entry, 10)
+            dot += entry * load(scaling, j, m, 0.0)
+            store(sums, j, m, load(sums, j, m, 0.0) + entry * factor)
+        rows[item, i] = total(dot)
+
+
+product_logged = {
+    dtype: kernel(reads(3, real), *_PRODUCT)(_product_logged) for dtype, real in _DTYPES.items()
 }
 
 

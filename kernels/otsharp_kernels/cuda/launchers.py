@@ -109,6 +109,10 @@ def reduce(cost: Cost, reg: float, g: Array, x: Array, w: Array) -> tuple[Array,
     return log_sums, *rows, *columns
 
 
+def entry_bytes(accuracy: float, floor: float) -> int:
+    return 4 if accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR else 8
+
+
 def absorb(
     cost: Cost, reg: float, g: Array, accuracy: float, floor: float, limit: float
 ) -> tuple[Array, Array] | None:
@@ -116,7 +120,7 @@ def absorb(
         return None
     shift = _soft_sums(cost, _PEAKS, reg, g, None, None)[0][0]
     plain = -shift, g, cupy.ones(shift.shape), cupy.zeros(g.shape), cupy.zeros(g.shape[0])
-    if accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR:
+    if entry_bytes(accuracy, floor) == 4:
         return weigh(cost, reg, plain, _SINGLE_FLOOR, cupy.float32), shift
     return weigh(cost, reg, plain, floor - 200, cupy.float64), shift
 

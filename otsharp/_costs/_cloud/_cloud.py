@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, get_args
 
-from ..._backends import Points, Site
+import numpy as np
+
+from ..._backends import Site
 from ..._base import (
+    SIDES,
     ArrayLike,
     Metric,
     Namespace,
@@ -15,14 +18,20 @@ from ..._base import (
     Side,
     kept,
     one_of,
+    positive,
     read,
     require_finite,
     untraced,
 )
-from .._kind import COST, Arrays, Kind, Loaded, Operand, Shapes
+from .._cost import Operand
+from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
-from ._distances import Distances, X, Y, spread_of
+from ._cosine import Directions
+from ._cuts import needs_tile
+from ._distances import X, Y
+from ._piecewise import Piecewise, routed
+from ._points import Cloud, Clouds
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +43,12 @@ class PointCloud(Described):
     x, y : array
         Shapes (..., n, d) and (..., m, d). Leading axes are batch axes, and a vector is a set
         of points on a line. They are not copied.
-    metric : {"sqeuclidean", "euclidean"}
-        Where two points coincide, the Euclidean distance's gradient is taken as 0.
+    metric : {"sqeuclidean", "euclidean", "cosine", "cityblock"}
+        As in SciPy's ``cdist``. Where a distance has a kink, its gradient is taken as 0.
+    memory : int, optional
+        The bytes that a stored kernel may take: by default the lesser of 1 GiB and a quarter of
+        what is free. What does not fit is computed again in each pass, and 0 stores nothing.
+        It changes the time, and the results only within ``tol``.
 
     Examples
     --------
@@ -49,10 +62,13 @@ class PointCloud(Described):
     x: ArrayLike
     y: ArrayLike
     metric: Metric = "sqeuclidean"
+    memory: int | float | None = None
 
     @untraced
     def __post_init__(self) -> None:
         one_of("metric", self.metric, get_args(Metric))
+        if self.memory is not None and (self.memory is False or not np.array_equal(self.memory, 0)):
+            positive("memory", 1 if np.array_equal(self.memory, math.inf) else self.memory)
         self.__setstate__({"x": kept(self.x), "y": kept(self.y)})
         shapes = {"x": tuple(read("x", self.x).shape), "y": tuple(read("y", self.y).shape)}
         for name, shape in shapes.items():
@@ -69,13 +85,13 @@ class PointCloud(Described):
 
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:
-        def rebuild(metric: Metric, leaves: Sequence[object]) -> PointCloud:
+        def rebuild(options: tuple[Metric, float | None], leaves: Sequence[object]) -> PointCloud:
             # Unchecked, since JAX also puts axis numbers and other objects in a tree's leaves.
-            cloud = cls([0.0], [0.0], metric)
+            cloud = cls([0.0], [0.0], *options)
             cloud.__setstate__({"x": leaves[0], "y": leaves[1]})
             return cloud
 
-        tree_util.register_pytree_node(cls, lambda c: ((c.x, c.y), c.metric), rebuild)
+        tree_util.register_pytree_node(cls, lambda c: ((c.x, c.y), (c.metric, c.memory)), rebuild)
 
 
 # Pickles name a class by its module, and only the public one is promised to stay.
@@ -85,11 +101,12 @@ PointCloud.__module__ = "otsharp"
 @dataclass(frozen=True)
 class _CloudKind(Kind):
     metric: Metric
+    memory: float | None
     title = "PointCloud"
     roles: ClassVar = {X: ["rows", "coordinates"], Y: ["columns", "coordinates"]}
 
     def rebuild(self, arrays: Arrays) -> PointCloud:
-        return PointCloud(arrays[X], arrays[Y], self.metric)
+        return PointCloud(arrays[X], arrays[Y], self.metric, self.memory)
 
     def cores(self, shapes: Shapes) -> Shapes:
         x, y = shapes[X][-2:], shapes[Y][-2:]
@@ -102,23 +119,39 @@ class _CloudKind(Kind):
         cloud = Pair(X, Y).on(side).name
         return f"but its last axis must match the number of points in {cloud}, {size}"
 
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, reg: float) -> Loaded:
-        xp, clouds = site.xp, []
-        for operand in X, Y:
-            points = site.receive(arrays[operand])
-            require_finite(operand.name, points)
-            count, dimension = self.explicit_core(operand, tuple(points.shape[-2:]))
-            shape = math.prod(batches[operand]), dimension, count
-            flat = xp.reshape(points, (shape[0], count, dimension))
-            # Flattening the transpose lays each coordinate out contiguously.
-            clouds.append(xp.reshape(xp.reshape(flat.mT, (math.prod(shape),)), shape))
-        source = Points(clouds[0], clouds[1], self.metric == "sqeuclidean")
-        spread = spread_of(source) if math.prod(batches[COST]) else 0.0
-        if spread == math.inf:
+    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        xp, found, directions = site.xp, [], {}
+        given = [site.receive(arrays[operand], widen=False) for operand in (X, Y)]
+        narrow = given[0].dtype == given[1].dtype == xp.float32
+        for operand, side, points in zip((X, Y), SIDES, given):
+            core = self.explicit_core(operand, tuple(points.shape[-2:]))
+            flat = xp.reshape(points, (math.prod(batches[operand]), *core))
+            flat = flat if narrow else xp.astype(flat, site.like.dtype, copy=False)
+            occupied = use.occupied(side, batches[operand])
+            # One pass shows that nearly all clouds are finite, and far from overflowing.
+            if not (modest := bool(xp.all(xp.vecdot(flat, flat) < 1e30))):
+                require_finite(operand.name, points)
+            if self.metric == "cosine":
+                wide = xp.astype(flat, site.like.dtype, copy=False)
+                directions[operand] = Directions.of(operand.name, wide, occupied, batches[operand])
+                flat = directions[operand].points
+            found.append((Cloud(flat, occupied), modest))
+        (x, x_modest), (y, y_modest) = found
+        metric = "sqeuclidean" if self.metric == "cosine" else self.metric
+        clouds = Clouds(site.backend, x, y, x, metric, use, self.memory).between(x, y)
+        if not math.prod(batches[COST]):
+            return Loaded(Piecewise(clouds, 0.0))
+        if not (x_modest and y_modest) and clouds.spread == math.inf:
             raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
-        return Loaded(Distances(site.backend, source, spread), [batches[X], batches[Y]])
+        cost = routed(clouds) if clouds.items == 1 else Piecewise(clouds)
+        chain = (lambda operand, pulled: directions[operand].chain(pulled)) if directions else None
+        noise = use.tol if narrow and needs_tile(clouds, 1) else 2 * cost.dropped
+        return Loaded(cost, [batches[X], batches[Y]], chain=chain, noise=noise)
 
 
 @describe.register
 def _describe(cost: PointCloud) -> tuple[Kind, Arrays]:
-    return _CloudKind(cost.metric), {X: cost.x, Y: cost.y}
+    return _CloudKind(cost.metric, None if cost.memory is None else float(cost.memory)), {
+        X: cost.x,
+        Y: cost.y,
+    }

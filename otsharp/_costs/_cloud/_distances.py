@@ -4,26 +4,29 @@ import math
 
 import numpy as np
 
-from ..._backends import Points, Weighting, pull_rows
-from ..._base import Array, namespace, pick, take_shared, to_host
+from ..._backends import Backend, Points, Weighting, pull_rows
+from ..._base import Array, Metric, namespace, pick, take_shared, to_host, widest_float
+from .._cost import Operand
 from .._entries import Entries
-from .._kind import Operand
 
 X, Y = Operand("x"), Operand("y")
-STORED_ENTRIES = 1 << 23  # a cloud's kernel is stored up to this size, and streamed beyond
+STORED_ENTRIES = 1 << 23  # unless there is a `room`, a kernel is stored up to this size
 _STORED_PER_POINT = 32  # or if it is this sparse, which keeps memory linear
 
 
-def spread_of(points: Points) -> float:
-    """A bound on the range of the distances, from the clouds' boxes. It is inf if they overflow."""
-    xp = namespace(points.x)
-    corners = [end(cloud, axis=(0, 2)) for cloud in points[:2] for end in (xp.min, xp.max)]
+def spread_of(x: Array, y: Array, metric: Metric) -> float:
+    """A bound on the range of the distances between (items, d, n) clouds; inf if they overflow."""
+    xp = namespace(x)
+    corners = [end(cloud, axis=(0, 2)) for cloud in (x, y) for end in (xp.min, xp.max)]
     x_low, x_high, y_low, y_high = to_host(xp.stack(corners)).astype(float)
-    far = (np.maximum(x_high - y_low, y_high - x_low) ** 2).sum()
-    near = (np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0) ** 2).sum()
-    if not far < xp.finfo(points.x.dtype).max / 1e8:
+    far = np.maximum(x_high - y_low, y_high - x_low)
+    near = np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0)
+    if not far @ far < xp.finfo(widest_float(x)).max / 1e8:
         return math.inf
-    return float(far - near if points.squared else far**0.5 - near**0.5)
+    if metric == "cityblock":
+        return float(far.sum() - near.sum())
+    power = 0.5 if metric == "euclidean" else 1
+    return float((far @ far) ** power - (near @ near) ** power)
 
 
 class Distances(Entries):
@@ -31,12 +34,20 @@ class Distances(Entries):
 
     source: Points
 
-    def _limit(self, items: int) -> float:
+    def __init__(
+        self, backend: Backend, source: Points, spread: float, room: float | None = None
+    ) -> None:
+        super().__init__(backend, source, spread)
+        self.room = room
+
+    def _room(self, items: int) -> float:
+        if self.room is not None:
+            return self.room
         stored = max(STORED_ENTRIES, self.backend.chunk_entries)
-        return max(stored, _STORED_PER_POINT * items * sum(self.shape))
+        return 8 * max(stored, _STORED_PER_POINT * items * sum(self.shape))
 
     def _between(self, x: Array, y: Array) -> "Distances":
-        return Distances(self.backend, Points(x, y, self.source.squared), self.spread)
+        return Distances(self.backend, Points(x, y, self.source.squared), self.spread, self.room)
 
     def transposed(self) -> "Distances":
         return self._between(self.source.y, self.source.x)
@@ -50,7 +61,8 @@ class Distances(Entries):
 
     def restricted(self, rows: Array, columns: Array) -> "Distances":
         part = self._between(pick(self.source.x, None, rows), pick(self.source.y, None, columns))
-        part.spread = min(spread_of(part.source), self.spread)
+        x, y, squared = part.source
+        part.spread = min(spread_of(x, y, "sqeuclidean" if squared else "euclidean"), self.spread)
         return part
 
     def pull_matrix(self, operand: Operand, weights: Array) -> Array:

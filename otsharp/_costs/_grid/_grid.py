@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backends import Site
 from ..._base import Shape, Side, Unchecked, kept, positive, untraced, whole_number
-from .._kind import COST, Arrays, Kind, Loaded, Shapes
+from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
 from ._separable import Separable
@@ -101,7 +101,7 @@ class _GridKind(Kind):
     def cores(self, shapes: Shapes) -> Shapes:
         return {COST: (self.grid.size, self.grid.size)}
 
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, reg: float) -> Loaded:
+    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         return Loaded(Separable(site.backend, self.grid.shape, self.grid.spacing, site.like))
 
     def forms(self, size: int) -> list[Shape]:

@@ -15,7 +15,7 @@ from ..._backends import Backend, Points, row_factors
 from ..._base import Array, from_host, full, namespace
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
-from .._cost import Kernel, Sums
+from .._cost import Coarse, Kernel, Sums
 from .._entries import Entries
 
 
@@ -27,7 +27,7 @@ def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
 class Separable:
     """A `Cost` that is the same for all items: the squared distance between a grid's nodes."""
 
-    offset = 0.0
+    offset = dropped = 0.0
 
     def __init__(
         self, backend: Backend, sides: Sequence[int], steps: Sequence[float], like: Array
@@ -52,6 +52,9 @@ class Separable:
 
     def gains_from(self, n: int, m: int) -> bool:
         return n * m <= max(min(2 * self._terms, STORED_ENTRIES), self._terms / 16)
+
+    def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
+        return None
 
     def explicit(self) -> Entries:
         return self._nodes

@@ -1,0 +1,155 @@
+"""Kernels around the matrix products that give distances, and for the city-block distance."""
+
+import functools
+import math
+
+import numpy as np
+from numba import from_dtype, types
+
+from .._types import Array, Value
+from ._compile import Kernel, helper, kernel, reads, writes
+from ._lanes import WIDTH, if_less, larger, largest, load, row, smaller, splat, sqrt, store, total
+
+
+@helper
+def _of(array: Array, item: int) -> int:
+    """The item to read, since one may be shared by all."""
+    return min(item, len(array) - 1)
+
+
+def _centre(points: Array, centre: Array, out: Array, norms: Array, start: int, stop: int) -> None:
+    _, n, d = out.shape
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        given, middle = row(points, (_of(points, item), i)), row(centre, (_of(centre, item),))
+        moved, square = row(out, (item, i)), splat(0.0)
+        for k in range(0, d, WIDTH):
+            gap = load(given, k, d, 0.0) - load(middle, k, d, 0.0)
+            store(moved, k, d, gap)
+            square += gap * gap
+        norms[item, i] = total(square)
+
+
+@functools.cache
+def centre(given: np.dtype, out: np.dtype) -> Kernel:
+    return kernel(reads(3, from_dtype(given)), reads(2), writes(3, from_dtype(out)), writes(2))(
+        _centre
+    )
+
+
+def _polish(
+    x: Array, y: Array, norms: Value, near: Array, root: bool, out: Array, start: int, stop: int
+) -> None:
+    """Turn the products in ``out`` into distances."""
+    (_, n, m), d = out.shape, x.shape[2]
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        entries, theirs = row(out, (item, i)), row(norms[1], (_of(norms[1], item),))
+        own, bar, least = norms[0][_of(norms[0], item), i], near[_of(near, item), i], splat(np.inf)
+        for j in range(0, m, WIDTH):
+            square = load(theirs, j, m, np.inf) + own - load(entries, j, m, 0.0) * 2.0
+            least = smaller(square, least)
+            store(entries, j, m, square)
+        if -largest(0.0 - least) < bar:
+            here = row(x, (_of(x, item), i))
+            for j in range(m):
+                if entries[j] < bar:
+                    there, square = row(y, (_of(y, item), j)), splat(0.0)
+                    for k in range(0, d, WIDTH):
+                        gap = load(here, k, d, 0.0) - load(there, k, d, 0.0)
+                        square += gap * gap
+                    entries[j] = total(square)
+        if root:
+            for j in range(0, m, WIDTH):
+                store(entries, j, m, sqrt(load(entries, j, m, 0.0)))
+
+
+@functools.cache
+def polish(given: np.dtype, out: np.dtype) -> Kernel:
+    points, norms = reads(3, from_dtype(given)), types.UniTuple(reads(2), 2)
+    return kernel(points, points, norms, reads(2), types.boolean, writes(3, from_dtype(out)))(
+        _polish
+    )
+
+
+def _part_near(
+    x: Array,
+    y: Array,
+    costs: Array,
+    near: Array,
+    root: bool,
+    to_columns: bool,
+    weights: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    (_, n, m), d = weights.shape, x.shape[2]
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        entries, shares = row(costs, (_of(costs, item), i)), row(weights, (item, i))
+        bar, least = near[_of(near, item), i], splat(np.inf)
+        bar = math.sqrt(bar) if root else bar
+        for j in range(0, m, WIDTH):
+            cost = load(entries, j, m, np.inf)
+            least = smaller(cost, least)
+            if root:
+                store(
+                    shares, j, m, if_less(0.0, cost, load(shares, j, m, 0.0) / (cost + cost), 0.0)
+                )
+        if not -largest(0.0 - least) < bar:
+            continue
+        here = row(x, (_of(x, item), i))
+        for j in range(m):
+            if entries[j] < bar and shares[j] != 0:
+                there, sums = row(y, (_of(y, item), j)), row(out, (item, j if to_columns else i))
+                factor = (-2.0 if to_columns else 2.0) * shares[j]
+                for k in range(0, d, WIDTH):
+                    gap = load(here, k, d, 0.0) - load(there, k, d, 0.0)
+                    store(sums, k, d, load(sums, k, d, 0.0) + gap * factor)
+                shares[j] = 0
+
+
+@functools.cache
+def part_near(given: np.dtype, costs: np.dtype, weights: np.dtype) -> Kernel:
+    points, out, flag = reads(3, from_dtype(given)), writes(3, from_dtype(weights)), types.boolean
+    return kernel(points, points, reads(3, from_dtype(costs)), reads(2), flag, flag, out, out)(
+        _part_near
+    )
+
+
+@helper
+def _gap(here: float, others: Value, j: int, m: int) -> Value:
+    return here - load(others, j, m, 0.0)
+
+
+@kernel(reads(3), reads(3), writes(3))
+def cityblock(x: Array, y: Array, out: Array, start: int, stop: int) -> None:
+    _, n, m = out.shape
+    # A strip of y stays in the cache while all the rows pass over it.
+    strip = WIDTH * max(512 // y.shape[1], 2)
+    for first in range(0, m, strip):
+        for flat in range(start, stop):
+            item, i = divmod(flat, n)
+            for j in range(first, min(first + strip, m), 2 * WIDTH):
+                left = right = splat(0.0)
+                for axis in range(y.shape[1]):
+                    here, others = x[_of(x, item), axis, i], row(y, (_of(y, item), axis))
+                    gap, other = _gap(here, others, j, m), _gap(here, others, j + WIDTH, m)
+                    left, right = left + larger(gap, 0.0 - gap), right + larger(other, 0.0 - other)
+                store(row(out, (item, i)), j, m, left)
+                store(row(out, (item, i)), j + WIDTH, m, right)
+
+
+@kernel(reads(3), reads(3), reads(3), writes(3))
+def cityblock_pull(x: Array, y: Array, weights: Array, out: Array, start: int, stop: int) -> None:
+    _, n, m = weights.shape
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        shares = row(weights, (item, i))
+        for axis in range(y.shape[1]):
+            here, others, lanes = x[_of(x, item), axis, i], row(y, (_of(y, item), axis)), splat(0.0)
+            for j in range(0, m, WIDTH):
+                gap, share = _gap(here, others, j, m), load(shares, j, m, 0.0)
+                lanes += if_less(0.0, gap, share, 0.0) - if_less(gap, 0.0, share, 0.0)
+            out[item, axis, i] = total(lanes)

@@ -1,0 +1,168 @@
+"""The primitives on NumPy arrays, as fused Numba kernels.
+
+Their contracts are those of otsharp's reference backend. A cost is either
+``(values, offset)`` or ``(x, y, squared)``; every vector is float64.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Cost, DType, Weighting
+from . import _exact, _rows, _stabilized
+from ._compile import Kernel
+from ._launch import launch
+
+_SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
+_SPARSE_DENSITY = 0.025  # for each byte of a dense entry; half of that if those fit in the cache
+_CACHE = 1 << 24
+_SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
+_SINGLE_FLOOR = -85.0
+
+_NO_DOUBLE, _NO_SINGLE = np.empty((0, 0, 0)), np.empty((0, 0, 0), np.float32)
+_NO_VECTORS, _NO_OFFSET = np.empty((0, 0)), np.zeros(1)
+_c = np.ascontiguousarray
+
+
+class _Sparse(NamedTuple):
+    storage: tuple[np.ndarray, np.ndarray, np.ndarray]
+    width: int
+    entries: int
+
+    @property
+    def nbytes(self) -> int:
+        return 12 * self.entries
+
+
+def _pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
+    """The kernels' view of a cost, and its shape."""
+    if len(cost) == 3:
+        x, y, squared = cost
+        kind = _rows.SQUARED if squared else _rows.EUCLIDEAN
+        return (kind, _NO_DOUBLE, _NO_SINGLE, _c(x), _c(y), _NO_OFFSET), x.shape[2], y.shape[2]
+    values, offset = cost
+    if not values.flags.aligned:
+        values = values.copy()
+    _, n, m = values.shape
+    if values.dtype == np.float64:
+        return (_rows.DOUBLE, values, _NO_SINGLE, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
+    return (_rows.SINGLE, _NO_DOUBLE, values, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
+
+
+def _depth(cost: Cost) -> int:
+    """The work of one entry, relative to reading it from a matrix."""
+    return 1 + cost[0].shape[1] // 2 if len(cost) == 3 else 1
+
+
+def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if values.strides[2] > values.strides[1]:
+        values = values.mT
+    source, n, m = _pack((values, _NO_OFFSET))
+    out = np.empty((3, len(values), n))
+    launch(_exact.extent, (source, m, out), len(values), n, m, tile=m)
+    highest, top = out[1:].max(axis=2)
+    return out[0].min(axis=1), highest, top
+
+
+def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:
+    source, n, m = _pack(cost)
+    items = len(g)
+    x, w = (_NO_DOUBLE if given is None else _c(given) for given in (x, w))
+    log_sums, rows = np.empty((items, n)), np.empty((2, items, x.shape[1], n))
+    columns = np.zeros((2, items, w.shape[1], m))
+    arguments = source, 1 / reg, _c(g), x, w, log_sums, rows
+    work = m * (_depth(cost) + (x.shape[1] + w.shape[1]) // 2)
+    launch(_exact.reduce, arguments, items, n, work, columns, m)
+    return log_sums, rows[0], rows[1], columns[0], columns[1]
+
+
+def entry_bytes(accuracy: float, floor: float) -> int:
+    return 4 if accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR else 8
+
+
+def absorb(
+    cost: Cost, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
+) -> tuple[Array, np.ndarray] | None:
+    source, n, m = _pack(cost)
+    items, work = len(g), m * _depth(cost)
+    shift = np.empty((items, n))
+    size = entry_bytes(accuracy, floor)
+    density = _SPARSE_DENSITY * size / (2 if size * items * n * m <= _CACHE else 1)
+    share = int(min((density if items * n * m <= limit else 0.3) * m, limit / (items * n)))
+    if items * n * m >= _SPARSE_FROM and share >= 8:
+        room = items * n * share
+        storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
+        arguments = source, 1 / reg, _c(g), floor, shift, storage
+        if not launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
+            bounds = storage[2]
+            return _Sparse(storage, m, int((bounds[..., 1] - bounds[..., 0]).sum())), shift
+        del storage, arguments
+    if items * n * m > limit:
+        return None
+    single = size == 4
+    matrix = np.empty((items, n, m), np.float32 if single else np.float64)
+    dense = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - 200, shift, matrix
+    launch(_stabilized.absorb_dense[matrix.dtype], dense, items, n, work, tile=m)
+    return matrix, shift
+
+
+def _multiply(
+    kernel: Kernel,
+    leading: tuple[Array, ...],
+    shape: tuple[int, ...],
+    work: int,
+    vectors: tuple[Array, Array, int],
+    tile: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    items, n, m = shape
+    v, w, power = vectors
+    rows, columns = np.empty((items, n)), np.zeros((items, m))
+    v, w = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
+    launch(kernel, (*leading, v, w, power, rows), items, n, work, columns, tile)
+    return rows, columns
+
+
+def product(kernel: Array, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(kernel, _Sparse):
+        items, n, _ = kernel.storage[2].shape
+        work, shape = math.ceil(2 * kernel.entries / (items * n)) + 1, (items, n, kernel.width)
+        return _multiply(_stabilized.product_sparse, (kernel.storage,), shape, work, (v, w, power))
+    dense, work = _stabilized.product_dense[kernel.dtype], kernel.shape[2] // 3 + 1
+    return _multiply(dense, (kernel,), kernel.shape, work, (v, w, power))
+
+
+def logged(kernel: Array) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
+    if isinstance(kernel, _Sparse):
+        return None
+
+    def multiply(v: Array, w: Array) -> tuple[Array, Array]:
+        run = _stabilized.product_logged[kernel.dtype]
+        return _multiply(run, (kernel,), kernel.shape, kernel.shape[2], (v, w, 0))
+
+    return multiply, float(np.finfo(kernel.dtype).eps) / 2
+
+
+def stream(
+    cost: Cost, reg: float, g: np.ndarray, shift: np.ndarray, v: Array, w: Array, power: int
+) -> tuple[np.ndarray, np.ndarray]:
+    source, n, m = _pack(cost)
+    leading, work = (source, 1 / reg, _c(g), _c(shift)), m * _depth(cost)
+    return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
+
+
+def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType) -> np.ndarray:
+    source, n, m = _pack(cost)
+    out = np.empty((len(weighting[0]), n, m), dtype)
+    arguments = source, (1 / reg, floor, *map(_c, weighting)), out
+    launch(_exact.weigh[out.dtype], arguments, len(out), n, m * _depth(cost), tile=m)
+    return out
+
+
+def pull(cost: Cost, reg: float, weighting: Weighting) -> np.ndarray:
+    source, n, m = _pack(cost)
+    out = np.empty((len(weighting[0]), cost[0].shape[1], n))
+    arguments = source, (1 / reg, _rows.LOWEST, *map(_c, weighting)), out
+    launch(_exact.pull, arguments, len(out), n, 2 * m * _depth(cost), tile=m)
+    return out

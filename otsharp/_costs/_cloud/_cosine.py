@@ -1,0 +1,33 @@
+"""The cosine distance, as the squared distance between the points' directions over √2."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import Array, Shape, namespace, place, ratio, to_host
+
+
+class Directions(NamedTuple):
+    points: Array
+    factors: Array  # by which each point was multiplied
+
+    @classmethod
+    def of(cls, name: str, given: Array, occupied: Array | None, batch: Shape) -> "Directions":
+        xp = namespace(given)
+        # Scaled first, so that no square overflows or vanishes.
+        tops = xp.max(xp.abs(given), axis=2, keepdims=True)
+        zero = tops[:, :, 0] == 0 if occupied is None else (tops[:, :, 0] == 0) & occupied
+        if xp.any(zero):
+            index = np.unravel_index(np.argmax(to_host(zero)), (*batch, given.shape[1]))
+            raise ValueError(
+                f"{place(name, index)} is a zero vector, which has no cosine distance. Leave it "
+                "out, or give it the mass 0."
+            )
+        scaled = ratio(given, tops)
+        factors = ratio(1.0, xp.sqrt(2 * xp.vecdot(scaled, scaled)))[:, :, None]
+        return cls(scaled * factors, ratio(factors, tops))
+
+    def chain(self, gradient: Array) -> Array:
+        """From a gradient in the directions to that in the given points."""
+        along = 2 * namespace(gradient).vecdot(gradient, self.points)[:, :, None]
+        return (gradient - along * self.points) * self.factors

@@ -1,0 +1,153 @@
+"""Two ways to cut the pairs of two clouds into pieces. Each row is in one piece.
+
+Vectors are (items, k, bins). A cut's ``rows`` and ``columns`` give them as each piece has them.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from ..._backends import Cells, Lists, Points, similar_lengths
+from ..._base import Array, from_host, full, gather_last, namespace, precision, take, to_host
+from .._cost import Flows
+from .._entries import Entries
+from ._distances import Distances
+from ._points import Cloud, Clouds
+from ._tile import Tile
+from ._tree import FAN, LEAF
+
+_TILE = 1 << 20  # entries of a piece whose distances are held as a matrix
+_PIECE = 1 << 22  # of any other
+_SPARSE = 0.3  # the share of the pairs up to which leaving out the rest pays
+_GROUPS = 4096  # of columns, at most, in `Flows`
+_BY_DIFFERENCES = 10  # the dimension up to which a product saves nothing, if it is not kept
+
+
+class Bands:
+    """Runs of rows against all columns."""
+
+    def __init__(self, clouds: Clouds, spread: float, whole: bool) -> None:
+        self._clouds, self._spread, n, m = clouds, spread, clouds.x.size, clouds.y.size
+        self._tiled = needs_tile(clouds, _BY_DIFFERENCES)
+        each = m * clouds.items
+        height = (
+            max(_TILE // each, 16) if self._tiled else n if whole else max(4 * _PIECE // each, 64)
+        )
+        self._bands = [slice(first, min(first + height, n)) for first in range(0, n, height)]
+        self.count = len(self._bands)
+
+    def entries(self, k: int, room: float = 0) -> Entries:
+        clouds = self._clouds
+        if self.count > 1:
+            clouds = clouds._replace(x=Cloud(clouds.x.points[:, self._bands[k], :]))
+        return Tile(clouds, self._spread) if self._tiled else clouds.differences(self._spread, room)
+
+    def rows(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
+        return lambda k: vectors[..., self._bands[k]]
+
+    def columns(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
+        return lambda k: vectors
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=2)
+
+    def add(self, total: Array | None, k: int, part: Array) -> Array:
+        return part if total is None else total + part
+
+    def finish(self, total: Array) -> Array:
+        return total
+
+
+def needs_tile(clouds: Clouds, dimension: int) -> bool:
+    """Whether distances come as a matrix, given the ``dimension`` beyond which products pay."""
+    double = precision(clouds.use.masses.rows).eps < 1e-10
+    return clouds.metric == "cityblock" or (double and clouds.dimension > dimension)
+
+
+class Leaves:
+    """Leaves of the rows' tree, each against the columns that matter to it. One item only.
+
+    A piece is a batch of leaves whose lists are about as long, so any backend's primitives serve.
+    """
+
+    def __init__(self, clouds: Clouds, spread: float, lists: Lists) -> None:
+        self._clouds, self._spread, self._x, self._y = clouds, spread, clouds.x.tree, clouds.y.tree
+        most = min(_PIECE // LEAF, max(int(lists.counts.sum()) // 8, 1 << 14))
+        self._leaves = list(similar_lengths(lists.counts, most))
+        self._places = [lists.padded(leaves, self._y.size) for leaves in self._leaves]
+        self._back, self.count = np.argsort(np.concatenate(self._leaves)), len(self._leaves)
+
+    @classmethod
+    def within(
+        cls, clouds: Clouds, spread: float, reg: float, g: Array, floor: float
+    ) -> Self | None:
+        """With every entry that is over ``exp(floor)`` of its row's largest, if those are few."""
+        x, y, narrow = clouds.x.tree, clouds.y.tree, clouds.backend.clouds.narrow
+        common = y.points, y.sort(g[0, :], -math.inf), reg, floor, clouds.metric == "sqeuclidean"
+        every = from_host(np.arange(y.size, dtype=np.int32), g)
+
+        def from_all(cells: Cells) -> Lists:
+            zeros = np.zeros(cells.halves.shape[0], np.intp)
+            return Lists(*narrow(*common, cells, Lists(every, zeros, zeros + y.size), 1))
+
+        count = x.leaves.halves.shape[0]
+        sample = np.unique(np.linspace(0, count - 1, 14).astype(int))
+        if (
+            from_all(Cells(*(take(part, sample) for part in x.leaves))).counts.mean()
+            > _SPARSE * y.size
+        ):
+            return None
+        lists = from_all(x.boxes[0])
+        for cells in x.boxes[1:]:
+            lists = Lists(*narrow(*common, cells, lists, FAN))
+        return cls(clouds, spread, Lists(*narrow(*common, x.leaves, lists, 1)))
+
+    def entries(self, k: int, room: float = 0) -> Entries:
+        x, y = self._of_leaves(self._x.points, k), self._of_lists(self._y.points, k)
+        source = Points(x, y, self._clouds.metric == "sqeuclidean")
+        return Distances(self._clouds.backend, source, self._spread, room)
+
+    def _of_leaves(self, stack: Array, k: int) -> Array:
+        xp = namespace(stack)
+        return take(
+            xp.permute_dims(xp.reshape(stack, (stack.shape[0], -1, LEAF)), (1, 0, 2)),
+            self._leaves[k],
+        )
+
+    def _of_lists(self, stack: Array, k: int) -> Array:
+        return namespace(stack).permute_dims(gather_last(stack, self._places[k]), (1, 0, 2))
+
+    def rows(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
+        return functools.partial(self._of_leaves, self._x.sort(vectors[0, ...], fill))
+
+    def columns(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
+        return functools.partial(self._of_lists, self._y.sort(vectors[0, ...], fill))
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        xp = namespace(parts[0])
+        stack = xp.permute_dims(take(xp.concat(parts), self._back), (1, 0, 2))
+        return self._x.unsort(xp.reshape(stack, (1, stack.shape[0], -1)))
+
+    def add(self, total: Array | None, k: int, part: Array) -> Array:
+        xp, count = namespace(part), part.shape[1]
+        total = full((count, self._y.size + 1), 0.0, part) if total is None else total
+        flat = xp.reshape(xp.permute_dims(part, (1, 0, 2)), (count, -1))
+        return self._clouds.backend.clouds.add_at(total, xp.reshape(self._places[k], (-1,)), flat)
+
+    def finish(self, total: Array) -> Array:
+        return self._y.unsort(total)[None, ...]
+
+    def flows(self, sent: Sequence[Array]) -> Flows:
+        """From what each piece's leaves send to their columns."""
+        size, ranks = self._y.size, self._y.ranks
+        sources = [np.repeat(x, places.shape[1]) for x, places in zip(self._leaves, self._places)]
+        places, amounts = (
+            np.concatenate([to_host(x).ravel() for x in xs]) for xs in (self._places, sent)
+        )
+        kept = amounts > 1e-3 * amounts.mean()  # the faint ones would only fill the factor
+        group = max(LEAF, 1 << (size // _GROUPS).bit_length())
+        columns = np.argsort(ranks)[places[kept]]
+        return Flows(np.concatenate(sources)[kept], columns, amounts[kept], ranks // group)

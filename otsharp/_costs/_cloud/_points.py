@@ -1,0 +1,122 @@
+"""Clouds of points, and what is worked out about each only once."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Backend, Centred, Points
+from ..._base import (
+    Array,
+    DType,
+    Metric,
+    Pair,
+    device,
+    namespace,
+    pick,
+    ratio,
+    take_shared,
+    widest_float,
+)
+from .._kind import Use
+from ._distances import Distances, spread_of
+from ._tree import Tree
+
+_DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25
+
+
+class Cloud:
+    """(items, n, d) points in the caller's precision, and which of them have mass."""
+
+    def __init__(self, points: Array, occupied: Array | None = None, ordered: bool = False) -> None:
+        self.points, self.occupied, self.ordered = points, occupied, ordered
+        self.xp, self.size = namespace(points), points.shape[1]
+        self._centred: dict[DType, tuple[Array, Centred]] = {}
+
+    def take(self, items: np.ndarray) -> "Cloud":
+        if self.points.shape[0] == 1:
+            return self
+        occupied = None if self.occupied is None else take_shared(self.occupied, items)
+        return Cloud(take_shared(self.points, items), occupied)
+
+    def at(self, bins: Array) -> "Cloud":
+        """Each item's chosen points."""
+        items = self.xp.arange(self.points.shape[0], dtype=bins.dtype, device=device(bins))
+        if type(bins) is np.ndarray:
+            return Cloud(self.points[items[:, None], bins])
+        return Cloud(pick(self.points.mT, None, bins).mT)
+
+    @cached_property
+    def by_axis(self) -> Array:
+        """As `Points` has them."""
+        xp, (items, n, d) = self.xp, self.points.shape
+        # Flattening the transpose lays each coordinate out contiguously.
+        flat = xp.reshape(self.points.mT, (items * d * n,))
+        return xp.reshape(xp.astype(flat, widest_float(flat), copy=False), (items, d, n))
+
+    @cached_property
+    def middle(self) -> Array:
+        """Near the mean of the points that have mass."""
+        xp, wide = self.xp, widest_float(self.points)
+        if self.occupied is None:
+            some = self.points[:, :: -(-self.size // 128), :]
+            return xp.sum(xp.astype(some, wide), axis=1) / some.shape[1]
+        weights = xp.astype(self.occupied, self.points.dtype)
+        weights = ratio(weights, xp.sum(weights, axis=1, keepdims=True))
+        return xp.astype((weights[:, None, :] @ self.points)[:, 0, :], wide)
+
+    def centred(self, backend: Backend, anchor: "Cloud", dtype: DType) -> Centred:
+        """Around the middle of ``anchor``."""
+        kept = self._centred.get(dtype)
+        if kept is None or kept[0] is not anchor.middle:
+            found = Centred(self.points, *backend.clouds.centre(self.points, anchor.middle, dtype))
+            kept = self._centred[dtype] = anchor.middle, found
+        return kept[1]
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self.by_axis[0, ...], self.ordered)
+
+
+class Clouds(NamedTuple):
+    """A batch of pairs of clouds, and all that a route between them depends on."""
+
+    backend: Backend
+    x: Cloud
+    y: Cloud
+    anchor: Cloud  # products are taken around its middle
+    metric: Metric  # the cosine comes as a squared distance
+    use: Use
+    memory: float | None
+
+    @property
+    def items(self) -> int:
+        return max(self.x.points.shape[0], self.y.points.shape[0])
+
+    @property
+    def dimension(self) -> int:
+        return self.x.points.shape[2]
+
+    @property
+    def spread(self) -> float:
+        return spread_of(self.x.points.mT, self.y.points.mT, self.metric)
+
+    def between(self, x: Cloud, y: Cloud) -> "Clouds":
+        """Other clouds, around a centre of their own. A shared cloud is centred only once."""
+        return self._replace(x=x, y=y, anchor=y if y.points.shape[0] < x.points.shape[0] else x)
+
+    def centred(self, dtype: DType) -> Pair[Centred]:
+        return Pair(self.x, self.y).map(
+            lambda cloud: cloud.centred(self.backend, self.anchor, dtype)
+        )
+
+    def room(self, wanted: float) -> float:
+        """The bytes that may be stored. A small wish is granted without asking the system."""
+        if wanted <= _ALWAYS_FREE:
+            return _ALWAYS_FREE if self.memory is None else self.memory
+        free = self.backend.free_bytes()
+        return min(_DEFAULT_MEMORY, free / 4) if self.memory is None else min(self.memory, free / 2)
+
+    def differences(self, spread: float, room: float) -> Distances:
+        source = Points(self.x.by_axis, self.y.by_axis, self.metric == "sqeuclidean")
+        return Distances(self.backend, source, spread, room)

@@ -1,0 +1,82 @@
+"""Order a cloud so that every aligned run of 2, 4, 8... points is a compact cell."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._backends import Cells
+from ..._base import Array, from_host, full, gather_last, namespace, ratio, to_host
+
+LEAF = 32  # the points that share one list of columns
+MERGED = 4  # the points that become one of a coarser cloud
+FAN = 4  # the cells into which each is cut
+
+
+def _order(points: np.ndarray) -> np.ndarray:
+    """Halve each cell across its longest side, down to `MERGED` points. The last may be short."""
+    order, count = np.arange(points.shape[1]), points.shape[1]
+    points, size = points.astype(np.float32), 1 << (count - 1).bit_length()
+    while size > MERGED:
+        starts, half = np.arange(0, count, size), size // 2
+        sides = np.maximum.reduceat(points, starts, 1) - np.minimum.reduceat(points, starts, 1)
+        keys = np.full(len(starts) * size, np.inf, np.float32)
+        keys[:count] = np.take_along_axis(points, np.repeat(sides.argmax(0), size)[None, :count], 0)
+        moved = (np.argpartition(keys.reshape(-1, size), half, axis=1) + starts[:, None]).ravel()
+        moved = moved[moved < count]
+        order, points, size = order[moved], points.take(moved, axis=1), half
+    return order
+
+
+class Tree:
+    """Of (d, n) points. Its vectors are in that order, and padded to whole leaves."""
+
+    def __init__(self, points: Array, ordered: bool) -> None:
+        self.size, self._like, hosted = points.shape[1], points, to_host(points).astype(float)
+        # Only the speed depends on the order, so float32 will do, once the numbers fit in it.
+        moved = hosted - np.median(hosted[:, :: -(-self.size // 256)], axis=1, keepdims=True)
+        order = np.arange(self.size) if ordered else _order(moved / (abs(moved).max() or 1))
+        self.ranks = np.empty_like(order)
+        self.ranks[order] = np.arange(self.size)
+        # At least one more, which stands for no column.
+        padded = np.pad(order, (0, LEAF - self.size % LEAF), mode="edge")
+        self._order, self._ranks = from_host(order, points), from_host(self.ranks, points)
+        self._hosted = hosted.take(padded, axis=1)
+        self.points = from_host(self._hosted, points)
+
+    def sort(self, vectors: Array, fill: float) -> Array:
+        rest = full((*vectors.shape[:-1], self.points.shape[1] - self.size), fill, vectors)
+        return namespace(vectors).concat([gather_last(vectors, self._order), rest], axis=-1)
+
+    def unsort(self, vectors: Array) -> Array:
+        return gather_last(vectors, self._ranks)
+
+    @cached_property
+    def leaves(self) -> Cells:
+        """With every point as a probe."""
+        probes = self._hosted.T.reshape(-1, LEAF, len(self._hosted)).copy()
+        return Cells(from_host(probes, self._like), from_host(0 * probes[:, 0], self._like))
+
+    @cached_property
+    def boxes(self) -> list[Cells]:
+        """The levels, from a few dozen cells down to the leaves."""
+        levels: list[Cells] = []
+        low, high, step = self._hosted.T, self._hosted.T, LEAF
+        while not levels or len(low) > 16 * FAN:
+            starts, step = np.arange(0, len(low), step), FAN
+            low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            middle = (low + high) / 2
+            halves = np.maximum(high - middle, middle - low)
+            levels.append(
+                Cells(from_host(middle[:, None], self._like), from_host(halves, self._like))
+            )
+        return levels[::-1]
+
+    def merged(self, masses: Array) -> tuple[Array, Array, float]:
+        """The (n, d) centres of near points, their masses, and the mean squared move."""
+        xp, count = namespace(masses), -(-self.size // MERGED)
+        shares = xp.reshape(self.sort(masses, 0.0)[0, : count * MERGED], (count, MERGED))
+        points = xp.reshape(self.points[:, : count * MERGED], (-1, count, MERGED))
+        totals, gaps = xp.sum(shares, axis=1), points - points[:, :, :1]
+        shifts = ratio(xp.vecdot(gaps, shares), totals)
+        blur = xp.sum((gaps - shifts[:, :, None]) ** 2 * shares, axis=(0, 1, 2))
+        return (points[:, :, 0] + shifts).mT, totals, float(to_host(blur))
