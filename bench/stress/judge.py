@@ -16,10 +16,12 @@ import otsharp
 
 from ..workloads import grid_nodes
 from . import oracle
+from .routes import ROUTES, forced
 
 KINDS = ("random", "ties", "clusters", "forbidden", "offset")
-KINDS += ("cloud", "grid", "padded", "terms", "apart")
+KINDS += ("cloud", "grid", "padded", "terms", "apart", "routes", "routes", "routes")
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
+METRICS = ("sqeuclidean", "euclidean", "cosine", "cityblock")
 FAR = (1e4, 1e9, 1e20)  # the cost of padding, over the range of the rest
 
 
@@ -32,6 +34,12 @@ class Case(NamedTuple):
     reg: float
     spread: float
     others: tuple[np.ndarray, np.ndarray] | None = None  # histograms to solve in the same batch
+    route: str | None = None
+
+    @property
+    def depth(self) -> float:
+        """reg over the cost's range, which for distant clouds is mostly their distance."""
+        return self.reg / ((np.ptp(self.dense) or 1.0) if self.kind == "apart" else self.spread)
 
 
 def draw_masses(rng: np.random.Generator, size: int) -> np.ndarray:
@@ -58,6 +66,30 @@ def draw_shape(rng: np.random.Generator) -> tuple[int, int]:
     return int(n), int(m)
 
 
+def draw_points(rng: np.random.Generator, n: int, m: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Clouds with any of: clusters, outliers, duplicates, near-coincident pairs, a far origin."""
+    points = rng.normal(size=(n + m, d))
+    if rng.random() < 0.5:
+        points += 10 ** rng.uniform(0, 2) * rng.normal(size=(4, d))[rng.integers(4, size=n + m)]
+    if rng.random() < 0.3:
+        points[rng.integers(n + m, size=3)] *= 30
+    if rng.random() < 0.5:
+        copies = rng.integers(n + m, size=(2, n + m))
+        points[copies[0]] = points[copies[1]] + rng.choice([0, 1e-5]) * rng.normal(size=(n + m, d))
+    points += rng.choice([0, 0, 1e3])
+    return points[:n], points[n:]
+
+
+def distances(cloud: otsharp.PointCloud) -> np.ndarray:
+    if cloud.metric != "cosine":
+        return cdist(cloud.x, cloud.y, cloud.metric)
+    # SciPy subtracts from 1, which loses the digits of small angles.
+    x, y = (
+        p / np.linalg.norm(p, axis=1, keepdims=True) for p in map(np.float64, (cloud.x, cloud.y))
+    )
+    return cdist(x, y, "sqeuclidean") / 2
+
+
 def reduced(cost: np.ndarray) -> np.ndarray:
     """The cost without its terms for each row and each column."""
     cost = cost - cost.mean(axis=1, keepdims=True)
@@ -76,7 +108,7 @@ def draw(seed: int, kind: str | None = None) -> Case:
     a, b = draw_masses(rng, n), draw_masses(rng, m)
     if n == m and rng.random() < 0.15:
         b = a
-    dimension, cost = rng.integers(1, 6), None
+    dimension, cost, route = rng.integers(1, 6), None, None
     x, y = rng.normal(size=(n, dimension)), rng.normal(size=(m, dimension))
     if kind == "grid":
         cost = otsharp.Grid(sides, tuple(rng.uniform(0.3, 3, len(sides))))
@@ -86,6 +118,14 @@ def draw(seed: int, kind: str | None = None) -> Case:
         x, y = ((points.round(digits) + shift).astype(dtype) for points in (x, y))
         cost = otsharp.PointCloud(x, y, str(rng.choice(["sqeuclidean", "euclidean"])))
         dense = cdist(x, y, cost.metric)
+    elif kind == "routes":
+        route, metric = (
+            str(rng.choice(list(ROUTES))),
+            str(rng.choice(METRICS, p=[0.4, 0.3, 0.15, 0.15])),
+        )
+        x, y = draw_points(rng, n, m, dimension if "lists" in route else rng.choice([2, 9, 70]))
+        cost = otsharp.PointCloud(x.astype(dtype), y.astype(dtype), metric, ROUTES[route][1])
+        dense = distances(cost)
     elif kind == "apart":
         y += 10 ** rng.uniform(0, 3) * rng.normal(size=dimension)
         cost = otsharp.PointCloud(x.astype(dtype), y.astype(dtype))
@@ -120,7 +160,7 @@ def draw(seed: int, kind: str | None = None) -> Case:
     exponent = rng.uniform(-6, 6) if rng.random() < 0.5 else rng.uniform(-4, -1)
     mass = rng.choice([1, 1, 1e-3, 255])
     a, b = (a * mass).astype(dtype), (b * mass).astype(dtype)
-    case = Case(kind, a, b, cost, dense.astype(float), spread * 10**exponent, spread)
+    case = Case(kind, a, b, cost, dense.astype(float), spread * 10**exponent, spread, route=route)
     if kind in ("forbidden", "padded") or rng.random() < 0.7:
         return case
     count = rng.integers(1, np.clip(2e6 // (n * m), 4, 100))
@@ -133,12 +173,19 @@ def cost_gradients(case: Case, truth: oracle.Answer, mass: float) -> dict[str, n
     finite = np.where(np.isfinite(case.dense), case.dense - case.dense.min(), 0)
     found = {"dM": mass * truth.plan * (1 + (truth.u[:, None] + truth.v - finite) / case.reg)}
     if isinstance(cloud := case.cost, otsharp.PointCloud):
-        weights = found["dM"]
+        x, y, dense = np.float64(cloud.x)[:, None], np.float64(cloud.y), case.dense[:, :, None]
+        slopes = 2 * (x - y), 2 * (y - x)
         if cloud.metric == "euclidean":
-            weights = weights / np.where(case.dense > 0, 2 * case.dense, np.inf)
-        gaps = cloud.x.astype(float)[:, None] - cloud.y.astype(float)
-        terms = 2 * weights[:, :, None] * gaps
-        found |= {"dx": terms.sum(axis=1), "dy": -terms.sum(axis=0), "pulls": terms}
+            slopes = [slope / np.where(dense > 0, 2 * dense, np.inf) for slope in slopes]
+        elif cloud.metric == "cityblock":
+            slopes = np.sign(slopes)
+        elif cloud.metric == "cosine":
+            sx, sy = (np.linalg.norm(p, axis=-1, keepdims=True) for p in (x, y))
+            gap = x / sx - y / sy
+            slopes = (gap - dense * x / sx) / sx, (-gap - dense * y / sy) / sy
+        for key, slope, axis in zip(("dx", "dy"), slopes, (1, 0)):
+            terms = np.float64(found["dM"])[:, :, None] * slope
+            found[key], found[f"terms of {key}"] = terms.sum(axis=axis), terms
     return found
 
 
@@ -190,7 +237,7 @@ def faults(
     wanted, errors = cost_gradients(case, truth, mass), {}
     for key in wanted.keys() & results.keys():
         # Against the size of its terms, since they may cancel.
-        scale = abs(wanted["dM" if key == "dM" else "pulls"]).sum() + 1e-300
+        scale = abs(wanted["dM" if key == "dM" else f"terms of {key}"]).sum() + 1e-300
         errors[key] = float(abs(results[key] - wanted[key]).sum() / scale)
         checks[key] = errors[key], COST_GRADIENT * off / max(truth.gap, 1e-300) + 8 * eps
     found = [
@@ -201,7 +248,7 @@ def faults(
 
 def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
     """Whether the case converged with default options, its faults, and its gradients' errors."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, forced(case.route):
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
         a, b = map(np.vstack, zip((case.a, case.b), case.others)) if case.others else case[1:3]
@@ -221,15 +268,12 @@ def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
     return True, found + more, errors
 
 
-def _run(task: tuple[int, str]) -> tuple[str, bool, list[str], dict[str, float], str]:
-    seed, backend = task
-    case = draw(seed)
-    spread = np.ptp(case.dense) if case.kind == "apart" else case.spread
-    depth, dtype = case.reg / (spread or 1.0), case.a.dtype
+def _run(task: tuple[int, str, str]) -> tuple[str, bool, list[str], dict[str, float], str]:
+    seed, kind, backend = task
+    case = draw(seed, kind)
+    depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
-    label = (
-        f"seed {seed} on {backend}: {case.kind} {case.dense.shape} {dtype} reg/range {depth:.1e}"
-    )
+    label = f"seed {seed} on {backend}: {case.route or case.kind} {case.dense.shape} {dtype} reg/range {depth:.1e}"
     try:
         return group, *judge(case, backend), label
     except Exception as error:  # a crash is a finding too
@@ -240,11 +284,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     backends = otsharp.available_backends()
     seeds = range(options.seed, options.seed + options.count)
-    tasks = [(seed, backends[seed // len(KINDS) % len(backends)]) for seed in seeds]
+    kinds = options.kinds
+    tasks = [(k, kinds[k % len(kinds)], backends[k // len(kinds) % len(backends)]) for k in seeds]
     drawn, converged, wrong = (collections.Counter[str]() for _ in range(3))
     ratios = collections.defaultdict(list)
     os.environ["OMP_NUM_THREADS"] = "1"  # each job has a core

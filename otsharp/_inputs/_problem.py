@@ -51,6 +51,9 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     rounding = arguments.result_rounding or home.rounding
     tol, least_error = options.tol_for(rounding), min(home.rounding.eps, 2.0**-23) / 2
     settings = Settings(max(tol, least_error), options.max_iter or MAX_ITER)
+    if tol > 5e-5:
+        # What error is left lies along the slowest directions, which a gradient feels the most.
+        settings = settings._replace(aim=0.3)
     site, reg = Site(options.backend, home), options.reg
     with site.scope():
         masses = SIDES.map(lambda side: read_masses(site, arguments, layout, side))

@@ -53,7 +53,9 @@ def solve_adjoint(
         if passes is None or budget <= 0 or (error <= tol).all():
             break
         if passes:
-            x = x + schur.solve_iteratively(residual, 0.9 * target, int(min(passes, budget)))
+            x = x + schur.solve_iteratively(
+                residual, 1.2 * settings.aim * target, int(min(passes, budget))
+            )
         else:
             x = x + schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
     # A last Jacobi step serves the bins that are too light to show in the residual.

@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     tol: float
     max_iter: int
     report: Callable[[float], None] | None = None
+    aim: float = 0.75  # the share of tol at which iterations stop
 
 
 class Solved(NamedTuple):
@@ -161,7 +162,7 @@ class Route:
         """Converge at the final reg, and say which items another route could improve."""
         tol = self.settings.tol
         # Where Newton leads, a few more digits cost one step and sharpen the gradient.
-        aim = tol * (1e-3 if direct_price(self.operator) <= _NEWTON_AT_ONCE else 0.75)
+        aim = tol * (1e-3 if direct_price(self.operator) <= _NEWTON_AT_ONCE else self.settings.aim)
         for _ in range(4):
             reached = self.converge(aim)
             solved = self.check()

@@ -70,8 +70,12 @@ def test_an_interrupt_stops_a_long_call_and_the_next_one_works():
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     rng = np.random.default_rng(0)
     cloud, images = otsharp.PointCloud(*rng.random((2, 300_000, 3))), rng.dirichlet([1] * 4096, 900)
+    wide, deep = rng.random((100_000, 20)), rng.random((8000, 2000))
     for hours in (
         lambda: otsharp.sharp(None, None, cloud, 1e-4),
+        lambda: otsharp.sharp(None, None, cloud, 1.0),
+        lambda: otsharp.sharp(None, None, otsharp.PointCloud(wide, wide[::-1]), 0.1),
+        lambda: otsharp.sharp(None, None, otsharp.PointCloud(deep, deep[::-1]), 1.0),
         lambda: otsharp.pairwise(images, images, otsharp.Grid((64, 64)), 1e-4),
     ):
         signal.setitimer(signal.ITIMER_REAL, 1.5)
@@ -80,7 +84,7 @@ def test_an_interrupt_stops_a_long_call_and_the_next_one_works():
         except KeyboardInterrupt:
             print("stopped", job(0) == expected[0])
     """
-    assert run_python(SETUP + code, env={"NUMBA_NUM_THREADS": 2}).count("stopped True") == 2
+    assert run_python(SETUP + code, env={"NUMBA_NUM_THREADS": 2}).count("stopped True") == 5
 
 
 @linux_only
@@ -90,7 +94,8 @@ def test_under_a_memory_cap_what_cannot_fit_is_refused_with_its_size():
     cap = psutil.Process().memory_info().vms + 500_000_000
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     line, huge = np.linspace(0, 1, 12_000), np.broadcast_to(0.0, (12_000, 12_000))
-    for function, cost in (otsharp.plan, otsharp.PointCloud(line, line)), (otsharp.sharp, huge):
+    clouds = [otsharp.PointCloud(x, x) for x in (line, line[:, None] * np.ones(40))]
+    for function, cost in *((otsharp.plan, cloud) for cloud in clouds), (otsharp.sharp, huge):
         try:
             function(None, None, cost, 0.1)
         except MemoryError as error:
@@ -98,7 +103,7 @@ def test_under_a_memory_cap_what_cannot_fit_is_refused_with_its_size():
     print(job(0) == expected[0])
     """
     output = run_python(SETUP + code)
-    assert "(12000, 12000), needs 1.2" in output and "matrix needs 1.15 GB" in output
+    assert output.count("(12000, 12000), needs 1.") == 2 and "matrix needs 1.15 GB" in output
     assert "True" in output
 
 

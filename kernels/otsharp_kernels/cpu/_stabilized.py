@@ -49,25 +49,28 @@ absorb_dense = {
 _SPARSE = types.Tuple((writes(1), writes(1, types.uint32), writes(3, _INT)))
 
 
-@kernel(SOURCE, _REAL, reads(2), _REAL, writes(2), _SPARSE, writes(2))
+@kernel(SOURCE, _REAL, reads(2), _REAL, _INT, writes(2), _SPARSE, writes(2))
 def absorb_sparse(
     source: Value,
     rate: float,
     g: Array,
     floor: float,
+    worth: int,
     shift: Array,
     sparse: Value,
     tile: Array,
     start: int,
     stop: int,
 ) -> bool:
-    """Fill these rows' share of the storage; say so as soon as it proves too small."""
+    """Fill these rows' share of the storage, unless the first have more than ``worth`` entries."""
     values, places, bounds = sparse
     n, m = shift.shape[1], g.shape[1]
     share = len(values) // shift.size
     kept, columns, end = row(values, ()), row(places, ()), start * share
     for flat in range(start, stop):
-        if end + m + WIDTH > min((flat + 1) * share + 8 * m, stop * share):
+        done = flat - start
+        dense = done <= 64 and end - start * share > done * worth + m
+        if dense or end + m + WIDTH > min((flat + 1) * share + 8 * m, stop * share):
             return True
         item, i = divmod(flat, n)
         costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
@@ -212,16 +215,26 @@ def product_sparse(
         scaling, sums = row(v, (item,)), row(columns, (item,))
         for i in range(max(start - item * n, 0), min(stop - item * n, n)):
             first, end = bounds[item, i, 0], bounds[item, i, 1]
-            even = odd = 0.0
+            d0 = d1 = d2 = d3 = 0.0
+            rest = end - (end - first) % 4
             if len(v):
-                for k in range(first, end - 1, 2):
-                    even += values[k] * scaling[places[k]]
-                    odd += values[k + 1] * scaling[places[k + 1]]
-                if (end - first) % 2:
-                    even += values[end - 1] * scaling[places[end - 1]]
-            factor = _finish(even + odd, w, power, rows, item, i, n)
+                for k in range(first, rest, 4):
+                    prefetch(values, k + 256)
+                    d0 += values[k] * scaling[places[k]]
+                    d1 += values[k + 1] * scaling[places[k + 1]]
+                    d2 += values[k + 2] * scaling[places[k + 2]]
+                    d3 += values[k + 3] * scaling[places[k + 3]]
+                for k in range(rest, end):
+                    d0 += values[k] * scaling[places[k]]
+            factor = _finish((d0 + d1) + (d2 + d3), w, power, rows, item, i, n)
             if factor != 0:
-                for k in range(first, end):
+                for k in range(first, rest, 4):
+                    # A row's places differ, so all four can be read before one is written.
+                    j0, j1, j2, j3 = places[k], places[k + 1], places[k + 2], places[k + 3]
+                    d0, d1 = sums[j0] + values[k] * factor, sums[j1] + values[k + 1] * factor
+                    d2, d3 = sums[j2] + values[k + 2] * factor, sums[j3] + values[k + 3] * factor
+                    sums[j0], sums[j1], sums[j2], sums[j3] = d0, d1, d2, d3
+                for k in range(rest, end):
                     sums[places[k]] += values[k] * factor
 
 

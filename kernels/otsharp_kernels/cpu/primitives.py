@@ -16,7 +16,7 @@ from ._compile import Kernel
 from ._launch import launch
 
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
-_SPARSE_DENSITY = 0.025  # for each byte of a dense entry; half of that if those fit in the cache
+_SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
 _CACHE = 1 << 24
 _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
 _SINGLE_FLOOR = -85.0
@@ -89,12 +89,13 @@ def absorb(
     items, work = len(g), m * _depth(cost)
     shift = np.empty((items, n))
     size = entry_bytes(accuracy, floor)
-    density = _SPARSE_DENSITY * size / (2 if size * items * n * m <= _CACHE else 1)
-    share = int(min((density if items * n * m <= limit else 0.3) * m, limit / (items * n)))
-    if items * n * m >= _SPARSE_FROM and share >= 8:
+    worth = int(m * _SPARSE_DENSITY / (2 if size * items * n * m <= _CACHE else 1))
+    # With room to spare, so that an attempt that starts well is seldom given up.
+    share = int(min(1.5 * worth + 8 * m / (items * n), limit / (items * n)))
+    if items * n * m >= _SPARSE_FROM and min(worth, share) >= 8:
         room = items * n * share
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
-        arguments = source, 1 / reg, _c(g), floor, shift, storage
+        arguments = source, 1 / reg, _c(g), floor, worth, shift, storage
         if not launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
             bounds = storage[2]
             return _Sparse(storage, m, int((bounds[..., 1] - bounds[..., 0]).sum())), shift

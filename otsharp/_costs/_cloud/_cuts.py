@@ -19,7 +19,7 @@ from ._points import Cloud, Clouds
 from ._tile import Tile
 from ._tree import FAN, LEAF
 
-_TILE = 1 << 20  # entries of a piece whose distances are held as a matrix
+_TILE = 1 << 21  # entries of a piece whose distances are held as a matrix
 _PIECE = 1 << 22  # of any other
 _SPARSE = 0.3  # the share of the pairs up to which leaving out the rest pays
 _GROUPS = 4096  # of columns, at most, in `Flows`

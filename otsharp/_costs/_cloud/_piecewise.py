@@ -66,7 +66,7 @@ class Piecewise:
         self.spread = self._bound() if spread is None else spread
         self._room = clouds.room(8 * clouds.items * n * m)
         self.work = n * m * (1 if 4 * n * m <= self._room else 4)
-        self.footprint = n * m + clouds.dimension * (n + m)
+        self.footprint = int(min(n * m, max(self._room / 8, 1 << 22))) + clouds.dimension * (n + m)
         self.dropped = _DROPPED * clouds.use.tol * self._sortable
         self._recent: tuple[float, float, Array, Leaves | None] | None = None
 
