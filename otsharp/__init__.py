@@ -2,8 +2,11 @@
 
 from ._api import (
     Barycenter,
+    CloudBarycenter,
     Solution,
     barycenter,
+    cloud_barycenter,
+    divergence,
     pairwise,
     plan,
     regularized,
@@ -19,12 +22,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Barycenter",
+    "CloudBarycenter",
     "ConvergenceWarning",
     "Grid",
     "PointCloud",
     "Solution",
     "available_backends",
     "barycenter",
+    "cloud_barycenter",
+    "divergence",
     "pairwise",
     "plan",
     "register_backend",

@@ -61,7 +61,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         The cost between the bins of the targets. It must be square.
     reg : float
         The strength of the entropy, in the units of the cost.
-    loss : {"sharp", "regularized"}
+    loss : {"sharp", "regularized", "divergence"}
     kernel : str or callable
         As in `sklearn.metrics.pairwise.pairwise_kernels`, ``"precomputed"`` included.
     gamma : float, optional

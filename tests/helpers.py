@@ -1,5 +1,6 @@
 """Problems, and answers that share no code with otsharp."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -43,7 +44,12 @@ def problem(rng, n=5, m=4, kind="matrix", empty=0.0):
 
 def dense(cost):
     if isinstance(cost, otsharp.Grid):
-        return cdist(*[grid_nodes(cost.shape, cost.spacing)] * 2, "sqeuclidean")
+        nodes = (
+            list(itertools.product(*cost.axes))
+            if cost.spacing is None
+            else grid_nodes(cost.shape, cost.spacing)
+        )
+        return cdist(nodes, nodes, "sqeuclidean")
     return cdist(cost.x, cost.y, cost.metric) if isinstance(cost, otsharp.PointCloud) else cost
 
 

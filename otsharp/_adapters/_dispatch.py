@@ -5,13 +5,19 @@ from collections.abc import Sequence
 import array_api_compat as compat
 import numpy as np
 
-from .._base import Array, is_traced
+from .._base import Array, is_differentiated, is_traced
 from .._engine import Call
 from .._inputs import Arguments
 
 
 def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:
-    foreign = [array for array in arguments.arrays.values() if type(array) is not np.ndarray]
+    given = arguments.arrays.items()
+    # What is no part of the problem needs an adapter only to be differentiated.
+    foreign = [
+        x
+        for key, x in given
+        if type(x) is not np.ndarray and (key.depth is None or is_differentiated(x))
+    ]
     if any(map(compat.is_dask_array, foreign)):
         from ._dask import run
     elif any(map(is_traced, foreign)):

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._backends import available_backends
 from .._base import Array, DType, Rounding, is_traced
-from .._engine import Call
+from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
-from ._job import NO_DERIVATIVE, Job
+from ._job import Job
 
 
 def _varying(array: Array) -> frozenset[str]:
@@ -33,17 +33,18 @@ def _rounding(dtype: DType) -> Rounding:
 
 def _execute(job: Job, *operands: Array) -> list[Array]:
     if not any(map(is_traced, operands)):
-        return job.run(*map(jnp.asarray, operands))
+        return [*map(jnp.asarray, job.run(*map(jnp.asarray, operands)))]
     dtypes = [operand.dtype for operand in operands]
     floats = {k: own for k, own in zip(job.operands, dtypes) if jnp.issubdtype(own, jnp.floating)}
-    dtype = jnp.result_type(float, *floats.values())
+    deciding = [own for key, own in floats.items() if key.depth is None] or floats.values()
+    dtype = jnp.result_type(float, *deciding)
     # The callback sees NumPy arrays on the host, which no longer say all that these do.
     rounding = {key: _rounding(own) for key, own in floats.items()}
     constants = job.constants._replace(rounding=rounding, result_rounding=_rounding(dtype))
     hosted, wide, call = replace(job, constants=constants), jnp.promote_types(dtype, "f"), job.call
     if call.options.backend is None and jax.default_backend() == "gpu":
         hosted = hosted.on("cupy" if "cupy" in available_backends() else None)
-    results = len(job.shapes) if call.wrt else 0 if job.pulls_back else 1
+    results = 0 if job.pulls_back else len(call.shapes(job.layout)) - call.field.wide
     kinds = [dtype if k < results else wide for k in range(len(job.shapes))]
 
     # The callback may run on a thread that `jax.enable_x64` does not reach, where JAX would narrow
@@ -106,7 +107,7 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     job = Job.of(call, arguments, lambda array: isinstance(array, jax.Array)).deferred()
     operands = [arguments.arrays[key] for key in job.operands]
     operands = _vary(operands, operands)
-    if call.wrt:
+    if job.is_opaque:
         return _execute(job, *operands)
 
     def forward(*primals: Array) -> tuple[Array, object]:

@@ -1,27 +1,24 @@
 """A call as a plain function from arrays to arrays, which is what autograd frameworks wrap."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from .._backends import named_backend
-from .._base import Array, Shape, mixed_libraries, namespace, snapshot, untraced
+from .._base import Array, Shape, concrete, mixed_libraries, namespace, snapshot, untraced
 from .._costs import Operand
-from .._engine import Call, compute_all, gradients, pullbacks, start_from, state, warm_start
-from .._inputs import STACKS, Arguments, Layout, check, layout_of
-
-NO_DERIVATIVE = (
-    "otsharp has first derivatives of sharp, regularized, plan and pairwise, in reverse mode, and "
-    "no others. For a Hessian-vector product in a, use `otsharp.solve(...).hvp`."
-)
+from .._engine import Call, Quantity, Value, compute_all, start_from, state_of, state_shape
+from .._inputs import REG, STACKS, Arguments, Layout, layout_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Job:
     """Takes arrays for the ``operands``. Gives the call's results, then what it saves for `wrt`.
 
-    If it ``pulls_back``, it also takes a cotangent and perhaps potentials, and gives gradients.
+    If it ``pulls_back``, it also takes a cotangent and perhaps a state, and gives gradients.
     """
 
     call: Call
@@ -32,7 +29,7 @@ class Job:
     pulls_back: bool = False
 
     def __repr__(self) -> str:
-        return f"otsharp.{self.call.result}"  # `torch.jit.trace` compares these
+        return f"otsharp.{self.call.field}"  # `torch.jit.trace` compares these
 
     @classmethod
     def of(cls, call: Call, arguments: Arguments, owns: Callable[[Array], bool]) -> "Job":
@@ -57,10 +54,14 @@ class Job:
         return replace(self, constants=self.constants._replace(arrays=arrays))
 
     @property
+    def is_opaque(self) -> bool:
+        return bool(self.call.wrt) or not self.call.field.differentiable
+
+    @property
     def saves_gradients(self) -> bool:
-        """Each item's gradients are saved where they are small, or else its potentials."""
-        small = self.layout.items == 1 or all(key.side for key in self.wrt)
-        return small and self.call.result != "plan" and self.layout.masses != STACKS
+        """Each item's gradients are saved where they are small, or else its state."""
+        small = self.layout.items == 1 or all(key.side or key == REG for key in self.wrt)
+        return small and isinstance(self.call.field, Value) and self.layout.masses != STACKS
 
     @property
     def _saved_shapes(self) -> list[Shape]:
@@ -68,7 +69,8 @@ class Job:
         if self.saves_gradients:
             return [layout.batch + layout.cores[key] for key in self.wrt]
         # `pairwise` keeps nothing and solves again, so its memory does not grow with the pairs.
-        return [(*layout.batch, sum(layout.bins))] if self.wrt and layout.masses != STACKS else []
+        keeps = self.wrt and layout.masses != STACKS and not self.call.frozen
+        return [state_shape(layout)] if keeps else []
 
     @property
     def shapes(self) -> list[Shape]:
@@ -86,7 +88,11 @@ class Job:
         lead = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
         whole = [xp.broadcast_to(x, lead + tuple(x.shape[depth:])) for x in arrays]
         summed = self.wrt if self.pulls_back else self.call.wrt
-        if set(summed) <= set(self.operands):
+        # The items of one batch share reg.
+        apart = REG in self.operands and (
+            REG in summed or math.prod(arrays[self.operands.index(REG)].shape) > 1
+        )
+        if set(summed) <= set(self.operands) and not apart:
             # As batch axes. An operand stays shared unless each item needs its own gradient in it.
             batched = [
                 self._batched(key, whole[k] if key in summed else arrays[k], depth)
@@ -94,32 +100,36 @@ class Job:
             ]
             outputs = self._run([*batched, *whole[len(batched) :]])
         else:
-            each = [self._run([x[index] for x in whole]) for index in np.ndindex(lead)]
+            each = [self._run([x[(*index, ...)] for x in whole]) for index in np.ndindex(lead)]
             outputs = [xp.stack(parts) for parts in zip(*each)]
         return [xp.reshape(output, lead + shape) for output, shape in zip(outputs, self.shapes)]
 
     def _batched(self, key: Operand, array: Array, depth: int) -> Array:
+        if key == REG:
+            return array.reshape(())
         core = self.layout.kind.explicit_core(key, self.layout.cores[key])
         return array.reshape(tuple(array.shape[:depth]) + self.layout.padded(key) + core)
 
     def _run(self, arrays: Sequence[Array]) -> list[Array]:
         call, given = self.call, {**self.constants.arrays, **dict(zip(self.operands, arrays))}
-        problem = check(self.constants._replace(arrays=given), call.options)
-        start, layout = warm_start(problem, call.init), problem.layout
+        problem, start = call.pose(self.constants._replace(arrays=given))
+        site, layout = problem.site, problem.layout
         if self.pulls_back:
-            cotangent, *saved = arrays[len(self.operands) :]
-            quantities = [pullbacks(problem, call.result, self.wrt, cotangent)]
-            # Not frozen: potentials that were saved in float32 need a few more passes.
-            start = start_from(problem, *saved) if saved else start
-        elif self.saves_gradients and call.result != "plan":
-            each = gradients(problem, self.wrt, call.result, for_autograd=True)
+            cotangent, *saved = (concrete("The cotangent", x) for x in arrays[len(self.operands) :])
+            core = call.field.shapes(layout)[0][len(layout.batch) :]
+            with site.scope():
+                cotangent = site.xp.reshape(site.receive(cotangent), (layout.items, *core))
+            quantities = [call.field.pullback(problem, self.wrt, cotangent)]
+            start = start_from(problem, saved[0], frozen=True) if saved else start
+        elif self.saves_gradients and self.wrt:
+            compute, (first, *rest) = cast(Value, call.field).with_gradients(
+                problem, self.wrt, True
+            )
             shapes = (layout.batch + layout.cores[key] for key in self.wrt)
-            forms = [
-                x._replace(shape=shape, summed_to=None) for x, shape in zip(each.forms, shapes)
-            ]
-            quantities = [*call.quantities(problem), each._replace(forms=forms)]
+            each = [x._replace(shape=shape, summed_to=None) for x, shape in zip(rest, shapes)]
+            quantities = [Quantity(compute, [first, *each])]
         else:
-            quantities = call.quantities(problem) + [state(problem)] * len(self._saved_shapes)
+            quantities = [call.quantity(problem), *(state_of(problem) for _ in self._saved_shapes)]
         return compute_all(problem, quantities, start, call.options.progress)
 
     def gradients(
@@ -135,8 +145,8 @@ class Job:
         if set(wanted) <= set(kept):
             found = {key: self._scaled(key, kept[key], cotangent) for key in wanted}
         else:
-            job, potentials = replace(self, wrt=wanted, pulls_back=True), [] if kept else saved
-            found = dict(zip(wanted, execute(job, *arrays, cotangent, *potentials)))
+            job, state = replace(self, wrt=wanted, pulls_back=True), [] if kept else saved
+            found = dict(zip(wanted, execute(job, *arrays, cotangent, *state)))
         return [found.get(key) for key in self.operands]
 
     def _scaled(self, key: Operand, gradients: Array, cotangent: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import torch
 
 from .._base import Array
-from .._engine import Call
+from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
-from ._job import NO_DERIVATIVE, Job
+from ._job import Job
 
 
 @contextlib.contextmanager
@@ -37,7 +37,8 @@ class _Opaque(torch.autograd.Function):
     def forward(job: Job, *operands: Array) -> tuple[Array, ...]:
         with _plainly(operands[0].device.type):
             # Autograd forbids changing a view in place if a custom function made it.
-            return tuple(output.detach() for output in job.run(*operands))
+            outputs = job.run(*operands)
+            return tuple(torch.as_tensor(x, device=operands[0].device).detach() for x in outputs)
 
     @staticmethod
     def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
@@ -87,7 +88,7 @@ class _Differentiable(torch.autograd.Function):
 def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     job = Job.of(call, arguments, torch.is_tensor)
     tensors = [arguments.arrays[key] for key in job.operands]
-    if call.wrt:
+    if job.is_opaque:
         return _Opaque.apply(job, *tensors)
     if torch.is_grad_enabled():
         job = replace(

@@ -1,5 +1,5 @@
 """Every public function and result class: signatures, docstrings, and little else."""
 
-from ._barycenter import Barycenter, barycenter
-from ._functions import pairwise, plan, regularized, sharp, solve, value_and_grad
+from ._barycenter import Barycenter, CloudBarycenter, barycenter, cloud_barycenter
+from ._functions import divergence, pairwise, plan, regularized, sharp, solve, value_and_grad
 from ._solution import Solution

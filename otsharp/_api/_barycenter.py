@@ -1,11 +1,12 @@
 """The public `barycenter` and its result."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._barycenter import Inputs, search
+from .._barycenter import Inputs, move_points, search
 from .._base import (
     LOSSES,
     Array,
@@ -18,7 +19,15 @@ from .._base import (
     whole_number,
 )
 from .._costs import CostLike
-from .._inputs import UNKNOWN, Options, check_averaged, common_mass, read_start, read_weights
+from .._inputs import (
+    UNKNOWN,
+    Options,
+    check_averaged,
+    common_mass,
+    read_clouds,
+    read_start,
+    read_weights,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,99 @@ class Barycenter:
 
 
 Barycenter.__module__ = "otsharp"
+
+
+@dataclass(frozen=True, eq=False)
+class CloudBarycenter:
+    """The result of `cloud_barycenter`.
+
+    Attributes
+    ----------
+    points : array
+        Shape (size, d). They have equal masses.
+    objective : array
+        The weighted mean of the loss from ``points`` to the clouds.
+    converged : array of bool
+    n_iter : array of int
+        The steps that were tried.
+    history : array
+        The objective after each step.
+    """
+
+    points: Array
+    objective: Array
+    converged: Array
+    n_iter: Array
+    history: Array
+
+
+CloudBarycenter.__module__ = "otsharp"
+
+
+@untraced
+def cloud_barycenter(
+    clouds: Iterable[ArrayLike],
+    reg: float,
+    masses: Iterable[ArrayLike | None] | None = None,
+    weights: ArrayLike | None = None,
+    size: int | None = None,
+    loss: Loss = "sharp",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: CloudBarycenter | ArrayLike | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> CloudBarycenter:
+    """The points that minimise the weighted mean of the loss to some clouds, at the squared distance.
+
+    The objective is not convex in the points, so the result is a local minimum. It is not
+    differentiable by PyTorch or JAX.
+
+    Parameters
+    ----------
+    clouds : list of arrays
+        Each of shape (count, d), with any count.
+    reg : float
+        The strength of the entropy, in the units of the squared distance.
+    masses : list of arrays, optional
+        One for each cloud, or None for equal masses. Each is scaled to mass 1.
+    weights : array, optional
+        One for each cloud, equal by default. They are divided by their sum, and none is negative.
+    size : int, optional
+        The number of points: by default that of ``init``, or of the largest cloud.
+    loss : {"sharp", "regularized", "divergence"}
+    tol : float, optional
+        It has converged once 5 steps lower the objective by at most ``tol`` of the mean
+        transport cost: 2e-5 by default.
+    max_iter : int, optional
+        The most steps: 500 by default.
+    init : CloudBarycenter or array, optional
+        The points to start from. By default, points of the clouds around their common mean.
+    backend, progress
+        As in `solve`.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> middle = otsharp.cloud_barycenter([[[0.0], [1.0]], [[4.0], [7.0]]], reg=0.01)
+    >>> sorted(middle.points.round(3).ravel().tolist())
+    [2.0, 4.0]
+    """
+    loss, tol = one_of("loss", loss, LOSSES), 2e-5 if tol is None else positive("tol", tol)
+    options = Options(
+        reg, tol, whole_number("max_iter", max_iter, 500), backend, progress
+    ).checked()
+    init = init.points if isinstance(init, CloudBarycenter) else init
+    given = read_clouds(clouds, masses, weights, size, init, backend)
+    site, (points, history, converged) = given.site, move_points(given, loss, options)
+    with site.scope():
+        hosted = history[-1], np.array(converged), np.array(len(history) - 1), history
+        shape = tuple(points.shape[: given.ndim])
+        fields = (
+            site.home.restore(from_host(np.asarray(x), site.like), np.shape(x)) for x in hosted
+        )
+        return CloudBarycenter(site.home.restore(points, shape), *fields)
 
 
 @untraced
@@ -79,12 +181,12 @@ def barycenter(
     weights : array, optional
         Shape (..., k), equal by default. Leading axes give a batch of barycenters. They are
         divided by their sum, which must be positive; single weights may be negative.
-    loss : {"sharp", "regularized"}
+    loss : {"sharp", "regularized", "divergence"}
     tol : float, optional
         Descent has converged once 10 steps lower the objective by at most ``tol`` of the
         mean transport cost: by default 1e-7 times the number of bins, up to 1.5e-4.
-        Bregman projections, which serve ``"regularized"`` with no negative
-        weight, bound the mean marginal error as `solve` does.
+        Bregman projections, which serve the other two losses if no weight is negative,
+        bound the mean marginal error as `solve` does: for ``"divergence"``, by 3e-4 by default.
     max_iter : int, optional
         The most descent steps (5,000) or passes of projections (50,000).
     init : Barycenter or array, optional
@@ -115,7 +217,9 @@ def barycenter(
     init = init.histogram if isinstance(init, Barycenter) else init
     start = None if init is None else read_start(problem, init, batch)
     found, converged = search(inputs, loss, tol, max_iter, start, progress)
-    history = mass * (found.history + (0 if loss == "sharp" else problem.reg * math.log(mass)))
+    history = mass * (
+        found.history + (problem.reg * math.log(mass) if loss == "regularized" else 0)
+    )
     with site.scope():
         hosted = history[:, -1], converged, found.n_iter, history
         fields = found.histogram * mass, *(from_host(field, site.like) for field in hosted)

@@ -1,12 +1,27 @@
 """The public functions on one pair of histograms, or on a batch of pairs."""
 
+from collections.abc import Sequence
 from typing import TypedDict, Unpack, overload
 
+import array_api_compat as compat
+
 from .._adapters import dispatch
-from .._base import LOSSES, Array, ArrayLike, Loss, Wrt, one_of, untraced
-from .._costs import CostLike
-from .._engine import Call, record_of
-from .._inputs import Options, crossed, read_arguments, wanted
+from .._base import (
+    LOSSES,
+    Array,
+    ArrayLike,
+    Loss,
+    Scalar,
+    Unbalanced,
+    Wrt,
+    detached,
+    is_differentiated,
+    one_of,
+    untraced,
+)
+from .._costs import CostLike, Described, Operand
+from .._engine import Call, Field, Plan, Summary, Value, record_of
+from .._inputs import Arguments, Options, crossed, read_arguments, wanted, with_reg
 from ._solution import Solution, record_in
 
 
@@ -16,6 +31,28 @@ class _Shared(TypedDict, total=False):
     init: Solution | None
     backend: str | None
     progress: bool
+    unbalanced: Unbalanced
+
+
+def _run(
+    field: Field,
+    arguments: Arguments,
+    options: Options,
+    init: Solution | None,
+    wrt: tuple[Operand, ...] = (),
+) -> Sequence[Array]:
+    arguments, options = with_reg(arguments, options)
+    return dispatch(*Call(field, options, wrt=wrt).starting(record_in(init), arguments))
+
+
+def _streamed_mean(cost: Described) -> Array:
+    """At a reg far beyond the cost's range the plan is uniform, and its cost is the mean."""
+    options = Options(1e20, relative=True)
+    means = _run(Value("sharp"), read_arguments(None, None, cost), options, None)[0]
+    return compat.array_namespace(means).mean(means)
+
+
+Described._streamed_mean = _streamed_mean
 
 
 @untraced
@@ -23,25 +60,26 @@ def solve(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
     backend: str | None = None,
     progress: bool = False,
+    unbalanced: Unbalanced = None,
 ) -> Solution:
     """Find the entropic plan ``T = argmin <T, M> + reg * Σ T (log T - 1)`` from ``a`` to ``b``.
 
     Parameters
     ----------
     a, b : array or None
-        Histograms of shapes (..., n) and (..., m), with equal total mass. None is uniform.
-        Leading axes of ``a``, ``b`` and ``cost`` are batch axes, and broadcast.
+        Histograms of shapes (..., n) and (..., m), with equal total mass unless ``unbalanced``.
+        None is uniform. Leading axes of ``a``, ``b`` and ``cost`` are batch axes, and broadcast.
     cost : array, Grid or PointCloud
         The cost ``M``, of shape (..., n, m). ``+inf`` forbids a pair.
-    reg : float
-        The strength of the entropy, in the units of the cost.
+    reg : float or 0-d array
+        The strength of the entropy, in the units of the cost. It may be differentiated.
     tol : float, optional
         The bound on ``‖T1 - a‖₁ + ‖Tᵀ1 - b‖₁`` over the total mass: by default 1e-8 in float64
         and 1e-5 in float32. The gradient's linear solve is held to a matching accuracy.
@@ -53,11 +91,16 @@ def solve(
         One of `available_backends`. By default the inputs decide.
     progress : bool
         Whether to show a progress bar.
+    unbalanced : float or (float, float), optional
+        The price ρ, in the units of the cost, of the marginals leaving ``a`` and ``b``: the term
+        ``ρ KL(T1 | a) + ρ KL(Tᵀ1 | b)`` joins both losses. With a pair, each side has its own, and
+        ``inf`` holds that side exactly. Gradients in ``a`` and ``b`` are then not centred.
 
     Returns
     -------
     Solution
-        With arrays of the caller's library, device and float dtype.
+        With arrays of the caller's library, device and float dtype. PyTorch and JAX can
+        differentiate its fields.
 
     Warns
     -----
@@ -71,8 +114,18 @@ def solve(
     >>> print(f"{s.sharp:.6f} {s.regularized:.6f} {s.converged}")
     0.608705 -0.541399 True
     """
-    options = Options(reg, tol, max_iter, backend, progress)
-    return Solution(record_of(read_arguments(a, b, cost), options, record_in(init)))
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
+    arguments, options = with_reg(read_arguments(a, b, cost), options)
+    options = options.checked()
+    call, given = Call(Summary(), options).starting(record_in(init), arguments)
+    if raw := not any(map(is_differentiated, given.arrays.values())):
+        summary: Sequence[Array] = call._replace(field=Summary(raw)).compute(given)
+    else:
+        # The solve itself has no derivative. Each field has its own, from the potentials.
+        summary = dispatch(
+            call, given._replace(arrays={key: detached(x) for key, x in given.arrays.items()})
+        )
+    return Solution(record_of(arguments, options, summary, raw))
 
 
 @untraced
@@ -80,13 +133,14 @@ def sharp(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
     backend: str | None = None,
     progress: bool = False,
+    unbalanced: Unbalanced = None,
 ) -> Array:
     """The sharp Sinkhorn distance ``<T, M>``: the cost of the entropic plan, without its entropy.
 
@@ -98,8 +152,8 @@ def sharp(
     >>> print(f"{otsharp.sharp(None, None, [[0, 1], [1, 0]], reg=1.0):.6f}")  # 1 / (1 + e)
     0.268941
     """
-    call = Call("sharp", Options(reg, tol, max_iter, backend, progress), record_in(init))
-    return dispatch(call, read_arguments(a, b, cost))[0]
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
+    return _run(Value("sharp"), read_arguments(a, b, cost), options, init)[0]
 
 
 @untraced
@@ -107,13 +161,14 @@ def regularized(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
     backend: str | None = None,
     progress: bool = False,
+    unbalanced: Unbalanced = None,
 ) -> Array:
     """The entropic objective ``<T, M> + reg * Σ T (log T - 1)`` at its minimum.
 
@@ -125,8 +180,38 @@ def regularized(
     >>> float(otsharp.regularized(None, None, [[3.0]], reg=0.5))
     2.5
     """
-    call = Call("regularized", Options(reg, tol, max_iter, backend, progress), record_in(init))
-    return dispatch(call, read_arguments(a, b, cost))[0]
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
+    return _run(Value("regularized"), read_arguments(a, b, cost), options, init)[0]
+
+
+@untraced
+def divergence(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: Scalar,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+    unbalanced: Unbalanced = None,
+) -> Array:
+    """The Sinkhorn divergence ``R(a, b) - R(a, a) / 2 - R(b, b) / 2``, where R is `regularized`.
+
+    It is 0 at ``a = b``, and positive elsewhere for a `Grid` and for every metric of a
+    `PointCloud`. A cost matrix must be square and symmetric, and ``unbalanced`` one number. The
+    arguments are those of `solve`. PyTorch and JAX can differentiate the result.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> print(f"{otsharp.divergence([0.2, 0.3, 0.5], [0.6, 0, 0.4], otsharp.Grid(3, 1.0), 0.5):.6f}")
+    0.524523
+    """
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
+    return _run(Value("divergence"), read_arguments(a, b, cost), options, init)[0]
 
 
 @untraced
@@ -134,13 +219,14 @@ def plan(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
     backend: str | None = None,
     progress: bool = False,
+    unbalanced: Unbalanced = None,
 ) -> Array:
     """The entropic plan ``T``, of shape (..., n, m).
 
@@ -152,8 +238,8 @@ def plan(
     >>> otsharp.plan([0.3, 0.7], [0.6, 0.4], [[0, float("inf")], [1, 0]], 0.1).round(6).tolist()
     [[0.3, 0.0], [0.3, 0.4]]
     """
-    call = Call("plan", Options(reg, tol, max_iter, backend, progress), record_in(init))
-    return dispatch(call, read_arguments(a, b, cost))[0]
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
+    return _run(Plan(), read_arguments(a, b, cost), options, init)[0]
 
 
 @overload
@@ -161,7 +247,7 @@ def value_and_grad(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     loss: Loss = ...,
     wrt: Wrt = ...,
     **options: Unpack[_Shared],
@@ -173,7 +259,7 @@ def value_and_grad(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     loss: Loss = ...,
     wrt: tuple[Wrt, ...] = ...,
     **options: Unpack[_Shared],
@@ -185,7 +271,7 @@ def value_and_grad(
     a: ArrayLike | None,
     b: ArrayLike | None,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     loss: Loss = "sharp",
     wrt: Wrt | tuple[Wrt, ...] = "a",
     *,
@@ -194,6 +280,7 @@ def value_and_grad(
     init: Solution | None = None,
     backend: str | None = None,
     progress: bool = False,
+    unbalanced: Unbalanced = None,
 ) -> tuple[Array, Array]:
     """A loss and its exact gradient, from one solve and one linear system.
 
@@ -201,7 +288,7 @@ def value_and_grad(
 
     Parameters
     ----------
-    loss : {"sharp", "regularized"}
+    loss : {"sharp", "regularized", "divergence"}
     wrt : {"a", "b", "cost", "x", "y"} or a tuple of them
         ``"x"`` and ``"y"`` are the points of a `PointCloud`.
 
@@ -211,8 +298,8 @@ def value_and_grad(
         One per item of the batch.
     gradient : array, or a tuple if ``wrt`` is one
         In the shape of its argument, summed over the axes that were broadcast. Gradients in
-        ``a`` and ``b`` sum to 0, since the total mass is fixed. At an empty bin, that of
-        ``"sharp"`` is the finite one-sided derivative and that of ``"regularized"`` is -inf.
+        ``a`` and ``b`` sum to 0, unless ``unbalanced`` is given. At an empty bin, that of
+        ``"regularized"`` is -inf, and the others are the finite one-sided derivative.
 
     Examples
     --------
@@ -221,9 +308,12 @@ def value_and_grad(
     >>> float(value), grad.round(4).tolist()
     (1.0, [0.3333, -0.6667, 0.3333])
     """
-    arguments, options = read_arguments(a, b, cost), Options(reg, tol, max_iter, backend, progress)
-    call = Call(one_of("loss", loss, LOSSES), options, record_in(init), wanted(arguments.kind, wrt))
-    value, *gradients = dispatch(call, arguments)
+    arguments, options = (
+        read_arguments(a, b, cost),
+        Options(reg, tol, max_iter, backend, progress, unbalanced),
+    )
+    field = Value(one_of("loss", loss, LOSSES))
+    value, *gradients = _run(field, arguments, options, init, wanted(arguments.kind, wrt))
     return value, gradients[0] if isinstance(wrt, str) else tuple(gradients)
 
 
@@ -232,7 +322,7 @@ def pairwise(
     A: ArrayLike,
     B: ArrayLike,
     cost: CostLike,
-    reg: float,
+    reg: Scalar,
     loss: Loss = "sharp",
     *,
     tol: float | None = None,
@@ -240,6 +330,7 @@ def pairwise(
     init: Solution | None = None,
     backend: str | None = None,
     progress: bool = False,
+    unbalanced: Unbalanced = None,
 ) -> Array:
     """The loss between every histogram of ``A`` and every one of ``B``.
 
@@ -250,7 +341,7 @@ def pairwise(
     ----------
     A, B : array
         Stacks of shapes (p, n) and (q, m). On a `Grid`, its shape may stand for n and m.
-    loss : {"sharp", "regularized"}
+    loss : {"sharp", "regularized", "divergence"}
 
     Returns
     -------
@@ -263,6 +354,5 @@ def pairwise(
     >>> otsharp.pairwise([[1, 0, 0], [0, 1, 0]], [[0, 0, 1]], otsharp.Grid(3, 1.0), 0.1).tolist()
     [[4.0], [1.0]]
     """
-    options = Options(reg, tol, max_iter, backend, progress)
-    call = Call(one_of("loss", loss, LOSSES), options, record_in(init))
-    return dispatch(call, crossed(A, B, cost))[0]
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
+    return _run(Value(one_of("loss", loss, LOSSES)), crossed(A, B, cost), options, init)[0]

@@ -1,35 +1,82 @@
 """The result of `solve`."""
 
-from collections.abc import Callable, Mapping
-from typing import overload
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Literal, cast, overload
 
-from .._base import LOSSES, Array, ArrayLike, Loss, Wrt, one_of, read_only, untraced
-from .._engine import Quantity, Record, applied, curvature, dense_plan, gradients, potentials
-from .._inputs import Problem, read_direction, read_values, wanted
+import numpy as np
+
+from .._adapters import dispatch
+from .._base import (
+    COLUMNS,
+    LOSSES,
+    ROWS,
+    Array,
+    ArrayLike,
+    Loose,
+    Loss,
+    Namespace,
+    Pytree,
+    Unchecked,
+    Wrt,
+    detached,
+    flag,
+    is_differentiated,
+    is_wrapped,
+    one_of,
+    read_only,
+    rounding_of,
+    untraced,
+    whole_number,
+)
+from .._costs import Arrays, Operand, describe
+from .._engine import (
+    Call,
+    Curvature,
+    Field,
+    LogPlan,
+    Map,
+    Plan,
+    Potential,
+    Product,
+    Record,
+    Sample,
+    Value,
+)
+from .._inputs import (
+    DIRECTION,
+    NEW_POINTS,
+    VALUES,
+    read_direction,
+    read_points,
+    read_values,
+    wanted,
+)
+
+_LEAVES = Record._fields.index("witness")  # the fields before it may be arrays
 
 
-def _field(name: str, doc: str) -> Array:
-    return property(lambda self: getattr(self._record, name), doc=doc)
-
-
-class Solution:
+class Solution(Pytree):
     """A solved problem, or a batch of them. Get one from `solve`.
 
     It keeps the potentials and a reference to the cost, and computes anything larger when it is
-    asked for. Do not change the cost in place while you use it. Its results are not
-    differentiable by PyTorch or JAX.
+    asked for. Do not change the cost in place while you use it.
+
+    PyTorch and JAX can differentiate `sharp`, `regularized`, `plan`, `log_plan`, `f`, `g`, `apply`
+    and `map`, none of which solves again. For JAX it is a pytree.
     """
 
     __module__ = "otsharp"
     __slots__ = ("_cache", "_record")
     _record: Record
-    _cache: dict[Callable[[Problem], Quantity], list[Array]]
+    _cache: dict[Field, Array]
 
     def __init__(self, record: Record | None = None, /) -> None:
         if not isinstance(record, Record):
             raise TypeError("A Solution comes from otsharp.solve.")
         object.__setattr__(self, "_record", record)
         object.__setattr__(self, "_cache", {})
+        self._tell_jax()
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Solution is immutable, so {name} cannot be set.")
@@ -45,28 +92,76 @@ class Solution:
 
     def __repr__(self) -> str:
         shown = ("sharp", "regularized", "converged", "marginal_error", "n_iter")
-        return f"Solution({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+        return f"Solution({', '.join(f'{name}={getattr(self._record, name)}' for name in shown)})"
 
-    sharp = _field("sharp", "``<T, M>``.")
-    regularized = _field("regularized", "``<T, M> + reg * Σ T (log T - 1)``.")
-    converged = _field("converged", "Whether `marginal_error` is within ``tol``, item by item.")
-    marginal_error = _field("marginal_error", "``‖T1 - a‖₁ + ‖Tᵀ1 - b‖₁`` over the total mass.")
-    n_iter = _field("n_iter", "The number of passes over the kernel that the solver made.")
+    @classmethod
+    def _register(cls, tree_util: Namespace) -> None:
+        def flatten(solution: Solution) -> tuple[tuple[object, ...], tuple[object, ...]]:
+            record = solution._record
+            if record.witness is not None:
+                record = record.closed(
+                    sys.modules["jax"].config.jax_enable_x64
+                    and rounding_of(record.sharp[...]).double
+                )
+            # A list is one leaf, and a Python number none.
+            arrays = [np.asarray(x) if type(x) is Loose else x for x in record[:_LEAVES]]
+            number = arrays[3] if type(arrays[3]) is float else None
+            arrays[3] = arrays[3] if number is None else None
+            return tuple(arrays), (number, *record._replace(labels=cast(Unchecked, ()))[_LEAVES:])
+
+        def rebuild(static: tuple[Unchecked, ...], leaves: Sequence[object]) -> Solution:
+            record = Record._make((*leaves, *static[1:]))._replace(labels={})
+            return cls(record if static[0] is None else record._replace(reg=static[0]))
+
+        tree_util.register_pytree_node(cls, flatten, rebuild)
+
+    @property
+    def sharp(self) -> Array:
+        """``<T, M>``, plus the marginals' penalties if it is unbalanced."""
+        return self._field(Value("sharp"), self._record.sharp)
+
+    @property
+    def regularized(self) -> Array:
+        """`sharp` plus the entropy term, which for a balanced plan is ``reg * Σ T (log T - 1)``."""
+        return self._field(Value("regularized"), self._record.regularized)
+
+    @property
+    def converged(self) -> Array:
+        """Whether `marginal_error` is within ``tol``, item by item."""
+        return self._record.converged
+
+    @property
+    def marginal_error(self) -> Array:
+        """``‖T1 - a‖₁ + ‖Tᵀ1 - b‖₁`` over the plan's mass.
+
+        If it is unbalanced, ``a`` and ``b`` here are the marginals that the potentials call for.
+        """
+        return self._record.marginal_error
+
+    @property
+    def n_iter(self) -> Array:
+        """The number of passes over the kernel that the solver made."""
+        return self._record.n_iter
 
     @property
     def f(self) -> Array:
         """The rows' potential in ``T = exp((f_i + g_j - M_ij) / reg)``; -inf at empty bins."""
-        return self._cached(potentials)[0]
+        return self._field(Potential(ROWS))
 
     @property
     def g(self) -> Array:
-        """The columns' potential. It has the same mean under ``b`` as `f` has under ``a``."""
-        return self._cached(potentials)[1]
+        """The columns' potential. If balanced, its mean under ``b`` is that of `f` under ``a``."""
+        return self._field(Potential(COLUMNS))
 
     @property
     def plan(self) -> Array:
         """The plan ``T``, of shape (..., n, m). A `MemoryError` if that cannot fit."""
-        return self._cached(dense_plan)[0]
+        return self._field(Plan())
+
+    @property
+    def log_plan(self) -> Array:
+        """``log T``, finite where the plan underflows; -inf at empty bins and forbidden pairs."""
+        return self._field(LogPlan())
 
     @overload
     def grad(self, wrt: Wrt = "a", loss: Loss = "sharp") -> Array: ...
@@ -77,39 +172,95 @@ class Solution:
     @untraced
     def grad(self, wrt: Wrt | tuple[Wrt, ...] = "a", loss: Loss = "sharp") -> Array:
         """The gradient of ``loss`` in the arguments ``wrt``, as `value_and_grad` gives it."""
-        problem, loss = self._record.problem(), one_of("loss", loss, LOSSES)
-        quantity = gradients(problem, wanted(problem.layout.kind, wrt), loss)
-        found = self._record.compute(problem, quantity)
+        operands = wanted(describe(self._record.cost)[0], wrt)
+        _, *found = self._compute(Value(one_of("loss", loss, LOSSES)), wrt=operands)
         return found[0] if isinstance(wrt, str) else tuple(found)
 
     @untraced
-    def hvp(self, direction: ArrayLike, loss: Loss = "sharp") -> Array:
-        """The Hessian of ``loss`` in ``a``, times a direction that sums to 0.
+    def hvp(self, direction: ArrayLike, loss: Literal["sharp", "regularized"] = "sharp") -> Array:
+        """The Hessian of ``loss`` in ``a``, times a direction.
 
-        This is the derivative of each item's centred gradient along ``direction``, which is
-        shaped like ``a`` or has the solution's batch axes. The result has those axes. For
-        ``"regularized"`` it is infinite at an empty bin that the direction moves.
+        This is the derivative of each item's gradient along ``direction``, which is shaped like
+        ``a`` or has the solution's batch axes. The result has those axes. If the problem is
+        balanced, the direction must sum to 0 and the result is centred. For ``"regularized"`` it
+        is infinite at an empty bin that the direction moves.
         """
-        problem, loss = self._record.problem(), one_of("loss", loss, LOSSES)
-        quantity = curvature(problem, read_direction(problem, direction), loss)
-        return self._record.compute(problem, quantity)[0]
+        array, core = read_direction(self._record.layout(), direction)
+        return self._compute(Curvature(one_of("loss", loss, LOSSES[:2]), core), {DIRECTION: array})[
+            0
+        ]
 
     @untraced
-    def apply(self, values: ArrayLike) -> Array:
-        """``T @ values``, without forming ``T``.
+    def apply(self, values: ArrayLike, transpose: bool = False) -> Array:
+        """``T @ values``, or with ``transpose`` ``Tᵀ @ values``, without forming ``T``.
 
-        ``values`` is (m,), (m, k) or (..., m, k), as for ``@``. On a `Grid`, its shape may stand
-        for m. Divide by ``a`` for the barycentric map.
+        ``values`` is (m,), (m, k) or (..., m, k), as for ``@``, with n for m if transposed. On a
+        `Grid`, its shape may stand for those.
         """
-        problem = self._record.problem()
-        return self._record.compute(problem, applied(problem, read_values(problem, values)))[0]
+        side = COLUMNS if flag("transpose", transpose) else ROWS
+        array, core = read_values(self._record.layout(), values, side.other)
+        return self._compute(Product(side, core), {VALUES: array})[0]
 
     @untraced
-    def _cached(self, make: Callable[[Problem], Quantity]) -> list[Array]:
-        if make not in self._cache:
-            problem = self._record.problem()
-            self._cache[make] = [*map(read_only, self._record.compute(problem, make(problem)))]
-        return self._cache[make]
+    def map(self, new_x: ArrayLike) -> Array:
+        """Where each of the (..., count, d) points goes on average, on a `PointCloud`.
+
+        At the cloud's own ``x`` this is ``apply(y)`` over the rows' marginal. Any other point is
+        treated as a row of no mass.
+
+        Examples
+        --------
+        >>> import otsharp
+        >>> cloud = otsharp.PointCloud([0.0, 1.0], [10.0, 20.0])
+        >>> otsharp.solve(None, None, cloud, reg=0.1).map([-3.0, 0.5, 4.0]).round(3).tolist()
+        [10.0, 15.0, 20.0]
+        """
+        array, core = read_points(self._record.layout(), new_x)
+        return self._compute(Map(core), {NEW_POINTS: array})[0]
+
+    @untraced
+    def sample(
+        self, count: int, rng: "int | np.random.Generator | None" = None
+    ) -> tuple[Array, Array]:
+        """Draw ``count`` pairs of bins from the plan, independently, without forming it.
+
+        ``rng`` is anything that `numpy.random.default_rng` takes. The result is the rows' and the
+        columns' indices, each of shape (..., count). On a `Grid` they are flat.
+        """
+        count, (arguments, options) = whole_number("count", count), self._record.posed()
+        plain = {key: detached(x) for key, x in arguments.arrays.items()}
+        if any(map(is_wrapped, [*plain.values(), self._record.potentials])):
+            raise TypeError("sample draws on the host, so call it outside jit and vmap.")
+        try:
+            draws = np.random.default_rng(rng).random((self._record.layout().items, 2, count))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"rng must be a seed or a NumPy Generator, got {rng!r}.") from None
+        call, arguments = Call(Sample(draws), options, frozen=True).starting(
+            self._record, arguments._replace(arrays=plain)
+        )
+        rows, columns = call.compute(arguments)
+        return rows, columns
+
+    def _compute(
+        self, field: Field, extras: Arrays | None = None, wrt: tuple[Operand, ...] = ()
+    ) -> Sequence[Array]:
+        arguments, options = self._record.posed()
+        arguments = arguments._replace(arrays={**arguments.arrays, **(extras or {})})
+        return dispatch(
+            *Call(field, options, wrt=wrt, frozen=True).starting(self._record, arguments)
+        )
+
+    @untraced
+    def _field(self, field: Field, known: Array = None) -> Array:
+        a, b, cost, reg, *_ = record = self._record
+        if any(map(is_differentiated, (a, b, reg, *describe(cost)[1].values()))):
+            return self._compute(field)[0]
+        if known is not None:
+            return known
+        found = self._cache[field] if field in self._cache else read_only(self._compute(field)[0])
+        if not is_wrapped(record.potentials) and not is_wrapped(found):
+            self._cache[field] = found
+        return found
 
 
 def record_in(init: Solution | None) -> Record | None:

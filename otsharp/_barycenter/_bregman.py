@@ -7,13 +7,26 @@ of one problem, so it anneals, accelerates and safeguards them as it does Sinkho
 
 import copy
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from .._base import Array, device, finite_or, from_host, full, norm1, require_memory, to_host
+from .._base import (
+    Array,
+    Pair,
+    Unchecked,
+    device,
+    finite_or,
+    from_host,
+    full,
+    norm1,
+    precision,
+    require_memory,
+    to_host,
+)
 from .._engine import Support
-from .._solver import Anderson, Iterate, Newton, PlanOperator, Route, Settings, Sweep
+from .._solver import Anderson, Iterate, Newton, PlanOperator, Route, Settings, Sweep, exact_sums
 from ._members import Found, Inputs, Report
 
 # Bins this much lighter than the error that is sought must still be resolved: where a floor
@@ -26,9 +39,19 @@ class _Patient(Anderson):
     depth = 16
 
 
+class _Saddle(_Patient):
+    depth = 8
+
+    def stands(self, here: Iterate, trial: Iterate, noise: float) -> Array:
+        # A plain step always does, since the error may have to rise on the way.
+        return (trial.error < 2 * here.error) | (self._trust < 0.01)
+
+
 class _Projections(Route):
+    method: type[Anderson] = _Patient
+
     def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
-        return [(_Patient, math.inf)]
+        return [(self.method, math.inf)]
 
     def coarser(self) -> None:
         return None
@@ -61,6 +84,15 @@ class _Coupled:
 
     is_local = False
 
+    rates = Pair(0.0, 0.0)
+
+    @property
+    def range(self) -> float:
+        return self.cost.spread
+
+    def norm(self) -> Array:
+        return self.b
+
     def release(self) -> None:
         self.operator.release()
 
@@ -72,7 +104,7 @@ class _Coupled:
     def take(self, items: np.ndarray) -> "_Coupled":
         count = self._inputs.weights.shape[1]
         operator = self.operator.take((items[:, None] * count + np.arange(count)).ravel())
-        other = _Coupled(self._inputs.take(items), operator, self._report)
+        other = type(self)(self._inputs.take(items), operator, self._report)
         other._items, other.log = self._items[items], self.log
         return other
 
@@ -95,6 +127,9 @@ class _Coupled:
         constant = 1 + math.log(self._centre.shape[1])
         return self.reg * (self._mean(terms) - constant) + self.cost.offset
 
+    def _value_at(self, here: Sweep) -> Array:
+        return self.value(self.operator.log_sums(here))
+
     def _joined(self, here: Sweep) -> Iterate:
         xp, flat = self.xp, (len(self._items), -1)
         # The floor stands for what the kernel dropped. The step is still an ascent step.
@@ -103,7 +138,7 @@ class _Coupled:
         self._centre = self._mean(here.marginal)
         error = self._mean(norm1(self._less_mean(here.marginal, self._centre)))
         if self.reg == self._inputs.problem.reg:
-            self.log.append((self._items, self.value(self.operator.log_sums(here))))
+            self.log.append((self._items, self._value_at(here)))
             if self._report is not None:
                 self._report(to_host(self.log[-1][1]))
         drift = xp.max(xp.reshape(here.drift, flat), axis=1)
@@ -119,7 +154,7 @@ class _Coupled:
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
         """The barycenters, their objectives and their marginal errors, from the cost itself."""
         xp, operator, psi = self.xp, self.operator, self.split(psi)
-        sums = operator.exact(psi)
+        sums = exact_sums(operator, psi)
         f = finite_or(xp.log(operator.a) - sums.log_sums, -math.inf)
         # In the log domain, so that the faintest tails are right too.
         logs = operator.cost.transposed().reduce(self.reg, f).log_sums
@@ -128,6 +163,75 @@ class _Coupled:
         centre = centre / xp.sum(centre, axis=1, keepdims=True)
         error = self._mean(norm1(self._less_mean(sums.columns, centre)))
         return centre, self.value(sums.log_sums), error
+
+
+class _Debiased(_Coupled):
+    """For the divergence (Janati, Cuturi and Gramfort 2020), whose potentials' mean is not 0.
+
+    It is the potential of the barycenter to itself, and takes an averaged step beside the others.
+    """
+
+    def __init__(self, inputs: Inputs, operator: PlanOperator, report: Report) -> None:
+        super().__init__(inputs, operator, report)
+        assert inputs.own is not None
+        even = self._centre + 1 / self._centre.shape[1]
+        self._own = PlanOperator(
+            inputs.own.problem.cost, even, even, operator.reg, operator.accuracy
+        )
+
+    def release(self) -> None:
+        super().release()
+        self._own.release()
+
+    def at(self, reg: float, accuracy: float) -> "_Coupled":
+        other = cast(_Debiased, super().at(reg, accuracy))
+        other._own = self._own.at(reg, other.operator.accuracy)
+        return other
+
+    def split(self, psi: Array) -> Array:
+        return self.xp.reshape(psi, self.operator.b.shape)
+
+    def _own_marginal(self, mean: Array, log_sums: Array) -> tuple[Array, Array]:
+        """That of the barycenter's plan to itself, at mass 1, and the log of what it had."""
+        xp, logs = self.xp, mean + log_sums
+        top = xp.max(logs, axis=1, keepdims=True)
+        total = xp.sum(masses := xp.exp(logs - top), axis=1, keepdims=True)
+        return masses / total, (top + xp.log(total))[:, 0]
+
+    def _value_at(self, here: Sweep) -> Array:
+        return super()._value_at(here) + self.reg * self._level / 2
+
+    def _joined(self, here: Sweep) -> Iterate:
+        xp, mean, floor = (
+            self.xp,
+            self._mean(here.psi),
+            self.operator.accuracy / self._centre.shape[1],
+        )
+        own = self._own.sweep(mean)
+        own = self._own.absorb(mean) if xp.any(own.drift > self.limits.reach) else own
+        masses, self._level = self._own_marginal(mean, self._own.log_sums(own))
+        joined = super()._joined(here)
+        step = (self._mean(xp.log(here.marginal + floor)) - xp.log(masses + floor)) / 2
+        residual = xp.reshape(
+            xp.reshape(joined.residual, (*self._weights.shape, -1)) + step[:, None, :],
+            joined.psi.shape,
+        )
+        error = joined.error + norm1(masses - self._centre)
+        return replace(joined, residual=residual, error=error)
+
+    def settle(self, psi: Array) -> tuple[Array, Array, Array]:
+        xp, operator, psi = self.xp, self.operator, self.split(psi)
+        sums, mean = exact_sums(operator, psi), self._mean(psi)
+        centre, own = self._mean(sums.columns), self._own
+        masses, level = self._own_marginal(
+            mean, own.cost.reduce(self.reg, mean + own.log_b).log_sums
+        )
+        error = self._mean(norm1(self._less_mean(sums.columns, centre))) + norm1(masses - centre)
+        return (
+            centre / xp.sum(centre, axis=1, keepdims=True),
+            self.value(sums.log_sums) + self.reg * level / 2,
+            error,
+        )
 
 
 def project(
@@ -141,7 +245,7 @@ def project(
         histograms.shape[0],
         problem.layout.bins.rows,
     )
-    support = Support(histograms)
+    support = Support(histograms, precision(histograms).negligible)
     # Gathering each input's support copies the cost, which only a short one pays for.
     if cost.gains_from(n, 4 * support.width):
         every = xp.broadcast_to(xp.arange(n, device=device(histograms))[None, :], (pairs, n))
@@ -160,6 +264,11 @@ def project(
     if start is None:
         # Mass left on the wrong side of a gap at a large reg takes ages to cross at a small one.
         route.approach(max(tol / 5, 1e-5))
+    if inputs.own:
+        route.operator = coupled = cast(
+            Unchecked, _Debiased(inputs, cast(_Coupled, route.operator).operator, report)
+        )
+        route.method = _Saddle
     for attempt in range(4):
         reached = route.converge(tol / 2 ** (attempt + 1))
         coupled = route.operator
@@ -173,6 +282,10 @@ def project(
         values = to_host(xp.concat([values for _, values in coupled.log]))
         steps = np.repeat(np.arange(len(coupled.log)), [len(items) for items, _ in coupled.log])
         history[np.concatenate([items for items, _ in coupled.log]), steps] = values
-    history = np.fmax.accumulate(history, axis=1)
+    if inputs.own:  # whose values do not only rise, so an item that is done repeats its last
+        latest = np.maximum.accumulate(np.isfinite(history) * np.arange(history.shape[1]), axis=1)
+        history = np.take_along_axis(history, latest, axis=1)
+    else:
+        history = np.fmax.accumulate(history, axis=1)
     history[:, -1] = to_host(objective)
     return Found(centre, history, error, route.n_iter)

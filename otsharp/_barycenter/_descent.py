@@ -52,7 +52,7 @@ def descend(
 ) -> Found:
     """Descend until `WINDOW` steps lower the objective by at most ``tol`` of its size."""
     problem, count = inputs.problem, len(inputs.weights)
-    xp, simplex = problem.site.xp, Projected() if loss == "sharp" else Entropic(problem.reg)
+    xp, simplex = problem.site.xp, Entropic(problem.reg) if loss == "regularized" else Projected()
     # Values are corrected to first order, so their error is about the square of this.
     finest = max(min(tol**0.5 / 100, 1e-4), 1e-9, 100 * precision(start).eps)
     here = evaluate(inputs, loss, start, finest, None)

@@ -9,15 +9,23 @@ from .._base import Array, from_host, namespace, take
 from .._inputs import Problem
 
 
+class OwnTerms(NamedTuple):
+    """What the divergence needs beside the problem."""
+
+    problem: Problem  # from the barycenter's bins to themselves
+    halves: np.ndarray  # half of each histogram's term to itself
+
+
 class Inputs(NamedTuple):
     """Barycenter ``i`` averages the problem's histograms ``members[i]`` under ``weights[i]``."""
 
     problem: Problem
     members: np.ndarray
     weights: np.ndarray  # each row sums to 1
+    own: OwnTerms | None = None
 
     def take(self, items: np.ndarray) -> "Inputs":
-        return Inputs(self.problem, self.members[items], self.weights[items])
+        return self._replace(members=self.members[items], weights=self.weights[items])
 
     @property
     def histograms(self) -> Array:

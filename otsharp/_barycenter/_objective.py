@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import ROWS, Array, Loss, Pair, finite_or, take, to_host
-from .._engine import Duals, Transport, chunk_size, runner
+from .._engine import Duals, Task, Transport, chunk_size, runner
+from .._inputs import Problem
 from .._solver import Settings
 from ._members import Inputs
 
@@ -18,6 +19,28 @@ class Evaluation(NamedTuple):
     size: np.ndarray  # the scale against which changes in the value count
     gradient: Array  # +inf at a bin that must stay empty; for "regularized", less reg * log(a)
     warm: Array  # (items, members, 2 (n + m)): the potentials, then the duals less the potentials
+
+
+def _bare(transport: Transport) -> Array:
+    return transport.reg * (sum(transport.mean_scalings()) - 1) + transport.cost.offset
+
+
+def own_halves(problem: Problem, masses: Array, tol: float) -> tuple[np.ndarray, Array]:
+    """Half the divergence's term from each histogram to itself, and its gradient.
+
+    ``problem`` is an `own_problem`.
+    """
+    settings, values, gradients = Settings(tol, _INNER_PASSES), [], []
+    for items in np.array_split(
+        np.arange(masses.shape[0]), math.ceil(masses.shape[0] / chunk_size(problem))
+    ):
+        task = Task(problem.cost, Pair(*[take(masses, items)] * 2), problem.reg, symmetric=True)
+        transport = Transport(task, settings)
+        values.append(
+            np.where(transport.solved.error <= 10 * tol, to_host(_bare(transport)) / 2, -math.inf)
+        )
+        gradients.append(problem.reg * finite_or(transport.soft(ROWS), 0.0))
+    return np.concatenate(values), problem.site.xp.concat(gradients)
 
 
 def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array) -> Evaluation:
@@ -36,7 +59,7 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
             start = Pair(state[:, :n], state[:, n : n + m])
             hint = Pair(state[:, n + m : 2 * n + m], state[:, 2 * n + m :])
         with np.errstate(all="ignore"):
-            transport = Transport(problem.cost, masses, problem.reg, settings, start)
+            transport = Transport(Task(problem.cost, masses, problem.reg), settings, start)
             potentials = transport.potentials
             if loss == "sharp":
                 duals = Duals(transport, hint)
@@ -44,7 +67,9 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
                 value, gradient = transport.sharp + duals.correction, duals.on(ROWS)
             else:
                 hints = [0.0 * mass for mass in masses]
-                value, gradient = transport.regularized, problem.reg * transport.soft(ROWS)
+                value, gradient = _bare(transport), problem.reg * transport.soft(ROWS)
+                for shares in masses if loss == "regularized" else ():
+                    value = value + problem.reg * xp.vecdot(shares, finite_or(xp.log(shares), 0.0))
         failed = ~(np.maximum(transport.solved.error, transport.adjoint_error) <= 10 * tol)
         size = transport.sharp - problem.cost.offset
         return value, size, gradient, xp.concat([*potentials, *hints], axis=1), failed
@@ -58,9 +83,16 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
     values, sizes = to_host(xp.stack([values, sizes])).astype(float).reshape(2, items, count)
     failed = np.concatenate(failures).reshape(items, count).any(axis=1)
     barred = xp.any(xp.reshape(~xp.isfinite(gradients), (items, count, n)), axis=1)
+    gradient, value = inputs.mean(finite_or(gradients, 0.0)), (inputs.weights * values).sum(axis=1)
+    if own := inputs.own:
+        halves, slopes = own_halves(own.problem, centres, tol)
+        gradient, value = (
+            gradient - slopes,
+            value - halves - (inputs.weights * own.halves[inputs.members]).sum(axis=1),
+        )
     return Evaluation(
-        np.where(failed, math.inf, (inputs.weights * values).sum(axis=1)),
+        np.where(failed, math.inf, value),
         (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.spread),
-        xp.where(barred, math.inf, inputs.mean(finite_or(gradients, 0.0))),
+        xp.where(barred, math.inf, gradient),
         xp.reshape(warm, (items, count, -1)),
     )

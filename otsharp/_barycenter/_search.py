@@ -4,26 +4,27 @@ import math
 
 import numpy as np
 
-from .._base import Array, Loss, Shortfall, progress_bar, take
+from .._base import SIDES, Array, Loss, Shortfall, progress_bar, take
 from .._engine import chunk_size, runner
-from .._inputs import MAX_ITER
+from .._inputs import MAX_ITER, own_problem
 from ._bregman import project
 from ._descent import WINDOW, descend, either
-from ._members import Found, Inputs, Report, padded
-from ._objective import evaluate
+from ._members import Found, Inputs, OwnTerms, Report, padded
+from ._objective import evaluate, own_halves
 
 _DESCENT_STEPS = 5000
 _START_PASSES = 2000  # for a regularized barycenter that is only a start
 _SHARPENINGS = 3  # smaller values of reg at which to look for a better start
+_DEBIASED_TOL = 3e-4  # the debiasing is a deconvolution, whose last digits come slowly
 _THOROUGH = 1e-3  # the largest tol for which to look
 
 
 def _without_zeros(inputs: Inputs) -> Inputs:
     """With inputs of weight 0 left out, so that they neither cost nor forbid anything."""
-    problem, members, weights = inputs
+    _, members, weights, _ = inputs
     order = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights != 0).sum(axis=1).max()]
     members, weights = (np.take_along_axis(part, order, axis=1) for part in (members, weights))
-    return Inputs(problem, np.where(weights == 0, members[:, :1], members), weights)
+    return inputs._replace(members=np.where(weights == 0, members[:, :1], members), weights=weights)
 
 
 def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
@@ -70,7 +71,12 @@ def _one_chunk(
             )
             soft = evaluate(inputs, loss, blurred, max(limits[0], 1e-6), None).warm[:, :, :n]
             start = problem.site.xp.maximum(soft / problem.reg, -1e9)
-        return project(inputs, problem.reg, start, *limits, report)
+            start = start + problem.site.xp.log(blurred)[:, None, :] if inputs.own else start
+        found = project(inputs, problem.reg, start, *limits, report)
+        if inputs.own:  # whose history is known only up to a constant
+            final = evaluate(inputs, loss, found.histogram, min(limits[0] / 10, 1e-4), None).value
+            found = found._replace(history=found.history + (final - found.history[:, -1])[:, None])
+        return found
     init = _start(inputs, loss, limits[0]) if init is None else init
     return descend(inputs, loss, init, *limits, report)
 
@@ -84,11 +90,17 @@ def search(
     progress: bool = False,
 ) -> tuple[Found, np.ndarray]:
     """Barycenters of mass 1, and which converged. Warns of the others."""
-    (problem, members, weights), xp = inputs, inputs.problem.site.xp
-    projects = np.asarray((weights >= 0).all(axis=1) & (loss == "regularized"))
+    (problem, members, weights, _), xp = inputs, inputs.problem.site.xp
+    if loss == "divergence":
+        rows, columns = (own_problem(problem, side) for side in SIDES)
+        with problem.site.scope():
+            halves, _ = own_halves(columns, problem.masses.columns.shares, problem.tol)
+        inputs = inputs._replace(own=OwnTerms(rows, halves))
+    projects = np.asarray((weights >= 0).all(axis=1) & (loss != "sharp"))
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
     descent_tol = min(1e-7 * problem.layout.bins.rows, 1.5e-4)
-    defaults = {True: (problem.tol, MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
+    projection_tol = max(problem.tol, _DEBIASED_TOL) if inputs.own else problem.tol
+    defaults = {True: (projection_tol, MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
     limits = {kind: (tol or usual, max_iter or most) for kind, (usual, most) in defaults.items()}
     size, chunks = max(2 * chunk_size(problem) // members.shape[1], 1), []
     for kind in True, False:

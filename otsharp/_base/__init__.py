@@ -31,8 +31,12 @@ from ._libraries import (
     Rounding,
     as_float,
     concrete,
+    detached,
     device_kind,
+    is_array,
+    is_differentiated,
     is_traced,
+    is_wrapped,
     rounding_of,
     snapshot,
     untraced,
@@ -40,6 +44,7 @@ from ._libraries import (
 )
 from ._memory import available_bytes, require_memory
 from ._progress import progress_bar
+from ._pytrees import Pytree
 from ._reading import axes_of, is_sparse, kept, place, read, require_aligned
 from ._types import (
     COLUMNS,
@@ -53,8 +58,10 @@ from ._types import (
     Metric,
     Namespace,
     Pair,
+    Scalar,
     Shape,
     Side,
+    Unbalanced,
     Unchecked,
     Wrt,
 )

@@ -16,8 +16,8 @@ from ._types import Array, Unchecked
 _Name = TypeVar("_Name", bound=str)
 
 
-def positive(name: str, value: Unchecked) -> float:
-    """A positive finite number, from a Python scalar or an array with no axes."""
+def positive(name: str, value: Unchecked, finite: bool = True) -> float:
+    """A positive number, from a Python scalar or an array with no axes."""
     if type(value) is not float:
         scalar = isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)
         kind = str(getattr(value, "dtype", type(value)))
@@ -30,11 +30,11 @@ def positive(name: str, value: Unchecked) -> float:
             value = None
         if value is None:
             raise TypeError(
-                f"{name} must be a constant: there is no derivative in it, and it cannot be "
+                f"{name} must be a constant: there is no derivative in it here, and it cannot be "
                 "traced. Pass a Python float. Under jax.jit, make it a static argument."
             )
-    if not 0 < value < math.inf:
-        raise ValueError(f"{name} must be positive and finite, got {value}.")
+    if not value > 0 or (finite and value == math.inf):
+        raise ValueError(f"{name} must be positive{' and finite' * finite}, got {value}.")
     return value
 
 

@@ -9,13 +9,13 @@ import array_api_compat as compat
 import numpy as np
 
 from ._arrays import device, namespace
-from ._types import Array, DType
+from ._types import Array, DType, Unchecked
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-_DIFFERENTIABLE = "only sharp, regularized, plan and pairwise can be differentiated"
+_DIFFERENTIABLE = "this cannot be differentiated"
 
 
 class Axis(NamedTuple):
@@ -41,6 +41,28 @@ def is_array(value: object) -> bool:
 def is_traced(value: object) -> bool:
     """Whether one of JAX's transformations stands in for this array."""
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def is_wrapped(value: object) -> bool:
+    """Whether a transformation of JAX's or of ``torch.func`` hides this array's numbers."""
+    if compat.is_torch_array(value):
+        return sys.modules["torch"]._C._functorch.is_functorch_wrapped_tensor(value)
+    return is_traced(value)
+
+
+def is_differentiated(value: Unchecked) -> bool:
+    """Whether only the adapters can take this array."""
+    if type(value) in (np.ndarray, float) or not compat.is_torch_array(value):
+        return is_traced(value)
+    torch = sys.modules["torch"]
+    tracked = (value.requires_grad and torch.is_grad_enabled()) or is_wrapped(value)
+    return tracked or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
+def detached(array: Array) -> Array:
+    if is_traced(array):
+        return sys.modules["jax"].lax.stop_gradient(array)
+    return array.detach() if compat.is_torch_array(array) else array
 
 
 def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -79,7 +101,7 @@ def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
     """Refuse what only the adapters can take, so that no derivative is silently 0."""
     if compat.is_dask_array(array):
         raise TypeError(
-            f"{name} is a Dask array, which only sharp, regularized, plan, value_and_grad and "
+            f"{name} is a Dask array, which only the three losses, plan, value_and_grad and "
             "pairwise take. Call `.compute()` on it."
         )
     if is_traced(array):

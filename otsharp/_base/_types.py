@@ -10,9 +10,11 @@ Namespace: TypeAlias = Any  # the Array API's functions for one library
 DType: TypeAlias = Any
 Unchecked: TypeAlias = Any  # whatever the user passed
 ArrayLike: TypeAlias = Array | Iterable[float]  # or a nested list, a table, a sparse matrix
+Scalar: TypeAlias = float | Array  # or an array with no axes
+Unbalanced: TypeAlias = float | tuple[float, float] | None
 Shape: TypeAlias = tuple[int, ...]
 
-Loss: TypeAlias = Literal["sharp", "regularized"]
+Loss: TypeAlias = Literal["sharp", "regularized", "divergence"]
 Wrt: TypeAlias = Literal["a", "b", "cost", "x", "y"]
 Metric: TypeAlias = Literal["sqeuclidean", "euclidean", "cosine", "cityblock"]
 LOSSES: tuple[Loss, ...] = get_args(Loss)

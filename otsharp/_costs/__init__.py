@@ -8,4 +8,4 @@ from ._cost import Coarse, Cost, Flows, Kernel, Operand, Sums, facing
 from ._grid._grid import Grid
 from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 from ._matrix import Stored, describe
-from ._public import CostLike
+from ._public import CostLike, Described

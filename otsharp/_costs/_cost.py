@@ -6,14 +6,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._backends import Backend, Logged, Weighting
-from .._base import ROWS, Array, DType, Side
+from .._base import ROWS, Array, DType, Pair, Side
 
 
 class Operand(NamedTuple):
-    """An array argument. Histograms have a ``side``."""
+    """An array argument. Histograms have a ``side``.
+
+    One that is no part of the problem itself, such as ``reg``, has the ``depth`` of its core axes.
+    """
 
     name: str
     side: Side | None = None
+    depth: int | None = None
 
 
 class Sums(NamedTuple):
@@ -95,6 +99,9 @@ class Cost(Protocol):
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
         """The sums for the stacks ``x`` (items, k, m) and ``w`` (items, l, n)."""
 
+    def apply(self, reg: float, g: Array, x: Array) -> Array:
+        """The ``rows`` of `reduce`, for a stack that may be tall."""
+
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         """The kernel at ``g``, as the backends' `absorb` has it, on the rows where ``a > 0``."""
 
@@ -115,6 +122,11 @@ class Explicit(Cost, Protocol):
 
     def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
         """`pull_matrix` for the matrix of a `Weighting`."""
+
+    def pull_product(
+        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
+    ) -> Array:
+        """`pull`, with that matrix times ``Σ_k rows_ki columns_kj`` of the (items, k, bins) factors."""
 
 
 def facing(cost: Cost, side: Side) -> Cost:

@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._backends import Backend, Matrix, Points, Weighting, shape_of
-from .._base import Array, DType, merge, namespace, precision, take, to_host
+from .._backends import Backend, Matrix, Points, Weighting, plain_weighting, shape_of
+from .._base import Array, DType, Pair, finite_or, merge, namespace, precision, take, to_host
 from . import _gibbs
 from ._cost import Coarse, Kernel, Operand, Sums
 
+_TALL = 8  # vectors from which a product with a band of the plan is quicker than `reduce`
+_BAND = 1 << 21
 _SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
 
@@ -62,6 +64,28 @@ class Entries(ABC):
 
     def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
         return self.pull_matrix(operand, self.weigh(reg, weighting))
+
+    def pull_product(
+        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
+    ) -> Array:
+        product = self.backend.clouds.matmul(factors.rows.mT, factors.columns)
+        return self.pull_matrix(operand, self.weigh(reg, weighting) * product)
+
+    @abstractmethod
+    def band(self, rows: slice) -> "Entries": ...
+
+    def apply(self, reg: float, g: Array, x: Array) -> Array:
+        n, m = self.shape
+        if x.shape[1] < _TALL or n * m < _TALL**4:
+            return self.reduce(reg, g, x).rows
+        height, parts = max(_BAND // (m * g.shape[0]), 16), []
+        for first in range(0, n, height):
+            band = self.band(slice(first, min(first + height, n)))
+            f = finite_or(-band.reduce(reg, g).log_sums, -math.inf)
+            # The floor keeps the products clear of denormals.
+            plan = band.weigh(reg, plain_weighting(f, g), precision(g).lowest / 2)
+            parts.append(self.backend.clouds.matmul(plan, x.mT))
+        return namespace(g).concat(parts, axis=1).mT
 
     def weigh(
         self, reg: float, weighting: Weighting, floor: float | None = None, dtype: DType = None

@@ -42,6 +42,7 @@ class Loaded(NamedTuple):
     batches: Sequence[Shape] = ((),)  # the batch axes behind each argument of `Cost.take`
     forbids: np.ndarray | None = None  # which of the costs have a forbidden pair, if any does
     chain: Callable[[Operand, Array], Array] | None = None  # from `pull` to the caller's array
+    kept: object = None  # whatever the kind keeps for `Kind.own`
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
 
 
@@ -50,6 +51,7 @@ class Kind(ABC):
 
     title: str  # for messages
     roles: ClassVar[Mapping[Operand, Sequence[str]]] = {}  # what each array's core axes run over
+    places: ClassVar[Pair[Operand] | None] = None  # the arrays that say where the bins are
     one_space = False  # whether both sides have the same bins, laid out the same way
 
     @abstractmethod
@@ -63,6 +65,20 @@ class Kind(ABC):
     @abstractmethod
     def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         """Check the arrays' values, and bring them to the site."""
+
+    def own(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        """The costs from one side to itself, for the divergence. The rows are asked for first."""
+        if not self.one_space:
+            raise ValueError(f"A {self.title} has no cost from each side to itself.")
+        return costs
+
+    def mirrored(self, arrays: Arrays) -> bool:
+        """Whether the cost is the same as both its `own`."""
+        return True
+
+    def toward(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        """As `load`, for costs that are read once and must not be stored."""
+        return self.load(site, arrays, batches, use)
 
     def explicit_core(self, operand: Operand, core: Shape) -> Shape:
         """A core that no batch axis before it can be mistaken for a part of."""

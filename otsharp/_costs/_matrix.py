@@ -2,17 +2,21 @@
 
 import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from .._backends import Matrix, Site
 from .._base import (
+    COLUMNS,
     Array,
+    Side,
+    finite_or,
     from_host,
     is_sparse,
     namespace,
     pick,
+    place,
     refuse,
     require_memory,
     take_shared,
@@ -39,13 +43,18 @@ class Stored(Entries):
         source = Matrix(*(take_shared(part, items[0]) for part in self.source))
         return Stored(self.backend, source, self.spread)
 
+    def band(self, rows: slice) -> "Stored":
+        return Stored(
+            self.backend, Matrix(self.source.values[:, rows, :], self.offset), self.spread
+        )
+
     def gains_from(self, n: int, m: int) -> bool:
         return n * m <= 0.4 * math.prod(self.shape)
 
     def restricted(self, rows: Array, columns: Array) -> "Stored":
         values = pick(self.source.values, rows, columns)
         lowest, highest, _ = self.backend.extent(values)
-        spread = float(to_host(namespace(rows).max(highest - lowest, axis=0)))
+        spread = float(to_host(namespace(rows).max(finite_or(highest - lowest, 0.0), axis=0)))
         return Stored(self.backend, Matrix(values, self.offset), spread)
 
     def pull_matrix(self, operand: Operand, weights: Array) -> Array:
@@ -84,14 +93,48 @@ class _MatrixKind(Kind):
         if not lowest.min() > -math.inf:
             rule = "costs must be numbers, or +inf to forbid a pair"
             refuse("cost", values, lambda entries: ~(entries > -math.inf), rule)
-        if lowest.max() == math.inf:
-            raise ValueError("cost is +inf everywhere, so no plan avoids the forbidden pairs.")
+        # Where every pair is forbidden, whether that is an error depends on the masses.
+        lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
         spread = float((highest - lowest).max())
         if not spread / use.reg < 1e300 and spread > 1e150 > 1 / use.reg:
             rule = "that overflows when divided by reg. To forbid a pair, use inf"
             refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
         cost = Stored(site.backend, Matrix(flat, from_host(lowest, site.like)), spread)
         return Loaded(cost, [batch], top == math.inf if top.max() == math.inf else None)
+
+    def own(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        values = cast(Stored, costs.cost).source.values
+        xp, (count, n, m) = namespace(values), values.shape
+        advice = (
+            "Describe the cost as a PointCloud, or give it on all the bins of a and b together."
+        )
+        if n != m:
+            raise ValueError(
+                f"The divergence needs the cost from each side to itself, so a cost matrix must "
+                f"be square and symmetric, but its shape is {(n, m)}. {advice}"
+            )
+        if side is COLUMNS or not count:  # which was checked for the rows
+            return costs
+        cost, step = costs.cost, max((1 << 18) // (count * n), 1)
+        size = cost.spread + float(to_host(xp.max(xp.abs(cost.offset), axis=0)))
+        for first in range(0, n, step):
+            rows = slice(first, min(first + step, n))
+            upper, lower = values[:, rows, first:], values[:, first:, rows].mT
+            bad = ~(
+                (upper == lower) | (xp.abs(upper - lower) <= 64 * xp.finfo(values.dtype).eps * size)
+            )
+            if xp.any(bad):
+                item, i, j = np.argwhere(to_host(bad))[0] + (0, first, first)
+                batch = np.unravel_index(item, costs.batches[0]) if costs.batches[0] else ()
+                raise ValueError(
+                    f"The divergence needs a symmetric cost matrix, but {place('cost', (*batch, i, j))} "
+                    f"differs from {place('cost', (*batch, j, i))}. {advice}"
+                )
+        if costs.forbids is not None and np.isinf(np.diagonal(to_host(values), 0, 1, 2)).any():
+            raise ValueError(
+                "The divergence needs cost to let each bin keep its mass, but its diagonal has inf."
+            )
+        return costs
 
 
 @functools.singledispatch

@@ -1,31 +1,21 @@
 """What the public classes of costs share."""
 
-import contextlib
-import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, TypeAlias
 
-from .._base import ArrayLike, Namespace
+from .._base import Array, ArrayLike, Pytree
 
 
-class Described:
-    """Tells JAX of each class when any cost is made or loaded: otsharp never imports it first."""
+class Described(Pytree):
+    """A frozen description of a cost."""
 
-    _pending: ClassVar[list[type["Described"]]] = []
-
-    def __init_subclass__(cls) -> None:
-        Described._pending.append(cls)
+    # For a mean that has no closed form. The public layer supplies it, since it takes the engine.
+    _streamed_mean: ClassVar[Callable[["Described"], Array]]
 
     def __setstate__(self, state: Mapping[str, object]) -> None:
         for name, value in state.items():
             object.__setattr__(self, name, value)
-        while "jax" in sys.modules and Described._pending:
-            with contextlib.suppress(IndexError):  # another thread was first
-                Described._pending.pop()._register(sys.modules["jax"].tree_util)
-
-    @classmethod
-    def _register(cls, tree_util: Namespace) -> None:
-        tree_util.register_static(cls)
+        self._tell_jax()
 
 
 CostLike: TypeAlias = ArrayLike | Described

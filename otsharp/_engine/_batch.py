@@ -128,7 +128,7 @@ def _solve_all(
                     stack[-1] = take(stack[-1], np.argsort(np.concatenate(chunks)))
     for k, totals in sums.items():
         stacks[k] = [totals[source][None, ...] for source in sorted(totals)]
-    if start is None or not start.frozen:
+    if start is None or not start.witness:
         forward.warn(
             f"It used all of max_iter={settings.max_iter} passes: raise max_iter, reg or tol."
             if most_passes >= settings.max_iter

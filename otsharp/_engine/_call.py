@@ -1,34 +1,60 @@
 """One call on concrete arrays, which the public functions and the adapters share."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple, cast
 
-from .._base import Array, Loss, Shape
-from .._costs import COST, Operand
-from .._inputs import Arguments, Layout, Options, Problem, check
+from .._base import Array, Shape, detached, is_wrapped, to_host
+from .._costs import Operand
+from .._inputs import STATE, Arguments, Layout, Options, Problem, check, fitted, layout_of
 from ._batch import Quantity, compute_all
-from ._quantities import dense_plan, gradients, values
-from ._record import Record, warm_start
+from ._chunk import Start
+from ._field import Field
+from ._record import Record
+from ._state import start_from
+from ._values import Value
 
 
 class Call(NamedTuple):
     """Everything about a call but its arrays."""
 
-    result: Loss | Literal["plan"]
+    field: Field
     options: Options
-    init: Record | None = None
-    wrt: tuple[Operand, ...] = ()  # gradients to return after the value
+    init: Record | None = None  # or the operand `STATE`
+    wrt: tuple[Operand, ...] = ()  # gradients to return after a `Value`
+    frozen: bool = False  # whether the start is the solution
+
+    def starting(self, record: Record | None, arguments: Arguments) -> tuple["Call", Arguments]:
+        if record is None:
+            return self, arguments
+        if not self.frozen:
+            layout, batch = (
+                layout_of(arguments),
+                tuple(record.potentials.shape[: -2 if record.witness is None else -1]),
+            )
+            if (bins := tuple(record.bins)) != layout.bins:
+                raise ValueError(
+                    f"init solves a problem of shape {bins}, not {tuple(layout.bins)}."
+                )
+            fitted("init", batch, layout.batch)
+        if record.witness is not None:
+            return self._replace(init=record), arguments
+        state = detached(record.potentials)
+        return self, arguments.plus(STATE, state if is_wrapped(state) else to_host(state))
 
     def shapes(self, layout: Layout) -> list[Shape]:
-        """Of the result, then of each gradient."""
-        core = layout.cores[COST] if self.result == "plan" else ()
-        return [layout.batch + core, *map(layout.shape, self.wrt)]
+        """Of the results, then of each gradient."""
+        return [*self.field.shapes(layout), *map(layout.shape, self.wrt)]
 
-    def quantities(self, problem: Problem) -> list[Quantity]:
-        if self.result == "plan":
-            return [dense_plan(problem)]
-        return [values(problem, [self.result]), gradients(problem, self.wrt, self.result)]
+    def pose(self, arguments: Arguments) -> tuple[Problem, Start | None]:
+        problem = self.field.posed(check(arguments, self.options, has_plan=not self.frozen))
+        if STATE in problem.arrays:
+            return problem, start_from(problem, problem.arrays[STATE], self.frozen)
+        return problem, self.init and self.init.start(problem, self.frozen)
+
+    def quantity(self, problem: Problem) -> Quantity:
+        if self.wrt:
+            return cast(Value, self.field).with_gradients(problem, self.wrt)
+        return self.field.quantity(problem)
 
     def compute(self, arguments: Arguments) -> list[Array]:
-        problem = check(arguments, self.options)
-        start = warm_start(problem, self.init)
-        return compute_all(problem, self.quantities(problem), start, self.options.progress)
+        problem, start = self.pose(arguments)
+        return compute_all(problem, [self.quantity(problem)], start, self.options.progress)

@@ -1,15 +1,17 @@
 """Some items of a batch, solved together."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, Pair, Shape, from_host, take, to_host
+from .._base import SIDES, Array, Pair, Shape, finite_or, from_host, take, to_host
+from .._costs import Cost, Loaded, Operand
 from .._inputs import Problem
 from .._solver import Settings
 from ._duals import Duals
-from ._transport import Transport
+from ._transport import Task, Transport
 
 
 class Start(NamedTuple):
@@ -17,17 +19,8 @@ class Start(NamedTuple):
 
     potentials: Pair[Array]
     batch: Shape
-    frozen: bool = False  # take them as the solution
-
-
-def start_from(problem: Problem, potentials: Array, frozen: bool = False) -> Start:
-    """A start from both sides' potentials in any library, shaped (..., n + m)."""
-    site, n, batch = problem.site, problem.layout.bins.rows, tuple(potentials.shape[:-1])
-    with site.scope():
-        if type(potentials) is not np.ndarray and type(potentials) is not type(site.like):
-            potentials = to_host(potentials)
-        flat = site.xp.reshape(site.receive(potentials), (-1, potentials.shape[-1]))
-    return Start(Pair(flat[:, :n], flat[:, n:]), batch, frozen)
+    # To take them as the solution: the value at mass 1 and the marginal error that they had.
+    witness: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Chunk:
@@ -36,13 +29,37 @@ class Chunk:
     def __init__(
         self, problem: Problem, items: np.ndarray, settings: Settings, start: Start | None
     ) -> None:
-        self.problem, self.items, cost = problem, items, problem.cost
-        if problem.layout.items > 1:
-            cost = cost.take(*(problem.layout.sources(own, items) for own in problem.costs.batches))
+        self.problem, self.items = problem, items
         masses = problem.masses.map(lambda side: self.rows_of(side.shares, side.totals.shape))
+        penalty = problem.penalty
+        task = Task(
+            self.cost_of(problem.costs),
+            masses,
+            problem.reg,
+            penalty,
+            penalty and self.totals,
+            problem.symmetric,
+        )
         warm = start and start.potentials.map(lambda side: self.rows_of(side, start.batch))
-        frozen = start is not None and start.frozen
-        self.transport = Transport(cost, masses, problem.reg, settings, warm, frozen)
+        self.transport = Transport(task, settings, warm, frozen=bool(start and start.witness))
+        if start and start.witness:
+            self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
+
+    def _require_unchanged(self, before: np.ndarray, error: np.ndarray) -> None:
+        slack = 4 * error + self.problem.costs.noise + 1e-12
+        moved = abs(to_host(self.transport.sharp) - before)
+        allowed = slack * (self.transport.cost.spread + abs(before))
+        if (self.transport.solved.error > slack).any() or (moved > allowed).any():
+            raise ValueError("cost was changed in place after `solve`. Solve again, or copy it.")
+
+    def cost_of(self, costs: Loaded) -> Cost:
+        layout = self.problem.layout
+        if layout.items == 1:
+            return costs.cost
+        return costs.cost.take(*(layout.sources(own, self.items) for own in costs.batches))
+
+    def extra(self, operand: Operand) -> Array:
+        return self.rows_of(self.problem.extras[operand], self.problem.layout.batches[operand])
 
     def rows_of(self, array: Array, own: Shape) -> Array:
         """One row per item, from an array whose batch axes ``own`` are flattened."""
@@ -50,10 +67,35 @@ class Chunk:
         return array if layout.items == 1 else take(array, layout.sources(own, self.items))
 
     @cached_property
+    def totals(self) -> Pair[Array]:
+        """The masses of ``a`` and ``b``. Where they must be equal, those of ``a`` count."""
+        masses = (
+            self.problem.masses if self.problem.penalty else Pair(*[self.problem.masses.rows] * 2)
+        )
+        hosted = masses.map(lambda side: self.rows_of(side.totals.reshape(-1), side.totals.shape))
+        return hosted.map(lambda totals: from_host(totals, self.problem.site.like))
+
+    @property
     def mass(self) -> Array:
-        """The items' total masses, which are those of ``a``."""
-        totals = self.problem.masses.rows.totals
-        return from_host(self.rows_of(totals.reshape(-1), totals.shape), self.problem.site.like)
+        """That of the plan."""
+        return self.transport.levels.mass if self.problem.penalty else self.totals.rows
+
+    @cached_property
+    def levels(self) -> Pair[Array]:
+        """``f / reg`` and ``g / reg``, less the `Transport.logs`."""
+        transport, xp = self.transport, self.transport.xp
+        if self.problem.penalty:
+            levels = transport.levels
+            return Pair(
+                *(finite_or(x + xp.log(y), -math.inf) for x, y in zip(levels.shifts, levels.totals))
+            )
+        # They share their free constant so that their means under the masses agree.
+        first, second = (
+            xp.vecdot(transport.masses.on(side), finite_or(transport.logs(side), 0.0))
+            for side in SIDES
+        )
+        both = xp.log(self.mass) + transport.cost.offset / transport.reg
+        return Pair((both + second - first) / 2, (both + first - second) / 2)
 
     @cached_property
     def duals(self) -> Duals:

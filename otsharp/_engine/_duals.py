@@ -3,40 +3,74 @@
 import math
 
 from .._backends import Weighting
-from .._base import SIDES, Array, Pair, Side, finite_or, full
+from .._base import ROWS, SIDES, Array, Pair, Side, finite_or, full, precision
 from ._transport import Transport
 
 
 class Duals:
-    """``u`` and ``v``. ``hint`` is how far they were from the potentials in a nearby problem."""
+    """``U`` and ``V``: the adjoint's ``u`` and ``v`` plus the potentials, so ``W - u - v = M - U - V``.
+
+    ``hint`` is how far they were from the potentials in a nearby problem.
+    """
 
     def __init__(self, transport: Transport, hint: Pair[Array] | None = None) -> None:
-        # Solve for v less the potential. That system's right-hand side is of the size of reg,
+        # Solve for them less the shifts. That system's right-hand side is of the size of reg,
         # however large the terms that the cost has for each row or column.
         self._transport, xp, reg = transport, transport.xp, transport.reg
         operator, psi, sums, *_ = transport.solved
-        (row_shift, shift), rows = sums.shifts, sums.rows_excess
-        right = sums.columns_excess - operator.push(psi, rows, roughly=sums.shifted)
-        rows = rows + row_shift
-        information = xp.vecdot(operator.a, xp.abs(finite_or(rows / reg + sums.log_sums, 0.0)))
-        scale = xp.minimum(reg * (1 + information), operator.cost.spread)
-        size = sums.cost + xp.vecdot(operator.b, xp.abs(shift))
+        (first, second), (p, q), (rows, right) = operator.rates, sums.wanted, sums.excess
+        information = finite_or((rows + sums.shifts.rows) / reg + sums.log_sums, 0.0)
+        scale, total = (
+            xp.minimum(reg * (1 + xp.vecdot(p, xp.abs(information))), operator.cost.spread),
+            0.0,
+        )
+        if transport.task.penalty:
+            above = Pair(*(x - y for x, y in zip(sums.shifts, self._solver_bases)))
+            total = first / (1 + first) * xp.vecdot(p, rows + above.rows)
+            total -= second * xp.vecdot(sums.columns, above.columns)
+            rows = (rows - first * above.rows) / (1 + first)
+            right = right - second * sums.columns * above.columns
+            scale = reg * (1 + xp.vecdot(p, xp.abs(information)))
+        right = right - operator.push(psi, p * rows, roughly=sums.shifted)
+        noise = 16 * operator.limits.eps * (sums.cost + xp.vecdot(q, xp.abs(sums.shifts.columns)))
         guess = 0.0 * psi if hint is None else transport.gathered(hint)[1]
-        v, averaged = transport.solve_linear(right, guess, scale, 16 * operator.limits.eps * size)
-        # What the sharp value lacks, to first order, for the marginal being off.
-        self.correction = xp.vecdot(shift + v, operator.b - sums.columns)
-        self.solved = transport.scattered(rows - averaged, shift + v)  # 0 off the supports
+        v, averaged = transport.solve_linear(right, total, guess, scale, noise * (1 + second))
+        u, v = sums.shifts.rows + rows - averaged / (1 + first), sums.shifts.columns + v
+        # What the balanced value lacks, to first order, for the marginal being off.
+        self.correction = xp.vecdot(v, q - sums.columns)
+        self.solved = transport.scattered(u, v)  # 0 off the supports
+        self._on: dict[Side, Array] = {}
+
+    @property
+    def _solver_bases(self) -> Pair[Array]:
+        transport = self._transport
+        rows, columns = transport.solver_scalings
+        return Pair(
+            transport.reg * (rows - transport.levels.excess[:, None]), transport.reg * columns
+        )
+
+    def base(self, side: Side) -> Array:
+        """``U - u`` or ``V - v``, for an unbalanced problem."""
+        transport = self._transport
+        soft = transport.soft(side)
+        return transport.reg * (
+            soft - transport.levels.excess[:, None] if side is transport.leading else soft
+        )
 
     def on(self, side: Side) -> Array:
         """One side's on every bin, and NaN where a bin has nowhere to send mass."""
-        xp, support = self._transport.xp, self._transport.supports.on(side)
-        own, other = self.solved.facing(side)
-        if support.whole:
-            return own
-        stack = xp.stack([full(other.shape, 1.0, other), other], axis=1)
-        _, rows, costed, *_ = self._transport.average(side, stack)
-        limit = xp.where(rows[:, 0, :] > 0, costed[:, 0, :] - rows[:, 1, :], math.nan)
-        return xp.where(support.live, own, limit)
+        if side not in self._on:
+            transport, (own, other) = self._transport, self.solved.facing(side)
+            xp, rate = transport.xp, transport.rates.on(side)
+            if (solved := transport.solved_on(side)) is not None:
+                stack = xp.stack([full(other.shape, 1.0, other), other], axis=1)
+                _, rows, costed, *_ = transport.average(side, stack)
+                limit = xp.where(rows[:, 0, :] > 0, costed[:, 0, :] - rows[:, 1, :], math.nan)
+                own = xp.where(
+                    solved, own, (limit + rate * self.base(side)) / (1 + rate) if rate else limit
+                )
+            self._on[side] = own
+        return self._on[side]
 
     def weighting(self, scale: Array) -> Weighting:
         """``scale`` times the gradient in the cost."""
@@ -44,3 +78,29 @@ class Duals:
         u, v = (finite_or(self.on(side), 0.0) / reg for side in SIDES)
         f, g = SIDES.map(self._transport.logs)
         return Weighting(f, g, (1 + u) * scales, v * scales, scale / reg)
+
+    def in_reg(self) -> Array:
+        """The derivative in reg of the value at mass 1, which is ``<T, W (W - u - v)> / reg²``."""
+        transport, (u, v) = self._transport, SIDES.map(lambda side: finite_or(self.on(side), 0.0))
+        xp, reg, soft = transport.xp, transport.reg, SIDES.map(transport.soft)
+        stack = xp.stack([full(v.shape, 1.0, v), v], axis=1)
+
+        def tilted(by: float) -> Array:
+            """``<T exp(-by W / reg), W - u - v>``."""
+            f, g = ((1 + by) * x + xp.log(masses) for x, masses in zip(soft, transport.masses))
+            log_sums, rows, costed, *_ = transport.cost.reduce(reg / (1 + by), g, stack)
+            return xp.vecdot(
+                xp.exp(f + log_sums), costed[:, 0, :] - rows[:, 1, :] - u * rows[:, 0, :]
+            )
+
+        # No primitive has second moments, so this one is a central difference of first moments.
+        step = 4 * math.cbrt(precision(u).eps)
+        moment = (tilted(-step) - tilted(step)) / (2 * step)
+        if transport.task.penalty:
+            own = finite_or(self.on(ROWS) - self.base(ROWS), 0.0)
+            moment += (
+                transport.levels.excess
+                * transport.rates.rows
+                * xp.vecdot(transport.marginal(ROWS), own)
+            )
+        return moment / reg

@@ -2,37 +2,68 @@
 
 import numpy as np
 
-from .._base import COLUMNS, ROWS, Array, Loss, finite_or, norm1
+from .._base import COLUMNS, ROWS, Array, Loss, Rounding, finite_or, norm1, ratio
 from ._centring import centred
 from ._duals import Duals
 from ._transport import Transport
 
 
-def hessian_product(solved: Transport, direction: Array, loss: Loss, eps: float) -> Array:
+def hessian_product(solved: Transport, direction: Array, loss: Loss, rounding: Rounding) -> Array:
+    """``direction`` is a change in ``a``, over its total mass."""
     # The direction may reach into empty bins, so they must be among the solver's rows.
-    cost, masses, reg, xp = solved.cost, solved.masses, solved.reg, solved.xp
-    whole = Transport(cost, masses, reg, solved.settings, solved.potentials, reduced=False)
-    a, g, size = masses.rows, whole.solved_logs(COLUMNS), norm1(direction)
+    whole = Transport(solved.task, solved.settings, solved.potentials, reduced=False)
+    cost, reg, xp, (first, second) = whole.cost, whole.reg, whole.xp, whole.rates
+    (operator, psi, sums, *_), g = whole.solved, whole.solved_logs(COLUMNS)
+    (p, q), penalty, given = sums.wanted, whole.task.penalty, whole.task.masses.rows
+    sent, kept = direction, 1.0  # what the direction adds to the plan over its mass; T1 / a
+    if penalty:
+        kept = xp.exp(whole.kept(ROWS, rounding))
+        growth = xp.exp(xp.minimum(whole.growth(ROWS), 500.0))
+        sent = direction * growth * ratio(1.0, 1 - whole.lost.rows + 0.0 * p[:, 0])[:, None]
 
     def mean(vectors: Array) -> Array:
         return whole.average(ROWS, vectors[:, None, :]).rows[:, 0, :]
 
-    right = -cost.reduce(reg, g, w=direction[:, None, :]).columns[:, 0, :]
-    g_move, _ = whole.solve_linear(right, 0.0 * right, size / 100)
+    # The move of G / reg. Its constant part can be huge, so what follows from it is in closed form.
+    right, size = -cost.reduce(reg, g, w=sent[:, None, :]).columns[:, 0, :], norm1(sent)
+    g_move, _ = whole.solve_linear(right, 0.0, 0.0 * right, size / 100)
+    constant = (
+        -xp.sum(sent, axis=1, keepdims=True) / (operator.leak * (1 + second)) if penalty else 0.0
+    )
     mean_move = mean(g_move)
     if loss == "regularized":
-        # Centred over the bins with mass, like the gradient.
-        product = reg * centred(xp.where(direction == 0, 0.0, direction / a) - mean_move, a > 0)
+        product = reg * (
+            xp.where(direction == 0, 0.0, direction / given) - kept * (mean_move + constant)
+        )
+        product = product if penalty else centred(product, given > 0)  # like the gradient
     else:
-        # Differentiate the adjoint system: its right-hand side moves by δT ⊙ (M - u - v).
-        duals, row_move = Duals(whole), direction - a * mean_move
-        u, v = finite_or(duals.on(ROWS), 0.0), duals.solved.columns
+        # Differentiate the adjoint system: its right-hand side moves by δT ⊙ (M - U - V).
+        duals, row_move = Duals(whole), sent - p * mean_move / (1 + first)
+        u, v = (
+            finite_or(duals.on(ROWS), 0.0),
+            finite_or(duals.on(COLUMNS), 0.0) if penalty else duals.solved.columns,
+        )
         x, w = xp.stack([g_move, v * g_move], axis=1), xp.stack([row_move, u * row_move], axis=1)
-        sums = cost.reduce(reg, g, x, w)
-        rows = sums.rows_costed[:, 0, :] - u * sums.rows[:, 0, :] - sums.rows[:, 1, :]
-        columns = sums.columns_costed[:, 0, :] - v * sums.columns[:, 0, :] - sums.columns[:, 1, :]
-        right = columns - whole.solved.operator.push(whole.solved.psi, rows)
-        second, _ = whole.solve_linear(right, 0.0 * right, min(reg, cost.spread) * size)
-        product = centred(rows - mean(second), whole.ordinary(ROWS, u, eps))
+        moved = cost.reduce(reg, g, x, w)
+        rows = moved.rows_costed[:, 0, :] - u * moved.rows[:, 0, :] - moved.rows[:, 1, :]
+        right = moved.columns_costed[:, 0, :] - v * moved.columns[:, 0, :] - moved.columns[:, 1, :]
+        pushed, total, scale = rows, 0.0, min(reg, cost.spread) * size
+        if penalty:
+            own, other = (
+                first * finite_or(u - duals.base(ROWS), 0.0),
+                second * finite_or(v - duals.base(COLUMNS), 0.0),
+            )
+            fed = own * mean_move + reg * first / (1 + first) * (mean_move + constant)
+            drawn = q * (
+                (g_move + constant) * ((1 + second) * other + second * reg)
+                - constant * other / (1 + first)
+            )
+            total = xp.vecdot(row_move, own) + xp.sum(drawn, axis=1)
+            total += (xp.vecdot(p, fed) - xp.vecdot(q * g_move, other)) / (1 + first)
+            pushed, right, rows = (rows - fed) / (1 + first), right + drawn, rows + constant * own
+            scale = reg * size
+        right = right - operator.push(psi, p * pushed)
+        product = kept * (rows - mean(whole.solve_linear(right, total, 0.0 * right, scale)[0]))
+        product = product if penalty else centred(product, whole.ordinary(ROWS, u, rounding.eps))
     solved.adjoint_error = np.maximum(whole.adjoint_error, solved.adjoint_error)
     return product

@@ -1,75 +1,101 @@
-"""The gradients of ``<T, cotangent>``."""
+"""From the cotangent of a field of the plan to the gradients in the operands."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
-from .._backends import plain_weighting
-from .._base import SIDES, Array, Pair, Side, finite_or
-from .._costs import Operand
+from .._base import Array, Pair, finite_or, namespace
+from .._costs import COST, Operand
+from .._inputs import REG, Problem
+from ._batch import Quantity
 from ._centring import centred, ordinary
 from ._chunk import Chunk
-from ._transport import Transport
+from ._field import Field, gradient_forms
+from ._response import Response, Seeds
 
 
-def _plan_duals(transport: Transport, cotangent: Array) -> Pair[Array]:
-    """``u`` and ``v`` on every bin, and NaN where a bin has nowhere to send mass."""
-    xp, (operator, psi, *_) = transport.xp, transport.solved
+@dataclass
+class Pulled:
+    """What a field's cotangent comes to, for one chunk. The parts after ``seeds`` are explicit.
 
-    def conditional(side: Side) -> Array:
-        own = finite_or(-transport.average(side).log_sums, -math.inf)
-        logs = Pair(own, transport.solved_logs(side.other)).facing(side)
-        return transport.matrix(plain_weighting(*logs))
+    They come from ``log T`` falling with ``M / reg``, and from the field's own arguments.
+    """
 
-    by_row, by_column = SIDES.map(conditional)
-
-    def means(weights: Array) -> Pair[Array]:
-        return Pair(xp.vecdot(by_row, weights), xp.vecdot(by_column.mT, weights.mT))
-
-    def size(weights: Array) -> Array:
-        return xp.vecdot(transport.masses.rows, xp.vecdot(by_row, xp.abs(weights)))
-
-    # Terms for each row or column can dwarf what the plan responds to. So solve again for what is
-    # left of the cotangent, for as long as that is far smaller.
-    duals, weights = transport.masses.map(lambda masses: 0.0 * masses), cotangent
-    before = first = size(cotangent)
-    for _ in range(4):
-        row_mean, column_mean = transport.gathered(means(weights))
-        right, noise = operator.b * column_mean - operator.push(psi, row_mean), operator.limits.eps
-        v, averaged = transport.solve_linear(right, 0.0 * right, before / 100, 16 * noise * first)
-        duals = Pair(*(x + dx for x, dx in zip(duals, transport.scattered(row_mean - averaged, v))))
-        weights = cotangent - duals.rows[:, :, None] - duals.columns[:, None, :]
-        after = size(weights)
-        if not xp.any((after < before / 10) & (after > transport.settings.tol * first)):
-            break
-        before = after
-    rest = means(weights)
-
-    def extended(side: Side) -> Array:
-        limit = xp.where(xp.isfinite(transport.soft(side)), rest.on(side), math.nan)
-        return xp.where(transport.supports.on(side).live, duals.on(side), limit)
-
-    return SIDES.map(extended)
+    seeds: Seeds
+    matrix: Array = None  # the cotangent on log T
+    factors: Pair[Array] | None = None  # or C in low rank, as `pull_product` takes it
+    moment: Callable[[], Array | float] = (
+        float  # that cotangent times W / reg, and other terms of reg
+    )
+    others: Mapping[Operand, Callable[[], Array]] = field(default_factory=dict)
+    poison: Array | float = 0.0  # NaN for the items whose cotangent is not finite where it counts
 
 
-def plan_gradients(chunk: Chunk, weights: Array, operands: Sequence[Operand]) -> Iterator[Array]:
-    transport, xp, (eps, least) = chunk.transport, chunk.transport.xp, chunk.problem.rounding
-    # A loss such as the entropy has no finite derivative where the plan is 0, and needs none.
-    lost = 0.0 * transport.sharp
-    if not xp.all(xp.isfinite(weights)):
-        # XLA flushes the denormals of float32, and their reciprocals overflow.
-        seen = transport.matrix(transport.plan(chunk.mass)) > least / (2 if least > 1e-10 else eps)
-        lost = xp.sum(xp.where(seen, weights - weights, 0.0), axis=(1, 2))
-        weights = finite_or(weights, 0.0)
-    duals, matrix = _plan_duals(transport, weights), None
+def gradients_of(chunk: Chunk, pulled: Pulled, operands: Sequence[Operand]) -> Iterator[Array]:
+    problem, transport, xp, reg = (
+        chunk.problem,
+        chunk.transport,
+        chunk.transport.xp,
+        chunk.problem.reg,
+    )
+    response = functools.cache(lambda: Response(chunk, pulled.seeds))
+    cost, plan = (
+        transport.cost.explicit,
+        functools.cache(lambda: transport.plan(1 + 0.0 * chunk.mass)),
+    )
+
+    def in_cost(operand: Operand) -> Array:
+        weightings, factors = response().weightings(), pulled.factors
+        if operand == COST or pulled.matrix is not None:
+            matrix = sum(map(transport.matrix, weightings))
+            if factors:
+                matrix = matrix - transport.matrix(plan()) * (factors.rows.mT @ factors.columns)
+            matrix = matrix if pulled.matrix is None else matrix - pulled.matrix
+            return matrix / reg if operand == COST else cost().pull_matrix(operand, matrix / reg)
+        found = sum(cost().pull(operand, reg, weighting) for weighting in weightings)
+        return (
+            found - cost().pull_product(operand, reg, plan(), factors) if factors else found
+        ) / reg
+
     for operand in operands:
-        if operand.side:
-            dual, masses = duals.on(operand.side), transport.masses.on(operand.side)
-            chosen = ordinary(dual, masses, xp.vecdot(masses, xp.abs(finite_or(dual, 0.0))), eps)
-            yield finite_or(centred(dual, chosen), 0.0) + lost[:, None]
-            continue
-        if matrix is None:
-            u, v = (finite_or(dual, 0.0) for dual in duals)
-            plan = transport.matrix(transport.plan(chunk.mass / transport.reg))
-            matrix = xp.where(plan > 0, plan * (u[:, :, None] + v[:, None, :] - weights), 0.0)
-            matrix = matrix + lost[:, None, None]
-        yield transport.cost.explicit().pull_matrix(operand, matrix)
+        if operand == REG:
+            found = (pulled.moment() - response().moment()) / reg
+        elif operand.depth:
+            found = 0.0
+        else:
+            found = response().in_masses(operand.side) if operand.side else in_cost(operand)
+        found = found + pulled.others[operand]() if operand in pulled.others else found
+        if (side := operand.side) and not problem.penalty:
+            masses, sendable = transport.masses.on(side), transport.soft(side) > -math.inf
+            if problem.rho is None:
+                counted = xp.where(sendable, found, math.nan)
+                size = xp.vecdot(masses, xp.abs(found))
+                found = centred(found, ordinary(counted, masses, size, problem.rounding.eps))
+            found = xp.where(sendable, found, 0.0)
+        yield found + xp.reshape(pulled.poison + 0.0 * chunk.mass, (-1,) + (1,) * (found.ndim - 1))
+
+
+class OfPlan(Field):
+    @abstractmethod
+    def _pulled(self, chunk: Chunk, cotangent: Array) -> Pulled: ...
+
+    def pullback(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
+        def compute(chunk: Chunk) -> Iterator[Array]:
+            return gradients_of(
+                chunk, self._pulled(chunk, chunk.rows_of(cotangent, problem.layout.batch)), operands
+            )
+
+        return Quantity(compute, gradient_forms(problem, operands, wide=True))
+
+
+def where_it_counts(cotangent: Array, counts: Callable[[], Array]) -> tuple[Array, Array | float]:
+    """A loss such as the entropy has no finite derivative where the plan is 0, and needs none."""
+    xp = namespace(cotangent)
+    if xp.all(xp.isfinite(cotangent)):
+        return cotangent, 0.0
+    poison = xp.sum(
+        xp.where(counts(), cotangent - cotangent, 0.0), axis=tuple(range(1, cotangent.ndim))
+    )
+    return finite_or(cotangent, 0.0), poison

@@ -1,18 +1,47 @@
 """What a solve leaves behind: enough to compute anything else without solving again."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import array_api_compat as compat
 import numpy as np
 
-from .._base import LOSSES, Array, Axis, Loose, Unchecked, namespace, read_only, to_host
-from .._costs import CostLike
-from .._inputs import MASSES, Arguments, Options, Problem, check, fitted, read_arguments
-from ._batch import Form, Quantity, compute_all
-from ._chunk import Chunk, Start, start_from
-from ._quantities import diagnostics, state, values
+from .._backends import named_backend
+from .._base import (
+    Array,
+    Axis,
+    Loose,
+    Pair,
+    Scalar,
+    Unchecked,
+    as_float,
+    concrete,
+    detached,
+    is_wrapped,
+    namespace,
+    positive,
+    read_only,
+    rounding_of,
+    to_host,
+)
+from .._costs import COST, CostLike, describe
+from .._inputs import (
+    MASSES,
+    REG,
+    Arguments,
+    Layout,
+    Options,
+    Problem,
+    layout_of,
+    read_arguments,
+    with_reg,
+)
+from ._chunk import Start
+from ._state import parted
 
 _FORMAT = 2  # of `Record.stored`
+_NEW_IN_2: Mapping[str, object] = {"labels": {}, "unbalanced": None}
 
 
 class Record(NamedTuple):
@@ -21,83 +50,120 @@ class Record(NamedTuple):
     a: Array
     b: Array
     cost: CostLike
+    reg: Scalar
+    potentials: Array  # or, without a witness, the whole state in two parts
+    sharp: Array
+    regularized: Array
+    marginal_error: Array
+    converged: Array
+    n_iter: Array
+    witness: np.ndarray | None  # the values at mass 1, which show whether the cost has changed
     bins: tuple[int, int]
     labels: Mapping[str, Mapping[str, tuple[Unchecked, ...]]]
-    reg: float
     tol: float
     max_iter: int
     backend: str | None
-    potentials: Array
-    witness: np.ndarray  # the sharp values at mass 1, which show whether the cost has changed
-    sharp: Array
-    regularized: Array
-    converged: Array
-    marginal_error: Array
-    n_iter: Array
+    unbalanced: tuple[float, float] | None
+
+    def posed(self) -> tuple[Arguments, Options]:
+        options = Options(self.reg, self.tol, self.max_iter, self.backend, False, self.unbalanced)
+        return with_reg(read_arguments(self.a, self.b, self.cost), options)
+
+    def layout(self) -> Layout:
+        stored = self.labels.items()
+        labels = {key: {role: Axis(*axis) for role, axis in axes.items()} for key, axes in stored}
+        return layout_of(read_arguments(self.a, self.b, self.cost))._replace(labels=labels)
+
+    def opened(self) -> "Record":
+        """With a witness, unless a transformation hides the state."""
+        if self.witness is not None or is_wrapped(self.potentials):
+            return self
+        state = to_host(self.potentials).astype(float).sum(axis=-2)
+        return self._replace(potentials=state[..., :-2], witness=state[..., -2].reshape(-1))
+
+    def closed(self, double: bool) -> "Record":
+        """With the state in two parts, on the host."""
+        if self.witness is None:
+            return self
+        rest = np.stack([self.witness, to_host(as_float(self.marginal_error)).reshape(-1)], axis=1)
+        potentials = to_host(self.potentials)
+        state = np.concatenate([potentials, rest.reshape(*potentials.shape[:-1], 2)], axis=-1)
+        with np.errstate(invalid="ignore"):
+            return self._replace(
+                potentials=parted(state, double).astype("d" if double else "f"), witness=None
+            )
+
+    def start(self, problem: Problem, frozen: bool) -> Start:
+        site, (n, m), potentials = problem.site, problem.layout.bins, self.potentials
+        with site.scope():
+            if type(potentials) is not np.ndarray and type(potentials) is not type(site.like):
+                potentials = to_host(potentials)
+            flat = site.xp.reshape(site.receive(potentials), (-1, n + m))
+        errors = to_host(as_float(self.marginal_error)).reshape(-1) if frozen else None
+        witness = None if errors is None or self.witness is None else (self.witness, errors)
+        return Start(Pair(flat[:, :n], flat[:, n:]), tuple(potentials.shape[:-1]), witness)
 
     def stored(self) -> dict[str, object]:
-        # Whoever loads it may lack the backend, or its device.
-        portable = self._replace(backend=None, potentials=to_host(self.potentials))
-        return {"format": _FORMAT, **portable._asdict()}
+        # Whoever loads it may lack the backend or its device, and has no use for a graph.
+        record, (kind, arrays) = self.opened(), describe(self.cost)
+        if any(compat.is_torch_array(array) for array in arrays.values()):
+            record = record._replace(
+                cost=kind.rebuild({key: detached(x) for key, x in arrays.items()})
+            )
+        record = record._replace(
+            a=detached(self.a), b=detached(self.b), reg=positive("reg", detached(self.reg))
+        )
+        return {
+            "format": _FORMAT,
+            **record._replace(backend=None, potentials=to_host(record.potentials))._asdict(),
+        }
 
     @classmethod
     def loaded(cls, stored: Mapping[str, Unchecked]) -> "Record":
         if stored["format"] > _FORMAT:
             raise ValueError("This Solution was stored by a newer otsharp. Upgrade to load it.")
-        return cls._make({"labels": {}, **stored}[name] for name in cls._fields)
-
-    def problem(self) -> Problem:
-        options = Options(self.reg, self.tol, self.max_iter, self.backend)
-        problem = check(read_arguments(self.a, self.b, self.cost), options, has_plan=False)
-        stored = self.labels.items()
-        labels = {key: {role: Axis(*axis) for role, axis in axes.items()} for key, axes in stored}
-        return problem._replace(layout=problem.layout._replace(labels=labels))
-
-    def compute(self, problem: Problem, quantity: Quantity) -> list[Array]:
-        """More from the potentials, once they are seen to fit the cost still."""
-        errors = to_host(self.marginal_error).reshape(-1)
-        noise = problem.costs.noise + 1e-12
-
-        def verify(chunk: Chunk) -> list[Array]:
-            before, slack = self.witness[chunk.items], 4 * errors[chunk.items] + noise
-            moved = abs(to_host(chunk.transport.sharp) - before)
-            allowed = slack * (problem.cost.spread + abs(before))
-            if (chunk.transport.solved.error > slack).any() or (moved > allowed).any():
-                raise ValueError(
-                    "cost was changed in place after `solve`. Solve again, or copy it."
-                )
-            return []
-
-        start = start_from(problem, self.potentials, frozen=True)
-        return compute_all(problem, [Quantity(verify, []), quantity], start)
+        return cls._make({**_NEW_IN_2, **stored}[name] for name in cls._fields)
 
 
-def warm_start(problem: Problem, init: Record | None) -> Start | None:
-    if init is None:
-        return None
-    if (bins := tuple(init.bins)) != problem.cost.shape:
-        raise ValueError(f"init solves a problem of shape {bins}, not {problem.cost.shape}.")
-    fitted("init", tuple(init.potentials.shape[:-1]), problem.layout.batch)
-    return start_from(problem, init.potentials)
-
-
-def record_of(arguments: Arguments, options: Options, init: Record | None) -> Record:
-    """Solve."""
-    problem = check(arguments, options)
-    layout, kept = problem.layout, {}
-    witness = Quantity(lambda chunk: [chunk.transport.sharp], [Form((layout.items,), raw=True)])
-    quantities = state(problem, raw=True), witness, values(problem, LOSSES), diagnostics(problem)
-    start = warm_start(problem, init)
-    potentials, sharp, *fields = compute_all(problem, quantities, start, options.progress)
-    with problem.site.scope():
-        for key, array in problem.arrays.items():
-            kept[key] = namespace(array).asarray(array, copy=True) if key.side else array
-            if type(arguments.arrays[key]) is Loose:
-                kept[key] = kept[key].view(Loose)
+def record_of(
+    arguments: Arguments, options: Options, summary: Sequence[Array], raw: bool
+) -> Record:
+    """From the results of a `Summary`."""
+    layout, arrays, (*fields, state) = layout_of(arguments), dict(arguments.arrays), summary
+    for key, array in arrays.items():
+        if raw and not isinstance(array, np.ndarray):
+            array = concrete(key.name, array)
+        elif type(array) is Loose:
+            array = array[...]  # without its labels
+        if key.side or key == REG:  # which are small, and may be changed in place
+            array = array.clone() if compat.is_torch_array(array) else copy.deepcopy(array)
+        arrays[key] = array
+    if raw:
+        state, witness = state[..., :-2], to_host(state[..., -2]).reshape(-1)
+    else:
+        xp, witness = namespace(state), None
+        fields[3:] = (
+            fields[3] > 0,
+            xp.astype(fields[4], int if compat.is_jax_array(state) else xp.int64),
+        )
     labels = {
         key: {role: tuple(x) for role, x in axes.items()} for key, axes in layout.labels.items()
     }
-    given = kept.get(MASSES.rows), kept.get(MASSES.columns), layout.kind.rebuild(kept)
-    limits = problem.reg, problem.tol, problem.settings.max_iter, problem.site.backend.name
-    found = potentials, to_host(sharp), *map(read_only, fields)
-    return Record._make((*given, problem.cost.shape, labels, *limits, *found))
+    given = *map(arrays.get, MASSES), layout.kind.rebuild(arrays), arrays.get(REG, options.reg)
+    limits = (
+        options.tol_for(rounding_of(fields[0][...])),
+        options.max_iter,
+        named_backend(options.backend),
+    )
+    return Record._make(
+        (
+            *given,
+            state,
+            *map(read_only, fields),
+            witness,
+            layout.cores[COST],
+            labels,
+            *limits,
+            options.unbalanced,
+        )
+    )

@@ -2,18 +2,18 @@
 
 import math
 
-from .._base import Array, namespace, precision, to_host
+from .._base import Array, namespace, to_host
 
 
 class Support:
     """The bins that are solved for: those with more than a negligible mass."""
 
-    def __init__(self, masses: Array) -> None:
+    def __init__(self, masses: Array, negligible: float) -> None:
         self.xp = xp = namespace(masses)
         self.masses, self.size = masses, masses.shape[1]
-        self.live = masses > precision(masses).negligible
+        self.live = masses > negligible
         counts = to_host(xp.sum(xp.astype(self.live, masses.dtype), axis=1))
-        self.width, self.whole = int(counts.max()), int(counts.min()) == self.size
+        self.width, self.whole = max(int(counts.max()), 1), int(counts.min()) == self.size
         self.bins: Array = None
 
     def compact(self) -> Array:

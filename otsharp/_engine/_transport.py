@@ -6,40 +6,89 @@ the mean of its neighbours' under the row that the bin would have, which is its 
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import Weighting, plain_weighting
-from .._base import COLUMNS, ROWS, Array, DType, Pair, Side, finite_or, namespace
+from .._base import (
+    COLUMNS,
+    ROWS,
+    SIDES,
+    Array,
+    DType,
+    Pair,
+    Rounding,
+    Side,
+    finite_or,
+    namespace,
+    precision,
+    ratio,
+)
 from .._costs import Cost, Sums, facing
-from .._solver import Settings, find_potentials, solve_adjoint
+from .._solver import Penalty, Settings, find_potentials, solve_adjoint
 from ._centring import ordinary
+from ._levels import Levels, levels_of
 from ._support import Support
 
 _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
 _PADDED = 1e5  # the cost's range over reg
 
 
+class Task(NamedTuple):
+    cost: Cost
+    masses: Pair[Array]
+    reg: float
+    penalty: Penalty | None = None
+    totals: Pair[Array] | None = None  # the masses' own, which only a penalty needs
+    symmetric: bool = False
+
+
+def _reachable(task: Task) -> tuple[Pair[Array], Pair[Array]]:
+    """The masses without the bins that can send nowhere, at mass 1 again, and the shares lost."""
+    xp = namespace(task.masses.rows)
+
+    def reaches(side: Side) -> Array:
+        logs = xp.log(task.masses.on(side.other))
+        return (
+            facing(task.cost, side).reduce(task.cost.spread + task.reg, logs).log_sums > -math.inf
+        )
+
+    kept = Pair(*(xp.where(reaches(side), x, 0.0) for side, x in zip(SIDES, task.masses)))
+    shares = kept.map(lambda x: xp.sum(x, axis=1))
+    lost = (
+        xp.where(y > 0, xp.sum(x - z, axis=1), 1.0) for x, y, z in zip(task.masses, shares, kept)
+    )
+    return Pair(*(ratio(x, y[:, None]) for x, y in zip(kept, shares))), Pair(*lost)
+
+
 class Transport:
     """Solves on construction.
 
-    ``start`` holds the `potentials` of an earlier one. Unless ``reduced``, the solver gets the
-    problem as it stands: all bins, and ``a`` as its rows.
+    ``start`` holds the `potentials` of an earlier one, which ``frozen`` takes as the solution.
+    Unless ``reduced``, the solver gets the problem as it stands: all bins, and ``a`` as its rows.
     """
 
     def __init__(
         self,
-        cost: Cost,
-        masses: Pair[Array],
-        reg: float,
+        task: Task,
         settings: Settings,
         start: Pair[Array] | None = None,
         frozen: bool = False,
         reduced: bool = True,
     ) -> None:
-        self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
+        cost, masses, reg, penalty, *_ = self.task = task
         self.xp = namespace(masses.rows)
-        self.supports = first, second = masses.map(Support)
+        self.rates = (penalty.rho if penalty else Pair(math.inf, math.inf)).map(
+            lambda rho: reg / rho
+        )
+        self.lost = Pair(0.0, 0.0)  # the share of each side that has nowhere to go
+        if penalty and penalty.forbids:
+            masses, self.lost = _reachable(task)
+        self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
+        # Where marginals give way, the lightest bin may get any share of the plan.
+        negligible = 0.0 if penalty else precision(masses.rows).negligible
+        self.supports = first, second = masses.map(lambda side: Support(side, negligible))
         whole = first.whole and second.whole
         # A very wide range may be all in the empty bins, where it would only slow the annealing.
         padded = not whole and cost.spread > _PADDED * reg and cost.explicit() is cost
@@ -53,13 +102,16 @@ class Transport:
         self._rows, self._columns = self.supports.facing(self.leading)
         self.solved = find_potentials(
             facing(cost, self.leading),
-            *self.gathered(masses),
+            self.gathered(masses),
             reg,
             None if start is None else self._warm(start),
             settings._replace(max_iter=0) if frozen else settings,
+            penalty and penalty._replace(rho=penalty.rho.facing(self.leading)),
+            task.symmetric,
         )
         self.adjoint_error = np.zeros(len(self.solved.error))
-        self._soft: dict[Side, Array] = {}
+        self._soft: dict[Side, tuple[Array, Array]] = {}
+        self._normalisers = self.solved.sums.levels.facing(self.leading)
 
     def gathered(self, vectors: Pair[Array]) -> tuple[Array, Array]:
         """Vectors on the caller's bins, as those on the solver's rows and columns."""
@@ -76,25 +128,46 @@ class Transport:
         psi = psi / self.reg
         if not xp.all(xp.isfinite(psi) | ~self._columns.live):
             logs = phi / self.reg + xp.log(self._rows.masses)
-            psi = finite_or(psi, -facing(self.cost, self.leading.other).reduce(self.reg, logs)[0])
+            sums = facing(self.cost, self.leading.other).reduce(self.reg, logs)
+            psi = finite_or(psi, -sums.log_sums / (1 + self.rates.on(self.leading.other)))
         return self._columns.gather(finite_or(psi, 0.0))
 
     @property
     def sharp(self) -> Array:
+        """``<T, M>``."""
         return self.solved.sums.cost + self.cost.offset
 
-    @property
-    def regularized(self) -> Array:
-        xp, (operator, psi, sums, *_) = self.xp, self.solved
-        f, g = xp.log(operator.a) - sums.log_sums, operator.log_b + psi
-        dual = xp.vecdot(operator.a, finite_or(f, 0.0)) + xp.vecdot(operator.b, finite_or(g, 0.0))
-        return self.reg * (dual - 1) + self.cost.offset
+    @cached_property
+    def levels(self) -> Levels:
+        """What takes an unbalanced plan from mass 1 to its own."""
+        assert self.task.totals is not None
+        totals = Pair(*(x * (1 - lost) for x, lost in zip(self.task.totals, self.lost)))
+        return levels_of(totals, self._normalisers, self.rates, self.cost.offset / self.reg)
+
+    def _from_sums(self, side: Side, log_sums: Array) -> Array:
+        """The scalings that a half step gives."""
+        if self.task.penalty:
+            log_sums = (log_sums + self._normalisers.on(side)[:, None]) / (1 + self.rates.on(side))
+        return finite_or(-log_sums, -math.inf)
+
+    @cached_property
+    def _solver_rows(self) -> Array:
+        return self._from_sums(self.leading, self.solved.sums.log_sums)
 
     @cached_property
     def _scalings(self) -> Pair[Array]:
         """The logs of the plan's scalings over the masses; -inf off the supports."""
-        rows = finite_or(-self.solved.sums.log_sums, -math.inf)
-        return self.scattered(rows, self.solved.psi, -math.inf)
+        return self.scattered(self._solver_rows, self.solved.psi, -math.inf)
+
+    @property
+    def solver_scalings(self) -> Pair[Array]:
+        """The same on the solver's rows and columns, and finite."""
+        return Pair(finite_or(self._solver_rows, 0.0), self.solved.psi)
+
+    def mean_scalings(self) -> Pair[Array]:
+        """Under the marginals that they call for."""
+        wanted, xp = self.solved.sums.wanted, self.xp
+        return Pair(*map(xp.vecdot, wanted, self.solver_scalings)).facing(self.leading)
 
     @property
     def potentials(self) -> Pair[Array]:
@@ -113,25 +186,60 @@ class Transport:
         xp, soft, live = self.xp, self._scalings.on(side), self.supports.on(side).live
         if side is self.leading:
             return soft, live
-        wanted, got = self.solved.operator.b, self.solved.sums.columns
+        wanted, got = self.solved.sums.wanted.columns, self.solved.sums.columns
         missing = xp.abs(got - wanted)
         overlooked = (missing > _SETTLED * wanted) & (missing <= self.settings.tol)
         # The check has its marginal, unless the kernel or a route dropped most of that.
         known = got > wanted / 4
-        step = self._columns.scatter(xp.where(overlooked & known, xp.log(wanted / got), 0.0), 0.0)
-        return soft + step, live & ~self._columns.scatter(overlooked & ~known, False)
+        if faint := self.solved.operator.faint:
+            overlooked, known = overlooked | (wanted < 100 * faint), known & (wanted >= 100 * faint)
+        step = xp.where(overlooked & known, xp.log(wanted / got), 0.0) / (1 + self.rates.on(side))
+        return soft + self._columns.scatter(step, 0.0), live & ~self._columns.scatter(
+            overlooked & ~known, False
+        )
 
-    def soft(self, side: Side) -> Array:
-        """The log of the scaling over the mass on every bin; -inf if it can send mass nowhere."""
+    def _completed(self, side: Side) -> tuple[Array, Array]:
         if side not in self._soft:
             soft, settled = self._settled(side)
             if not self.xp.all(settled):
                 # One side after the other, or two negligible bins could swap any mass at all.
                 other = self.solved_logs(COLUMNS) if side is ROWS else self.logs(ROWS)
                 sums = facing(self.cost, side).reduce(self.reg, other)
-                soft = self.xp.where(settled, soft, finite_or(-sums.log_sums, -math.inf))
-            self._soft[side] = soft
+                soft = self.xp.where(settled, soft, self._from_sums(side, sums.log_sums))
+            self._soft[side] = soft, settled
         return self._soft[side]
+
+    def soft(self, side: Side) -> Array:
+        """The log of the scaling over the mass on every bin; -inf if it can send mass nowhere."""
+        return self._completed(side)[0]
+
+    def solved_on(self, side: Side) -> Array | None:
+        """The bins that a linear solve resolves, or None if that is all of them."""
+        support = self.supports.on(side)
+        if side is not self.leading and self.solved.operator.faint:
+            settled = self._settled(side)[1]
+            return None if self.xp.all(settled) else settled
+        return None if support.whole else support.live
+
+    def growth(self, side: Side) -> Array:
+        """The log of each bin's marginal over its mass, both at mass 1."""
+        if not self.task.penalty:
+            return 0.0 * self.masses.on(side)
+        soft = self.soft(side)
+        logs = -self.rates.on(side) * soft - self._normalisers.on(side)[:, None]
+        return self.xp.where(soft > -math.inf, logs, -math.inf)
+
+    def kept(self, side: Side, rounding: Rounding) -> Array:
+        """The log of each bin's marginal over its mass, at their own masses.
+
+        Beside mass that is being thrown away, an empty bin's is beyond any float, and is capped.
+        """
+        logs = self.growth(side) + self.levels.gains.on(side)[:, None]
+        return self.xp.minimum(logs, 500.0 if rounding.double else 50.0)
+
+    def marginal(self, side: Side) -> Array:
+        masses = self.masses.on(side)
+        return self.xp.exp(self.xp.log(masses) + self.growth(side)) if self.task.penalty else masses
 
     def logs(self, side: Side) -> Array:
         """``f`` or ``g`` in units of reg, for the cost less its offset."""
@@ -141,17 +249,34 @@ class Transport:
         """``scale`` times the plan."""
         return plain_weighting(self.logs(ROWS), self.logs(COLUMNS), scale[:, None])
 
+    def conditional(self, side: Side, scale: Array | float = 1.0) -> Weighting:
+        """The plan with each bin of ``side``, empty or not, at the mass ``scale``."""
+        own = finite_or(-self.average(side).log_sums, -math.inf)
+        weighting = plain_weighting(own, self.solved_logs(side.other), scale)
+        return weighting if side is ROWS else weighting.transposed()
+
     def matrix(self, weighting: Weighting, dtype: DType = None) -> Array:
         return self.cost.explicit().weigh(self.reg, weighting, dtype=dtype)
 
     def solve_linear(
-        self, right: Array, guess: Array, scale: Array, noise: Array | float = 0.0
+        self,
+        right: Array,
+        total: Array | float,
+        guess: Array,
+        scale: Array,
+        noise: Array | float = 0.0,
     ) -> tuple[Array, Array]:
-        """``x`` and ``P x`` for the Schur system on the solver's columns."""
+        """``x`` and ``P x`` for the Schur system on the solver's columns.
+
+        ``total`` is the sum of ``right``, in a form that keeps its digits when the rates are small.
+        """
         operator, psi, *_ = self.solved
         x, averaged, error = solve_adjoint(operator, psi, right, guess, scale, self.settings, noise)
         self.adjoint_error = np.maximum(self.adjoint_error, error)
-        return x, averaged
+        if not self.task.penalty:
+            return x, averaged
+        constant = (total / (operator.leak * (1 + operator.rates.columns)) + 0.0 * x[:, 0])[:, None]
+        return x + constant, averaged + constant
 
     def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""

@@ -4,16 +4,24 @@ Every refusal of a bad argument starts here, before any work.
 """
 
 from ._arguments import (
+    DIRECTION,
     MASSES,
     MAX_ITER,
+    NEW_POINTS,
+    REG,
     STACKS,
+    STATE,
     UNKNOWN,
+    VALUES,
     Arguments,
     Options,
     read_arguments,
     wanted,
+    with_reg,
 )
 from ._averaged import check_averaged, common_mass, read_start, read_weights
+from ._clouds import GivenClouds, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
-from ._problem import Problem, check
-from ._vectors import Vectors, read_direction, read_values
+from ._masses import Histograms
+from ._problem import Problem, check, own_problem
+from ._vectors import read_direction, read_points, read_values

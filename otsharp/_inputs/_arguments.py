@@ -1,16 +1,18 @@
 """A call's arguments, read but not yet checked against each other."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .._base import (
     COLUMNS,
     ROWS,
+    Array,
     ArrayLike,
     Pair,
     Rounding,
     Unchecked,
     flag,
+    is_differentiated,
     one_of,
     positive,
     read,
@@ -22,25 +24,44 @@ MAX_ITER = 50_000
 MASSES = Pair(Operand("a", ROWS), Operand("b", COLUMNS))
 STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
 UNKNOWN = Operand("the barycenter", ROWS)
+REG = Operand("reg", depth=0)  # where it is being differentiated
+STATE = Operand("init", depth=2)  # potentials that a transformation hides
+VALUES = Operand("values", depth=2)
+DIRECTION = Operand("direction", depth=1)
+NEW_POINTS = Operand("new_x", depth=2)
+
+
+def _penalties(unbalanced: Unchecked) -> tuple[float, float] | None:
+    if unbalanced is None:
+        return None
+    both = isinstance(unbalanced, tuple | list) or getattr(unbalanced, "ndim", 0) == 1
+    if both and len(unbalanced) != 2:
+        raise ValueError(f"unbalanced must be one number or two, got {unbalanced!r}.")
+    first, second = unbalanced if both else (unbalanced, unbalanced)
+    return positive("unbalanced", first, finite=False), positive("unbalanced", second, finite=False)
 
 
 class Options(NamedTuple):
     """What all the solving functions take beside their arrays."""
 
-    reg: float
+    reg: float | None  # None where it is the operand `REG`
     tol: float | None = None
     max_iter: int | None = None
     backend: str | None = None
     progress: bool = False
+    unbalanced: Unchecked = None
+    relative: bool = False  # whether reg is in units of the cost's range
 
     def checked(self) -> "Options":
         """With plain numbers."""
         return Options(
-            positive("reg", self.reg),
+            None if self.reg is None else positive("reg", self.reg),
             None if self.tol is None else positive("tol", self.tol),
             whole_number("max_iter", self.max_iter, MAX_ITER),
             self.backend,
             flag("progress", self.progress),
+            _penalties(self.unbalanced),
+            self.relative,
         )
 
     def tol_for(self, rounding: Rounding) -> float:
@@ -56,6 +77,20 @@ class Arguments(NamedTuple):
     # Where an adapter has widened the arrays: how they were rounded, and how the results will be.
     rounding: Mapping[Operand, Rounding] = {}
     result_rounding: Rounding | None = None
+
+    def plus(self, operand: Operand, array: Array) -> "Arguments":
+        return self._replace(arrays={**self.arrays, operand: array})
+
+
+def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
+    """With ``reg`` among the arrays, if a framework is following it."""
+    if (reg := cast(Array, options.reg)) is None:
+        positive("reg", reg)
+    if not is_differentiated(reg):
+        return arguments, options
+    if reg.ndim:
+        raise TypeError(f"reg must be one real number, got the shape {tuple(reg.shape)}.")
+    return arguments.plus(REG, reg), options._replace(reg=None)
 
 
 def wanted(kind: Kind, wrt: Unchecked) -> tuple[Operand, ...]:

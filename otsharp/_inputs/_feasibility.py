@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from .._base import Pair, place, to_host
+from .._base import COLUMNS, ROWS, Pair, place, to_host
 from .._costs import Loaded, Stored
 from ._layout import Layout
 from ._masses import Histograms
@@ -13,8 +13,11 @@ from ._masses import Histograms
 _EMPTY = 1e-17
 
 
-def require_feasible(layout: Layout, masses: Pair[Histograms], costs: Loaded, tol: float) -> None:
-    if costs.forbids is None:
+def require_feasible(
+    layout: Layout, masses: Pair[Histograms], costs: Loaded, tol: float, held: Pair[bool]
+) -> None:
+    """``held`` says which marginals must be met exactly."""
+    if costs.forbids is None or not any(held):
         return
     a, b = (to_host(side.shares) for side in masses)
     allowed, items = (
@@ -25,15 +28,21 @@ def require_feasible(layout: Layout, masses: Pair[Histograms], costs: Loaded, to
     for item, i, j, k in zip(items, *(layout.sources(own, items) for own in axes)):
         if not costs.forbids[k]:
             continue
-        stranded, rows = _stranded_mass(allowed[k], a[i], b[j])
+        side = ROWS if held.rows else COLUMNS
+        if all(held):
+            stranded, bins = _stranded_mass(allowed[k], a[i], b[j])
+        else:
+            own, other = Pair(a[i], b[j]).facing(side)
+            reach = (allowed[k] if side is ROWS else allowed[k].T) @ (other > 0)
+            stranded, bins = own[~reach].sum(), np.flatnonzero(~reach & (own > 0))
         if stranded > tol / 4 + 1e-14:
             where = place(" in item ", np.unravel_index(item, layout.batch)) if layout.batch else ""
-            first, second = (key.name for key in layout.masses)
+            first, second = (key.name for key in layout.masses.facing(side))
             raise ValueError(
                 f"cost: no plan avoids the forbidden pairs{where}. The bins "
-                f"{np.array2string(rows, threshold=8)} of {first} hold {stranded:.3g} of the "
+                f"{np.array2string(bins, threshold=8)} of {first} hold {stranded:.3g} of the "
                 f"total mass more than the bins of {second} that they may reach. Allow more "
-                "pairs, or change the masses."
+                "pairs, change the masses, or let both give way with `unbalanced`."
             )
 
 

@@ -80,7 +80,13 @@ def layout_of(arguments: Arguments) -> Layout:
             cores[key] = bins_of(key.name, shapes[key], kind, side, size)
     for key, other, size in zip(masses, masses[::-1], cores[COST]):
         cores.setdefault(key, cores.get(other, (size,)) if kind.one_space else (size,))
-    batches = {key: shapes.get(key, ())[: -len(cores[key])] for key in (*masses, *kind.roles)}
+    cores |= {
+        key: shape[len(shape) - key.depth :]
+        for key, shape in shapes.items()
+        if key.depth is not None
+    }
+    given = (key for key in cores if key != COST or key in kind.roles)
+    batches = {key: shapes.get(key, ())[: -len(cores[key]) or None] for key in given}
     batch = batches[COST] = batches.get(COST, ())
     try:
         if any(batches.values()):
@@ -91,7 +97,7 @@ def layout_of(arguments: Arguments) -> Layout:
         raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
     labels = {}
     for key, array in arrays.items():
-        if axes := getattr(array, "axes", None):
+        if key.depth is None and (axes := getattr(array, "axes", None)):
             roles = kind.bin_roles(key.side, cores[key]) if key.side else kind.roles[key]
             labels[key.name] = dict(zip([*batch_roles(len(batches[key])), *roles], axes))
     if labels:

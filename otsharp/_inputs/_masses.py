@@ -83,5 +83,6 @@ def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
         where = f" in {place('item ', index)} of the batch" if index else ""
         raise ValueError(
             f"{names.rows.name} sums to {sums[0]:.9g} but {names.columns.name} to {sums[1]:.9g}"
-            f"{where}. They must have the same total mass: divide each by its sum."
+            f"{where}. They must have the same total mass: divide each by its sum, or give "
+            "`unbalanced` a finite value."
         )

@@ -1,14 +1,27 @@
 """A checked batch of problems, at the site that will solve them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import Site
-from .._base import SIDES, Array, ArrayLike, Pair, Rounding, gather, read
-from .._costs import Arrays, Cost, Loaded, Use
-from .._solver import Settings
-from ._arguments import MAX_ITER, UNKNOWN, Arguments, Options
+from .._base import (
+    SIDES,
+    Array,
+    ArrayLike,
+    Home,
+    Pair,
+    Rounding,
+    Side,
+    gather,
+    positive,
+    read,
+    require_finite,
+)
+from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
+from .._solver import Penalty, Settings
+from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
 from ._masses import Histograms, read_masses, require_balance
@@ -25,6 +38,18 @@ class Problem(NamedTuple):
     least_error: float  # no result is held to more digits than the dtype that it is returned in
     settings: Settings
     rounding: Rounding  # of the results, as they reach the caller
+    rho: Pair[float] | None  # as the caller gave it: (inf, inf) is not None
+    extras: Arrays  # the operands with a depth, on the site, with their batch axes as one
+    symmetric: bool = False  # whether both sides are known to be the same
+
+    @property
+    def penalty(self) -> Penalty | None:
+        if self.rho is None or min(self.rho) == math.inf:
+            return None
+        return Penalty(self.rho, self.costs.forbids is not None)
+
+    def use(self, masses: Pair[Histograms]) -> Use:
+        return _use(self.site, masses, self.reg, self.tol)
 
     @property
     def cost(self) -> Cost:
@@ -34,38 +59,80 @@ class Problem(NamedTuple):
         """Another argument, which must be of the same library. It keeps its labels."""
         if value is None:
             raise TypeError(f"{name} must be an array, got None.")
-        rows, columns = self.layout.masses
-        owner, array = columns.name if rows == UNKNOWN else "the solution", read(name, value)
+        owner, array = self.layout.masses.columns.name, read(name, value)
         plain = gather({owner: self.site.home.sample, name: array})[0][name]
         return array if isinstance(array, np.ndarray) else plain
 
 
+def _use(site: Site, masses: Pair[Histograms], reg: float, tol: float) -> Use:
+    return Use(
+        reg,
+        tol,
+        masses.map(lambda x: site.xp.reshape(x.shares, (*x.totals.shape, x.shares.shape[1]))),
+    )
+
+
+def _gathered(given: Arrays) -> tuple[Arrays, Home]:
+    """The operands with a depth decide the results' library only if nothing else does."""
+    main = {key: array for key, array in given.items() if key.depth is None}
+    if all(isinstance(array, np.ndarray) for array in main.values()):
+        main |= {
+            key: x for key, x in given.items() if key != STATE and not isinstance(x, np.ndarray)
+        }
+    plain, home = gather({key.name: array for key, array in main.items()})
+    arrays = dict(zip(main, plain.values()))
+    for key in given.keys() - main.keys():
+        owner = {} if key == STATE else {"the solution": home.sample}
+        arrays[key] = gather({**owner, key.name: given[key]})[0][key.name]
+    return arrays, home
+
+
+def _extra(site: Site, key: Operand, array: Array, layout: Layout) -> Array:
+    array = site.receive(array)
+    if key != STATE:
+        require_finite(key.name, array)
+    return site.xp.reshape(array, (math.prod(layout.batches[key]), *layout.cores[key]))
+
+
 def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Problem:
     """Check everything. Without ``has_plan``, not that the masses can be moved onto each other."""
-    options, given = options.checked(), arguments.arrays
-    plain, home = gather({key.name: array for key, array in given.items()})
-    layout, arguments = (
-        layout_of(arguments),
-        arguments._replace(arrays=dict(zip(given, plain.values()))),
-    )
+    options, (arrays, home) = options.checked(), _gathered(arguments.arrays)
+    layout, arguments = layout_of(arguments), arguments._replace(arrays=arrays)
     rounding = arguments.result_rounding or home.rounding
     tol, least_error = options.tol_for(rounding), min(home.rounding.eps, 2.0**-23) / 2
     settings = Settings(max(tol, least_error), options.max_iter or MAX_ITER)
     if tol > 5e-5:
         # What error is left lies along the slowest directions, which a gradient feels the most.
         settings = settings._replace(aim=0.3)
-    site, reg = Site(options.backend, home), options.reg
+    site, reg = Site(options.backend, home), positive("reg", arrays.get(REG, options.reg))
+    rho = options.unbalanced and Pair(*options.unbalanced)
+    if rho and not all(1e-100 < x / reg and (x < 1e100 * reg or x == math.inf) for x in rho):
+        raise ValueError(
+            f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."
+        )
     with site.scope():
         masses = SIDES.map(lambda side: read_masses(site, arguments, layout, side))
-        shares = masses.map(
-            lambda x: site.xp.reshape(x.shares, (*x.totals.shape, x.shares.shape[1]))
-        )
-        costs = layout.kind.load(site, arguments.arrays, layout.batches, Use(reg, tol, shares))
+        costs = layout.kind.load(site, arrays, layout.batches, _use(site, masses, reg, tol))
+        reg *= (costs.cost.spread or 1.0) if options.relative else 1.0
         if not (reg > 1e-300 and costs.cost.spread / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")
         if has_plan and layout.items:
-            require_balance(layout.masses, masses)
-            require_feasible(layout, masses, costs, settings.tol)
-    return Problem(
-        site, arguments.arrays, layout, masses, costs, reg, tol, least_error, settings, rounding
-    )
+            held = (rho or Pair(math.inf, math.inf)).map(math.isinf)
+            if all(held):
+                require_balance(layout.masses, masses)
+            require_feasible(layout, masses, costs, settings.tol, held)
+        extras = {key: _extra(site, key, x, layout) for key, x in arrays.items() if key.depth}
+    limits = reg, tol, least_error, settings
+    return Problem(site, arrays, layout, masses, costs, *limits, rounding, rho, extras)
+
+
+def own_problem(problem: Problem, side: Side) -> Problem:
+    """From one side to itself, with only the batch axes that this takes."""
+    if problem.rho and problem.rho.rows != problem.rho.columns:
+        raise ValueError(f"The divergence takes one value of unbalanced, got {tuple(problem.rho)}.")
+    masses = Pair(*[problem.masses.on(side)] * 2)
+    with problem.site.scope():
+        costs = problem.layout.kind.own(problem.costs, side, problem.use(masses))
+    batch = np.broadcast_shapes(masses.rows.totals.shape, *costs.batches)
+    layout = problem.layout._replace(batch=batch, cores={COST: costs.cost.shape})
+    return problem._replace(layout=layout, masses=masses, costs=costs, symmetric=True)

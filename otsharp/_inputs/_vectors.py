@@ -1,64 +1,105 @@
-"""Check the vectors that a solved problem is asked to multiply."""
+"""Check the arrays that a solved problem is asked to act on, and put each in one shape."""
 
 import math
 from typing import NamedTuple
 
-from .._base import COLUMNS, ROWS, Array, ArrayLike, Shape, Side, norm1, require_finite, to_host
+import numpy as np
+
+from .._base import (
+    ROWS,
+    Array,
+    ArrayLike,
+    Pair,
+    Shape,
+    Side,
+    as_float,
+    concrete,
+    detached,
+    is_wrapped,
+    namespace,
+    read,
+    require_finite,
+)
 from ._labels import align, batch_roles
-from ._layout import bins_of, fitted
-from ._problem import Problem
+from ._layout import Layout, bins_of, fitted
 
 
 class Vectors(NamedTuple):
-    flat: Array  # with its batch axes as one
-    batch: Shape
-    result: Shape  # of the product
+    array: Array  # in the caller's library, with the core axes that its operand has
+    result: Shape  # the core axes of what comes back
 
 
-def _received(
-    problem: Problem, name: str, array: Array, side: Side, own: Shape, core: Shape
-) -> Array:
-    layout = problem.layout
-    align(name, array, batch_roles(len(own)) + layout.kind.bin_roles(side, core), layout.labels)
-    array = problem.site.receive(array)
-    require_finite(name, array)
+def _read(name: str, value: ArrayLike) -> Array:
+    if value is None:
+        raise TypeError(f"{name} must be an array, got None.")
+    array = read(name, value)
+    if not is_wrapped(array):
+        require_finite(
+            name,
+            as_float(
+                np.asarray(array)
+                if isinstance(array, np.ndarray)
+                else concrete(name, detached(array))
+            ),
+        )
     return array
 
 
-def read_direction(problem: Problem, direction: ArrayLike) -> Vectors:
-    """A change in ``a``, as (count, n)."""
-    given, layout, xp = problem.beside("direction", direction), problem.layout, problem.site.xp
-    core = bins_of("direction", tuple(given.shape), layout.kind, ROWS, layout.bins.rows)
+def _reshaped(array: Array, shape: Shape) -> Array:
+    return (
+        array.reshape(shape)
+        if isinstance(array, np.ndarray)
+        else namespace(array).reshape(array, shape)
+    )
+
+
+def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:
+    """A change in ``a``, as (..., n)."""
+    given, n = _read("direction", direction), layout.bins.rows
+    core = bins_of("direction", tuple(given.shape), layout.kind, ROWS, n)
     own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
-    with problem.site.scope():
-        given = _received(problem, "direction", given, ROWS, own, core)
-        flat = xp.reshape(given, (math.prod(own), layout.bins.rows))
-        sums, sizes = to_host(xp.sum(flat, axis=1)), to_host(norm1(flat))
-    if (abs(sums) > max(1e-5, 4 * problem.rounding.eps) * sizes).any():
-        raise ValueError(
-            f"direction must sum to 0, since the total mass is fixed, but it sums to "
-            f"{sums[abs(sums).argmax()]:.6g}. Subtract its mean."
-        )
-    return Vectors(flat, own, layout.batch + core)
+    align(
+        "direction", given, batch_roles(len(own)) + layout.kind.bin_roles(ROWS, core), layout.labels
+    )
+    return Vectors(_reshaped(given, (*own, n)), core)
 
 
-def read_values(problem: Problem, values: ArrayLike) -> Vectors:
-    """The right-hand side of ``T @ values``, as (count, k, m)."""
-    given, layout = problem.beside("values", values), problem.layout
-    (n, m), shape = layout.bins, tuple(given.shape)
-    forms = layout.kind.forms(m)
+def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:
+    """Values on the bins of ``side``, as (..., bins, k)."""
+    given, (size, other), letter = (
+        _read("values", values),
+        layout.bins.facing(side),
+        Pair("n", "m").on(side),
+    )
+    shape, forms = tuple(given.shape), layout.kind.forms(size)
     columns = () if shape in forms else shape[-1:]
     bins = shape[: len(shape) - len(columns)]
     core = next((form for form in forms if bins[-len(form) :] == form), None)
     if core is None:
         raise ValueError(
-            f"values has shape {shape}, but it must be (m,) or (..., m, k), where m is "
+            f"values has shape {shape}, but it must be ({letter},) or (..., {letter}, k), where {letter} is "
             f"{' or '.join(str(form if len(form) > 1 else form[0]) for form in forms[::-1])}."
         )
     own = fitted("values", bins[: -len(core)], layout.batch)
     if 0 in columns:
         raise ValueError(f"values has shape {shape}, with no columns. Give it at least one.")
-    with problem.site.scope():
-        given = _received(problem, "values", given, COLUMNS, own, core)
-        flat = problem.site.xp.reshape(given, (math.prod(own), m, math.prod(columns))).mT
-    return Vectors(flat, own, layout.batch + (core if layout.kind.one_space else (n,)) + columns)
+    align("values", given, batch_roles(len(own)) + layout.kind.bin_roles(side, core), layout.labels)
+    result = (core if layout.kind.one_space else (other,)) + columns
+    return Vectors(_reshaped(given, (*own, size, math.prod(columns))), result)
+
+
+def read_points(layout: Layout, points: ArrayLike) -> Vectors:
+    """Places like the rows', as (..., count, d)."""
+    if (places := layout.kind.places) is None:
+        raise TypeError(
+            f"map needs a PointCloud, but the cost is a {layout.kind.title}. For the bins of a, "
+            "divide `apply(places)` by their masses."
+        )
+    given, known = _read("new_x", points), layout.cores[places.rows]
+    shape, d = tuple(given.shape), math.prod(known[1:])
+    core = shape if len(shape) == 1 and d == 1 else shape[-2:]
+    if not shape or 0 in core or (core[1:] or (1,)) != (d,):
+        raise ValueError(f"new_x must hold points as (..., count, {d}), got the shape {shape}.")
+    own = fitted("new_x", shape[: -len(core)], layout.batch)
+    align("new_x", given, [*batch_roles(len(own)), "new points", "coordinates"], layout.labels)
+    return Vectors(_reshaped(given, (*own, core[0], d)), core)

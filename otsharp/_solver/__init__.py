@@ -4,6 +4,8 @@ They get a batch of problems of mass 1, and know nothing of the caller's arrays.
 """
 
 from ._adjoint import solve_adjoint
+from ._exact import exact_sums
 from ._forward import Route, Settings, find_potentials
 from ._operator import Iterate, PlanOperator, Sweep
 from ._steps import Anderson, Newton
+from ._unbalanced import Penalty

@@ -36,18 +36,19 @@ def solve_adjoint(
     xp, tol, eps = operator.xp, settings.tol, operator.limits.eps
     schur = Schur(operator, operator.sweep(psi))
     # In units of the problem's own size, so that no square of a cost overflows or vanishes.
-    right = schur.consistent(right)
+    stiffness, wanted = 1 + operator.rates.columns, schur.here.wanted
+    right, scale, noise = schur.consistent(right) / stiffness, scale / stiffness, noise / stiffness
     unit = (scale + norm1(right) + operator.limits.tiny)[:, None]
     right, x, aim = right / unit, guess / unit, tol + noise / unit[:, 0]
     # Below the product's rounding error nothing is left to solve, but that excuses no divergence.
-    excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(operator.b, xp.abs(x))
+    excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(wanted, xp.abs(x))
     price = direct_price(operator)
     # Iterate for as long as a direct solve would take, then switch: at most twice the best.
     attempts = [0, 0] if price <= _DIRECT_AT_ONCE else [price, 0] if price < math.inf else []
     for passes in [*attempts, math.inf, math.inf, None]:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
-        target = aim + xp.minimum(16 * eps * xp.vecdot(operator.b, xp.abs(x)), excusable)
+        target = aim + xp.minimum(16 * eps * xp.vecdot(wanted, xp.abs(x)), excusable)
         error = to_host(tol * ratio(norm1(residual), target))
         budget = settings.max_iter - schur.passes
         if passes is None or budget <= 0 or (error <= tol).all():
@@ -59,5 +60,7 @@ def solve_adjoint(
         else:
             x = x + schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
     # A last Jacobi step serves the bins that are too light to show in the residual.
-    x = x + ratio(residual, xp.maximum(schur.here.marginal, operator.b))
-    return Adjoint(unit * x, unit * ratio(averaged, schur.here.row_sums), error)
+    x = x + ratio(residual, xp.maximum(schur.here.marginal, wanted))
+    # Only in a balanced system is the constant free. In another, the caller adds it in closed form.
+    mean = xp.vecdot(schur.here.marginal, x)[:, None] if operator.leak else 0.0
+    return Adjoint(unit * (x - mean), unit * (ratio(averaged, schur.here.row_sums) - mean), error)

@@ -23,7 +23,9 @@ def _choose(operator: PlanOperator, accepted: Array, trial: Sweep, here: Sweep) 
         return trial
     masks = {1: accepted, 2: accepted[:, None]}
     pairs = ((getattr(trial, x.name), getattr(here, x.name)) for x in dataclasses.fields(here))
-    return type(here)(*(operator.xp.where(masks[new.ndim], new, old) for new, old in pairs))
+    return type(here)(
+        *(old if new is old else operator.xp.where(masks[new.ndim], new, old) for new, old in pairs)
+    )
 
 
 def ascend(
@@ -69,7 +71,7 @@ def ascend(
                 return Ascent(merge(here.psi, items, rest.psi), error, passes)
         step, extra = method.propose(operator, here, budget - spent - 1)
         trial = operator.sweep(here.psi + clamp(step, -reach / stride, reach / stride))
-        rose = trial.objective >= here.objective - noise * (1 + here.drift)
+        rose = method.stands(here, trial, noise)
         accepted = xp.where(here.error > goal, rose, trial.error < here.error)
         method.observe(here, trial, accepted)
         here = _choose(operator, accepted, trial, here)

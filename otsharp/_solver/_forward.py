@@ -9,9 +9,11 @@ import numpy as np
 from .._base import Array, finite_or, merge, norm1, take, to_host
 from .._costs import Coarse, Cost
 from ._ascent import ascend
-from ._operator import Exact, PlanOperator
+from ._exact import Exact, exact_sums
+from ._operator import PlanOperator
 from ._schur import direct_price
 from ._steps import Anderson, Newton
+from ._unbalanced import Penalty, UnbalancedOperator
 
 _COOLING = 4.0  # between two levels of reg
 _EASY = 128.0  # the cost's range over reg, up to which no annealing is needed
@@ -19,6 +21,7 @@ _DEEPEST = 2.0**24  # the fast route ignores a wider range, which huge stand-ins
 _ROUGH = 2e-2  # the marginal error at which the fast route leaves a level
 _NEWTON_AT_ONCE = 2.0  # passes; Newton leads where a direct solve is this cheap
 _SMOOTHING = 6  # passes before Newton's method, where a coarse correction makes that cheap
+_MIRRORED = 60  # averaged steps, at most
 _WARM_UP = 32  # plain sweeps before it does
 
 
@@ -54,6 +57,7 @@ class Route:
         """``tol``, or what rounding leaves of it where the potentials are large."""
         operator = self.operator
         size = to_host(operator.xp.vecdot(operator.b, operator.xp.abs(self.psi)))
+        size = size * (1 + operator.rates.columns)
         return np.maximum(tol, operator.limits.eps * (4 + size.astype(float)))
 
     def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
@@ -112,19 +116,19 @@ class Route:
 
     def approach(self, tol: float = _ROUGH) -> None:
         """Anneal roughly, as far as a cold start needs."""
-        operator, cost = self.operator, self.operator.cost
-        depth = min(cost.spread / operator.reg, _DEEPEST) / _EASY
+        operator = self.operator
+        depth = min(operator.range / operator.reg, _DEEPEST) / _EASY
         coarse = self.coarser() if self.budget > 8 else None
         if coarse is not None and coarse.reg <= operator.reg * max(depth, 1):
-            smaller = PlanOperator(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
+            smaller = operator.like(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
             route = Route(
                 smaller, 0.0 * coarse.b, self.settings._replace(max_iter=self.budget // 2)
             )
             route.approach(tol)
             route.converge(tol / 4, rescue=False)
-            smaller = route.operator
-            f = operator.xp.log(coarse.a) - smaller.log_sums(smaller.sweep(route.psi))
-            psi = -coarse.bridge.reduce(coarse.reg, finite_or(f, -math.inf)).log_sums
+            here = route.operator.sweep(route.psi)
+            f = finite_or(operator.xp.log(here.rows) - route.operator.log_sums(here), -math.inf)
+            psi = -coarse.bridge.reduce(coarse.reg, f).log_sums / (1 + smaller.rates.columns)
             # As if the coarse problem had been the first level.
             depth = coarse.reg / operator.reg
             step = depth ** (1 / max(math.ceil(math.log(depth, _COOLING)), 1))
@@ -145,16 +149,32 @@ class Route:
             self.psi = self.operator.rescaled(self.psi, count)
             self.n_iter += count
 
+    def mirror(self) -> None:
+        """Start a symmetric problem, whose potential converges when averaged with its update."""
+        operator, xp = self.operator, self.operator.xp
+        share, aim = 1 / (1 + operator.rates.rows), self.settings.aim * self.settings.tol
+        for _ in range(min(_MIRRORED, self.budget // 2)):
+            here = operator.sweep(self.psi)
+            if xp.any(here.drift > operator.limits.reach):
+                here = operator.absorb(self.psi)
+            self.n_iter += 1
+            step = finite_or(-share * operator.log_sums(here) - self.psi, 0.0)
+            step = xp.where(operator.b > 0, step - xp.vecdot(here.rows, step)[:, None], 0.0)
+            # A plan that falls into blocks has right marginals long before the two sides agree.
+            if xp.all(xp.maximum(here.error, xp.vecdot(here.rows, xp.abs(step))) <= aim):
+                return
+            # The update's derivative has eigenvalues from -share to 0, for the usual costs.
+            self.psi = self.psi + step * (2 / (2 + share))
+
     def check(self) -> Solved:
         """Measure the marginal error on the cost itself, with no shortcut."""
         operator, xp = self.operator, self.operator.xp
-        sums = operator.exact(self.psi)
-        error = norm1(sums.columns - operator.b) + xp.vecdot(operator.a, xp.abs(1 - sums.rows))
+        sums = exact_sums(operator, self.psi)
+        a, b = sums.wanted
+        error = norm1(sums.columns - b) + xp.vecdot(a, xp.abs(1 - sums.rows))
         # Large potentials are rounded, and the plan that they stand for with them.
-        size = xp.vecdot(operator.a, xp.abs(finite_or(sums.log_sums, 0.0)))
-        error = xp.maximum(
-            error, operator.limits.eps / 2 * (size + xp.vecdot(operator.b, xp.abs(self.psi)))
-        )
+        size = xp.vecdot(a, xp.abs(finite_or(sums.log_sums, 0.0))) + xp.vecdot(b, xp.abs(self.psi))
+        error = xp.maximum(error, operator.limits.eps / 2 * size)
         error = to_host(error).astype(float) + 2 * sums.error
         return Solved(operator, self.psi, sums, error, self.n_iter)
 
@@ -177,12 +197,21 @@ class Route:
 
 
 def find_potentials(
-    cost: Cost, a: Array, b: Array, reg: float, start: Array, settings: Settings
+    cost: Cost,
+    masses: tuple[Array, Array],
+    reg: float,
+    start: Array,
+    settings: Settings,
+    penalty: Penalty | None = None,
+    symmetric: bool = False,
 ) -> Solved:
     """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given."""
-    operator = PlanOperator(cost, a, b, reg, min(settings.tol / 2, 1e-4))
-    route = Route(operator, 0.0 * b if start is None else start, settings)
-    if start is None:
+    arguments = cost, *masses, reg, min(settings.tol / 2, 1e-4)
+    operator = UnbalancedOperator(*arguments, penalty) if penalty else PlanOperator(*arguments)
+    route = Route(operator, 0.0 * operator.b if start is None else start, settings)
+    if start is None and symmetric:
+        route.mirror()
+    elif start is None:
         route.approach()
         route.warm_up()
     solved, short = route.finish()
@@ -192,7 +221,7 @@ def find_potentials(
     items = np.flatnonzero(short)
     operator = route.operator.at(reg, route.operator.accuracy).take(items)
     sure = Route(operator, 0.0 * operator.b, settings._replace(max_iter=route.budget))
-    sure.anneal(cost.spread / reg / 4, settings.tol / 2, rescue=True)
+    sure.anneal(operator.range / reg / 4, settings.tol / 2, rescue=True)
     second, _ = sure.finish()
     better = np.flatnonzero(~(second.error >= solved.error[items]))
     route.n_iter[items] += second.n_iter

@@ -38,14 +38,18 @@ class Schur:
     """The complement at a sweep. With ``damping`` in (0, 1], that share of it is its diagonal."""
 
     def __init__(self, operator: PlanOperator, here: Sweep, damping: Array = None) -> None:
-        self.operator, self.here, self.damping = operator, here, damping
+        self.operator, self.here, self._own_damping = operator, here, damping
+        if operator.leak:  # which is all that an unbalanced complement differs by, up to its scale
+            damping = 0.0 * here.error if damping is None else damping
+            damping = operator.leak + (1 - operator.leak) * damping
+        self.damping = damping
         self._weights: Array = None
         self.passes = 0
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Its product with ``x``, and ``row_sums * P x``."""
         if self._weights is None:
-            self._weights = ratio(ratio(self.operator.a, self.here.row_sums), self.here.row_sums)
+            self._weights = ratio(ratio(self.here.rows, self.here.row_sums), self.here.row_sums)
             if self.damping is not None:
                 self._weights = self._weights * (1 - self.damping[:, None])
         self.passes += 1
@@ -56,12 +60,13 @@ class Schur:
         """``right`` without its part along the null direction."""
         return right - self.here.marginal * self.operator.xp.sum(right, axis=1, keepdims=True)
 
-    def solve_directly(self, right: Array, slack: Array | float) -> Array:
+    def solve_directly(self, right: Array, slack: Array | float = 0.0) -> Array:
         """Solve by factorisation, with a share ``slack`` of the diagonal to keep it regular."""
         xp, gram = self.operator.xp, self.operator.gram(self.here)
         # The Gram matrix's own sums make the diagonal, so that it is dominant despite rounding.
         degree = xp.sum(gram, axis=2)
         scale = ratio(1.0, xp.sqrt(degree))
+        slack = slack if self.damping is None else slack + self.damping[:, None]
         slack = slack + 8 * math.sqrt(degree.shape[1]) * self.operator.limits.eps
         gram *= (scale * (slack - 1))[:, :, None]
         gram *= scale[:, None, :]
@@ -111,5 +116,5 @@ class Schur:
 
     def _take(self, items: np.ndarray) -> "Schur":
         operator = self.operator.take(items)
-        damping = None if self.damping is None else take(self.damping, items)
+        damping = None if self._own_damping is None else take(self._own_damping, items)
         return Schur(operator, operator.absorb(take(self.here.psi, items)), damping)

@@ -11,14 +11,20 @@ from ._operator import Iterate, PlanOperator, Sweep
 from ._schur import Schur, direct_price
 
 
-class Anderson:
+class _Method:
+    def stands(self, here: Iterate, trial: Iterate, noise: float) -> Array:
+        """Whether to take a step: only if the dual objective does not fall."""
+        return trial.objective >= here.objective - noise * (1 + here.drift)
+
+
+class Anderson(_Method):
     """Sinkhorn's iteration with Anderson's acceleration, in the norm of ``b``: one pass a step."""
 
     patience = 60  # steps in which the error must halve
     depth = 20  # steps remembered
 
     def __init__(self, operator: PlanOperator) -> None:
-        weights = operator.b
+        weights = operator.norm()
         items, size = weights.shape
         self._memory = memory = min(self.depth, size)
         self._root = namespace(weights).sqrt(weights)
@@ -62,7 +68,7 @@ class Anderson:
         self._trust = xp.where(accepted, xp.minimum(4 * self._trust + 0.05, 1.0), self._trust / 4)
 
 
-class Newton:
+class Newton(_Method):
     """Newton's method with Levenberg-Marquardt damping, which at its fullest is Sinkhorn's step."""
 
     patience = 25
@@ -71,7 +77,7 @@ class Newton:
         self._caution = full(
             operator.a.shape[:1], 0.05, operator.a
         )  # the damping per unit of error
-        self._eps = operator.limits.eps
+        self._eps, self._stiffness = operator.limits.eps, 1 + operator.rates.columns
         self._iterated = 0  # passes that the last iterative solve took
 
     def take(self, items: np.ndarray) -> Self:
@@ -84,21 +90,22 @@ class Newton:
         damping = xp.minimum(self._caution * here.error, 1.0)
         schur = Schur(operator, here, damping)
         # The linear model covers a marginal up to its doubling; Sinkhorn's step does the rest.
-        linear = xp.minimum(xp.expm1(here.residual), 1.0)
+        stiffness = 1 + operator.rates.columns
+        linear = xp.minimum(xp.expm1(here.residual * stiffness), 1.0) / stiffness
         right = schur.consistent(here.marginal * linear)
         price = direct_price(operator)
         if price <= max(self._iterated, 30):
-            step = schur.solve_directly(right, damping[:, None])
+            step = schur.solve_directly(right)
         else:
             passes = int(min(budget, math.ceil(min(price, 2000))))
-            step = schur.solve_iteratively(right, 0.05 * here.error, passes)
+            step = schur.solve_iteratively(right, 0.05 * here.error / stiffness, passes)
             self._iterated = schur.passes
         return step + (here.residual - linear), schur.passes
 
     def observe(self, here: Sweep, trial: Sweep, accepted: Array) -> None:
         xp = namespace(accepted)
         # Sinkhorn's step would have gained error² / 2. One that gains much less was too bold.
-        gain = trial.objective - here.objective
+        gain = (trial.objective - here.objective) * self._stiffness
         lost_in_rounding = here.error < 1e2 * self._eps**0.5
         paid = accepted & ((gain > 0.25 * here.error * here.error) | lost_in_rounding)
         self._caution = clamp(xp.where(paid, self._caution / 3, self._caution * 10), 1e-4, 1e16)

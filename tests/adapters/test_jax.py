@@ -116,9 +116,9 @@ def test_unsupported_derivatives_raise(rng):
     with pytest.raises(TypeError, match="forward-mode"):
         jax.jvp(sharp, (a,), (a,))
     with pytest.raises(TypeError, match="reg must be a constant"):
-        jax.grad(lambda reg: otsharp.sharp(a, b, cost, reg))(0.1)
-    with pytest.raises(TypeError, match="a is traced by JAX"):
-        jax.grad(lambda a: otsharp.solve(a, b, cost, 0.1).sharp)(a)
+        jax.grad(lambda reg: otsharp.barycenter(b[None], cost, reg).objective)(0.1)
+    with pytest.raises(TypeError, match="histograms is traced by JAX"):
+        jax.grad(lambda b: otsharp.barycenter(b[None], cost, 0.1).objective)(b)
 
 
 def test_plain_jax_arrays_come_back(rng):

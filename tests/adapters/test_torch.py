@@ -77,15 +77,15 @@ def test_a_softmax_that_underflows_gives_no_nan(name, dtype):
 
 def test_only_what_is_asked_for_is_computed_and_nothing_is_copied(rng, monkeypatch):
     a, b, cost = leaves(problem(rng))
-    asked, gradients = [], otsharp._engine.gradients
+    asked, gradients = [], otsharp._engine.Value.with_gradients
 
-    def spy(problem, operands, *arguments, **options):
+    def spy(self, problem, operands, *arguments):
         assert problem.site.backend.name == "numba"
         assert np.shares_memory(problem.cost.source.values, cost.detach().numpy())
         asked.extend(operand.name for operand in operands)
-        return gradients(problem, operands, *arguments, **options)
+        return gradients(self, problem, operands, *arguments)
 
-    monkeypatch.setattr("otsharp._adapters._job.gradients", spy)
+    monkeypatch.setattr(otsharp._engine.Value, "with_gradients", spy)
     with torch.no_grad():
         assert not otsharp.sharp(a, b, cost, 0.1).requires_grad
     otsharp.sharp(a, b.detach(), cost.detach(), 0.1).backward()
@@ -132,12 +132,10 @@ def test_a_second_derivative_raises(rng, name):
 
 def test_other_derivatives_raise(rng):
     a, b, cost = leaves(problem(rng))
-    with pytest.raises(TypeError, match="reg must be a constant"):
-        otsharp.sharp(a, b, cost, cost.mean())
+    with pytest.raises(TypeError, match="tol must be a constant"):
+        otsharp.sharp(a, b, cost, 0.1, tol=cost.mean())
     with pytest.raises(NotImplementedError, match="first derivatives"):
         otsharp.value_and_grad(a, b, cost, 0.1)[0].backward()
-    with pytest.raises(TypeError, match=r"a requires grad.*a\.detach\(\)"):
-        otsharp.solve(a, b, cost, 0.1)
     with pytest.raises(TypeError, match="histograms requires grad"):
         otsharp.barycenter(b[None], cost, 0.1)
 

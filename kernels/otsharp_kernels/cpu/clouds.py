@@ -32,7 +32,7 @@ def part_near(
     out = np.zeros((len(weights), *(y if to_columns else x).shape[1:]), weights.dtype)
     arguments = _c(x), _c(y), costs, near, root, to_columns, weights
     if to_columns:
-        launch(kernel, arguments, len(out), *weights.shape[1:], out)
+        launch(kernel, arguments, len(out), weights.shape[1], weights.shape[2], out)
     else:
         launch(kernel, (*arguments, out), *weights.shape)
     return weights, out

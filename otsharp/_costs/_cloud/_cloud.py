@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, get_args
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast, get_args
 
 import numpy as np
 
 from ..._backends import Site
 from ..._base import (
     SIDES,
+    Array,
     ArrayLike,
     Metric,
     Namespace,
     Pair,
     Shape,
     Side,
+    as_float,
     kept,
     one_of,
     positive,
     read,
     require_finite,
+    to_host,
     untraced,
 )
 from .._cost import Operand
@@ -30,6 +33,7 @@ from .._public import Described
 from ._cosine import Directions
 from ._cuts import needs_tile
 from ._distances import X, Y
+from ._mean import mean_distance
 from ._piecewise import Piecewise, routed
 from ._points import Cloud, Clouds
 
@@ -68,7 +72,7 @@ class PointCloud(Described):
     def __post_init__(self) -> None:
         one_of("metric", self.metric, get_args(Metric))
         if self.memory is not None and (self.memory is False or not np.array_equal(self.memory, 0)):
-            positive("memory", 1 if np.array_equal(self.memory, math.inf) else self.memory)
+            positive("memory", self.memory, finite=False)
         self.__setstate__({"x": kept(self.x), "y": kept(self.y)})
         shapes = {"x": tuple(read("x", self.x).shape), "y": tuple(read("y", self.y).shape)}
         for name, shape in shapes.items():
@@ -82,6 +86,21 @@ class PointCloud(Described):
                 f"x has points of dimension {first} but y of dimension {second}: their shapes "
                 f"{shapes['x']} and {shapes['y']} must agree on the last axis."
             )
+
+    def mean(self) -> Array:
+        """The mean of all the entries of the cost, which PyTorch and JAX can differentiate.
+
+        Its time is linear in the points, or nearly, for every metric but ``"euclidean"``.
+
+        Examples
+        --------
+        >>> import otsharp
+        >>> float(otsharp.PointCloud([0.0, 1.0], [3.0]).mean())
+        6.5
+        """
+        if self.metric == "euclidean":
+            return Described._streamed_mean(self)
+        return mean_distance(read("x", self.x), read("y", self.y), self.metric)
 
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:
@@ -103,6 +122,7 @@ class _CloudKind(Kind):
     metric: Metric
     memory: float | None
     title = "PointCloud"
+    places: ClassVar = Pair(X, Y)
     roles: ClassVar = {X: ["rows", "coordinates"], Y: ["columns", "coordinates"]}
 
     def rebuild(self, arrays: Arrays) -> PointCloud:
@@ -146,7 +166,22 @@ class _CloudKind(Kind):
         cost = routed(clouds) if clouds.items == 1 else Piecewise(clouds)
         chain = (lambda operand, pulled: directions[operand].chain(pulled)) if directions else None
         noise = use.tol if narrow and needs_tile(clouds, 1) else 2 * cost.dropped
-        return Loaded(cost, [batches[X], batches[Y]], chain=chain, noise=noise)
+        return Loaded(cost, [batches[X], batches[Y]], chain=chain, kept=clouds, noise=noise)
+
+    def own(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        clouds = cast(Clouds, costs.kept)
+        cloud, batch = Pair(clouds.x, clouds.y).on(side), Pair(*costs.batches).on(side)
+        clouds = clouds._replace(x=cloud, y=cloud, anchor=cloud, use=use)
+        return Loaded(routed(clouds) if clouds.items == 1 else Piecewise(clouds), [batch, batch])
+
+    def mirrored(self, arrays: Arrays) -> bool:
+        x, y = arrays[X], arrays[Y]
+        return x.shape == y.shape and (
+            x is y or np.array_equal(to_host(as_float(x)), to_host(as_float(y)))
+        )
+
+    def toward(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        return replace(self, memory=0).load(site, arrays, batches, use)
 
 
 @describe.register

@@ -33,9 +33,7 @@ class Bands:
         self._clouds, self._spread, n, m = clouds, spread, clouds.x.size, clouds.y.size
         self._tiled = needs_tile(clouds, _BY_DIFFERENCES)
         each = m * clouds.items
-        height = (
-            max(_TILE // each, 16) if self._tiled else n if whole else max(4 * _PIECE // each, 64)
-        )
+        height = max(_TILE // each, 16) if self._tiled else n if whole else max(_PIECE // each, 32)
         self._bands = [slice(first, min(first + height, n)) for first in range(0, n, height)]
         self.count = len(self._bands)
 

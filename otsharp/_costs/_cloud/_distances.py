@@ -56,6 +56,9 @@ class Distances(Entries):
         x, y, _ = self.source
         return self._between(take_shared(x, items[0]), take_shared(y, items[-1]))
 
+    def band(self, rows: slice) -> "Distances":
+        return self._between(self.source.x[:, :, rows], self.source.y)
+
     def gains_from(self, n: int, m: int) -> bool:
         return n * m <= 0.9 * math.prod(self.shape)
 

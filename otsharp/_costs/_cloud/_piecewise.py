@@ -8,7 +8,7 @@ from typing import Self, TypeAlias, cast
 import numpy as np
 
 from ..._backends import Logged, Weighting, assemble
-from ..._base import Array, DType, from_host, full, namespace, to_host
+from ..._base import COLUMNS, Array, DType, Pair, from_host, full, namespace, to_host
 from .._cost import Coarse, Explicit, Flows, Kernel, Operand, Sums
 from ._cuts import Bands, Leaves, needs_tile
 from ._distances import X, Y
@@ -209,6 +209,13 @@ class Piecewise:
             *(halves(columns, 0) if w_of else nothing),
         )
 
+    def apply(self, reg: float, g: Array, x: Array) -> Array:
+        cut = self._cut(reg, g)
+        g_of, x_of = cut.columns(g[:, None, :], -math.inf), cut.columns(x)
+        return self._run(
+            cut, lambda k: (cut.entries(k).apply(reg, g_of(k)[:, 0, :], x_of(k)), None)
+        )[0]
+
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         size = g.shape[0] * math.prod(self.shape) * self.backend.entry_bytes(accuracy, floor)
         # The floor allows for all the columns lying just under it. Near points fall off quickly.
@@ -292,6 +299,25 @@ class Piecewise:
         cut = self._cut(reg, weighting.g)
         of = self._weightings(cut, weighting)
         return self._run(cut, lambda k: (cut.entries(k).pull(X, reg, of(k)).mT, None))[0].mT
+
+    def pull_product(
+        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
+    ) -> Array:
+        if operand == Y:
+            return self._transposed.pull_product(
+                X, reg, weighting.transposed(), factors.facing(COLUMNS)
+            )
+        cut = self._cut(reg, weighting.g, whole=False)
+        of, rows, columns = (
+            self._weightings(cut, weighting),
+            cut.rows(factors.rows),
+            cut.columns(factors.columns),
+        )
+
+        def work(k: int) -> tuple[Array, None]:
+            return cut.entries(k).pull_product(X, reg, of(k), Pair(rows(k), columns(k))).mT, None
+
+        return self._run(cut, work)[0].mT
 
     def pull_matrix(self, operand: Operand, weights: Array) -> Array:
         if operand == Y:

@@ -2,12 +2,26 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..._backends import Site
-from ..._base import Shape, Side, Unchecked, kept, positive, untraced, whole_number
+from ..._base import (
+    ArrayLike,
+    Shape,
+    Side,
+    Unchecked,
+    as_float,
+    concrete,
+    kept,
+    positive,
+    read,
+    require_finite,
+    to_host,
+    untraced,
+    whole_number,
+)
 from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
@@ -49,7 +63,8 @@ class Grid(Described):
     """
 
     shape: tuple[int, ...]
-    spacing: tuple[float, ...]
+    spacing: tuple[float, ...] | None
+    _axes: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
 
     @untraced
     def __init__(
@@ -61,8 +76,8 @@ class Grid(Described):
         if any(map(_is_sequence, listed)) or _look_like_ticks(given):
             raise TypeError(
                 "A Grid takes the number of nodes along each axis and the steps between them, "
-                "such as Grid((20, 30), spacing=0.5), not coordinates. For nodes at given places, "
-                "use PointCloud(nodes, nodes)."
+                "such as Grid((20, 30), spacing=0.5), not coordinates. For uneven steps use "
+                "Grid.from_axes, and for nodes at any places PointCloud(nodes, nodes)."
             )
         sides = tuple(whole_number("Each side of a Grid's shape", side) for side in given)
         if not sides:
@@ -79,6 +94,45 @@ class Grid(Described):
         if max(step * side for step, side in zip(steps, sides)) > 1e150:
             raise ValueError(f"spacing={steps} overflows when squared. Use a larger unit.")
         self.__setstate__({"shape": sides, "spacing": steps})
+
+    @classmethod
+    def from_axes(cls, axes: Iterable[ArrayLike]) -> "Grid":
+        """The grid whose nodes have these coordinates along each axis. Its ``spacing`` is None.
+
+        Examples
+        --------
+        >>> import otsharp
+        >>> float(otsharp.sharp([1, 0, 0], [0, 0, 1], otsharp.Grid.from_axes([[0, 1, 5]]), 0.1))
+        25.0
+        """
+        found = []
+        for k, given in enumerate(axes):
+            ticks = read(name := f"axes[{k}]", given)
+            ticks = ticks if isinstance(ticks, np.ndarray) else as_float(concrete(name, ticks))
+            ticks = to_host(ticks).astype(float)
+            if ticks.ndim != 1 or not len(ticks):
+                raise ValueError(
+                    f"{name} must be a vector of coordinates, got the shape {ticks.shape}. Give a "
+                    "list with one vector for each axis."
+                )
+            require_finite(name, ticks)
+            if not ticks.max() / 2 - ticks.min() / 2 < 1e150:
+                raise ValueError(f"{name} overflows when squared. Use a larger unit.")
+            found.append(tuple(ticks.tolist()))
+        grid = cls([1] * len(found))
+        grid.__setstate__({"shape": tuple(map(len, found)), "spacing": None, "_axes": tuple(found)})
+        return grid
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        """The coordinates of the nodes along each axis."""
+        if self.spacing is None:
+            return [np.array(ticks) for ticks in self._axes or ()]
+        return [step * np.arange(side) for side, step in zip(self.shape, self.spacing)]
+
+    def mean(self) -> float:
+        """The mean of all the entries of the cost."""
+        return sum(2 * float(ticks.var()) for ticks in self.axes)
 
     @property
     def size(self) -> int:
@@ -102,7 +156,7 @@ class _GridKind(Kind):
         return {COST: (self.grid.size, self.grid.size)}
 
     def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        return Loaded(Separable(site.backend, self.grid.shape, self.grid.spacing, site.like))
+        return Loaded(Separable(site.backend, self.grid.axes, site.like))
 
     def forms(self, size: int) -> list[Shape]:
         return [self.grid.shape, (size,)]

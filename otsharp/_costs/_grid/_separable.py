@@ -21,7 +21,9 @@ from .._entries import Entries
 
 def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
     points = from_host(coordinates[None], like)
-    return Distances(backend, Points(points, points, True), float((coordinates[:, -1] ** 2).sum()))
+    return Distances(
+        backend, Points(points, points, True), float((coordinates.max(axis=1) ** 2).sum())
+    )
 
 
 class Separable:
@@ -29,15 +31,12 @@ class Separable:
 
     offset = dropped = 0.0
 
-    def __init__(
-        self, backend: Backend, sides: Sequence[int], steps: Sequence[float], like: Array
-    ) -> None:
+    def __init__(self, backend: Backend, axes: Sequence[np.ndarray], like: Array) -> None:
         self.backend, self._like = backend, like
-        self._ticks = [step * np.arange(side) for side, step in zip(sides, steps) if side > 1]
-        self._ticks = self._ticks or [np.zeros(1)]
+        self._ticks = [ticks - ticks.min() for ticks in axes if len(ticks) > 1] or [np.zeros(1)]
         self._sides = [len(ticks) for ticks in self._ticks]
         self._axes = [_cloud(backend, ticks[None], like) for ticks in self._ticks]
-        size = math.prod(sides)
+        size = math.prod(self._sides)
         self.shape = size, size
         self.spread = sum(axis.spread for axis in self._axes)
         self._terms = size * sum(self._sides)
@@ -104,6 +103,9 @@ class Separable:
             w = self._through(axis, sums.columns, sums.columns_costed, count)
         rows = (x[:, :k, :], x[:, k:, :]) if k else (None, None)
         return Sums(g, *rows, *((w[:, :count, :], w[:, count:, :]) if count else (None, None)))
+
+    def apply(self, reg: float, g: Array, x: Array) -> Array:
+        return self.reduce(reg, g, x).rows
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         if max(self._sides) ** 2 <= STORED_ENTRIES:

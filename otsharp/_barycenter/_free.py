@@ -1,0 +1,140 @@
+"""The barycenter whose points are free to move.
+
+A step of ``-size / 2`` times the regularized gradient puts each point at the mean of where it is
+sent, which is the usual fixed point. Every loss takes that step, with momentum and a safeguard.
+"""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from .._base import (
+    Array,
+    Loss,
+    Pair,
+    Shortfall,
+    collecting,
+    from_host,
+    precision,
+    progress_bar,
+    take,
+    to_host,
+    warn,
+)
+from .._costs import Operand, PointCloud, describe
+from .._engine import Chunk, Form, Quantity, Start, Value, compute_all
+from .._inputs import GivenClouds, Options, check, read_arguments
+
+_WINDOW = 5
+_COARSE = 4.0  # between the levels of reg on which the points first settle
+_LEVEL_STEPS = 4
+_INNER = 1e-3  # the tol of the transport problems, whose values are corrected to first order
+
+
+class _Objective:
+    def __init__(self, given: GivenClouds) -> None:
+        site, xp = given.site, given.site.xp
+        self._given, self._warm = given, cast(Array, None)
+        longest = max(x.shape[0] for x in given.points)
+
+        def padded(array: Array, filler: Array) -> Array:
+            rest = xp.broadcast_to(filler, (longest - array.shape[0], *array.shape[1:]))
+            return xp.concat([array, rest])
+
+        self._clouds = xp.stack([padded(x, x[:1, :]) for x in given.points])
+        self._masses = xp.stack([padded(x, 0 * x[:1]) for x in given.masses])
+        self._weights, self._backend = from_host(given.weights, site.like), site.backend.name
+
+    def __call__(
+        self, points: Array, loss: Loss, reg: float, tol: float = _INNER
+    ) -> tuple[float, float, Array]:
+        """The value, the mean transport cost, and the step."""
+        xp, (x, _) = (
+            self._given.site.xp,
+            cast(Pair[Operand], describe(cloud := PointCloud(points, self._clouds))[0].places),
+        )
+        problem = check(
+            read_arguments(None, self._masses, cloud), Options(reg, tol, None, self._backend)
+        )
+        problem = problem._replace(settings=problem.settings._replace(aim=0.75))
+
+        def rest(chunk: Chunk) -> list[Array]:
+            lacking = chunk.duals.correction if loss == "sharp" else 0 * chunk.mass
+            return [lacking, chunk.transport.sharp, xp.concat(chunk.transport.potentials, axis=1)]
+
+        count, n = problem.layout.items, points.shape[0]
+        forms = [Form((count,), raw=True)] * 2 + [Form((count, -1), raw=True)]
+        quantities = (
+            Value(loss).with_gradients(problem, [x], weights=self._weights),
+            Quantity(rest, forms),
+        )
+        start = (
+            None
+            if self._warm is None
+            else Start(Pair(self._warm[:, :n], self._warm[:, n:]), (count,))
+        )
+        values, gradient, lacking, costs, self._warm = compute_all(problem, quantities, start)
+        value, size = (float(xp.vecdot(self._weights, z)) for z in (values + lacking, costs))
+        return value, size, gradient * (-n / 2)
+
+
+def _start(given: GivenClouds) -> Array:
+    """Points of the clouds, evenly along their weighted masses, each cloud moved to the common mean."""
+    xp = given.site.xp
+    means = [masses @ points for points, masses in zip(given.points, given.masses)]
+    middle = sum(float(weight) * mean for weight, mean in zip(given.weights, means))
+    pooled = xp.concat([points - mean for points, mean in zip(given.points, means)])
+    ends = np.cumsum(np.concatenate([to_host(x) * w for x, w in zip(given.masses, given.weights)]))
+    picked = take(
+        pooled, np.searchsorted(ends, (np.arange(given.size) + 0.5) / given.size * ends[-1])
+    )
+    # Points that coincide would never part.
+    noise = np.random.default_rng(0).normal(size=picked.shape)
+    return picked + middle + from_host(noise, picked) * (0.01 * xp.std(picked, axis=0))
+
+
+def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array, np.ndarray, bool]:
+    """The points, the objective at the start and after each step, and whether they converged."""
+    site, (reg, tol, most) = given.site, cast(tuple[float, float, int], options[:3])
+    inner = min(max(50 * tol, 1e-8, 100 * precision(site.like).eps), _INNER)
+    with (
+        site.scope(),
+        progress_bar(options.progress, None, "step") as bar,
+        collecting() as messages,
+    ):
+        objective, points = _Objective(given), given.start
+        if points is None:
+            points = _start(given)
+            # The first steps are long, so they need only a rough plan.
+            for level in 2, 1, 0:
+                for _ in range(_LEVEL_STEPS):
+                    points = (
+                        points + objective(points, "regularized", reg * _COARSE**level, 3e-2)[2]
+                    )
+        value, size, step = objective(points, loss, reg, inner)
+        history, anchor, streak, length, fall = [value], points, 0, 1.0, math.inf
+        while len(history) <= most and fall > tol:
+            stepped = points + length * step
+            trial = stepped + (stepped - anchor) * (streak / (streak + 2))
+            found, _, slope = objective(trial, loss, reg, inner)
+            if found < value:
+                points, anchor, value, step, streak = trial, stepped, found, slope, streak + 1
+                length = min(1.2 * length, 1.0)
+            else:
+                anchor, streak, length = points, 0, length if streak else length / 3
+            history.append(value)
+            if len(history) > _WINDOW:
+                fall = (history[-1 - _WINDOW] - value) / (size + 1e-3 * reg)
+            if bar is not None:
+                bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
+                bar.update()
+        messages.clear()  # a trial that failed was judged by its value, like any other
+        final = objective(points, loss, reg, min(inner, 1e-5))[0]
+    shortfall = Shortfall("The barycenter", f"objective's relative fall over {_WINDOW} steps", tol)
+    shortfall.add(np.array([fall]))
+    shortfall.warn("Raise max_iter or tol.")
+    for message in messages:
+        warn(message)
+    # The earlier values were estimates, and none can truly lie below the last.
+    return points, np.append(np.maximum(history[:-1], final), final), fall <= tol and not messages

@@ -1,0 +1,80 @@
+"""The mean distance between two clouds, in their own library so that it can differentiate it."""
+
+import array_api_compat as compat
+import numpy as np
+
+from ..._base import (
+    Array,
+    DType,
+    Loose,
+    Metric,
+    Namespace,
+    detached,
+    device,
+    is_traced,
+    is_wrapped,
+    mixed_libraries,
+    namespace,
+    require_finite,
+    widest_float,
+)
+from ._cosine import Directions
+
+
+def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
+    """Both as (..., count, d) floats of one library, and the dtype of the result."""
+    foreign = [z for z in (x, y) if not isinstance(z, np.ndarray)]
+    if len({namespace(z) for z in foreign}) > 1:
+        raise mixed_libraries("x", x, "y", y)
+    leaders = foreign or [z for z in (x, y) if type(z) is not Loose] or [np.zeros(1)]
+    xp = compat.array_namespace(*leaders)
+    floats = [z.dtype for z in leaders if xp.isdtype(z.dtype, "real floating")]
+    dtype = (
+        xp.result_type(*floats)
+        if floats
+        else xp.asarray(0.0).dtype
+        if is_traced(leaders[0])
+        else widest_float(leaders[0])
+    )
+    wide, place = xp.result_type(dtype, xp.float32) if foreign else xp.float64, device(leaders[0])
+    x, y = (
+        xp.asarray(np.array(z), dtype=wide, device=place)
+        if isinstance(z, np.ndarray)
+        else xp.astype(z, wide)
+        for z in (x, y)
+    )
+    return xp, x if x.ndim > 1 else x[:, None], y if y.ndim > 1 else y[:, None], dtype
+
+
+def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
+    """Along each axis, a gap between neighbours counts once for each pair that it parts."""
+    (n, d), m, batch = x.shape[-2:], y.shape[-2], np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    both = xp.concat([xp.broadcast_to(z, (*batch, z.shape[-2], d)) for z in (x, y)], axis=-2)
+    order = xp.argsort(both, axis=-2)
+    ranked = xp.take_along_axis(both, order, axis=-2)
+    left, right = (
+        xp.astype(xp.cumulative_sum(xp.astype(own, order.dtype), axis=-2)[..., :-1, :], x.dtype)
+        / count
+        for own, count in ((order < n, n), (order >= n, m))
+    )
+    gaps = ranked[..., 1:, :] - ranked[..., :-1, :]
+    return xp.sum(gaps * (left * (1 - right) + right * (1 - left)), axis=(-2, -1))
+
+
+def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
+    xp, x, y, dtype = _together(x, y)
+    for name, points in ("x", x), ("y", y):
+        if not is_wrapped(points):
+            require_finite(name, detached(points))
+            if metric == "cosine":
+                flat = xp.reshape(detached(points), (-1, *points.shape[-2:]))
+                Directions.of(name, flat, None, tuple(points.shape[:-2]))
+    if metric == "cityblock":
+        return xp.astype(xp.mean(_cityblock(xp, x, y)), dtype)
+    if metric == "cosine":
+        x, y = (z / xp.sqrt(2 * xp.sum(z * z, axis=-1, keepdims=True)) for z in (x, y))
+    # Around one of the points first, so that clouds far from the origin lose nothing.
+    x, y = x - detached(x)[..., :1, :], y - detached(x)[..., :1, :]
+    first, second = (xp.mean(z, axis=-2, keepdims=True) for z in (x, y))
+    parts = (xp.mean(xp.sum(z * z, axis=-1)) for z in (x - first, y - second, first - second))
+    return xp.astype(sum(parts), dtype)

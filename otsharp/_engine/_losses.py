@@ -1,0 +1,125 @@
+"""The losses of a solved chunk, and their gradients in the masses and in reg.
+
+"bare" is the regularized loss without the entropies of the masses, which cancel in the divergence.
+"""
+
+import math
+from typing import Literal, TypeAlias
+
+from .._base import SIDES, Array, Loss, Pair, Side, finite_or, precision
+from ._centring import centred
+from ._chunk import Chunk
+
+Term: TypeAlias = Literal["sharp", "regularized", "bare"]
+
+
+def _entropies(chunk: Chunk) -> Array:
+    """``Σ a log a + Σ b log b``."""
+    xp, total = chunk.transport.xp, 0.0
+    for shares, mass in zip(chunk.transport.task.masses, chunk.totals):
+        total = total + mass * (xp.vecdot(shares, finite_or(xp.log(shares), 0.0)) + xp.log(mass))
+    return total
+
+
+def _information(chunk: Chunk) -> Array:
+    """``<T, log(T / a⊗b)>`` over the plan's mass."""
+    transport, xp, sums = chunk.transport, chunk.transport.xp, chunk.transport.solved.sums
+    (rows, columns), reg = transport.solver_scalings, transport.reg
+    excess = xp.vecdot(sums.wanted.rows, (sums.excess.rows + sums.shifts.rows) / reg - rows)
+    excess += xp.vecdot(sums.columns, sums.shifts.columns / reg - columns)
+    return -excess - (transport.levels.excess if chunk.problem.penalty else xp.log(chunk.mass))
+
+
+def value(chunk: Chunk, loss: Term) -> Array:
+    transport, mass, xp, reg = chunk.transport, chunk.mass, chunk.transport.xp, chunk.problem.reg
+    if loss == "sharp" and not chunk.problem.penalty:
+        return mass * transport.sharp
+    if not (penalty := chunk.problem.penalty):
+        bare = mass * (
+            reg * (sum(transport.mean_scalings()) - xp.log(mass) - 1) + transport.cost.offset
+        )
+        return bare if loss == "bare" else bare + reg * _entropies(chunk)
+    levels, total = transport.levels, mass * transport.sharp if loss == "sharp" else -reg * mass
+    means = transport.mean_scalings()
+    if loss == "sharp":  # under the marginals that `Transport.sharp` has
+        _, psi, sums, *_ = transport.solved
+        means = Pair(means.on(transport.leading), xp.vecdot(sums.columns, psi)).facing(
+            transport.leading
+        )
+    for side in SIDES:
+        rho, potential = (
+            penalty.rho.on(side),
+            reg * mass * (means.on(side) + levels.shifts.on(side)),
+        )
+        if rho == math.inf:
+            total = total if loss == "sharp" else total + potential
+            continue
+        # rho times the mass that this side gives up.
+        kept, lost = levels.totals.on(side), chunk.totals.on(side) * transport.lost.on(side)
+        total = total + rho * (lost - kept * xp.expm1(levels.gains.on(side)))
+        total = total - potential if loss == "sharp" else total
+    return total + reg * _entropies(chunk) if loss == "regularized" else total
+
+
+def in_reg(chunk: Chunk, loss: Term) -> Array:
+    if loss == "sharp":
+        return chunk.mass * chunk.duals.in_reg()
+    bare = chunk.mass * (_information(chunk) - 1)
+    return bare if loss == "bare" else bare + _entropies(chunk)
+
+
+def in_masses(chunk: Chunk, side: Side, loss: Term, finite: bool = False) -> Array:
+    """For a balanced problem, only up to a constant, and not finite where a bin can send nowhere.
+
+    With ``finite``, the -inf that "regularized" has at an empty bin gives way to its value at the
+    least normal mass, since autograd would multiply it by 0.
+    """
+    transport, xp, (reg, rounding) = (
+        chunk.transport,
+        chunk.transport.xp,
+        (chunk.problem.reg, chunk.problem.rounding),
+    )
+    if not (penalty := chunk.problem.penalty):
+        gradient = chunk.duals.on(side) if loss == "sharp" else reg * transport.soft(side)
+    else:
+        rho, rate, kept = (
+            penalty.rho.on(side),
+            transport.rates.on(side),
+            transport.kept(side, rounding),
+        )
+        if rate:
+            gradient = -(rho if loss == "sharp" else rho + reg) * xp.expm1(kept)
+        else:
+            gradient = reg * finite_or(
+                transport.soft(side) + transport.levels.shifts.on(side)[:, None], 0.0
+            )
+        if loss == "sharp":
+            own = finite_or(chunk.duals.on(side) - chunk.duals.base(side), 0.0)
+            gradient = gradient + xp.exp(kept) * own * (1 + rate)
+    if loss != "regularized":
+        return gradient
+    logs = xp.log(transport.task.masses.on(side))
+    logs = logs + xp.log(chunk.totals.on(side))[:, None] if penalty else logs
+    lowest = max(precision(logs).lowest, -708.0 if rounding.double else -87.0)
+    return gradient + reg * (finite_or(logs, lowest) if finite else logs)
+
+
+def anchored(chunk: Chunk, side: Side, gradient: Array, loss: Loss, worth: Array) -> Array:
+    """Give a balanced gradient its constant. ``worth`` is the loss."""
+    transport, xp, problem = chunk.transport, chunk.transport.xp, chunk.problem
+    if problem.penalty:
+        return gradient
+    masses = transport.masses.on(side)
+    if problem.rho is not None:
+        # By homogeneity the two gradients' means add up to the loss. Share it as a large rho does.
+        share = worth / chunk.mass
+        if loss == "regularized":
+            own, other = (
+                xp.vecdot(x, finite_or(xp.log(x), 0.0)) for x in transport.masses.facing(side)
+            )
+            share = share + problem.reg * (1 + own - other)
+        moved = gradient - (xp.vecdot(masses, finite_or(gradient, 0.0)) - share / 2)[:, None]
+    else:
+        counted = xp.where(masses > 0, gradient, -math.inf) if loss == "regularized" else gradient
+        moved = centred(gradient, transport.ordinary(side, counted, problem.rounding.eps))
+    return moved if loss == "regularized" else finite_or(moved, 0.0)

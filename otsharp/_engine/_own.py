@@ -1,0 +1,64 @@
+"""The divergence's terms from each side to itself, each solved once however many items share it."""
+
+from collections.abc import Iterator, Sequence
+
+from .._backends import plain_weighting
+from .._base import ROWS, SIDES, Array, Side
+from .._costs import COST, Operand
+from .._inputs import REG, Problem, own_problem
+from ._batch import Form, Quantity, compute_all
+from ._chunk import Chunk
+from ._losses import in_masses, in_reg, value
+
+
+class OwnTerm:
+    """Half of the bare loss from ``side`` to itself, and its gradients in the ``operands``."""
+
+    def __init__(self, problem: Problem, side: Side, operands: Sequence[Operand]) -> None:
+        own, places = own_problem(problem, side), problem.layout.kind.places
+        self._batch = own.layout.batch
+        mine = problem.layout.masses.on(side), REG, places.on(side) if places else COST
+        self._operands = [operand for operand in operands if operand in mine]
+
+        def compute(chunk: Chunk) -> Iterator[Array]:
+            transport, xp = chunk.transport, chunk.transport.xp
+            yield value(chunk, "bare") / 2
+            for operand in self._operands:
+                # The masses and the points are on both sides, which doubles their half.
+                if operand.side:
+                    yield in_masses(chunk, ROWS, "bare")
+                elif operand == REG:
+                    yield in_reg(chunk, "bare") / 2
+                elif operand == COST:  # too large to keep, so what it is made from is
+                    yield xp.concat([*SIDES.map(transport.logs), chunk.mass[:, None] / 2], axis=1)
+                elif places:
+                    yield transport.cost.explicit().pull(
+                        places.rows, own.reg, transport.plan(chunk.mass)
+                    )
+
+        forms = [Form((own.layout.items, -1), raw=True)] * (1 + len(self._operands))
+        empty = not problem.layout.items
+        self._results = [] if empty else compute_all(own, [Quantity(compute, forms)])
+
+    def value(self, chunk: Chunk) -> Array:
+        return chunk.rows_of(self._results[0], self._batch)[:, 0]
+
+    def subtract(
+        self, chunk: Chunk, operand: Operand, gradient: Array, scale: Array | None
+    ) -> Array:
+        """``gradient`` less ``scale`` times this term's."""
+        if operand not in self._operands:
+            return gradient
+        transport, xp = chunk.transport, chunk.transport.xp
+        found = chunk.rows_of(self._results[1 + self._operands.index(operand)], self._batch)
+        if operand == COST:
+            n, mass = (
+                gradient.shape[1],
+                found[:, -1:] if scale is None else found[:, -1:] * scale[:, None],
+            )
+            return gradient - transport.matrix(
+                plain_weighting(found[:, :n], found[:, n:-1], mass), gradient.dtype
+            )
+        return gradient - xp.reshape(
+            found if scale is None else found * scale[:, None], gradient.shape
+        )

@@ -1,0 +1,99 @@
+"""Check the clouds that a barycenter of points averages."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import Site
+from .._base import (
+    Array,
+    Unchecked,
+    full,
+    gather,
+    is_array,
+    read,
+    require_aligned,
+    require_finite,
+    to_host,
+    whole_number,
+)
+from ._masses import normalised
+
+
+class GivenClouds(NamedTuple):
+    """On the site. The clouds of weight 0 are left out."""
+
+    site: Site
+    points: list[Array]
+    masses: list[Array]  # each of mass 1
+    weights: np.ndarray  # which sum to 1
+    size: int
+    start: Array | None
+    ndim: int  # 1 if the points came as vectors, for places on a line
+
+
+def _listed(name: str, values: Unchecked) -> list[Unchecked]:
+    if not isinstance(values, Iterable) and not is_array(values):
+        raise TypeError(f"{name} must be a list with an array for each cloud, got {values!r}.")
+    return [values[k, ...] for k in range(values.shape[0])] if is_array(values) else list(values)
+
+
+def _shares(name: str, site: Site, given: Array | None, count: int, of: str) -> Array:
+    if given is None:
+        return full((count,), 1 / count, site.like)
+    if tuple(given.shape) != (count,):
+        raise ValueError(f"{name} has shape {tuple(given.shape)}, but there are {count} {of}.")
+    return normalised(name, site.receive(given), ())[0][0, :]
+
+
+def read_clouds(
+    clouds: Unchecked,
+    masses: Unchecked,
+    weights: Unchecked,
+    size: Unchecked,
+    init: Unchecked,
+    backend: str | None,
+) -> GivenClouds:
+    clouds = _listed("clouds", clouds)
+    masses = [None] * len(clouds) if masses is None else _listed("masses", masses)
+    if not clouds or len(masses) != len(clouds):
+        raise ValueError(
+            f"There must be a cloud, and masses for each, but clouds has {len(clouds)} and masses {len(masses)}."
+        )
+    names = [(f"clouds[{k}]", f"masses[{k}]") for k in range(len(clouds))]
+    given = {name: x for pair in zip(names, zip(clouds, masses)) for name, x in zip(*pair)}
+    given |= {"weights": weights, "init": init}
+    placed = [name for name, _ in names] + ["init"] * (init is not None)
+    labelled = {name: read(name, x) for name, x in given.items() if x is not None or name in placed}
+    for name, own in names:
+        axes = getattr(labelled[name], "axes", ())
+        require_aligned(own, getattr(labelled.get(own), "axes", ()), name, axes)
+    for name in placed:
+        first, axes = (getattr(labelled[key], "axes", ())[1:] for key in (placed[0], name))
+        require_aligned(name, axes, placed[0], first)
+    arrays, home = gather(labelled)
+    site, points = Site(backend, home), {}
+    with site.scope():
+        for name in placed:
+            shape, wanted = tuple(arrays[name].shape), tuple(arrays[placed[0]].shape[1:])
+            if len(shape) not in (1, 2) or 0 in shape or shape[1:] != wanted:
+                raise ValueError(
+                    f"{name} must hold points as (count, d), with the d of clouds[0], got {shape}."
+                )
+            require_finite(name, found := site.receive(arrays[name]))
+            points[name] = site.xp.reshape(found, (shape[0], -1))
+        shares = to_host(_shares("weights", site, arrays.get("weights"), len(clouds), "clouds"))
+        masses = [
+            _shares(own, site, arrays.get(own), points[name].shape[0], f"points in {name}")
+            for name, own in names
+        ]
+    start = points.pop("init", None)
+    usual = max(x.shape[0] for x in points.values()) if start is None else start.shape[0]
+    if (size := whole_number("size", size, usual)) != usual and start is not None:
+        raise ValueError(f"size is {size}, but init has {usual} points.")
+    used = np.flatnonzero(shares)
+    listed = [points[names[k][0]] for k in used], [masses[k] for k in used]
+    return GivenClouds(
+        site, *listed, shares[used].astype(float), size, start, arrays[placed[0]].ndim
+    )
