@@ -35,7 +35,7 @@ class Library:
     def fetch(self, value):
         if isinstance(value, tuple):
             return tuple(map(self.fetch, value))
-        if isinstance(value, otsharp.Solution | otsharp.Barycenter):
+        if isinstance(value, otsharp.Solution | otsharp.Barycenter | otsharp.CloudBarycenter):
             return _Result(self, value)
         if callable(value):
             return self.wrap(value)

@@ -17,6 +17,7 @@ from .. import report
 from ..workloads import grid_nodes, unit_mass
 
 REG, SAME = 1e-3, 1e-4  # two barycenters within SAME in the 1-norm are the same answer
+PARTS = ["quality", "free", "speed"]
 PATIENCE = 12  # seconds for one run, after which no tighter tolerance is tried
 Method = Callable[..., np.ndarray]
 
@@ -72,11 +73,11 @@ def quality(images: np.ndarray, grid: otsharp.Grid, matrix: np.ndarray, out: Any
         "otsharp regularized": lambda: (
             otsharp.barycenter(images, grid, REG, None, "regularized").histogram
         ),
+        "otsharp debiased": lambda: (
+            otsharp.barycenter(images, grid, REG, None, "divergence").histogram
+        ),
         "POT entropic": lambda: ot.bregman.barycenter(columns, matrix, REG),
         "POT debiased": lambda: ot.bregman.barycenter_debiased(columns, matrix, REG),
-        "POT debiased, convolutional": lambda: ot.bregman.convolutional_barycenter2d_debiased(
-            images, REG * (60 / 59) ** 2, method="sinkhorn_log"
-        ),
     }
     rows, (canvas, axes) = [], report.figure(1, len(jobs), size=(2.3 * len(jobs), 2.8))
     for axis, (name, job) in zip(axes, tqdm(jobs.items())):
@@ -84,27 +85,59 @@ def quality(images: np.ndarray, grid: otsharp.Grid, matrix: np.ndarray, out: Any
         total = np.nan
         if np.isfinite(histogram).all():
             total = sum(report.exact_cost(histogram, image, matrix) for image in images)
-        rows.append([name, f"{total:.5f}", f"{seconds:.1f}"])
+        debiased = otsharp.divergence(
+            histogram / histogram.sum(), images, grid, REG, tol=1e-6
+        ).sum()
+        rows.append([name, f"{total:.5f}", f"{debiased:.5f}", f"{seconds:.2f}"])
         axis.imshow(histogram.reshape(grid.shape), "gray_r")
         axis.set(title=name, xlabel=f"{total:.5f} in {seconds:.1f} s", xticks=[], yticks=[])
     report.write_table(
-        out / "barycenter_quality.md", ["Method", "Exact objective", "Seconds"], rows
+        out / "barycenter_quality.md",
+        ["Method", "Exact objective", "Under the divergence", "Seconds"],
+        rows,
     )
     report.save(canvas, out / "barycenter_quality.png")
 
 
+def free_support(images: np.ndarray, out: Any, size: int = 2000, reg: float = 1e-4) -> None:
+    nodes = grid_nodes((60, 60), 1 / 60)
+    clouds, masses = [nodes[x.ravel() > 0] for x in images], [x[x > 0] for x in images]
+    start = np.random.default_rng(1).permutation(np.vstack(clouds * 2))[:size]
+    jobs = {
+        "otsharp sharp": lambda: otsharp.cloud_barycenter(clouds, reg, masses, size=size).points,
+        "otsharp regularized": lambda: (
+            otsharp.cloud_barycenter(clouds, reg, masses, None, size, "regularized").points
+        ),
+        "POT exact": lambda: ot.lp.free_support_barycenter(clouds, masses, start),
+        "POT entropic, at `reg` 1e-3 and 10 steps": lambda: (
+            ot.bregman.free_support_sinkhorn_barycenter(
+                clouds, masses, start, 10 * reg, numItermax=10
+            )
+        ),
+    }
+    rows = []
+    for name, job in jobs.items():
+        seconds, points = timed(job)
+        costs = (cdist(points.reshape(-1, 2), cloud, "sqeuclidean") for cloud in clouds)
+        total = sum(report.exact_cost(np.ones(size), b, cost) for b, cost in zip(masses, costs))
+        rows.append([name, f"{total:.5f}", f"{seconds:.1f}"])
+    report.write_table(out / "free_support.md", ["Method", "Exact objective", "Seconds"], rows)
+
+
 def main() -> None:
     parser = report.parser(__doc__, data=True)
-    parser.add_argument("--only", choices=["quality", "speed"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
     images = report.load(options.data, "ellipses")["images"].astype(float)
     images /= images.sum(axis=(1, 2), keepdims=True)
     grid = otsharp.Grid((60, 60), 1 / 60)
     matrix = cdist(*[grid_nodes(grid.shape, 1 / 60)] * 2, "sqeuclidean")
     otsharp.barycenter(images[:2], grid, REG, tol=0.1)  # loads the kernels
-    if options.only != "speed":
+    if "quality" in options.only:
         quality(images, grid, matrix, options.out)
-    if options.only == "quality":
+    if "free" in options.only:
+        free_support(images, options.out)
+    if "speed" not in options.only:
         return
     rng = np.random.default_rng(1)
     points = rng.random((2000, 2))

@@ -20,6 +20,7 @@ class Answer(NamedTuple):
     u: np.ndarray
     v: np.ndarray
     error: float
+    f: np.ndarray  # over reg, and up to a constant
     gap: float  # the least non-trivial eigenvalue of the normalised Schur complement
 
 
@@ -84,4 +85,4 @@ def solve(a: np.ndarray, b: np.ndarray, cost: np.ndarray, reg: float, g: np.ndar
     sharp, positive = (plan * finite).sum() + least, part[part > 0]
     regularized = sharp + reg * (positive * (np.log(positive) - 1)).sum()
     gap = spectrum[0][1] if len(target) > 1 else 1.0
-    return Answer(plan, sharp, regularized, u, v, float(abs(target - marginal).sum()), gap)
+    return Answer(plan, sharp, regularized, u, v, float(abs(target - marginal).sum()), f, gap)

@@ -186,7 +186,7 @@ def barycenter(
         Descent has converged once 10 steps lower the objective by at most ``tol`` of the
         mean transport cost: by default 1e-7 times the number of bins, up to 1.5e-4.
         Bregman projections, which serve the other two losses if no weight is negative,
-        bound the mean marginal error as `solve` does: for ``"divergence"``, by 3e-4 by default.
+        bound the mean marginal error as `solve` does: for ``"divergence"``, by 1e-2 by default.
     max_iter : int, optional
         The most descent steps (5,000) or passes of projections (50,000).
     init : Barycenter or array, optional

@@ -40,11 +40,15 @@ class _Patient(Anderson):
 
 
 class _Saddle(_Patient):
-    depth = 8
+    depth = 3
 
     def stands(self, here: Iterate, trial: Iterate, noise: float) -> Array:
         # A plain step always does, since the error may have to rise on the way.
-        return (trial.error < 2 * here.error) | (self._trust < 0.01)
+        return (trial.error < here.error) | (self._trust < 0.01)
+
+
+class _WhileQuick(_Saddle):
+    patience = 10
 
 
 class _Projections(Route):
@@ -271,6 +275,11 @@ def project(
         route.method = _Saddle
     for attempt in range(4):
         reached = route.converge(tol / 2 ** (attempt + 1))
+        if inputs.own and not attempt and tol > 1e-3 and reached.all():
+            # A smooth barycenter gains its next digits in a few more passes.
+            route.method = _WhileQuick
+            route.converge(tol / 100)
+            route.method = _Saddle
         coupled = route.operator
         centre, objective, error = coupled.settle(route.psi)
         error = to_host(error).astype(float)

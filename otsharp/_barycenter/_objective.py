@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import ROWS, Array, Loss, Pair, finite_or, take, to_host
+from .._base import ROWS, SIDES, Array, Loss, Pair, finite_or, take, to_host
 from .._engine import Duals, Task, Transport, chunk_size, runner
 from .._inputs import Problem
 from .._solver import Settings
@@ -39,7 +39,7 @@ def own_halves(problem: Problem, masses: Array, tol: float) -> tuple[np.ndarray,
         values.append(
             np.where(transport.solved.error <= 10 * tol, to_host(_bare(transport)) / 2, -math.inf)
         )
-        gradients.append(problem.reg * finite_or(transport.soft(ROWS), 0.0))
+        gradients.append(problem.reg * finite_or(sum(SIDES.map(transport.soft)) / 2, 0.0))
     return np.concatenate(values), problem.site.xp.concat(gradients)
 
 

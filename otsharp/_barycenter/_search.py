@@ -15,7 +15,7 @@ from ._objective import evaluate, own_halves
 _DESCENT_STEPS = 5000
 _START_PASSES = 2000  # for a regularized barycenter that is only a start
 _SHARPENINGS = 3  # smaller values of reg at which to look for a better start
-_DEBIASED_TOL = 3e-4  # the debiasing is a deconvolution, whose last digits come slowly
+_DEBIASED_TOL = 1e-2  # the debiasing is a deconvolution, whose last digits come slowly
 _THOROUGH = 1e-3  # the largest tol for which to look
 
 

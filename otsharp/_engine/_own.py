@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from .._backends import plain_weighting
-from .._base import ROWS, SIDES, Array, Side
+from .._base import SIDES, Array, Side
 from .._costs import COST, Operand
 from .._inputs import REG, Problem, own_problem
 from ._batch import Form, Quantity, compute_all
@@ -26,7 +26,7 @@ class OwnTerm:
             for operand in self._operands:
                 # The masses and the points are on both sides, which doubles their half.
                 if operand.side:
-                    yield in_masses(chunk, ROWS, "bare")
+                    yield sum(in_masses(chunk, which, "bare") for which in SIDES) / 2
                 elif operand == REG:
                     yield in_reg(chunk, "bare") / 2
                 elif operand == COST:  # too large to keep, so what it is made from is

@@ -106,7 +106,7 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
         settings = settings._replace(aim=0.3)
     site, reg = Site(options.backend, home), positive("reg", arrays.get(REG, options.reg))
     rho = options.unbalanced and Pair(*options.unbalanced)
-    if rho and not all(1e-100 < x / reg and (x < 1e100 * reg or x == math.inf) for x in rho):
+    if rho and not all(x / reg > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):
         raise ValueError(
             f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."
         )

@@ -70,6 +70,7 @@ def run_cupy_tests(env, *files, select="cupy", check=True):
         "test_accuracy test_padding",
         "test_hard_inputs test_bad_input test_properties test_solution",
         "test_costs test_barycenter test_learn check_cupy",
+        "test_unbalanced test_divergence test_plans test_clouds",
     ],
 )
 def test_the_cross_backend_tests_pass_on_the_host(host, files):

@@ -6,7 +6,7 @@ from scipy.ndimage import zoom
 from sklearn.datasets import load_digits
 
 import otsharp
-from bench.stress.judge import draw_masses
+from bench.stress.draws import draw_masses
 from otsharp import Grid, PointCloud
 
 from ..helpers import close, dense, masses, zero_sum
