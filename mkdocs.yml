@@ -10,6 +10,7 @@ nav:
   - index.md
   - conventions.md
   - costs.md
+  - plans.md
   - barycenters.md
   - learning.md
   - embedding.md

@@ -102,7 +102,7 @@ def unbalanced_checks(case, results: dict[str, np.ndarray], tol: float) -> dict[
     truth = _polished(a[rows], b[columns], case.dense[part], case.reg, case.rho)
     mass, off = truth.plan.sum(), (tol + truth.error) / truth.gap + 8 * eps
     least = np.finfo(case.a.dtype).smallest_normal * case.dense.size
-    size = mass * (case.spread + 50 * case.reg + abs(case.dense[part][truth.plan > 0]).min()) + a[
+    size = mass * (case.spread + 50 * case.reg + abs(case.dense[part]).min()) + a[
         rows
     ] @ abs(truth.da)
     regularized = truth.regularized + lost + case.reg * (dead @ np.log(dead))
@@ -144,7 +144,7 @@ def divergence_checks(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             truth = oracle.solve(p, q, cost, reg, otsharp.solve(p, q, cost, reg, tol=1e-11).g)
-        # A symmetric plan's diagonal gives its one potential, however loosely its blocks are linked.
+        # A symmetric plan's diagonal gives its potential, however loosely its blocks are linked.
         f = truth.f if not found else np.log(np.maximum(np.diag(truth.plan), WIDE(1e-300) ** 9)) / 2
         found.append((truth.regularized * p.sum(), reg * (f - np.log(p)), truth))
     (cross, slope, truth), (first, own_slope, _), (second, _, _) = found

@@ -29,4 +29,4 @@ def train(log_plan, steps=60):
 if __name__ == "__main__":
     shares = train(log_plan)
     print(f"right matches: {shares[0]:.0%} -> {shares[-1]:.0%}")
-    assert shares[-1] > 3 * shares[0]
+    assert shares[0] < 0.6 and shares[-1] > 0.95

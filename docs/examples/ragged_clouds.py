@@ -49,4 +49,4 @@ if __name__ == "__main__":
         optimiser.step()
         losses.append(mean.item())
     print(f"loss {losses[0]:.4f} -> {losses[-1]:.4f}")
-    assert losses[-1] < losses[0] / 5
+    assert losses[-1] < losses[0] / 2  # it cannot fall under about reg

@@ -122,12 +122,12 @@ class Job:
             quantities = [call.field.pullback(problem, self.wrt, cotangent)]
             start = start_from(problem, saved[0], frozen=True) if saved else start
         elif self.saves_gradients and self.wrt:
-            compute, (first, *rest) = cast(Value, call.field).with_gradients(
+            compute, (first, *rest), duals = cast(Value, call.field).with_gradients(
                 problem, self.wrt, True
             )
             shapes = (layout.batch + layout.cores[key] for key in self.wrt)
             each = [x._replace(shape=shape, summed_to=None) for x, shape in zip(rest, shapes)]
-            quantities = [Quantity(compute, [first, *each])]
+            quantities = [Quantity(compute, [first, *each], duals)]
         else:
             quantities = [call.quantity(problem), *(state_of(problem) for _ in self._saved_shapes)]
         return compute_all(problem, quantities, start, call.options.progress)

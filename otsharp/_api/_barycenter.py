@@ -100,7 +100,7 @@ def cloud_barycenter(
     backend: str | None = None,
     progress: bool = False,
 ) -> CloudBarycenter:
-    """The points that minimise the weighted mean of the loss to some clouds, at the squared distance.
+    """The points that minimise the weighted mean loss to some clouds, at the squared distance.
 
     The objective is not convex in the points, so the result is a local minimum. It is not
     differentiable by PyTorch or JAX.

@@ -207,7 +207,8 @@ def divergence(
     Examples
     --------
     >>> import otsharp
-    >>> print(f"{otsharp.divergence([0.2, 0.3, 0.5], [0.6, 0, 0.4], otsharp.Grid(3, 1.0), 0.5):.6f}")
+    >>> line = otsharp.Grid(3, 1.0)
+    >>> print(f"{otsharp.divergence([0.2, 0.3, 0.5], [0.6, 0, 0.4], line, 0.5):.6f}")
     0.524523
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)

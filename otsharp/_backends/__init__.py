@@ -16,3 +16,4 @@ from ._registry import (
     use_backend,
 )
 from ._site import Site
+from ._steps import FusedSteps, WholeOptions

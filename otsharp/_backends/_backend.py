@@ -9,6 +9,7 @@ from .._base import Array, available_bytes, full
 
 if TYPE_CHECKING:
     from ._clouds import CloudPrimitives
+    from ._steps import FusedSteps
 
 Primitive: TypeAlias = Callable[..., Any]
 Scope: TypeAlias = contextlib.AbstractContextManager[object]
@@ -74,6 +75,7 @@ class Backend:
     # For a stored kernel that has dropped nothing that counts: a function of v and w that gives
     # (K log K) v and (K log K)ᵀ w, and K's relative error. Without it, `reduce` makes the check.
     logged: Callable[[Array], "Logged | None"] = lambda kernel: None
+    steps: "FusedSteps | None" = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call
     run_all: Callable[..., list[Any]] = in_turn  # maps over chunks of small problems

@@ -9,6 +9,7 @@ from .._base import Array, Unchecked, device_kind, to_host
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope
 from ._clouds import CloudPrimitives
+from ._steps import FusedSteps
 
 
 def _primitives(module: object) -> dict[str, Unchecked]:
@@ -42,7 +43,7 @@ def load_numba() -> Backend:
     if jit_disabled():
         raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
     try:
-        from otsharp_kernels.cpu import clouds, primitives, threads
+        from otsharp_kernels.cpu import clouds, primitives, steps, threads
     except ImportError as error:
         raise RuntimeError(
             f"Numba cannot be imported ({error}). Install it with `pip install --upgrade numba`."
@@ -53,6 +54,7 @@ def load_numba() -> Backend:
         clouds=_overridden(CloudPrimitives, clouds),
         entry_bytes=primitives.entry_bytes,
         logged=primitives.logged,
+        steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
         width=threads.count,
         receive=to_host,
         scope=lambda array: threads.serial_blas(),

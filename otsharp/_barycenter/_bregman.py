@@ -86,7 +86,7 @@ class _Coupled:
         masses = self._centre[:, None, :] + 1e-14 / self._centre.shape[1]
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
 
-    is_local = False
+    is_local, is_built = False, True  # its first sweep builds it
 
     rates = Pair(0.0, 0.0)
 

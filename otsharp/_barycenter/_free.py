@@ -80,7 +80,7 @@ class _Objective:
 
 
 def _start(given: GivenClouds) -> Array:
-    """Points of the clouds, evenly along their weighted masses, each cloud moved to the common mean."""
+    """Points of the clouds, evenly along their weighted masses, around their common mean."""
     xp = given.site.xp
     means = [masses @ points for points, masses in zip(given.points, given.masses)]
     middle = sum(float(weight) * mean for weight, mean in zip(given.weights, means))

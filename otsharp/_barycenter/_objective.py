@@ -48,6 +48,7 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
     problem, (items, count) = inputs.problem, inputs.members.shape
     xp, (n, m), members = problem.site.xp, problem.layout.bins, inputs.members.ravel()
     histograms, settings = problem.masses.columns.shares, Settings(tol, _INNER_PASSES)
+    settings = settings._replace(adjoint=_INNER_PASSES * (loss == "sharp"))
     if warm is not None:
         warm = xp.reshape(warm, (items * count, -1))
 
@@ -59,10 +60,12 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
             start = Pair(state[:, :n], state[:, n : n + m])
             hint = Pair(state[:, n + m : 2 * n + m], state[:, 2 * n + m :])
         with np.errstate(all="ignore"):
-            transport = Transport(Task(problem.cost, masses, problem.reg), settings, start)
+            transport = Transport(
+                Task(problem.cost, masses, problem.reg), settings, start, hint=hint
+            )
             potentials = transport.potentials
             if loss == "sharp":
-                duals = Duals(transport, hint)
+                duals = Duals(transport)
                 hints = [finite_or(x - y, 0.0) for x, y in zip(duals.solved, potentials)]
                 value, gradient = transport.sharp + duals.correction, duals.on(ROWS)
             else:

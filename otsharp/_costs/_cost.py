@@ -1,11 +1,11 @@
 """What the solver needs from a cost. Vectors are (items, bins); potentials are in units of reg."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backends import Backend, Logged, Weighting
+from .._backends import Backend, Logged, Matrix, Points, Weighting
 from .._base import ROWS, Array, DType, Pair, Side
 
 
@@ -40,6 +40,7 @@ class Kernel(NamedTuple):
     logged: Logged | None = None  # as the backends have it
     # Given w, what ``diag(w) K`` sends from groups of near rows to each column.
     flows: Callable[[Array], "Flows"] | None = None
+    blocks: "Blocks | None" = None
 
 
 class Flows(NamedTuple):
@@ -51,6 +52,14 @@ class Flows(NamedTuple):
     groups: np.ndarray  # for each column, its group of near columns
 
 
+class Blocks(NamedTuple):
+    """For columns on a grid, where the plan links only near nodes."""
+
+    sides: Sequence[int]
+    heights: Sequence[int]  # the nodes of a block along each axis
+    reaches: Sequence[float]  # how many nodes apart two that share a row typically are
+
+
 class Coarse(NamedTuple):
     """A smaller problem, whose solution is a good start."""
 
@@ -58,7 +67,8 @@ class Coarse(NamedTuple):
     a: Array
     b: Array
     reg: float  # the least at which it looks like the fine problem
-    bridge: "Cost"  # from the fine columns to the coarse rows
+    # From the coarse rows' potential f / reg, the log-sums over them for each fine column.
+    lift: Callable[[Array], Array]
 
 
 class Cost(Protocol):
@@ -90,6 +100,9 @@ class Cost(Protocol):
 
     def gains_from(self, n: int, m: int) -> bool:
         """Whether an ``n`` by ``m`` part of the cost is cheaper to solve on than the whole."""
+
+    def whole(self, items: int) -> Matrix | Points | None:
+        """As a primitive takes it, if solving this many items one by one would pay."""
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None: ...
 
@@ -126,7 +139,7 @@ class Explicit(Cost, Protocol):
     def pull_product(
         self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
     ) -> Array:
-        """`pull`, with that matrix times ``Σ_k rows_ki columns_kj`` of the (items, k, bins) factors."""
+        """`pull`, with that matrix times ``rowsᵀ columns`` of the (items, k, bins) factors."""
 
 
 def facing(cost: Cost, side: Side) -> Cost:

@@ -12,6 +12,7 @@ from . import _gibbs
 from ._cost import Coarse, Kernel, Operand, Sums
 
 _TALL = 8  # vectors from which a product with a band of the plan is quicker than `reduce`
+_WHOLE, _WHOLE_SHARED = 1 << 17, 1 << 12  # entries
 _BAND = 1 << 21
 _SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
@@ -43,6 +44,18 @@ class Entries(ABC):
     def _room(self, items: int) -> float:
         """The bytes that a stored kernel may take."""
         return math.inf
+
+    def whole(self, items: int) -> Matrix | Points | None:
+        # Items that share a kernel gain more from multiplying by it together.
+        shared = (
+            items >= 4 * _SHARED_FROM and self.source[0].shape[0] == self.source[1].shape[0] == 1
+        )
+        entries = math.prod(self.shape)
+        return (
+            self.source
+            if entries <= min(_WHOLE_SHARED if shared else _WHOLE, self.footprint)
+            else None
+        )
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         return None

@@ -26,7 +26,7 @@ def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> A
     return axis.weigh(reg, plain, -_DEPTH)[0, ...]
 
 
-def _apply(factors: Sequence[Array], vectors: Array) -> Array:
+def kronecker(factors: Sequence[Array], vectors: Array) -> Array:
     """The Kronecker product of the factors, times each vector."""
     xp, items = namespace(vectors), vectors.shape[0]
     last = factors[-1]
@@ -48,7 +48,7 @@ def kernel(
     transposes = [factor.mT for factor in factors]
     top = xp.max(g, axis=1, keepdims=True)
     scaling = exp_above(g - top + _LIFT, _LIFT - _DEPTH)
-    sums = _apply(factors, scaling)
+    sums = kronecker(factors, scaling)
     least = math.exp(_LIFT - _DEPTH - floor + limits.reach)
     safe = sums > least
     # An item with no mass at all, such as an empty line of an image, has nothing to lose.
@@ -58,10 +58,10 @@ def kernel(
     lifted, lowered = normaliser * math.exp(_LIFT), scaling * math.exp(-_LIFT)
 
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-        rows = None if v is None else normaliser * _apply(factors, scaling * v)
+        rows = None if v is None else normaliser * kronecker(factors, scaling * v)
         if w is None:
             return rows, None
-        return rows, lowered * _apply(transposes, lifted * row_factors(rows, w, power))
+        return rows, lowered * kronecker(transposes, lifted * row_factors(rows, w, power))
 
     shift = xp.log(sums) + (finite_or(top, 0.0) - _LIFT)
     return Kernel(xp.where(safe, shift, -math.inf), product, exact=True)

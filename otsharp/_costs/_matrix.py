@@ -126,9 +126,10 @@ class _MatrixKind(Kind):
             if xp.any(bad):
                 item, i, j = np.argwhere(to_host(bad))[0] + (0, first, first)
                 batch = np.unravel_index(item, costs.batches[0]) if costs.batches[0] else ()
+                first_place, second_place = (place("cost", (*batch, *x)) for x in ((i, j), (j, i)))
                 raise ValueError(
-                    f"The divergence needs a symmetric cost matrix, but {place('cost', (*batch, i, j))} "
-                    f"differs from {place('cost', (*batch, j, i))}. {advice}"
+                    f"The divergence needs a symmetric cost matrix, but {first_place} differs "
+                    f"from {second_place}. {advice}"
                 )
         if costs.forbids is not None and np.isinf(np.diagonal(to_host(values), 0, 1, 2)).any():
             raise ValueError(

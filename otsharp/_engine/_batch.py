@@ -30,6 +30,7 @@ class Quantity(NamedTuple):
 
     compute: Callable[[Chunk], Iterable[Array]]
     forms: Sequence[Form]
+    needs_duals: bool = False
 
 
 def chunk_size(problem: Problem) -> int:
@@ -60,7 +61,12 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
         items = np.arange(first, min(first + span, layout.items))
         # A chunk is padded to its widest supports, so sort into bands by one, then by the other.
         n, m = (count[layout.sources(own, items)] for count, own in counts)
-        pieces = np.array_split(np.argsort(-n, kind="stable"), math.ceil(len(items) / size))
+        count = math.ceil(len(items) / size)
+        count = min(count + -count % problem.site.backend.width(), len(items)) if count > 1 else 1
+        if np.ptp(n) == np.ptp(m) == 0:
+            yield np.array_split(items, count)
+            continue
+        pieces = np.array_split(np.argsort(-n, kind="stable"), count)
         chunks, across = [], round(len(pieces) ** 0.5)
         for k in range(0, len(pieces), across):
             band = np.concatenate(pieces[k : k + across])
@@ -87,6 +93,8 @@ def _solve_all(
     """Every result, flattened on the first axis. Warns of what stops short."""
     layout, settings = problem.layout, problem.settings
     forms = [form for quantity in quantities for form in quantity.forms]
+    if any(quantity.needs_duals for quantity in quantities):
+        settings = settings._replace(adjoint=settings.max_iter)
     owns = ((k, form.summed_to) for k, form in enumerate(forms))
     summed = {k: own for k, own in owns if own is not None and math.prod(own) < layout.items}
 

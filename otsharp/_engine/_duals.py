@@ -8,16 +8,35 @@ from ._transport import Transport
 
 
 class Duals:
-    """``U`` and ``V``: the adjoint's ``u`` and ``v`` plus the potentials, so ``W - u - v = M - U - V``.
+    """``U`` and ``V``: the adjoint's ``u`` and ``v`` plus the potentials.
 
-    ``hint`` is how far they were from the potentials in a nearby problem.
+    So ``W - u - v`` is ``M - U - V``.
     """
 
-    def __init__(self, transport: Transport, hint: Pair[Array] | None = None) -> None:
-        # Solve for them less the shifts. That system's right-hand side is of the size of reg,
-        # however large the terms that the cost has for each row or column.
-        self._transport, xp, reg = transport, transport.xp, transport.reg
-        operator, psi, sums, *_ = transport.solved
+    def __init__(self, transport: Transport) -> None:
+        self._transport, (_, _, sums, _, _, adjoint) = transport, transport.solved
+        if adjoint is not None and adjoint.error.max() <= transport.settings.tol:
+            u, v = sums.excess.rows - adjoint.averaged, adjoint.x
+        else:
+            u, v = self._solve(transport.guess if adjoint is None else finite_or(adjoint.x, 0.0))
+        self._columns = sums.shifts.columns + v
+        self.solved = transport.scattered(sums.shifts.rows + u, self._columns)  # 0 off the supports
+        self._on: dict[Side, Array] = {}
+
+    @property
+    def correction(self) -> Array:
+        """What the balanced value lacks, to first order, for the marginal being off."""
+        sums = self._transport.solved.sums
+        return self._transport.xp.vecdot(self._columns, sums.wanted.columns - sums.columns)
+
+    def _solve(self, guess: Array) -> tuple[Array, Array]:
+        """For them less the shifts.
+
+        That system's right-hand side is of the size of reg, however large the terms that the cost
+        has for each row or column.
+        """
+        transport = self._transport
+        xp, reg, (operator, psi, sums, *_) = transport.xp, transport.reg, transport.solved
         (first, second), (p, q), (rows, right) = operator.rates, sums.wanted, sums.excess
         information = finite_or((rows + sums.shifts.rows) / reg + sums.log_sums, 0.0)
         scale, total = (
@@ -33,13 +52,9 @@ class Duals:
             scale = reg * (1 + xp.vecdot(p, xp.abs(information)))
         right = right - operator.push(psi, p * rows, roughly=sums.shifted)
         noise = 16 * operator.limits.eps * (sums.cost + xp.vecdot(q, xp.abs(sums.shifts.columns)))
-        guess = 0.0 * psi if hint is None else transport.gathered(hint)[1]
+        guess = 0.0 * psi if guess is None else guess
         v, averaged = transport.solve_linear(right, total, guess, scale, noise * (1 + second))
-        u, v = sums.shifts.rows + rows - averaged / (1 + first), sums.shifts.columns + v
-        # What the balanced value lacks, to first order, for the marginal being off.
-        self.correction = xp.vecdot(v, q - sums.columns)
-        self.solved = transport.scattered(u, v)  # 0 off the supports
-        self._on: dict[Side, Array] = {}
+        return rows - averaged / (1 + first), v
 
     @property
     def _solver_bases(self) -> Pair[Array]:

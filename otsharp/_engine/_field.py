@@ -11,8 +11,9 @@ from ._batch import Form, Quantity
 from ._chunk import Chunk
 
 NO_DERIVATIVE = (
-    "otsharp has first derivatives of its losses, of plan and pairwise, and of a Solution's fields, "
-    "in reverse mode, and no others. For a Hessian-vector product in a, use `otsharp.solve(...).hvp`."
+    "otsharp has first derivatives of its losses, of plan and pairwise, and of a Solution's "
+    "fields, in reverse mode, and no others. For a Hessian-vector product in a, use "
+    "`otsharp.solve(...).hvp`."
 )
 
 

@@ -1,4 +1,4 @@
-"""Where any points go on average: the mean of the columns' places under the rows they would have."""
+"""Where any points go on average: the columns' mean place under the rows they would have."""
 
 import functools
 import math

@@ -111,7 +111,7 @@ class Response:
         return ratio(gradient, totals[:, None])
 
     def weightings(self) -> list[Weighting]:
-        """Their matrices add up to reg times the gradient in the cost, as far as it goes through f and g."""
+        """Their sum is reg times the part of the gradient in the cost that goes through f and g."""
         transport = self._transport
         plan = transport.plan(1 + 0.0 * self._chunk.mass)._replace(
             u=self.duals.rows, v=self.duals.columns

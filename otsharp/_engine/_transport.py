@@ -67,6 +67,7 @@ class Transport:
 
     ``start`` holds the `potentials` of an earlier one, which ``frozen`` takes as the solution.
     Unless ``reduced``, the solver gets the problem as it stands: all bins, and ``a`` as its rows.
+    ``hint`` is how far the `Duals` were from the potentials in a nearby problem.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Transport:
         start: Pair[Array] | None = None,
         frozen: bool = False,
         reduced: bool = True,
+        hint: Pair[Array] | None = None,
     ) -> None:
         cost, masses, reg, penalty, *_ = self.task = task
         self.xp = namespace(masses.rows)
@@ -100,6 +102,7 @@ class Transport:
         # square ones stay as they are.
         self.leading = COLUMNS if reduced and cost.shape[1] > 1.25 * cost.shape[0] else ROWS
         self._rows, self._columns = self.supports.facing(self.leading)
+        self.guess = None if hint is None else self._columns.gather(hint.on(self.leading.other))
         self.solved = find_potentials(
             facing(cost, self.leading),
             self.gathered(masses),
@@ -108,6 +111,7 @@ class Transport:
             settings._replace(max_iter=0) if frozen else settings,
             penalty and penalty._replace(rho=penalty.rho.facing(self.leading)),
             task.symmetric,
+            self.guess,
         )
         self.adjoint_error = np.zeros(len(self.solved.error))
         self._soft: dict[Side, tuple[Array, Array]] = {}

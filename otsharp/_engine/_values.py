@@ -44,8 +44,8 @@ class Value(Field):
         return self.with_gradients(problem, ())
 
     def pullback(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
-        compute, forms = self.with_gradients(problem, operands, True, cotangent)
-        return Quantity(lambda chunk: itertools.islice(compute(chunk), 1, None), forms[1:])
+        compute, forms, duals = self.with_gradients(problem, operands, True, cotangent)
+        return Quantity(lambda chunk: itertools.islice(compute(chunk), 1, None), forms[1:], duals)
 
     def with_gradients(
         self,
@@ -96,9 +96,8 @@ class Value(Field):
                     found = other.subtract(chunk, operand, found, scale)
                 yield found
 
-        return Quantity(
-            compute, [Form(layout.batch), *gradient_forms(problem, operands, for_autograd)]
-        )
+        forms = [Form(layout.batch), *gradient_forms(problem, operands, for_autograd)]
+        return Quantity(compute, forms, loss == "sharp" and bool(operands))
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,8 @@ def read_clouds(
     masses = [None] * len(clouds) if masses is None else _listed("masses", masses)
     if not clouds or len(masses) != len(clouds):
         raise ValueError(
-            f"There must be a cloud, and masses for each, but clouds has {len(clouds)} and masses {len(masses)}."
+            f"There must be a cloud, and masses for each, but clouds has {len(clouds)} and "
+            f"masses {len(masses)}."
         )
     names = [(f"clouds[{k}]", f"masses[{k}]") for k in range(len(clouds))]
     given = {name: x for pair in zip(names, zip(clouds, masses)) for name, x in zip(*pair)}

@@ -77,8 +77,8 @@ def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:
     core = next((form for form in forms if bins[-len(form) :] == form), None)
     if core is None:
         raise ValueError(
-            f"values has shape {shape}, but it must be ({letter},) or (..., {letter}, k), where {letter} is "
-            f"{' or '.join(str(form if len(form) > 1 else form[0]) for form in forms[::-1])}."
+            f"values has shape {shape}, but it must be ({letter},) or (..., {letter}, k), "
+            f"where {letter} is {' or '.join(str(form if len(form) > 1 else form[0]) for form in forms[::-1])}."
         )
     own = fitted("values", bins[: -len(core)], layout.batch)
     if 0 in columns:

@@ -5,7 +5,9 @@ They get a batch of problems of mass 1, and know nothing of the caller's arrays.
 
 from ._adjoint import solve_adjoint
 from ._exact import exact_sums
-from ._forward import Route, Settings, find_potentials
+from ._forward import find_potentials
 from ._operator import Iterate, PlanOperator, Sweep
+from ._route import Route
+from ._settings import Settings
 from ._steps import Anderson, Newton
 from ._unbalanced import Penalty

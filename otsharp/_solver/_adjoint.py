@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array, norm1, ratio, to_host
-from ._forward import Settings
 from ._operator import PlanOperator
 from ._schur import Schur, direct_price
+from ._settings import Settings
 
 _DIRECT_AT_ONCE = 25  # passes; conjugate gradients seldom take fewer
 

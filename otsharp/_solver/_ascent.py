@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from .._backends import FusedSteps
 from .._base import Array, clamp, from_host, merge, take, to_host
 from ._operator import PlanOperator, Sweep
 from ._schur import worth_narrowing
@@ -26,6 +27,55 @@ def _choose(operator: PlanOperator, accepted: Array, trial: Sweep, here: Sweep) 
     return type(here)(
         *(old if new is old else operator.xp.where(masks[new.ndim], new, old) for new, old in pairs)
     )
+
+
+def ascend_fused(
+    operator: PlanOperator,
+    psi: Array,
+    target: np.ndarray,
+    budget: int,
+    report: Callable[[float], None] | None,
+) -> Ascent:
+    """`ascend` by Anderson's method, with the backend's fused steps."""
+    backend, items, passes = operator.cost.backend, np.arange(len(target)), 0
+    run = cast(FusedSteps, backend.steps).ascent(
+        (operator.a, operator.b), psi, operator.rates, operator.faint, target
+    )
+    kernel, tilted = operator.kernel or operator.build(psi), bool(operator.rates.rows)
+    run.restart(operator.anchor, kernel.shift)
+    result = Ascent(psi, np.empty(len(target)), np.zeros(len(target), int))
+    while True:
+        if tilted:
+            weights = run.weights(kernel.product(run.scaling, None, 0)[0])
+            run.step(None, kernel.product(None, weights, 0)[1])
+        else:
+            run.step(*kernel.product(run.scaling, operator.a, -1))
+        if (passes := passes + 1) % backend.check_every and passes < budget:
+            continue
+        busy, drifted = run.busy(), run.drifted()
+        over = passes >= budget or not busy.any()
+        narrows = len(busy) > 1 and worth_narrowing(operator, busy)
+        if not (over or drifted or narrows or report):
+            continue
+        psi, result.error[items], result.passes[items] = run.found()
+        result = result._replace(
+            psi=psi if len(items) == len(target) else merge(result.psi, items, psi)
+        )
+        if report is not None:
+            report(float(result.error.max()))
+        if over:
+            if drifted:
+                operator.release()
+            return result
+        if narrows:
+            kept = np.flatnonzero(busy)
+            operator.release()
+            operator, psi, items = operator.take(kept), take(psi, kept), items[kept]
+            run.keep(kept)
+        if narrows or drifted:
+            del kernel  # before the next is built
+            kernel = operator.build(psi)
+            run.restart(psi, kernel.shift)
 
 
 def ascend(

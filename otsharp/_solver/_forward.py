@@ -1,199 +1,21 @@
-"""Find the potentials: a fast route, checked on the cost itself, and a sure one if that fails."""
+"""Find the potentials. Each way is checked, and what it leaves unfinished goes on to a surer one."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, finite_or, merge, norm1, take, to_host
-from .._costs import Coarse, Cost
-from ._ascent import ascend
-from ._exact import Exact, exact_sums
+from .._backends import WholeOptions
+from .._base import Array, Pair, merge, take, to_host
+from .._costs import Cost
+from ._adjoint import Adjoint
+from ._exact import Exact
 from ._operator import PlanOperator
-from ._schur import direct_price
-from ._steps import Anderson, Newton
+from ._route import Route, Solved
+from ._settings import Settings
 from ._unbalanced import Penalty, UnbalancedOperator
 
-_COOLING = 4.0  # between two levels of reg
-_EASY = 128.0  # the cost's range over reg, up to which no annealing is needed
-_DEEPEST = 2.0**24  # the fast route ignores a wider range, which huge stand-ins for inf give
-_ROUGH = 2e-2  # the marginal error at which the fast route leaves a level
-_NEWTON_AT_ONCE = 2.0  # passes; Newton leads where a direct solve is this cheap
-_SMOOTHING = 6  # passes before Newton's method, where a coarse correction makes that cheap
-_MIRRORED = 60  # averaged steps, at most
-_WARM_UP = 32  # plain sweeps before it does
-
-
-class Settings(NamedTuple):
-    """When to stop. With no iterations at all, the start is only evaluated."""
-
-    tol: float
-    max_iter: int
-    report: Callable[[float], None] | None = None
-    aim: float = 0.75  # the share of tol at which iterations stop
-
-
-class Solved(NamedTuple):
-    operator: PlanOperator
-    psi: Array
-    sums: Exact
-    error: np.ndarray
-    n_iter: np.ndarray
-
-
-class Route:
-    """One attempt at a batch, and the passes that it has taken."""
-
-    def __init__(self, operator: PlanOperator, psi: Array, settings: Settings) -> None:
-        self.operator, self.psi, self.settings = operator, psi, settings
-        self.n_iter = np.zeros(psi.shape[0], int)
-
-    @property
-    def budget(self) -> int:
-        return self.settings.max_iter - int(self.n_iter.max())
-
-    def attainable(self, tol: float) -> np.ndarray:
-        """``tol``, or what rounding leaves of it where the potentials are large."""
-        operator = self.operator
-        size = to_host(operator.xp.vecdot(operator.b, operator.xp.abs(self.psi)))
-        size = size * (1 + operator.rates.columns)
-        return np.maximum(tol, operator.limits.eps * (4 + size.astype(float)))
-
-    def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
-        """The methods to try, each with the passes that it may spend."""
-        price = direct_price(self.operator)
-        if price <= _NEWTON_AT_ONCE:
-            return [(Newton, math.inf)]
-        if self.operator.is_local:
-            return [(Anderson, _SMOOTHING), (Newton, math.inf if rescue else 60)]
-        # Newton's method takes over once Anderson's has spent what it would take.
-        return [(Anderson, 60 + 6 * price), *([(Newton, math.inf)] if rescue else [])]
-
-    def converge(self, tol: float, rescue: bool = True) -> np.ndarray:
-        """Ascend at the present reg, and say which items got there."""
-        operator, target = self.operator, self.attainable(tol)
-        reached = np.zeros(len(target), bool)
-        if self.budget > 0:
-            operator.sweep(self.psi)  # the stages depend on the form that the kernel takes
-        for method, allowance in self.stages(rescue):
-            if self.budget <= 0 or reached.all():
-                break
-            items = np.flatnonzero(~reached)
-            part = operator
-            if reached.any():
-                operator.release()
-                part = operator.take(items)
-            result = ascend(
-                part,
-                self.psi if part is operator else take(self.psi, items),
-                method(part),
-                target[items],
-                int(min(allowance, self.budget)),
-                self.settings.report,
-            )
-            self.psi = result.psi if part is operator else merge(self.psi, items, result.psi)
-            self.n_iter[items] += result.passes
-            reached[items] = result.error <= target[items]
-        return reached
-
-    def anneal(self, depth: float, tol: float, rescue: bool) -> None:
-        """Solve to ``tol`` at each level from ``depth`` times reg, stopping short of reg itself."""
-        reg, accuracy, xp = self.operator.reg, self.operator.accuracy, self.operator.xp
-        levels = math.ceil(math.log(depth, _COOLING)) if depth > 1 else 0
-        cooling, previous = depth ** (1 / levels) if levels else 1.0, None
-        for level in range(levels, 0, -1):
-            self.operator = self.operator.at(reg * cooling**level, max(tol / 10, accuracy))
-            self.converge(tol, rescue)
-            psi = self.psi - xp.vecdot(self.operator.b, self.psi)[:, None]
-            # In the cost's units the potentials are nearly linear in reg, so extrapolate.
-            ahead = (
-                psi if previous is None or self.budget <= 0 else psi + (psi - previous) / cooling
-            )
-            self.psi, previous = ahead * cooling, psi * cooling
-        if levels:
-            self.operator = self.operator.at(reg, accuracy)
-
-    def approach(self, tol: float = _ROUGH) -> None:
-        """Anneal roughly, as far as a cold start needs."""
-        operator = self.operator
-        depth = min(operator.range / operator.reg, _DEEPEST) / _EASY
-        coarse = self.coarser() if self.budget > 8 else None
-        if coarse is not None and coarse.reg <= operator.reg * max(depth, 1):
-            smaller = operator.like(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
-            route = Route(
-                smaller, 0.0 * coarse.b, self.settings._replace(max_iter=self.budget // 2)
-            )
-            route.approach(tol)
-            route.converge(tol / 4, rescue=False)
-            here = route.operator.sweep(route.psi)
-            f = finite_or(operator.xp.log(here.rows) - route.operator.log_sums(here), -math.inf)
-            psi = -coarse.bridge.reduce(coarse.reg, f).log_sums / (1 + smaller.rates.columns)
-            # As if the coarse problem had been the first level.
-            depth = coarse.reg / operator.reg
-            step = depth ** (1 / max(math.ceil(math.log(depth, _COOLING)), 1))
-            self.psi, depth = (
-                (psi - operator.xp.vecdot(operator.b, psi)[:, None]) * step,
-                depth / step,
-            )
-            self.n_iter += route.n_iter
-        self.anneal(depth, tol, rescue=False)
-
-    def coarser(self) -> Coarse | None:
-        return self.operator.cost.coarser(self.operator.a, self.operator.b, self.operator.reg)
-
-    def warm_up(self) -> None:
-        """Where Newton leads, each of its first steps gains less than plain sweeps of its price."""
-        count = min(_WARM_UP, self.budget // 4)
-        if count > 0 and direct_price(self.operator) <= _NEWTON_AT_ONCE:
-            self.psi = self.operator.rescaled(self.psi, count)
-            self.n_iter += count
-
-    def mirror(self) -> None:
-        """Start a symmetric problem, whose potential converges when averaged with its update."""
-        operator, xp = self.operator, self.operator.xp
-        share, aim = 1 / (1 + operator.rates.rows), self.settings.aim * self.settings.tol
-        for _ in range(min(_MIRRORED, self.budget // 2)):
-            here = operator.sweep(self.psi)
-            if xp.any(here.drift > operator.limits.reach):
-                here = operator.absorb(self.psi)
-            self.n_iter += 1
-            step = finite_or(-share * operator.log_sums(here) - self.psi, 0.0)
-            step = xp.where(operator.b > 0, step - xp.vecdot(here.rows, step)[:, None], 0.0)
-            # A plan that falls into blocks has right marginals long before the two sides agree.
-            if xp.all(xp.maximum(here.error, xp.vecdot(here.rows, xp.abs(step))) <= aim):
-                return
-            # The update's derivative has eigenvalues from -share to 0, for the usual costs.
-            self.psi = self.psi + step * (2 / (2 + share))
-
-    def check(self) -> Solved:
-        """Measure the marginal error on the cost itself, with no shortcut."""
-        operator, xp = self.operator, self.operator.xp
-        sums = exact_sums(operator, self.psi)
-        a, b = sums.wanted
-        error = norm1(sums.columns - b) + xp.vecdot(a, xp.abs(1 - sums.rows))
-        # Large potentials are rounded, and the plan that they stand for with them.
-        size = xp.vecdot(a, xp.abs(finite_or(sums.log_sums, 0.0))) + xp.vecdot(b, xp.abs(self.psi))
-        error = xp.maximum(error, operator.limits.eps / 2 * size)
-        error = to_host(error).astype(float) + 2 * sums.error
-        return Solved(operator, self.psi, sums, error, self.n_iter)
-
-    def finish(self) -> tuple[Solved, np.ndarray]:
-        """Converge at the final reg, and say which items another route could improve."""
-        tol = self.settings.tol
-        # Where Newton leads, a few more digits cost one step and sharpen the gradient.
-        aim = tol * (1e-3 if direct_price(self.operator) <= _NEWTON_AT_ONCE else self.settings.aim)
-        for _ in range(4):
-            reached = self.converge(aim)
-            solved = self.check()
-            short = ~(solved.error <= tol)
-            if short.any():
-                short &= ~(solved.error <= 8 * self.attainable(0.0))
-            if not (short & reached).any() or self.budget <= 0:
-                break
-            # The kernel had drifted or was too coarse: build a better one here.
-            self.operator = self.operator.at(self.operator.reg, self.operator.accuracy / 2)
-        return solved, short
+_FLATTEST = 1e4  # reg over the cost's range, beyond which the potentials' rounding swamps the cost
 
 
 def find_potentials(
@@ -204,10 +26,77 @@ def find_potentials(
     settings: Settings,
     penalty: Penalty | None = None,
     symmetric: bool = False,
+    guess: Array = None,
 ) -> Solved:
-    """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given."""
+    """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given.
+
+    ``guess`` is for the adjoint, in case that is solved at the same time.
+    """
     arguments = cost, *masses, reg, min(settings.tol / 2, 1e-4)
     operator = UnbalancedOperator(*arguments, penalty) if penalty else PlanOperator(*arguments)
+    solved = _by_whole_kernel(operator, start, guess, settings, symmetric)
+    if solved is None:
+        return _by_steps(operator, start, settings, symmetric)
+    if solved.error.max() <= settings.tol:
+        return solved
+    return _again(
+        solved,
+        ~(solved.error <= settings.tol),
+        settings,
+        lambda part, rest: _by_steps(part, None, rest, symmetric),
+    )
+
+
+def _by_whole_kernel(
+    operator: PlanOperator, start: Array, guess: Array, settings: Settings, symmetric: bool
+) -> Solved | None:
+    cost, reg, steps = operator.cost, operator.reg, operator.cost.backend.steps
+    if not steps or not 1e-250 < cost.spread / reg < 1e250 or reg > _FLATTEST * cost.spread:
+        return None
+    if (source := cost.whole(operator.a.shape[0])) is None or (
+        operator.leak and not settings.max_iter
+    ):
+        return None
+    limits, extra = (
+        (settings.tol, settings.aim, settings.max_iter),
+        (operator.range - cost.spread) / reg,
+    )
+    options = WholeOptions(
+        1 / reg,
+        *limits,
+        *operator.rates,
+        operator.faint,
+        extra,
+        start is not None,
+        symmetric,
+        settings.adjoint,
+    )
+    rows, columns, numbers = steps.solve_whole(
+        source, operator.a, operator.b, start, None if guess is None else guess / reg, options
+    )
+    xp, psi, (passes, error, _, residual) = operator.xp, columns[0], to_host(numbers)
+    passes = np.minimum(passes.astype(int), settings.max_iter)
+    if settings.report is not None:
+        settings.report(float(error.max()))
+    if operator.leak:
+        route = Route(operator, psi, settings)
+        route.n_iter = passes
+        return route.check()
+    live, zeros = rows[0] > 0, 0.0 * numbers[2]
+    rows_reg, columns_reg = reg * rows[1:], reg * columns
+    shifts, excess = Pair(-rows_reg[0], columns_reg[0]), Pair(rows_reg[1], columns_reg[2])
+    sums = (
+        xp.where(live, rows[1], -math.inf),
+        xp.astype(live, psi.dtype),
+        columns[1],
+        Pair(operator.a, operator.b),
+    )
+    exact = Exact(*sums, Pair(zeros, zeros), reg * numbers[2], shifts, excess, True, 0.0)
+    adjoint = Adjoint(columns_reg[3], rows_reg[2], residual) if settings.adjoint else None
+    return Solved(operator, psi, exact, error, passes, adjoint)
+
+
+def _by_steps(operator: PlanOperator, start: Array, settings: Settings, symmetric: bool) -> Solved:
     route = Route(operator, 0.0 * operator.b if start is None else start, settings)
     if start is None and symmetric:
         route.mirror()
@@ -215,16 +104,35 @@ def find_potentials(
         route.approach()
         route.warm_up()
     solved, short = route.finish()
-    if not short.any() or route.budget <= 0:
+    return _again(solved, short, settings, _surely) if short.any() else solved
+
+
+def _surely(operator: PlanOperator, settings: Settings) -> Solved:
+    """Follow the whole path from a large reg, where Newton's method stays near the solution."""
+    route = Route(operator, 0.0 * operator.b, settings)
+    route.anneal(operator.range / operator.reg / 4, settings.tol / 2, rescue=True)
+    return route.finish()[0]
+
+
+def _again(
+    solved: Solved,
+    short: np.ndarray,
+    settings: Settings,
+    attempt: Callable[[PlanOperator, Settings], Solved],
+) -> Solved:
+    """Try the ``short`` items again with the passes that are left, and keep what is better."""
+    operator, items = solved.operator, np.flatnonzero(short)
+    if (budget := settings.max_iter - int(solved.n_iter[items].max())) <= 0:
         return solved
-    # Follow the whole path from a large reg, where Newton's method stays near the solution.
-    items = np.flatnonzero(short)
-    operator = route.operator.at(reg, route.operator.accuracy).take(items)
-    sure = Route(operator, 0.0 * operator.b, settings._replace(max_iter=route.budget))
-    sure.anneal(operator.range / reg / 4, settings.tol / 2, rescue=True)
-    second, _ = sure.finish()
+    operator.release()
+    second = attempt(operator.take(items), settings._replace(max_iter=budget))
+    second.operator.release()
     better = np.flatnonzero(~(second.error >= solved.error[items]))
+    route = Route(
+        operator,
+        merge(solved.psi, items[better], take(second.psi, better)) if len(better) else solved.psi,
+        settings,
+    )
+    route.n_iter = solved.n_iter.copy()
     route.n_iter[items] += second.n_iter
-    if len(better):
-        route.psi = merge(route.psi, items[better], take(second.psi, better))
     return route.check()

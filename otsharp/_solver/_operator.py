@@ -8,13 +8,14 @@ makes their marginal exact: ``T = diag(a) P`` with ``P = softmax_j(psi_j + log b
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._backends import plain_weighting
 from .._base import Array, Pair, finite_or, namespace, norm1, precision, ratio, take, to_host
 from .._costs import Cost, Kernel
-from ._two_level import CoarseCorrection
+from ._two_level import BlockCorrection, CoarseCorrection
 
 
 @dataclass(slots=True)
@@ -44,16 +45,24 @@ class PlanOperator:
 
     def __init__(self, cost: Cost, a: Array, b: Array, reg: float, accuracy: float) -> None:
         self.cost, self.a, self.b, self.reg, self.accuracy = cost, a, b, reg, accuracy
-        self.xp = xp = namespace(a)
-        self.limits = limits = precision(a)
-        self.log_b = xp.log(b)
-        self._wanted = b + limits.tiny
-        self._least_marginal = b * math.exp(-limits.reach) + limits.tiny
+        self.xp, self.limits = namespace(a), precision(a)
         self.kernel: Kernel | None = None
-        self._anchor: Array = None
+        self.anchor: Array = None
         self._last: Sweep | None = None
-        self._correction: CoarseCorrection | None = None
+        self._correction: CoarseCorrection | BlockCorrection | None = None
         self._rarest: float | None = None
+
+    @cached_property
+    def log_b(self) -> Array:
+        return self.xp.log(self.b)
+
+    @cached_property
+    def _wanted(self) -> Array:
+        return self.b + self.limits.tiny
+
+    @cached_property
+    def _least_marginal(self) -> Array:
+        return self.b * math.exp(-self.limits.reach) + self.limits.tiny
 
     @property
     def rates(self) -> Pair[float]:
@@ -109,11 +118,15 @@ class PlanOperator:
             self._rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
         return math.log(self.accuracy) + self._rarest - 1
 
-    def absorb(self, psi: Array) -> Sweep:
-        """Build the kernel at ``psi``, and sweep there."""
+    def build(self, psi: Array) -> Kernel:
+        """The kernel at ``psi``, in place of the last."""
         floor = self._floor()
-        self.kernel, self._last, self._correction, self._anchor = None, None, None, psi
+        self.kernel, self._last, self._correction, self.anchor = None, None, None, psi
         self.kernel = self.cost.kernel(self.reg, psi + self.log_b, self.a, self.accuracy, floor)
+        return self.kernel
+
+    def absorb(self, psi: Array) -> Sweep:
+        self.build(psi)
         return self.sweep(psi)
 
     def sweep(self, psi: Array) -> Sweep:
@@ -121,7 +134,7 @@ class PlanOperator:
             return self.absorb(psi)
         if self._last is not None and self._last.psi is psi:
             return self._last
-        move = psi - self._anchor
+        move = psi - self.anchor
         self._last = self._swept(self.kernel, psi, move - self.xp.max(move, axis=1, keepdims=True))
         return self._last
 
@@ -168,7 +181,7 @@ class PlanOperator:
     def log_sums(self, here: Sweep) -> Array:
         """The logs of the rows' sums before they are normalised."""
         assert self.kernel is not None
-        top = self.xp.max(here.psi - self._anchor, axis=1, keepdims=True)
+        top = self.xp.max(here.psi - self.anchor, axis=1, keepdims=True)
         return self.kernel.shift + self.xp.log(here.row_sums) + top
 
     def round_trip(self, here: Sweep, x: Array, weights: Array) -> tuple[Array, Array]:
@@ -178,18 +191,30 @@ class PlanOperator:
         return rows, here.scaling * columns
 
     @property
-    def is_local(self) -> bool:
-        """Whether the kernel links only near points, and so has a `correction`."""
-        return self.kernel is not None and self.kernel.flows is not None
+    def is_built(self) -> bool:
+        return self.kernel is not None
 
-    def correction(self, here: Sweep) -> CoarseCorrection | None:
+    @property
+    def is_local(self) -> bool:
+        """Whether the kernel links only near bins, and so has a `correction`."""
+        return self.kernel is not None and bool(self.kernel.flows or self.kernel.blocks)
+
+    def correction(self, here: Sweep) -> CoarseCorrection | BlockCorrection | None:
         """It changes little with the potentials, so one serves for as long as the kernel does."""
-        if self.kernel is None or self.kernel.flows is None:
-            return None
-        if self._correction is None:
-            flows = self.kernel.flows(ratio(here.rows, here.row_sums))
+        if self.kernel is None or self._correction is not None:
+            return self._correction
+        weights = ratio(here.rows, here.row_sums)
+        if self.kernel.flows:
+            flows = self.kernel.flows(weights)
             amounts = flows.amounts * to_host(here.scaling)[0, flows.columns]
             self._correction = CoarseCorrection(flows._replace(amounts=amounts))
+        elif self.kernel.blocks:
+            weights = ratio(weights, here.row_sums)
+            self._correction = BlockCorrection(
+                self.kernel.blocks,
+                here.marginal,
+                lambda x: here.marginal * x - self.round_trip(here, x, weights)[1],
+            )
         return self._correction
 
     def gram(self, here: Sweep) -> Array:

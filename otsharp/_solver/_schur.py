@@ -5,13 +5,16 @@ block that the plan falls into.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
+from .._backends import FusedSteps
 from .._base import Array, identity, merge, norm1, ratio, take, to_host
+from .._costs import Kernel
 from ._operator import PlanOperator, Sweep
+from ._two_level import Correct
 
 _DIRECT_SIDE, _DIRECT_ENTRIES = 1024, 1 << 24  # bound the memory of a direct solve
 _PASS_OVERHEAD = 2e5  # what the interpreter adds to a pass, in entries of a stored matrix
@@ -24,8 +27,9 @@ def direct_price(operator: PlanOperator) -> float:
         _DIRECT_ENTRIES, operator.cost.backend.chunk_entries
     ):
         return math.inf
+    overhead = _PASS_OVERHEAD / (5 if operator.cost.backend.steps else 1)
     direct = n * m * (8 + m / 12) + m * m * (30 + m / 8)
-    return items * direct / (items * (operator.cost.work + 30 * (n + m)) + _PASS_OVERHEAD)
+    return items * direct / (items * (operator.cost.work + 30 * (n + m)) + overhead)
 
 
 def worth_narrowing(operator: PlanOperator, busy: np.ndarray) -> bool:
@@ -43,15 +47,15 @@ class Schur:
             damping = 0.0 * here.error if damping is None else damping
             damping = operator.leak + (1 - operator.leak) * damping
         self.damping = damping
-        self._weights: Array = None
         self.passes = 0
+
+    @cached_property
+    def _weights(self) -> Array:
+        weights = ratio(ratio(self.here.rows, self.here.row_sums), self.here.row_sums)
+        return weights if self.damping is None else weights * (1 - self.damping[:, None])
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Its product with ``x``, and ``row_sums * P x``."""
-        if self._weights is None:
-            self._weights = ratio(ratio(self.here.rows, self.here.row_sums), self.here.row_sums)
-            if self.damping is not None:
-                self._weights = self._weights * (1 - self.damping[:, None])
         self.passes += 1
         rows, columns = self.operator.round_trip(self.here, x, self._weights)
         return self.here.marginal * x - columns, rows
@@ -75,17 +79,44 @@ class Schur:
 
     def solve_iteratively(self, right: Array, target: Array, budget: int) -> Array:
         """Conjugate gradients from 0, until the residual's 1-norm is within ``target``."""
+        if self.operator.cost.backend.steps:
+            return self._iterate_fused(right, target, budget)
         direction = self._precondition(right)
         state = 0.0 * right, right, direction, self.operator.xp.vecdot(right, direction)
         return self._iterate(state, target, budget)
 
     @cached_property
-    def _precondition(self) -> Callable[[Array], Array]:
-        inverse, coarse = ratio(1.0, self.here.marginal), self.operator.correction(self.here)
-        if coarse is None:
-            return lambda residual: inverse * residual
-        correct = coarse.damped(0.0 if self.damping is None else float(to_host(self.damping)[0]))
-        return lambda residual: inverse * residual + correct(residual)
+    def _correct(self) -> Correct | None:
+        coarse, items = self.operator.correction(self.here), self.here.marginal.shape[0]
+        return coarse and coarse.damped(
+            np.zeros(items) if self.damping is None else to_host(self.damping)
+        )
+
+    def _precondition(self, residual: Array) -> Array:
+        step = ratio(residual, self.here.marginal)
+        return step + self._correct(residual) if self._correct else step
+
+    def _iterate_fused(self, right: Array, target: Array, budget: int) -> Array:
+        operator, here, backend = self.operator, self.here, self.operator.cost.backend
+        run = cast(FusedSteps, backend.steps).gradients(
+            here.scaling, here.marginal, right, target, self._correct
+        )
+        for done in range(budget):
+            if done % backend.check_every == 0:
+                if not (busy := run.busy()).any():
+                    break
+                # Starting afresh loses what the directions have learned, so it must save more.
+                if len(busy) > 4 * busy.sum() and worth_narrowing(operator, busy):
+                    (x, left), items = run.found(), np.flatnonzero(busy)
+                    rest = self._take(items)
+                    more = rest._iterate_fused(
+                        take(left, items), take(target, items), budget - done
+                    )
+                    self.passes += rest.passes
+                    return merge(x, items, take(x, items) + more)
+            self.passes += 1
+            run.step(cast(Kernel, operator.kernel).product(run.scaled, self._weights, 1)[1])
+        return run.found()[0]
 
     def _iterate(self, state: tuple[Array, ...], target: Array, budget: int) -> Array:
         operator, xp = self.operator, self.operator.xp

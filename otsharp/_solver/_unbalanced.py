@@ -87,7 +87,7 @@ class UnbalancedOperator(PlanOperator):
     def _swept(self, kernel: Kernel, psi: Array, move: Array) -> Sweep:
         xp, (first, second), scaling = self.xp, self.rates, self.xp.exp(move)
         # From the kernel's own potentials on, so that the objective keeps its digits.
-        self._anchored = self._anchored or self._tilted(self._given, kernel.shift, self._anchor)
+        self._anchored = self._anchored or self._tilted(self._given, kernel.shift, self.anchor)
         row_sums = kernel.product(scaling, None, 0)[0]
         log_sums = xp.log(row_sums + self.limits.tiny)
         rows, wanted = self._tilted(self._anchored, log_sums, move)

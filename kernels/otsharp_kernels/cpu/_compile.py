@@ -29,6 +29,9 @@ if hasattr(os, "register_at_fork"):
 
 helper = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
+# Called from many places, so compiled once and not inlined.
+routine = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+
 
 def reads(ndim: int, dtype: DType = types.float64, layout: str = "C") -> Value:
     """The type of an input. Writable arrays convert to it, so both share one compilation."""

@@ -9,6 +9,7 @@ from .._types import Array, Value
 from ._compile import helper, kernel, reads, writes
 from ._lanes import (
     WIDTH,
+    any_above,
     exp,
     if_less,
     larger,
@@ -66,10 +67,12 @@ def reduce(
         costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
         potential = row(g, (item,))
         top = top_logit(costs, offset, rate, potential, m)
-        lanes = splat(0.0)
+        lanes, low, high = splat(0.0), m, 0  # at a small reg, most of a row is under the floor
         for j in range(0, m, WIDTH):
             prefetch(costs, j + m)
-            weight = exp(logits(costs, offset, rate, potential, j, m) - top, LOWEST)
+            logit, weight = logits(costs, offset, rate, potential, j, m) - top, splat(0.0)
+            if any_above(logit, LOWEST):
+                weight, low, high = exp(logit, LOWEST), min(low, j), j + 1
             store(weights, j, m, weight)
             lanes += weight
         mass = total(lanes)
@@ -77,7 +80,7 @@ def reduce(
         scale = 1 / mass if mass > 0 else 0.0
         for k in range(x.shape[1]):
             values, plain, costed = row(x, (item, k)), splat(0.0), splat(0.0)
-            for j in range(0, m, WIDTH):
+            for j in range(low, high, WIDTH):
                 term = load(weights, j, m, 0.0) * load(values, j, m, 0.0)
                 plain += term
                 costed += term * smaller(load(costs, j, m, 0.0) - offset, HUGE)
@@ -87,7 +90,7 @@ def reduce(
             if factor == 0:
                 continue
             sums, cost_sums = row(columns, (0, item, k)), row(columns, (1, item, k))
-            for j in range(0, m, WIDTH):
+            for j in range(low, high, WIDTH):
                 term = load(weights, j, m, 0.0) * factor
                 cost = smaller(load(costs, j, m, 0.0) - offset, HUGE)
                 store(sums, j, m, load(sums, j, m, 0.0) + term)

@@ -228,6 +228,43 @@ def row(typing: object, array: Value, indices: Value) -> Value:
     return types.CPointer(array.dtype)(array, indices), generate
 
 
+@intrinsic
+def at(typing: object, pointer: Value, index: Value) -> Value:
+    """A pointer to ``pointer[index]``."""
+    return pointer(pointer, types.intp), lambda context, builder, _, given: builder.gep(
+        given[0], [given[1]]
+    )
+
+
+def _address(builder: ir.IRBuilder, arguments: Value) -> Value:
+    return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), _DOUBLES.as_pointer())
+
+
+@intrinsic
+def get(typing: object, pointer: Value, index: Value) -> Value:
+    """Eight float64, from memory that is padded to whole lanes."""
+    return _lanes(pointer, types.intp), lambda context, builder, _, given: builder.load(
+        _address(builder, given), align=8
+    )
+
+
+@intrinsic
+def put(typing: object, pointer: Value, index: Value, value: Value) -> Value:
+    def generate(context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value) -> None:
+        builder.store(arguments[2], _address(builder, arguments), align=8)
+
+    return types.void(pointer, types.intp, _lanes), generate
+
+
+@intrinsic
+def any_above(typing: object, value: Value, bar: Value) -> Value:
+    def emit(builder: ir.IRBuilder, x: Value, bar: Value) -> Value:
+        mask = builder.bitcast(builder.fcmp_ordered(">", x, bar), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return _on_lanes(types.boolean, emit)(value, bar)
+
+
 def _span(
     builder: ir.IRBuilder, pointer: Value, element: Value, index: Value, stop: Value
 ) -> tuple[Value, ...]:

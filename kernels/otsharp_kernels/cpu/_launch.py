@@ -13,20 +13,20 @@ _THREADED_FROM = 1 << 18  # entries; below this, waking a thread costs more than
 _SLAB = 1 << 25  # entries between two chances to notice Ctrl-C
 
 
-def _scratch(width: int) -> np.ndarray:
+def _aligned(height: int, width: int) -> np.ndarray:
     """Rows for a kernel to work in. Long ones start on a cache line, so that no load spans two."""
-    height = _rows.TILE + 1
     if width < 256:
         return np.empty((height, width))
     width += -width % 8
     memory = np.empty(height * width + 8)
-    skip = -memory.ctypes.data % 64 // 8
+    skip = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[skip : skip + height * width].reshape(height, width)
 
 
-def _workspace(sums: np.ndarray | None, tile: int) -> tuple[np.ndarray, ...]:
-    extra = () if sums is None else (sums,)
-    return (*extra, _scratch(tile)) if tile else extra
+def _workspace(sums: np.ndarray | None, tile: int, scratch: int) -> tuple[np.ndarray, ...]:
+    extra: tuple[np.ndarray, ...] = () if sums is None else (sums,)
+    extra += (_aligned(_rows.TILE + 1, tile),) if tile else ()
+    return (*extra, _aligned(1, scratch)) if scratch else extra
 
 
 def launch(
@@ -37,20 +37,22 @@ def launch(
     work: int,
     sums: np.ndarray | None = None,
     tile: int = 0,
+    scratch: int = 0,
 ) -> bool:
     """Run a kernel over all rows, each of ``work`` entries; true if any part gave up.
 
     ``sums`` is added to by all rows of an item, and ``tile`` is the width of the scratch rows.
+    ``scratch`` is the size of one more.
     """
     run, rows = kernel.compiled(), items * n
-    if rows * work < _THREADED_FROM:
+    if rows * work < _THREADED_FROM or rows == 1:
         threads.checkpoint()
-        return run(*arguments, *_workspace(sums, tile), 0, rows)
-    tallest = max(_SLAB // work, 16)
+        return run(*arguments, *_workspace(sums, tile, scratch), 0, rows)
+    tallest = max(_SLAB // work, 1 if scratch else 16)
 
     def run_part(part: tuple[int, int, np.ndarray | None]) -> bool:
         start, stop, own_sums = part
-        workspace = _workspace(own_sums, tile)
+        workspace = _workspace(own_sums, tile, scratch)
         slab = math.ceil((stop - start) / math.ceil((stop - start) / tallest))
         for first in range(start, stop, slab):
             threads.checkpoint()

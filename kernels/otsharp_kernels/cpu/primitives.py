@@ -36,7 +36,7 @@ class _Sparse(NamedTuple):
         return 12 * self.entries
 
 
-def _pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
+def pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
     """The kernels' view of a cost, and its shape."""
     if len(cost) == 3:
         x, y, squared = cost
@@ -59,7 +59,7 @@ def _depth(cost: Cost) -> int:
 def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if values.strides[2] > values.strides[1]:
         values = values.mT
-    source, n, m = _pack((values, _NO_OFFSET))
+    source, n, m = pack((values, _NO_OFFSET))
     out = np.empty((3, len(values), n))
     launch(_exact.extent, (source, m, out), len(values), n, m, tile=m)
     highest, top = out[1:].max(axis=2)
@@ -67,7 +67,7 @@ def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:
-    source, n, m = _pack(cost)
+    source, n, m = pack(cost)
     items = len(g)
     x, w = (_NO_DOUBLE if given is None else _c(given) for given in (x, w))
     log_sums, rows = np.empty((items, n)), np.empty((2, items, x.shape[1], n))
@@ -85,7 +85,7 @@ def entry_bytes(accuracy: float, floor: float) -> int:
 def absorb(
     cost: Cost, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
 ) -> tuple[Array, np.ndarray] | None:
-    source, n, m = _pack(cost)
+    source, n, m = pack(cost)
     items, work = len(g), m * _depth(cost)
     shift = np.empty((items, n))
     size = entry_bytes(accuracy, floor)
@@ -148,13 +148,13 @@ def logged(kernel: Array) -> tuple[Callable[[Array, Array], tuple[Array, Array]]
 def stream(
     cost: Cost, reg: float, g: np.ndarray, shift: np.ndarray, v: Array, w: Array, power: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    source, n, m = _pack(cost)
+    source, n, m = pack(cost)
     leading, work = (source, 1 / reg, _c(g), _c(shift)), m * _depth(cost)
     return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
 
 
 def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType) -> np.ndarray:
-    source, n, m = _pack(cost)
+    source, n, m = pack(cost)
     out = np.empty((len(weighting[0]), n, m), dtype)
     arguments = source, (1 / reg, floor, *map(_c, weighting)), out
     launch(_exact.weigh[out.dtype], arguments, len(out), n, m * _depth(cost), tile=m)
@@ -162,7 +162,7 @@ def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DTy
 
 
 def pull(cost: Cost, reg: float, weighting: Weighting) -> np.ndarray:
-    source, n, m = _pack(cost)
+    source, n, m = pack(cost)
     out = np.empty((len(weighting[0]), cost[0].shape[1], n))
     arguments = source, (1 / reg, _rows.LOWEST, *map(_c, weighting)), out
     launch(_exact.pull, arguments, len(out), n, 2 * m * _depth(cost), tile=m)

@@ -101,6 +101,9 @@ class Piecewise:
     def explicit(self) -> Self:
         return self
 
+    def whole(self, items: int) -> None:
+        return None
+
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         if a.shape[0] > 1 or math.prod(self.shape) < _LARGE:
             return None
@@ -118,7 +121,10 @@ class Piecewise:
             found.append((cloud, masses))
         (x, a), (y, b) = found
         reg = max(reg, _BLUR * (blur if clouds.metric == "sqeuclidean" else blur**0.5 / 4))
-        return Coarse(routed(clouds.between(x, y)), a, b, reg, routed(clouds.between(clouds.y, x)))
+        bridge = routed(clouds.between(clouds.y, x))
+        return Coarse(
+            routed(clouds.between(x, y)), a, b, reg, lambda f: bridge.reduce(reg, f).log_sums
+        )
 
     def _sampled(self, a: Array, b: Array, reg: float) -> Coarse | None:
         """In many dimensions no points are near, so a sample does as well as merging them."""
@@ -134,7 +140,10 @@ class Piecewise:
             found.append((cloud.at(bins), full((1, count), 1 / count, a)))
         (x, a), (y, b) = found
         bridge = Piecewise(clouds._replace(x=clouds.y, y=x), self.spread)
-        return Coarse(routed(clouds.between(x, y)), a, b, max(reg, self.spread / _SMOOTH), bridge)
+        reg = max(reg, self.spread / _SMOOTH)
+        return Coarse(
+            routed(clouds.between(x, y)), a, b, reg, lambda f: bridge.reduce(reg, f).log_sums
+        )
 
     @cached_property
     def _floor(self) -> float:

@@ -11,12 +11,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._backends import Backend, Points, row_factors
+from ..._backends import Backend, Points
 from ..._base import Array, from_host, full, namespace
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
-from .._cost import Coarse, Kernel, Sums
+from .._cost import Blocks, Coarse, Kernel, Sums
 from .._entries import Entries
+
+_COARSER_FROM, _BLOCKS_FROM = 8192, 1024  # nodes
+_BLOCKS = 1024
 
 
 def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
@@ -52,8 +55,51 @@ class Separable:
     def gains_from(self, n: int, m: int) -> bool:
         return n * m <= max(min(2 * self._terms, STORED_ENTRIES), self._terms / 16)
 
-    def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
+    def whole(self, items: int) -> None:
         return None
+
+    def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
+        """With pairs of nodes merged along each long axis."""
+        steps = [np.diff(ticks) for ticks in self._ticks]
+        if self.shape[0] < _COARSER_FROM or not all((step > 0).all() for step in steps):
+            return None
+        ticks, sums, spreads = [], [], []
+        for fine in self._ticks:
+            groups = np.arange(len(fine)) // (2 if len(fine) >= 16 else 1)
+            sums.append(np.equal.outer(np.arange(groups[-1] + 1), groups).astype(float))
+            ticks.append(sums[-1] @ fine / sums[-1].sum(axis=1))
+            spreads.append(
+                np.array([np.interp(fine, ticks[-1], unit) for unit in np.eye(len(ticks[-1]))]).T
+            )
+        if (coarse := Separable(self.backend, ticks, self._like)).shape == self.shape or max(
+            self._sides
+        ) > 2048:
+            return None
+        reg = max(reg, min(float(np.diff(x).mean()) for x in ticks) ** 2)
+
+        def along_axes(matrices: Sequence[np.ndarray], vectors: Array) -> Array:
+            return _gibbs.kronecker([from_host(matrix, vectors) for matrix in matrices], vectors)
+
+        a, b = along_axes(sums, a), along_axes(sums, b)
+        return Coarse(
+            coarse, a, b, reg, lambda f: along_axes(spreads, coarse.reduce(reg, f).log_sums)
+        )
+
+    def _blocks(self, reg: float) -> Blocks | None:
+        """Of about twice the plan's reach, and no more than a banded factor solves quickly."""
+        steps = [np.diff(ticks) for ticks in self._ticks]
+        if self.shape[0] < _BLOCKS_FROM or not all((step > 0).all() for step in steps):
+            return None
+        reaches, most = (
+            [reg**0.5 / float(step.mean()) for step in steps],
+            _BLOCKS ** (1 / len(steps)),
+        )
+        heights = [
+            2 * math.ceil(max(reach * 0.99, side / most / 2, 1))
+            for reach, side in zip(reaches, self._sides)
+        ]
+        local = max(side / height for side, height in zip(self._sides, heights)) >= 8
+        return Blocks(self._sides, heights, reaches) if local and min(reaches) > 0.25 else None
 
     def explicit(self) -> Entries:
         return self._nodes
@@ -111,7 +157,7 @@ class Separable:
         if max(self._sides) ** 2 <= STORED_ENTRIES:
             gibbs = _gibbs.kernel(self._axes, reg, g, a, floor)
             if gibbs is not None:
-                return gibbs
+                return gibbs._replace(blocks=self._blocks(reg))
         factors, last = [], len(self._axes) - 1
         for axis, cost in enumerate(self._axes):
             needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
@@ -120,13 +166,14 @@ class Separable:
             g = self._from_lines(factor.shift, axis)
 
         def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-            for axis in range(last + 1) if v is not None else ():
+            for axis in range(last) if v is not None else ():
                 v = self._from_lines(factors[axis](self._to_lines(v, axis), None, 0)[0], axis)
-            if w is None:
-                return v, None
-            w = row_factors(v, w, power)
-            for axis in range(last, -1, -1):
-                w = self._from_lines(factors[axis](None, self._to_lines(w, axis), 0)[1], axis)
-            return v, w
+            # The last factor's two halves take one read.
+            rows, columns = factors[last](self._to_lines(v, last), self._to_lines(w, last), power)
+            if w is not None:
+                w = self._from_lines(columns, last)
+                for axis in range(last - 1, -1, -1):
+                    w = self._from_lines(factors[axis](None, self._to_lines(w, axis), 0)[1], axis)
+            return None if v is None else self._from_lines(rows, last), w
 
-        return Kernel(g, product)
+        return Kernel(g, product, blocks=self._blocks(reg))

@@ -13,7 +13,8 @@ from .cuda import counts, get_default_memory_pool
 
 __version__ = "14.0.0+host"
 
-TYPES = """bool_ complex64 complex128 dtype float16 float32 float64 int8 int16 int32 int64 integer
+TYPES = """bool_ complex64 complex128 complexfloating dtype floating float16 float32 float64 int8 int16 int32
+    int64 integer signedinteger unsignedinteger
     intp uint8 uint16 uint32 uint64 finfo iinfo isdtype issubdtype result_type"""
 FUNCTIONS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax
     argmin argsort array_equal ascontiguousarray broadcast_arrays broadcast_to concatenate conj

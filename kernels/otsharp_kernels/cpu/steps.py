@@ -1,0 +1,215 @@
+"""The optional fused steps, with the contracts of otsharp's `FusedSteps`."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import types
+
+from .._types import Array, Cost
+from . import _vectors as v
+from . import _whole
+from ._compile import kernel, reads, writes
+from ._lanes import at, row
+from ._launch import launch
+from .primitives import pack
+
+_INT, _c = types.intp, np.ascontiguousarray
+_NONE = np.empty((0, 0))
+_RESTART, _WEIGH, _STEP, _BOTH = range(4)
+
+
+@kernel(_INT, _INT, reads(2), reads(2), writes(2), writes(2), writes(2), writes(2))
+def _ascend(
+    phase: int,
+    depth: int,
+    sums: Array,
+    columns: Array,
+    states: Array,
+    rows: Array,
+    weights: Array,
+    scaling: Array,
+    start: int,
+    stop: int,
+) -> None:
+    height, width = weights.shape[1], scaling.shape[1]
+    n, m = v.padded(height), v.padded(width)
+    for item in range(start, stop):
+        s, r = row(states, (item,)), row(rows, (item,))
+        if s[v.STATUS] == v.DONE:
+            continue
+        if phase == _RESTART:
+            v.restart(s, r, n, m)
+        if phase == _WEIGH or phase == _BOTH:
+            v.copy(r, n, row(sums, (item,)), height)
+            v.weigh_rows(s, r, n)
+            v.copy(row(weights, (item,)), height, at(r, v.WEIGHTS * n), n)
+        if phase >= _STEP:
+            v.copy(v.column(s, v.COLUMNS, m), m, row(columns, (item,)), width)
+            v.judge(s, m)
+            v.anderson(s, depth, m)
+        v.copy(row(scaling, (item,)), width, v.column(s, v.SCALING, m), m)
+
+
+@kernel(_INT, reads(2), writes(2), writes(2))
+def _iterate(phase: int, columns: Array, states: Array, out: Array, start: int, stop: int) -> None:
+    """The phases are as for `_ascend`: a correction goes between `_WEIGH` and `_STEP`."""
+    width = out.shape[1]
+    m = v.padded(width)
+    for item in range(start, stop):
+        s = row(states, (item,))
+        if s[v.STATUS] == v.DONE:
+            continue
+        if len(columns):
+            v.copy(v.column(s, v.COLUMNS, m), m, row(columns, (item,)), width)
+        if phase == _WEIGH or phase == _BOTH:
+            v.descend(s, m)
+        if phase != _WEIGH:
+            v.turn(s, 1.0 * (phase == _STEP), m)
+            v.copy(row(out, (item,)), width, v.column(s, v.OUT, m), m)
+
+
+class _States:
+    def __init__(self, shape: tuple[int, ...], depth: int, target: Array) -> None:
+        self._width, self._padded = shape[1], v.padded.py_func(shape[1])
+        self._states = np.empty((shape[0], v.state_size(shape[1], depth)))
+        self._states[:, : v.HEAD + v.COLUMN_VECTORS * self._padded] = 0
+        self._states[:, v.TARGET] = target
+        self._status = self._states[:, v.STATUS]
+
+    def _vector(self, k: int) -> np.ndarray:
+        first = v.HEAD + k * self._padded
+        return self._states[:, first : first + self._width]
+
+    def busy(self) -> np.ndarray:
+        return self._status != v.DONE
+
+
+class Ascent(_States):
+    def __init__(
+        self,
+        masses: tuple[Array, Array],
+        psi: Array,
+        rates: tuple[float, float],
+        faint: float,
+        target: Array,
+    ) -> None:
+        self._depth, (items, n) = min(v.DEPTH, psi.shape[1]), masses[0].shape
+        super().__init__(psi.shape, self._depth, target)
+        self._rows = np.zeros((items, v.ROW_VECTORS, v.padded.py_func(n)))
+        self._rows[:, v.ROW_MASS, :n], self._vector(v.MASS)[:], self._vector(v.PSI)[:] = (
+            *masses,
+            psi,
+        )
+        self._states[:, [v.FIRST, v.SECOND, v.FAINT, v.TRUST, v.MILESTONE]] = (
+            *rates,
+            faint,
+            1,
+            np.inf,
+        )
+        self._weights, self.scaling, self._tilted = (
+            np.zeros((items, n)),
+            np.ones(psi.shape),
+            bool(rates[0]),
+        )
+
+    def _run(self, phase: int, sums: Array = _NONE, columns: Array = _NONE) -> None:
+        items, rows = len(self._states), self._rows.reshape(len(self._states), -1)
+        arguments = (
+            phase,
+            self._depth,
+            _c(sums),
+            _c(columns),
+            self._states,
+            rows,
+            self._weights,
+            self.scaling,
+        )
+        launch(_ascend, arguments, items, 1, 20 * self._padded + 2 * self._weights.shape[1])
+
+    def restart(self, anchor: Array, shift: Array) -> None:
+        self._vector(v.ANCHOR)[:] = anchor
+        if self._tilted:
+            self._rows[:, v.SHIFT, : shift.shape[1]] = np.maximum(shift, -1e300)
+        self._run(_RESTART)
+
+    def weights(self, row_sums: Array) -> Array:
+        self._run(_WEIGH, row_sums)
+        return self._weights
+
+    def step(self, row_sums: Array, columns: Array) -> None:
+        self._run(
+            _STEP if row_sums is None else _BOTH, _NONE if row_sums is None else row_sums, columns
+        )
+
+    def drifted(self) -> bool:
+        return bool(self._status.max() == v.DRIFTED)
+
+    def found(self) -> tuple[Array, np.ndarray, np.ndarray]:
+        return (
+            self._vector(v.PSI).copy(),
+            self._states[:, v.ERROR].copy(),
+            self._states[:, v.PASSES].astype(int),
+        )
+
+    def keep(self, items: np.ndarray) -> None:
+        for name in "_states", "_rows", "_weights", "scaling":
+            setattr(self, name, getattr(self, name)[items])
+        self._status = self._states[:, v.STATUS]
+
+
+class Gradients(_States):
+    def __init__(
+        self,
+        scaling: Array,
+        marginal: Array,
+        right: Array,
+        target: Array,
+        correct: Callable[[Array], Array] | None,
+    ) -> None:
+        super().__init__(right.shape, 0, target)
+        self._vector(v.SCALING)[:], self._vector(v.MARGINAL)[:], self._vector(v.LEFT)[:] = (
+            scaling,
+            marginal,
+            right,
+        )
+        self.scaled, self._correct = np.zeros(right.shape), correct
+        self._run(_STEP, correct(right) if correct else _NONE)
+
+    def _run(self, phase: int, columns: Array) -> None:
+        launch(
+            _iterate,
+            (phase, _c(columns), self._states, self.scaled),
+            len(self._states),
+            1,
+            4 * self._padded,
+        )
+
+    def step(self, columns: Array) -> None:
+        self._run(_WEIGH if self._correct else _BOTH, columns)
+        if self._correct:
+            self._run(_STEP, self._correct(self._vector(v.LEFT)))
+
+    def found(self) -> tuple[Array, Array]:
+        return self._vector(v.SOLUTION).copy(), self._vector(v.LEFT).copy()
+
+
+def solve_whole(
+    cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]
+) -> tuple[Array, Array, Array]:
+    (source, n, m), items = pack(cost), len(a)
+    rows, columns, numbers = np.zeros((4, items, n)), np.zeros((4, items, m)), np.zeros((4, items))
+    if start is not None:
+        columns[0] = start
+    if guess is not None:
+        columns[3] = guess
+    arguments = source, _c(a), _c(b), tuple(map(float, options)), rows, columns, numbers
+    launch(
+        _whole.solve,
+        arguments,
+        items,
+        1,
+        60 * n * m + 2000,
+        tile=m,
+        scratch=_whole.scratch_size(n, m),
+    )
+    return rows, columns, numbers
