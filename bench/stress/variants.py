@@ -102,9 +102,9 @@ def unbalanced_checks(case, results: dict[str, np.ndarray], tol: float) -> dict[
     truth = _polished(a[rows], b[columns], case.dense[part], case.reg, case.rho)
     mass, off = truth.plan.sum(), (tol + truth.error) / truth.gap + 8 * eps
     least = np.finfo(case.a.dtype).smallest_normal * case.dense.size
-    size = mass * (case.spread + 50 * case.reg + abs(case.dense[part]).min()) + a[
-        rows
-    ] @ abs(truth.da)
+    size = mass * (case.spread + 50 * case.reg + abs(case.dense[part]).min()) + a[rows] @ abs(
+        truth.da
+    )
     regularized = truth.regularized + lost + case.reg * (dead @ np.log(dead))
     return {
         "oracle": (truth.error, tol),

@@ -12,6 +12,7 @@ from ._arrays import (
     full,
     gather_last,
     identity,
+    kronecker,
     merge,
     namespace,
     norm1,

@@ -1,6 +1,7 @@
 """Small helpers over the Array API."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import array_api_compat as compat
@@ -126,6 +127,17 @@ def read_only(array: Array) -> Array:
     if isinstance(array, np.ndarray):
         array.flags.writeable = False
     return array
+
+
+def kronecker(factors: Sequence[Array], vectors: Array) -> Array:
+    """The Kronecker product of the factors, times each vector."""
+    xp, items = namespace(vectors), vectors.shape[0]
+    last = factors[-1]
+    vectors, inner = xp.reshape(vectors, (-1, last.shape[1])) @ last.mT, last.shape[0]
+    for factor in factors[-2::-1]:
+        vectors = factor @ xp.reshape(vectors, (-1, factor.shape[1], inner))
+        inner *= factor.shape[0]
+    return xp.reshape(vectors, (items, inner))
 
 
 def clamp(array: Array, low: float, high: float) -> Array:

@@ -57,7 +57,6 @@ class Blocks(NamedTuple):
 
     sides: Sequence[int]
     heights: Sequence[int]  # the nodes of a block along each axis
-    reaches: Sequence[float]  # how many nodes apart two that share a row typically are
 
 
 class Coarse(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .._backends import Weighting, exp_above, row_factors
-from .._base import Array, finite_or, full, namespace, precision, ratio
+from .._base import Array, finite_or, full, kronecker, namespace, precision, ratio
 from ._cost import Kernel, Sums
 
 if TYPE_CHECKING:
@@ -24,17 +24,6 @@ def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> A
     rows, columns = (full((1, size), 0.0, like) for size in axis.shape)
     plain = Weighting(rows, columns, rows + float(not costed), columns, rows[:, 0] - float(costed))
     return axis.weigh(reg, plain, -_DEPTH)[0, ...]
-
-
-def kronecker(factors: Sequence[Array], vectors: Array) -> Array:
-    """The Kronecker product of the factors, times each vector."""
-    xp, items = namespace(vectors), vectors.shape[0]
-    last = factors[-1]
-    vectors, inner = xp.reshape(vectors, (-1, last.shape[1])) @ last.mT, last.shape[0]
-    for factor in factors[-2::-1]:
-        vectors = factor @ xp.reshape(vectors, (-1, factor.shape[1], inner))
-        inner *= factor.shape[0]
-    return xp.reshape(vectors, (items, inner))
 
 
 def kernel(

@@ -4,13 +4,14 @@ The Schur complement is then like a diffusion, whose smooth errors the diagonal 
 slowly. They are solved for on the groups, by a sparse factor on the host.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
-from .._base import Array, from_host, ratio, to_host
+from .._base import Array, from_host, kronecker, ratio, to_host
 from .._costs import Blocks, Flows
 
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links
@@ -20,37 +21,40 @@ _RIDGE = 1e-7
 Correct: TypeAlias = Callable[[Array], Array]  # what to add to the diagonal's step for a residual
 
 
+@functools.lru_cache(16)
+def _hats(side: int, height: int) -> np.ndarray:
+    places = np.clip((np.arange(side) + 0.5) / height - 0.5, 0, (side - 1) // height)
+    return np.maximum(1 - abs(places[:, None] - np.arange((side - 1) // height + 1)), 0)
+
+
 class BlockCorrection:
-    """On a grid. One product for each axis finds the links between neighbouring blocks."""
+    """On a grid, with a correction that is linear between the middles of blocks of nodes.
+
+    Two products for each axis give the mean squared distance over which each node is linked.
+    """
 
     def __init__(self, blocks: Blocks, marginal: Array, schur: Callable[[Array], Array]) -> None:
-        (sides, heights, reaches), items = blocks, marginal.shape[0]
-        places = [np.arange(side) // height for side, height in zip(sides, heights)]
-        counts = [int(own[-1]) + 1 for own in places]
-        within = np.ravel_multi_index(np.ix_(*places), counts).ravel()
-        self._groups = within + math.prod(counts) * np.arange(items)[:, None]
-        self._masses = self._summed(to_host(marginal))
+        (sides, heights), items = blocks, marginal.shape[0]
+        hats = [_hats(*sizes) for sizes in zip(sides, heights)]
+        self._spreads, gathers = [from_host(x, marginal) for x in hats], [x.T for x in hats]
+        self._masses = kronecker(gathers, to_host(marginal)).ravel()
         self._links: dict[int, np.ndarray] = {}  # by how far on the neighbour is
-        for axis in (k for k, count in enumerate(counts) if count > 1):
-            shape = [-1 if k == axis else 1 for k in range(len(sides))]
-
-            def everywhere(values: np.ndarray, shape: list[int] = shape) -> np.ndarray:
-                return np.broadcast_to(values.reshape(shape), sides).ravel()
-
-            odd = np.tile(everywhere(places[axis] % 2 * 1.0), (items, 1))
-            crossing = abs(to_host(schur(from_host(odd, marginal))))
-            # What crosses from the far half of a block goes to the next, and the rest to the last.
-            far = everywhere(np.arange(sides[axis]) % heights[axis] >= heights[axis] // 2)
-            stride, inner = (
-                math.prod(counts[axis + 1 :]),
-                everywhere(places[axis] < counts[axis] - 1),
+        for axis, own in enumerate(hats):
+            if own.shape[1] == 1:
+                continue
+            line = np.arange(sides[axis]) - sides[axis] / 2
+            places = np.broadcast_to(
+                line[(..., *[None] * (len(sides) - axis - 1))], (items, *sides)
             )
-            onward, back = self._summed(crossing * (far & inner)), self._summed(crossing * ~far)
-            stiffer = max(0.8 * heights[axis] / reaches[axis], 1)
-            self._links[stride] = np.sqrt(onward[:-stride] * back[stride:]) / stiffer
-
-    def _summed(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._groups.ravel(), values.ravel())
+            places = from_host(places.reshape(items, -1).copy(), marginal)
+            energy = to_host(places * schur(places) - schur(places * places) / 2)
+            # The nodes between one middle and the next make up their link.
+            between = np.pad(own[:, :-1] * own[:, 1:] > 0, ((0, 0), (0, 1))).T / heights[axis] ** 2
+            links = kronecker(
+                [*gathers[:axis], between, *gathers[axis + 1 :]], np.maximum(energy, 0)
+            )
+            stride = math.prod(x.shape[1] for x in hats[axis + 1 :])
+            self._links[stride] = links.ravel()[:-stride]
 
     def damped(self, damping: np.ndarray) -> Correct:
         from scipy.linalg import lapack
@@ -67,8 +71,9 @@ class BlockCorrection:
         factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
 
         def correct(residual: Array) -> Array:
-            found = lapack.dpbtrs(factor, scale * self._summed(to_host(residual)), lower=1)[0]
-            return from_host((scale * found).take(self._groups), residual)
+            summed = to_host(kronecker([spread.mT for spread in self._spreads], residual))
+            found = scale * lapack.dpbtrs(factor, scale * summed.ravel(), lower=1)[0]
+            return kronecker(self._spreads, from_host(found.reshape(summed.shape), residual))
 
         return (lambda residual: 0.0 * residual) if failed else correct
 

@@ -30,7 +30,8 @@ if hasattr(os, "register_at_fork"):
 helper = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 # Called from many places, so compiled once and not inlined.
-routine = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+INNER = {"no_cpython_wrapper": True, **_OPTIONS}
+routine = numba.njit(**INNER)
 
 
 def reads(ndim: int, dtype: DType = types.float64, layout: str = "C") -> Value:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def _workspace(sums: np.ndarray | None, tile: int, scratch: int) -> tuple[np.nda
 
 
 def launch(
-    kernel: Kernel,
+    kernel: Kernel | Callable[..., None],
     arguments: tuple[Array, ...],
     items: int,
     n: int,
@@ -44,7 +45,7 @@ def launch(
     ``sums`` is added to by all rows of an item, and ``tile`` is the width of the scratch rows.
     ``scratch`` is the size of one more.
     """
-    run, rows = kernel.compiled(), items * n
+    run, rows = kernel.compiled() if isinstance(kernel, Kernel) else kernel, items * n
     if rows * work < _THREADED_FROM or rows == 1:
         threads.checkpoint()
         return run(*arguments, *_workspace(sums, tile, scratch), 0, rows)

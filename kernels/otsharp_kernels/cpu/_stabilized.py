@@ -6,9 +6,10 @@ A ``v`` or ``w`` with no items leaves that half out.
 
 import numpy as np
 from numba import types
+from numba.extending import overload
 
 from .._types import Array, Value
-from ._compile import helper, kernel, reads, writes
+from ._compile import INNER, helper, kernel, reads, writes
 from ._lanes import WIDTH, append_above, exp, load, log, prefetch, row, splat, sqrt, store, total
 from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
 
@@ -163,11 +164,6 @@ def _product_dense(
                 _add_four(sums, held, factors, j, m)
 
 
-product_dense = {
-    dtype: kernel(reads(3, real), *_PRODUCT)(_product_dense) for dtype, real in _DTYPES.items()
-}
-
-
 def _product_logged(
     matrix: Array,
     v: Array,
@@ -198,9 +194,8 @@ product_logged = {
 }
 
 
-@kernel(_SPARSE, *_PRODUCT)
-def product_sparse(
-    sparse: Value,
+def _product_sparse(
+    matrix: Value,
     v: Array,
     w: Array,
     power: int,
@@ -209,7 +204,7 @@ def product_sparse(
     start: int,
     stop: int,
 ) -> None:
-    values, places, bounds = row(sparse[0], ()), row(sparse[1], ()), sparse[2]
+    values, places, bounds = row(matrix[0], ()), row(matrix[1], ()), matrix[2]
     n = rows.shape[1]
     for item in range(start // n, (stop + n - 1) // n):
         scaling, sums = row(v, (item,)), row(columns, (item,))
@@ -236,6 +231,37 @@ def product_sparse(
                     sums[j0], sums[j1], sums[j2], sums[j3] = d0, d1, d2, d3
                 for k in range(rest, end):
                     sums[places[k]] += values[k] * factor
+
+
+FORMS = {**{dtype: reads(3, real) for dtype, real in _DTYPES.items()}, None: _SPARSE}
+
+
+def multiply(
+    matrix: Value,
+    v: Array,
+    w: Array,
+    power: int,
+    rows: Array,
+    columns: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """With a stored kernel of any form. It exists only in compiled code."""
+    raise NotImplementedError
+
+
+@overload(multiply, jit_options=INNER, strict=False)
+def _multiply(
+    matrix: Value,
+    v: Array,
+    w: Array,
+    power: int,
+    rows: Array,
+    columns: Array,
+    start: int,
+    stop: int,
+) -> Value:
+    return _product_dense if isinstance(matrix, types.Array) else _product_sparse
 
 
 @kernel(SOURCE, _REAL, reads(2), reads(2), *_PRODUCT, writes(2))

@@ -4,6 +4,7 @@ Their contracts are those of otsharp's reference backend. A cost is either
 ``(values, offset)`` or ``(x, y, squared)``; every vector is float64.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Cost, DType, Weighting
-from . import _exact, _rows, _stabilized
+from . import _exact, _rows, _stabilized, _team, threads
 from ._compile import Kernel
 from ._launch import launch
 
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
 _SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
+_TEAM_FROM, _TEAM_UP_TO = 1 << 15, 1 << 24  # work for each member, and in all
 _CACHE = 1 << 24
 _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
 _SINGLE_FLOOR = -85.0
@@ -26,14 +28,41 @@ _NO_VECTORS, _NO_OFFSET = np.empty((0, 0)), np.zeros(1)
 _c = np.ascontiguousarray
 
 
-class _Sparse(NamedTuple):
-    storage: tuple[np.ndarray, np.ndarray, np.ndarray]
-    width: int
-    entries: int
+class _Stored:
+    """A dense matrix, or a sparse one's values, places and rows' bounds."""
 
-    @property
-    def nbytes(self) -> int:
-        return 12 * self.entries
+    def __init__(self, storage: Array, shape: tuple[int, ...]) -> None:
+        self.storage, self.shape, self.dense = storage, shape, isinstance(storage, np.ndarray)
+        entries = (
+            math.prod(shape) if self.dense else int((storage[2][..., 1] - storage[2][..., 0]).sum())
+        )
+        self.nbytes = entries * (storage.itemsize if self.dense else 12)
+        self._product = _team.products[storage.dtype if self.dense else None]
+        self._work = entries // 3 if self.dense else 2 * entries
+
+    @functools.cached_property
+    def _members(self) -> "_team.Team | None":
+        parts = (
+            min(threads.count(), self._work // _TEAM_FROM, self.shape[1])
+            if self._work >= 2 * _TEAM_FROM
+            else 1
+        )
+        if parts == 1 or self._work > _TEAM_UP_TO:
+            return None
+        return _team.Team(self._product, self.storage, self.shape, parts)
+
+    def product(self, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
+        if self._members is not None:
+            return self._members.product(v, w, power)
+        (items, n, m), run = self.shape, self._product.compiled()
+        rows, columns = np.empty((items, n)), np.zeros((items, m))
+        vectors = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
+
+        def alone(sums: np.ndarray, start: int, stop: int) -> None:
+            run(self.storage, *vectors, power, rows, sums[None], _team.NO_BOARD, 0, start, stop)
+
+        launch(alone, (), items, n, self._work // (items * n) + 1, columns)
+        return rows, columns
 
 
 def pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
@@ -97,8 +126,7 @@ def absorb(
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
         arguments = source, 1 / reg, _c(g), floor, worth, shift, storage
         if not launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
-            bounds = storage[2]
-            return _Sparse(storage, m, int((bounds[..., 1] - bounds[..., 0]).sum())), shift
+            return _Stored(storage, (items, n, m)), shift
         del storage, arguments
     if items * n * m > limit:
         return None
@@ -106,7 +134,7 @@ def absorb(
     matrix = np.empty((items, n, m), np.float32 if single else np.float64)
     dense = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - 200, shift, matrix
     launch(_stabilized.absorb_dense[matrix.dtype], dense, items, n, work, tile=m)
-    return matrix, shift
+    return _Stored(matrix, matrix.shape), shift
 
 
 def _multiply(
@@ -125,18 +153,17 @@ def _multiply(
     return rows, columns
 
 
-def product(kernel: Array, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(kernel, _Sparse):
-        items, n, _ = kernel.storage[2].shape
-        work, shape = math.ceil(2 * kernel.entries / (items * n)) + 1, (items, n, kernel.width)
-        return _multiply(_stabilized.product_sparse, (kernel.storage,), shape, work, (v, w, power))
-    dense, work = _stabilized.product_dense[kernel.dtype], kernel.shape[2] // 3 + 1
-    return _multiply(dense, (kernel,), kernel.shape, work, (v, w, power))
+def product(
+    kernel: _Stored | np.ndarray, v: Array, w: Array, power: int
+) -> tuple[np.ndarray, np.ndarray]:
+    stored = kernel if isinstance(kernel, _Stored) else _Stored(kernel, kernel.shape)
+    return stored.product(v, w, power)
 
 
-def logged(kernel: Array) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
-    if isinstance(kernel, _Sparse):
+def logged(stored: _Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
+    if not stored.dense:
         return None
+    kernel = stored.storage
 
     def multiply(v: Array, w: Array) -> tuple[Array, Array]:
         run = _stabilized.product_logged[kernel.dtype]

@@ -31,9 +31,9 @@ class _Pool:
         self.blas_users = 0
         self.blas_threads: list[int] = []  # what to give back when the last user leaves
 
-    def submit(self, job: Callable[[], None], copies: int) -> None:
+    def submit(self, job: Callable[[], None], copies: int, size: int = 0) -> None:
         with self.lock:
-            while self.size < copies:
+            while self.size < max(copies, size):
                 threading.Thread(target=self._serve, name="otsharp", daemon=True).start()
                 self.size += 1
         for _ in range(copies):
@@ -120,6 +120,11 @@ def serial_blas() -> Iterator[None]:
             pool.blas_users -= 1
             if pool.blas_users == 0:
                 _set_blas_threads(pool.blas_threads)
+
+
+def submit(job: Callable[[], None]) -> None:
+    """Have the pool run a job that nobody waits for."""
+    _pool.submit(job, 1, count() - 1)
 
 
 def checkpoint() -> None:

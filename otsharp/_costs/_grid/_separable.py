@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._backends import Backend, Points
-from ..._base import Array, from_host, full, namespace
+from ..._base import Array, from_host, full, kronecker, namespace
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
 from .._cost import Blocks, Coarse, Kernel, Sums
@@ -78,7 +78,7 @@ class Separable:
         reg = max(reg, min(float(np.diff(x).mean()) for x in ticks) ** 2)
 
         def along_axes(matrices: Sequence[np.ndarray], vectors: Array) -> Array:
-            return _gibbs.kronecker([from_host(matrix, vectors) for matrix in matrices], vectors)
+            return kronecker([from_host(matrix, vectors) for matrix in matrices], vectors)
 
         a, b = along_axes(sums, a), along_axes(sums, b)
         return Coarse(
@@ -99,7 +99,7 @@ class Separable:
             for reach, side in zip(reaches, self._sides)
         ]
         local = max(side / height for side, height in zip(self._sides, heights)) >= 8
-        return Blocks(self._sides, heights, reaches) if local and min(reaches) > 0.25 else None
+        return Blocks(self._sides, heights) if local and min(reaches) > 0.25 else None
 
     def explicit(self) -> Entries:
         return self._nodes

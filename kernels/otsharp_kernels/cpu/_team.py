@@ -1,0 +1,121 @@
+"""Share a short product between threads without waking them each time.
+
+Waking a thread takes as long as a pass over a kernel in the cache. So between passes a helper stays
+in compiled code and watches a board, until that has been quiet for a moment. The caller takes any
+part that no helper has claimed, so it never waits for one to arrive.
+"""
+
+import functools
+
+import numpy as np
+from numba import types
+
+from .._types import Array, Value
+from . import threads
+from ._compile import Kernel, kernel, reads, writes
+from ._stabilized import FORMS, multiply
+from ._atomics import fetch_add, observe, pause, swap_if
+from ._lanes import at, row
+
+_PATIENCE = 20_000  # spins, which take about half a millisecond
+_LINE = 16  # entries of the board between two that different threads write
+_ROUND, _POWER, _HAS_V, _HAS_W, _FINISHED, _PARTS = 0, 1, 2, 3, _LINE, 2 * _LINE
+
+
+def _share(
+    matrix: Value,
+    v: Array,
+    w: Array,
+    power: int,
+    rows: Array,
+    sums: Array,
+    notes: Array,
+    role: int,
+    start: int,
+    stop: int,
+) -> None:
+    """With no ``notes``, a plain product over these rows. Or else a member's work on all of them."""
+    board, parts, seen, idle, alone = row(notes, ()), len(sums), 0, 0, len(notes) == 0
+    if role == 0 and not alone:
+        fetch_add(at(board, _ROUND), 1)
+    while idle < _PATIENCE:
+        current = 1 if alone else observe(at(board, _ROUND))
+        if current == seen:
+            idle += 1
+            pause()
+            continue
+        seen, idle = current, 0
+        for step in range(parts):
+            part, has_v, has_w = (role + step) % parts, len(v), len(w)
+            if not alone:
+                if not swap_if(at(board, _PARTS + _LINE * part), current - 1, current):
+                    continue
+                power, has_v, has_w = board[_POWER], board[_HAS_V], board[_HAS_W]
+                start, stop, flat = (
+                    rows.size * part // parts,
+                    rows.size * (part + 1) // parts,
+                    row(sums, (part, 0)),
+                )
+                for j in range(sums.size // parts):
+                    flat[j] = 0.0
+            multiply(matrix, v[:has_v], w[:has_w], power, rows, sums[part], start, stop)
+            if alone:
+                return
+            fetch_add(at(board, _FINISHED), 1)
+        if role == 0:
+            while observe(at(board, _FINISHED)) < current * parts:
+                pause()
+            return
+
+
+_ARGUMENTS = (
+    reads(2),
+    reads(2),
+    types.intp,
+    writes(2),
+    writes(3),
+    writes(1, types.int64),
+    types.intp,
+)
+products = {form: kernel(stored, *_ARGUMENTS)(_share) for form, stored in FORMS.items()}
+NO_BOARD = np.zeros(0, np.int64)
+
+
+class Team:
+    """For the products with one stored kernel, which one thread calls for."""
+
+    def __init__(self, product: Kernel, stored: Value, shape: tuple[int, ...], parts: int) -> None:
+        items, n, m = shape
+        self._v, self._w, self._rows = (
+            np.empty((items, m)),
+            np.empty((items, n)),
+            np.empty((items, n)),
+        )
+        self._sums, self._board = (
+            np.empty((parts, items, m)),
+            np.zeros(_PARTS + _LINE * parts, np.int64),
+        )
+        arguments = stored, self._v, self._w, 0, self._rows, self._sums, self._board
+        self._work, self._absent = (
+            functools.partial(product.compiled(), *arguments),
+            list(range(1, parts)),
+        )
+
+    def _help(self, role: int) -> None:
+        self._work(role, 0, 0)
+        self._absent.append(role)
+
+    def product(self, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
+        if v is not None:
+            self._v[:] = v
+        if w is not None:
+            self._w[:] = w
+        self._board[_POWER:4] = (
+            power,
+            (v is not None) * len(self._v),
+            (w is not None) * len(self._w),
+        )
+        while self._absent:
+            threads.submit(functools.partial(self._help, self._absent.pop()))
+        self._work(0, 0, 0)
+        return self._rows.copy(), self._sums.sum(axis=0)
