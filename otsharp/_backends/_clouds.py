@@ -124,6 +124,13 @@ class CloudPrimitives:
         return xp.where(chosen, 0.0, weights), out
 
     @staticmethod
+    def pull_far(weights: Array, own: Array, other: Array, near: Array, scale: Array) -> Array:
+        """``2 Σ_j weights_ij (own_i - other_j) + near``, times each item's ``scale``."""
+        xp = namespace(weights)
+        far = 2 * (xp.sum(weights, axis=2, keepdims=True) * own - weights @ other)
+        return (far + near) * xp.astype(scale, far.dtype)[:, None, None]
+
+    @staticmethod
     def cityblock(x: Array, y: Array) -> Array:
         """The distances between clouds that are laid out as in `Points`."""
         xp, total = namespace(x), 0.0

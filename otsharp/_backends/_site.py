@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array, Home, as_float, device, namespace, widest_float
+from .._base import Array, Home, as_float, device, namespace, to_host, widest_float
 from ._registry import choose_backend
 
 
@@ -14,6 +14,10 @@ class Site:
 
     def __init__(self, backend: str | None, home: Home) -> None:
         self.backend, self.home = choose_backend(backend, home.sample), home
+        if self.backend.receive is to_host:
+            self.like = np.zeros(1)
+            self.xp = namespace(self.like)
+            return
         with self.scope():
             seed = home.xp.zeros((1,), dtype=home.xp.float32, device=device(home.sample))
             seed = self.backend.receive(seed)

@@ -297,4 +297,4 @@ def project(
     else:
         history = np.fmax.accumulate(history, axis=1)
     history[:, -1] = to_host(objective)
-    return Found(centre, history, error, route.n_iter)
+    return Found(centre, history, error, route.n_iter, route.psi)

@@ -45,6 +45,7 @@ class Found(NamedTuple):
     history: np.ndarray  # (items, steps); the last is the objective at `histogram`
     error: np.ndarray  # what `tol` bounds
     n_iter: np.ndarray
+    potentials: Array = None  # of the projections, over reg
 
 
 Report = Callable[[np.ndarray], None] | None  # told the objectives after each step

@@ -32,18 +32,22 @@ def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
     positive, reg = np.maximum(inputs.weights, 0), inputs.problem.reg
     clipped = _without_zeros(inputs._replace(weights=positive / positive.sum(1, keepdims=True)))
 
-    def regularized(reg: float) -> Array:
-        rough = min(max(10 * tol, 1e-5), 0.1)
-        return project(clipped, reg, None, rough, _START_PASSES, None).histogram
+    def regularized(reg: float, start: Array) -> Found:
+        return project(clipped, reg, start, min(max(10 * tol, 1e-5), 0.1), _START_PASSES, None)
 
-    best = regularized(reg)
+    found = regularized(reg, None)
+    best, previous = found.histogram, None
     if loss != "sharp" or tol > _THOROUGH:
         return best
     # Gaps in the inputs put near-kinks in the objective, along which a descent barely moves.
     # Projections follow them, so let those remove the blur for as long as that pays.
     lowest, size, *_ = evaluate(inputs, loss, best, 1e-4, None)
     for level in range(1, _SHARPENINGS + 1):
-        trial = regularized(reg / 4**level)
+        # In the cost's units the potentials are nearly linear in reg, so extrapolate.
+        scaled = 4 * found.potentials
+        start = scaled if previous is None else scaled + (scaled - 4 * previous) / 4
+        found, previous = regularized(reg / 4**level, start), scaled
+        trial = found.histogram
         value = evaluate(inputs, loss, trial, 1e-4, None).value
         better = value < lowest - 10 * tol * size
         if not better.any():

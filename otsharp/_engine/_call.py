@@ -9,6 +9,7 @@ from ._batch import Quantity, compute_all
 from ._chunk import Start
 from ._field import Field
 from ._record import Record
+from ._short import short_way
 from ._state import start_from
 from ._values import Value
 
@@ -56,5 +57,10 @@ class Call(NamedTuple):
         return self.field.quantity(problem)
 
     def compute(self, arguments: Arguments) -> list[Array]:
+        plain = isinstance(self.field, Value) and self.init is None
+        if plain and (
+            found := short_way(cast(Value, self.field).loss, self.wrt, arguments, self.options)
+        ):
+            return found
         problem, start = self.pose(arguments)
         return compute_all(problem, [self.quantity(problem)], start, self.options.progress)

@@ -35,6 +35,11 @@ _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential i
 _PADDED = 1e5  # the cost's range over reg
 
 
+def facing_side(n: int, m: int) -> Side:
+    """The solver's rows. A transposed matrix is slower to read, so nearly square ones stay."""
+    return COLUMNS if m > 1.25 * n else ROWS
+
+
 class Task(NamedTuple):
     cost: Cost
     masses: Pair[Array]
@@ -98,9 +103,7 @@ class Transport:
             cost = cost.explicit()
             if not whole:
                 cost = cost.restricted(first.compact(), second.compact())
-        # The side that the solver has as its rows. A transposed matrix is slower to read, so nearly
-        # square ones stay as they are.
-        self.leading = COLUMNS if reduced and cost.shape[1] > 1.25 * cost.shape[0] else ROWS
+        self.leading = facing_side(*cost.shape) if reduced else ROWS
         self._rows, self._columns = self.supports.facing(self.leading)
         self.guess = None if hint is None else self._columns.gather(hint.on(self.leading.other))
         self.solved = find_potentials(

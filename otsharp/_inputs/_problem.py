@@ -20,7 +20,7 @@ from .._base import (
     require_finite,
 )
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
-from .._solver import Penalty, Settings
+from .._solver import Penalty, Settings, aim_for
 from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
@@ -100,10 +100,7 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     layout, arguments = layout_of(arguments), arguments._replace(arrays=arrays)
     rounding = arguments.result_rounding or home.rounding
     tol, least_error = options.tol_for(rounding), min(home.rounding.eps, 2.0**-23) / 2
-    settings = Settings(max(tol, least_error), options.max_iter or MAX_ITER)
-    if tol > 5e-5:
-        # What error is left lies along the slowest directions, which a gradient feels the most.
-        settings = settings._replace(aim=0.3)
+    settings = Settings(max(tol, least_error), options.max_iter or MAX_ITER, aim=aim_for(tol))
     site, reg = Site(options.backend, home), positive("reg", arrays.get(REG, options.reg))
     rho = options.unbalanced and Pair(*options.unbalanced)
     if rho and not all(x / reg > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):

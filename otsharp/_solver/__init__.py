@@ -8,6 +8,6 @@ from ._exact import exact_sums
 from ._forward import find_potentials
 from ._operator import Iterate, PlanOperator, Sweep
 from ._route import Route
-from ._settings import Settings
+from ._settings import Settings, aim_for
 from ._steps import Anderson, Newton
 from ._unbalanced import Penalty

@@ -4,6 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 
+def aim_for(tol: float) -> float:
+    """What error a loose tol leaves is along the slowest directions, which a gradient feels most."""
+    return 0.3 if tol > 5e-5 else 0.75
+
+
 class Settings(NamedTuple):
     """When to stop. With no iterations at all, the start is only evaluated."""
 

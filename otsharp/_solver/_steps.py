@@ -78,6 +78,7 @@ class Newton(_Method):
             operator.a.shape[:1], 0.05, operator.a
         )  # the damping per unit of error
         self._eps, self._stiffness = operator.limits.eps, 1 + operator.rates.columns
+        self._goal = operator.accuracy
         self._iterated = 0  # passes that the last iterative solve took
 
     def take(self, items: np.ndarray) -> Self:
@@ -97,8 +98,14 @@ class Newton(_Method):
         if price <= max(self._iterated, 30):
             step = schur.solve_directly(right)
         else:
+            # Nearer the solution the model holds better, and no step need go far past the goal.
+            forcing = here.error * clamp(xp.sqrt(here.error) / 2, 0.005, 0.05)
             passes = int(min(budget, math.ceil(min(price, 2000))))
-            step = schur.solve_iteratively(right, 0.05 * here.error / stiffness, passes)
+            step = schur.solve_iteratively(
+                right,
+                xp.maximum(forcing, xp.minimum(0.05 * here.error, self._goal)) / stiffness,
+                passes,
+            )
             self._iterated = schur.passes
         return step + (here.residual - linear), schur.passes
 

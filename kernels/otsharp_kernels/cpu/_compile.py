@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numba
 from numba import types
+from numba.extending import register_jitable
 
 from .._types import DType, Value
 
@@ -27,11 +28,10 @@ if hasattr(os, "register_at_fork"):
         after_in_child=_compiling.release,
     )
 
-helper = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
-# Called from many places, so compiled once and not inlined.
 INNER = {"no_cpython_wrapper": True, **_OPTIONS}
-routine = numba.njit(**INNER)
+# Unlike `njit`, this does not compile a function again for each literal argument.
+helper = register_jitable(forceinline=True, **INNER)
 
 
 def reads(ndim: int, dtype: DType = types.float64, layout: str = "C") -> Value:

@@ -118,6 +118,24 @@ def part_near(given: np.dtype, costs: np.dtype, weights: np.dtype) -> Kernel:
     )
 
 
+def _close(
+    own: Array, sums: Array, near: Array, scale: Array, out: Array, start: int, stop: int
+) -> None:
+    _, n, d = out.shape
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        points, rest, far = row(own, (_of(own, item), i)), row(near, (item, i)), row(out, (item, i))
+        for k in range(0, d, WIDTH):
+            lanes = (load(points, k, d, 0.0) * sums[item, i] - load(far, k, d, 0.0)) * 2.0
+            store(far, k, d, (lanes + load(rest, k, d, 0.0)) * scale[item])
+
+
+@functools.cache
+def close(dtype: np.dtype) -> Kernel:
+    real = from_dtype(dtype)
+    return kernel(reads(3, real), reads(2), reads(3, real), reads(1), writes(3, real))(_close)
+
+
 @helper
 def _gap(here: float, others: Value, j: int, m: int) -> Value:
     return here - load(others, j, m, 0.0)

@@ -10,6 +10,7 @@ from numba import types
 from .._types import Array, Value
 from ._compile import helper, reads
 from ._lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
+from ._routines import inlined
 
 DOUBLE, SINGLE, SQUARED, EUCLIDEAN = range(4)
 TILE = 8  # rows gathered at once from a transposed matrix: one cache line of each column
@@ -28,14 +29,14 @@ SOURCE = types.Tuple(
 )
 
 
-@helper
+@inlined
 def offset_of(source: Value, item: int) -> float:
     offsets = source[5]
     return offsets[min(item, len(offsets) - 1)]
 
 
-@helper
-def _gather(matrix: Array, item: int, i: int, fresh: bool, tile: Array) -> Array:
+@inlined
+def _gather(matrix: Array, item: int, i: int, fresh: bool, tile: Array) -> Value:
     count, n, m = matrix.shape
     item = min(item, count - 1)
     if matrix.strides[2] == matrix.itemsize:
@@ -52,8 +53,8 @@ def _gather(matrix: Array, item: int, i: int, fresh: bool, tile: Array) -> Array
     return row(tile, (i - first,))
 
 
-@helper
-def cost_row(source: Value, item: int, i: int, fresh: bool, tile: Array) -> Array:
+@inlined
+def cost_row(source: Value, item: int, i: int, fresh: bool, tile: Array) -> Value:
     """Point to row ``i`` as float64. ``fresh`` is false only right after row ``i - 1``."""
     kind, double, single, x, y, _ = source
     if kind == DOUBLE:
@@ -79,7 +80,7 @@ def logits(costs: Value, offset: float, rate: float, g: Array, j: int, m: int) -
     return load(g, j, m, -np.inf) - (load(costs, j, m, 0.0) - offset) * rate
 
 
-@helper
+@inlined
 def top_logit(costs: Value, offset: float, rate: float, g: Array, m: int) -> float:
     top = other = splat(-np.inf)
     for j in range(0, m, WIDTH):

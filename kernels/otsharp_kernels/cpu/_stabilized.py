@@ -10,7 +10,22 @@ from numba.extending import overload
 
 from .._types import Array, Value
 from ._compile import INNER, helper, kernel, reads, writes
-from ._lanes import WIDTH, append_above, exp, load, log, prefetch, row, splat, sqrt, store, total
+from ._lanes import (
+    WIDTH,
+    append_above,
+    at,
+    exp,
+    get,
+    load,
+    log,
+    prefetch,
+    put,
+    row,
+    splat,
+    sqrt,
+    store,
+    total,
+)
 from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
 
 _REAL, _INT = types.float64, types.intp
@@ -205,11 +220,21 @@ def _product_sparse(
     stop: int,
 ) -> None:
     values, places, bounds = row(matrix[0], ()), row(matrix[1], ()), matrix[2]
-    n = rows.shape[1]
+    n, m = rows.shape[1], columns.shape[1]
     for item in range(start // n, (stop + n - 1) // n):
         scaling, sums = row(v, (item,)), row(columns, (item,))
         for i in range(max(start - item * n, 0), min(stop - item * n, n)):
             first, end = bounds[item, i, 0], bounds[item, i, 1]
+            low, count = types.intp(places[first]) if end > first else m, end - first
+            if low + count + WIDTH <= m and places[end - 1] == low + count - 1:
+                # A band, as on a grid. Its last lanes add 0 to the columns after it.
+                band, lanes = at(values, first), splat(0.0)
+                for k in range(0, count if len(v) else 0, WIDTH):
+                    lanes += load(band, k, count, 0.0) * get(scaling, low + k)
+                factor = _finish(total(lanes), w, power, rows, item, i, n)
+                for k in range(0, count if factor != 0 else 0, WIDTH):
+                    put(sums, low + k, get(sums, low + k) + load(band, k, count, 0.0) * factor)
+                continue
             d0 = d1 = d2 = d3 = 0.0
             rest = end - (end - first) % 4
             if len(v):

@@ -12,10 +12,10 @@ from numba import types
 
 from .._types import Array, Value
 from . import threads
-from ._compile import Kernel, kernel, reads, writes
-from ._stabilized import FORMS, multiply
 from ._atomics import fetch_add, observe, pause, swap_if
+from ._compile import Kernel, kernel, reads, writes
 from ._lanes import at, row
+from ._stabilized import FORMS, multiply
 
 _PATIENCE = 20_000  # spins, which take about half a millisecond
 _LINE = 16  # entries of the board between two that different threads write
@@ -34,7 +34,7 @@ def _share(
     start: int,
     stop: int,
 ) -> None:
-    """With no ``notes``, a plain product over these rows. Or else a member's work on all of them."""
+    """With no ``notes``, a plain product over these rows. Or else a member's share of all."""
     board, parts, seen, idle, alone = row(notes, ()), len(sums), 0, 0, len(notes) == 0
     if role == 0 and not alone:
         fetch_add(at(board, _ROUND), 1)

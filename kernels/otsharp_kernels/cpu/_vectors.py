@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from .._types import Value
-from ._compile import helper, routine
 from ._lanes import (
     WIDTH,
     at,
@@ -28,6 +27,7 @@ from ._lanes import (
     store,
     total,
 )
+from ._routines import inlined, routine
 
 EPS, TINY, REACH = 2.0**-52, 1e-290, 30.0
 DEPTH, PATIENCE = 20, 60
@@ -64,16 +64,16 @@ ROW_VECTORS = 8
 SQUARE = 24 * 24
 
 
-@helper
+@inlined
 def padded(size: int) -> int:
     return (size + WIDTH - 1) // WIDTH * WIDTH
 
 
 def state_size(m: int, depth: int) -> int:
-    return HEAD + (COLUMN_VECTORS + 2 * depth) * padded.py_func(m) + 2 * SQUARE * bool(depth)
+    return HEAD + (COLUMN_VECTORS + 2 * depth) * padded(m) + 2 * SQUARE * bool(depth)
 
 
-@helper
+@inlined
 def column(s: Value, k: int, m: int) -> Value:
     return at(s, HEAD + k * m)
 
@@ -123,7 +123,7 @@ def exponentials(out: Value, x: Value, size: int) -> tuple[float, float]:
 def tilt(
     out: Value, logs: Value, base: Value, rate: float, x: Value, size: int
 ) -> tuple[float, float]:
-    """The softmax of ``logs + rate * x``. Gives its level, and that over the rate plus a constant."""
+    """The softmax of ``logs + rate * x``. Gives its level, and that over the rate."""
     combine(out, 1.0, logs, rate, x, size)
     top, mass = exponentials(out, out, size)
     level = top + math.log(mass)

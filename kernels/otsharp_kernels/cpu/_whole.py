@@ -6,8 +6,9 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Value
-from ._compile import kernel, reads, routine, writes
+from ._compile import kernel, reads, writes
 from ._lanes import WIDTH, at, get, if_less, larger, largest, load, put, row, splat, total
+from ._routines import routine
 from ._rows import HUGE, SOURCE, cost_row, offset_of
 from ._vectors import (
     ANCHOR,
@@ -81,7 +82,7 @@ _WARM_UP = 12  # plain sweeps before it does
 
 
 def scratch_size(n: int, m: int) -> int:
-    n, m = padded.py_func(n), padded.py_func(m)
+    n, m = padded(n), padded(m)
     return state_size(m, DEPTH) + ROW_VECTORS * n + 2 * n * m + m * m + 2 * m
 
 
@@ -293,7 +294,7 @@ def _round_trip(r: Value, matrix: Value, scaled: Value, out: Value, n: int, m: i
 def _adjoint(
     s: Value, r: Value, matrix: Value, tol: float, share: float, limits: Value, n: int, m: int
 ) -> float:
-    """After `_excess`, solve from the guess in `SOLUTION`. Gives the residual on the scale of tol."""
+    """After `_excess`, solve from the guess in `SOLUTION`. Gives what tol bounds."""
     spread, noise, budget = limits
     x, left, right, image = (
         column(s, SOLUTION, m),
@@ -352,7 +353,7 @@ def _anneal(s: Value, r: Value, costs: Value, depth: float, budget: float, n: in
     for level in range(levels, 0, -1):
         s[TARGET] = _ROUGH
         if s[PASSES] < budget - 1:
-            _converge(s, r, costs, cooling**-level, _WARM_UP, budget - 1, n, m)
+            _converge(s, r, costs, cooling ** (-1.0 * level), _WARM_UP, budget - 1, n, m)
         mean, ahead = dot(column(s, MASS, m), psi, m), level < levels and s[PASSES] < budget - 1
         for j in range(m):
             here = psi[j] - mean
@@ -429,7 +430,9 @@ def solve(
             copy(column(s, SOLUTION, m), m, row(columns, (3, item)), width)
             limits = spread, 16 * EPS * (numbers[2, item] + size), adjoint
             numbers[3, item] = _adjoint(s, r, at(costs, n * m), tol, 1.2 * share, limits, n, m)
-        for k, vector in enumerate((MARGINAL, BASE, SOLUTION)):
+        for k in range(3):
+            vector = MARGINAL if k == 0 else BASE if k == 1 else SOLUTION
             copy(row(columns, (k + 1, item)), b.shape[1], column(s, vector, m), width)
-        for k, vector in enumerate((0, ROW_LOGS, ROW_SHARE, SHIFT)):
+        for k in range(4):
+            vector = 0 if k == 0 else ROW_LOGS if k == 1 else ROW_SHARE if k == 2 else SHIFT
             copy(row(rows, (k, item)), a.shape[1], at(r, vector * n), height)

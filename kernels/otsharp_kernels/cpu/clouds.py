@@ -38,6 +38,12 @@ def part_near(
     return weights, out
 
 
+def pull_far(weights: Array, own: Array, other: Array, near: Array, scale: Array) -> Array:
+    out, sums = matmul(weights, other), _c(weights.sum(axis=2), float)
+    launch(_pairs.close(out.dtype), (own, sums, near, _c(scale), out), *out.shape)
+    return out
+
+
 def cityblock(x: Array, y: Array) -> Array:
     out = np.empty((max(len(x), len(y)), x.shape[2], y.shape[2]))
     launch(_pairs.cityblock, (_c(x), _c(y), out), len(out), x.shape[2], y[0].size)

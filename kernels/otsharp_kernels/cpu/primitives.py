@@ -7,7 +7,6 @@ Their contracts are those of otsharp's reference backend. A cost is either
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 

@@ -15,7 +15,7 @@ from .primitives import pack
 
 _INT, _c = types.intp, np.ascontiguousarray
 _NONE = np.empty((0, 0))
-_RESTART, _WEIGH, _STEP, _BOTH = range(4)
+_RESTART, _WEIGH, _STEP, _BOTH = range(4)  # the last has the bits of the two before
 
 
 @kernel(_INT, _INT, reads(2), reads(2), writes(2), writes(2), writes(2), writes(2))
@@ -39,11 +39,11 @@ def _ascend(
             continue
         if phase == _RESTART:
             v.restart(s, r, n, m)
-        if phase == _WEIGH or phase == _BOTH:
+        if phase & _WEIGH:
             v.copy(r, n, row(sums, (item,)), height)
             v.weigh_rows(s, r, n)
             v.copy(row(weights, (item,)), height, at(r, v.WEIGHTS * n), n)
-        if phase >= _STEP:
+        if phase & _STEP:
             v.copy(v.column(s, v.COLUMNS, m), m, row(columns, (item,)), width)
             v.judge(s, m)
             v.anderson(s, depth, m)
@@ -61,7 +61,7 @@ def _iterate(phase: int, columns: Array, states: Array, out: Array, start: int, 
             continue
         if len(columns):
             v.copy(v.column(s, v.COLUMNS, m), m, row(columns, (item,)), width)
-        if phase == _WEIGH or phase == _BOTH:
+        if phase & _WEIGH:
             v.descend(s, m)
         if phase != _WEIGH:
             v.turn(s, 1.0 * (phase == _STEP), m)
@@ -70,7 +70,7 @@ def _iterate(phase: int, columns: Array, states: Array, out: Array, start: int, 
 
 class _States:
     def __init__(self, shape: tuple[int, ...], depth: int, target: Array) -> None:
-        self._width, self._padded = shape[1], v.padded.py_func(shape[1])
+        self._width, self._padded = shape[1], v.padded(shape[1])
         self._states = np.empty((shape[0], v.state_size(shape[1], depth)))
         self._states[:, : v.HEAD + v.COLUMN_VECTORS * self._padded] = 0
         self._states[:, v.TARGET] = target
@@ -95,7 +95,7 @@ class Ascent(_States):
     ) -> None:
         self._depth, (items, n) = min(v.DEPTH, psi.shape[1]), masses[0].shape
         super().__init__(psi.shape, self._depth, target)
-        self._rows = np.zeros((items, v.ROW_VECTORS, v.padded.py_func(n)))
+        self._rows = np.zeros((items, v.ROW_VECTORS, v.padded(n)))
         self._rows[:, v.ROW_MASS, :n], self._vector(v.MASS)[:], self._vector(v.PSI)[:] = (
             *masses,
             psi,

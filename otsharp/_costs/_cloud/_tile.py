@@ -96,21 +96,19 @@ class Tile(Stored):
 
     def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
         clouds, xp = self._clouds, self._clouds.x.xp
-        if clouds.metric == "cityblock" or _single_reach(clouds) == math.inf:
-            return self._pull(operand, self.weigh(reg, weighting))
         # In units of the largest factor, so that the weights fit in float32.
         f, g, u, v, slope = weighting
         unit = xp.max(xp.abs(u), axis=1) + xp.max(xp.abs(v), axis=1)
-        unit = xp.where(unit > 0, unit, 1.0)[:, None]
-        scaled = Weighting(f, g, u / unit, v / unit, slope / unit[:, 0])
-        found = self._pull(operand, self.weigh(reg, scaled, _FAINT, xp.float32))
-        fits = xp.all((unit > 1e-15) & (unit < 1e15))
-        return found * (xp.astype(unit, xp.float32) if fits else unit)[:, :, None]
+        single = clouds.metric != "cityblock" and _single_reach(clouds) < math.inf
+        if not (single and xp.all((unit > 1e-15) & (unit < 1e15))):
+            return self._pull(operand, self.weigh(reg, weighting))
+        scaled = Weighting(f, g, u / unit[:, None], v / unit[:, None], slope / unit)
+        return self._pull(operand, self.weigh(reg, scaled, _FAINT, xp.float32), unit)
 
     def pull_matrix(self, operand: Operand, weights: Array) -> Array:
         return self._pull(operand, namespace(weights).asarray(weights, copy=True))
 
-    def _pull(self, operand: Operand, weights: Array) -> Array:
+    def _pull(self, operand: Operand, weights: Array, scale: Array = None) -> Array:
         """Overwrites the weights."""
         clouds, primitives, xp = self._clouds, self.backend.clouds, namespace(weights)
         side = COLUMNS if operand == Y else ROWS
@@ -126,8 +124,5 @@ class Tile(Stored):
             x.given, y.given, self.source.values, weights, near, *flags
         )
         (own, other), weights = pair.facing(side), weights if side is ROWS else weights.mT
-        far = primitives.matmul(weights, other.points)
-        far -= xp.sum(weights, axis=2, keepdims=True) * own.points
-        far *= -2
-        far += total
-        return far
+        scale = full(weights.shape[:1], 1.0, near) if scale is None else scale
+        return primitives.pull_far(weights, own.points, other.points, total, scale)

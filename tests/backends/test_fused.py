@@ -1,0 +1,183 @@
+"""Each fused step of the Numba backend against the generic steps, on the same primitives."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import otsharp
+from otsharp._backends import Matrix, choose_backend
+from otsharp._backends._clouds import Cells, Centred, CloudPrimitives, Lists
+from otsharp._base import Pair
+from otsharp._costs import Stored, _entries
+from otsharp._engine import _call
+from otsharp._solver import _ascent, _forward, _operator, _schur, _steps, _unbalanced
+
+from ..helpers import close, masses, problem, relative
+
+RHOS = [None, (0.3, 0.5), (np.inf, 0.2), (1e5, np.inf)]
+
+
+@pytest.fixture(autouse=True)
+def quietly():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def operator(rho, fused, shape=(3, 37, 29)):
+    rng, backend = np.random.default_rng(0), choose_backend("numba", None)
+    backend = backend if fused else dataclasses.replace(backend, steps=None)
+    cost = Stored(backend, Matrix(rng.random(shape), np.zeros(1)), 1.0)
+    arguments = (
+        cost,
+        masses(rng, *shape[:2], empty=0.2),
+        masses(rng, shape[0], shape[2], empty=0.2),
+        0.05,
+        1e-12,
+    )
+    if rho is None:
+        return _operator.PlanOperator(*arguments)
+    return _unbalanced.UnbalancedOperator(*arguments, _unbalanced.Penalty(Pair(*rho)))
+
+
+@pytest.mark.parametrize("rho", RHOS, ids=str)
+@pytest.mark.parametrize("passes", [1, 2, 5, 500])
+def test_andersons_steps(rho, passes):
+    fused, generic, target = operator(rho, True), operator(rho, False), np.full(3, 1e-10)
+    start = np.zeros_like(fused.b)
+    generic.sweep(start)
+    ours = _ascent.ascend_fused(fused, start, target, passes, None)
+    theirs = _ascent.ascend(generic, start, _steps.Anderson(generic), target, passes)
+    close(ours.psi * fused.b, theirs.psi * fused.b, 1e-7)
+    close(ours.error, theirs.error, 1e-7)
+    close(ours.passes, theirs.passes, 2 if passes > 5 else 0)
+
+
+@pytest.mark.parametrize("rho", RHOS[:2], ids=str)
+@pytest.mark.parametrize("passes", [1, 3, 200])
+def test_conjugate_gradients(rng, rho, passes):
+    right, found = rng.normal(size=(3, 29)), []
+    for fused in True, False:
+        made = operator(rho, fused)
+        schur = _schur.Schur(made, made.sweep(np.zeros_like(made.b)))
+        solved = schur.solve_iteratively(
+            schur.consistent(right * made.b), np.full(3, 1e-12), passes
+        )
+        found.append(solved)
+    close(*found, 1e-8)
+
+
+@pytest.mark.parametrize("rho", RHOS, ids=str)
+@pytest.mark.parametrize(
+    ("n", "m", "reg"), [(1, 1, 1.0), (9, 5, 1e-4), (33, 47, 1e-3), (150, 141, 3e-3)]
+)
+@pytest.mark.parametrize("kind", ["matrix", "euclidean"])
+def test_the_whole_problem_kernel(rng, monkeypatch, kind, n, m, reg, rho):
+    (_, b, cost), a = problem(rng, n, m, kind, empty=0.2), masses(rng, 3, n, empty=0.2)
+    generic, steps = [], _forward._by_steps
+    monkeypatch.setattr(_forward, "_by_steps", lambda *x: generic.append(1) or steps(*x))
+    ours = otsharp.value_and_grad(a, b, cost, reg, wrt=("a", "b", "cost"), unbalanced=rho)
+    assert not generic or n == 1
+    monkeypatch.setattr(_entries, "_WHOLE", 0)
+    theirs = otsharp.value_and_grad(a, b, cost, reg, wrt=("a", "b", "cost"), unbalanced=rho)
+    assert generic
+    for got, wanted in zip((ours[0], *ours[1]), (theirs[0], *theirs[1])):
+        close(got, wanted, 1e-5)
+
+
+def test_what_the_kernel_leaves_unfinished_goes_on_in_the_generic_solver(rng, monkeypatch):
+    costs, whole = rng.random((4, 12, 12)), _forward._by_whole_kernel
+    wanted = otsharp.solve(None, None, costs, 0.02)
+
+    def hurried(operator, start, guess, settings, symmetric):
+        return whole(operator, start, guess, settings._replace(max_iter=3), symmetric)
+
+    monkeypatch.setattr(_forward, "_by_whole_kernel", hurried)
+    found = otsharp.solve(None, None, costs, 0.02)
+    assert found.converged.all() and (found.n_iter > 3).all()
+    close(found.sharp, wanted.sharp)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["sharp", "regularized"]), st.sampled_from("fd"))
+def test_the_short_way_gives_what_the_long_way_does(seed, loss, dtype):
+    rng, taken, short = np.random.default_rng(seed), [], _call.short_way
+    a, b, cost = (x.astype(dtype) for x in problem(rng, *rng.integers(2, 40, 2)))
+    arguments = 3 * a, 3 * b, cost - 2, 10 ** rng.uniform(-2, 0), loss, ("b", "a")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_call, "short_way", lambda *x: taken.append(short(*x)))
+        value, gradients = otsharp.value_and_grad(*arguments)
+    for got, wanted in zip(taken[0], (value, *gradients), strict=True):
+        assert type(got) is type(wanted) and got.dtype == dtype
+        close(got, wanted, 1e-10 if dtype == "d" else 1e-6)
+
+
+def test_threads_that_share_products_agree_with_one(rng):
+    backend, (v, w) = choose_backend("numba", None), rng.random((2, 1, 900))
+    cost = Matrix(rng.random((1, 900, 900)), np.zeros(1))
+
+    def products(reg):
+        stored = backend.absorb(cost, reg, 0 * v, 1e-12, -40.0, np.inf)[0]
+        return [np.r_[backend.product(stored, v + k, w, k % 3 - 1)] for k in range(200)]
+
+    with backend.one_thread():
+        wanted = [products(reg) for reg in (1.0, 2e-3)]
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_allclose(list(pool.map(products, [1.0, 2e-3] * 2)), wanted * 2, 1e-12)
+
+
+@pytest.mark.parametrize("reg", [0.3, 1.0, 4.0])
+@pytest.mark.parametrize("shape", [(40, 36), (96, 90), (1100,), (12, 10, 20)], ids=str)
+def test_grids_that_are_corrected_on_blocks(rng, monkeypatch, shape, reg):
+    a, b = masses(rng, 2, int(np.prod(shape)), empty=0.05)
+    grid = otsharp.Grid(shape, 1.0 if len(shape) > 1 else 0.25)
+    backend = "array-api" if shape == (40, 36) else "numba"
+    ours = otsharp.value_and_grad(a, b, grid, reg, tol=1e-7, backend=backend)
+    for name in "_BLOCKS_FROM", "_COARSER_FROM":
+        monkeypatch.setattr(f"otsharp._costs._grid._separable.{name}", np.inf)
+    theirs = otsharp.value_and_grad(a, b, grid, reg, tol=1e-7, backend="numba")
+    assert relative(ours[0], theirs[0]) < 1e-5 and relative(ours[1], theirs[1]) < 1e-3
+
+
+@pytest.mark.parametrize("root", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_primitives_for_clouds(rng, dtype, root):
+    x, y = rng.random((2, 19, 11)).astype(dtype), rng.random((1, 23, 11)).astype(dtype)
+    near, weights, found = np.full((2, 19), 1.2), rng.normal(size=(2, 19, 23)).astype(dtype), []
+    for own in choose_backend("numba", None).clouds, CloudPrimitives:
+        first, second = (Centred(z, *own.centre(z, np.full((1, 11), 0.5), dtype)) for z in (x, y))
+        costs = own.distances(first, second, near, root)
+        far, pulled = own.part_near(x, y, costs, weights.copy(), near, root, False)
+        axes = np.float64(x.mT), np.float64(y.mT)
+        found.append(
+            [
+                costs,
+                own.part_near(x, y, costs, weights.copy(), near, root, True)[1],
+                own.pull_far(far, first.points, second.points, pulled, np.array([1.0, 3.0])),
+                own.cityblock(*axes),
+                own.cityblock_pull(*axes, np.float64(weights)),
+            ]
+        )
+    for got, wanted in zip(*found):
+        close(got, wanted, 1e-4 if dtype == np.float32 else 1e-12)
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_lists_keep_every_column_that_matters_to_a_box(rng, squared):
+    y, g, middles = rng.random((2, 300)), rng.normal(size=300) * 3, rng.random((7, 1, 2))
+    cells, every = (
+        Cells(middles, np.full((7, 2), 0.03)),
+        Lists(np.arange(300, dtype=np.int32), np.zeros(4, int), np.full(4, 300)),
+    )
+    points = middles + rng.uniform(-0.03, 0.03, (7, 200, 2))
+    logits = g - ((points[..., None] - y) ** 2).sum(2) ** (1 if squared else 0.5) / 0.005
+    needed = (logits - logits.max(2, keepdims=True) > -10).any(1)
+    found = [
+        Lists(*own.narrow(y, g, 0.005, -10.0, squared, cells, every, 2)).padded(np.arange(7), 300)
+        for own in (choose_backend("numba", None).clouds, CloudPrimitives)
+    ]
+    close(*found)
+    assert all(set(np.flatnonzero(row)) <= set(kept) for row, kept in zip(needed, found[0]))
+    assert found[0].shape[1] < 150
