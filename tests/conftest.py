@@ -25,18 +25,22 @@ hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture(params=LIBRARIES)
-def xp(request):
+def xp(request, monkeypatch):
     """otsharp's functions on each array library and backend, taking and giving NumPy arrays."""
-    return Library(request.param)
+    if request.param == "numba-steps":
+        monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)
+    return Library(request.param.removesuffix("-steps"))
 
 
-@pytest.fixture(params=["numba", "array-api", "cupy"])
-def backend(request):
+@pytest.fixture(params=["numba", "numba-steps", "array-api", "cupy"])
+def backend(request, monkeypatch):
     """Each backend in turn, named for the whole test."""
-    if request.param not in otsharp.available_backends():
+    if (name := request.param.removesuffix("-steps")) != request.param:
+        monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)  # as for a large problem
+    if name not in otsharp.available_backends():
         pytest.skip("no GPU, or no CuPy")
-    with otsharp.use_backend(request.param):
-        yield request.param
+    with otsharp.use_backend(name):
+        yield name
 
 
 @pytest.fixture

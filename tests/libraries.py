@@ -7,7 +7,7 @@ import pytest
 import otsharp
 from otsharp._base import to_host
 
-LIBRARIES = ["numba", "array-api", "strict", "strict-device1", "cupy"]
+LIBRARIES = ["numba", "numba-steps", "array-api", "strict-device1", "cupy"]
 
 
 class Library:

@@ -28,6 +28,10 @@ def main() -> None:
     options = parser.parse_args()
     sides = np.unique(np.geomspace(2, options.largest, 61).round().astype(int)).tolist()
     times = {name: {} for name in ("otsharp", "otsharp, each of a batch", *PEERS)}
+    for side in 9, min(800, options.largest):  # loads the kernels and the peers
+        for name in "otsharp", *PEERS:
+            runners.RUNNERS[name].make(workloads.matrix(0, side, 2, 1e-2))()
+        runners.run_otsharp(batch(0, side))()
     for k, side in enumerate(tqdm(sides, disable=None)):
         one, many = workloads.matrix(options.seed, side, 2, 1e-2), batch(options.seed, side)
         times["otsharp"][side] = best_seconds(runners.run_otsharp(one), 2 * options.seconds)

@@ -31,6 +31,11 @@ class Case(NamedTuple):
     own: tuple[np.ndarray, np.ndarray] | None = None  # each side's cost to itself, for a divergence
 
     @property
+    def stepwise(self) -> bool:
+        """For about a third: whether to solve it as a large problem would be."""
+        return sum(self.dense.shape) % 3 == 0
+
+    @property
     def depth(self) -> float:
         """reg over the cost's range, which for distant clouds is mostly their distance."""
         cloud = isinstance(self.cost, otsharp.PointCloud)

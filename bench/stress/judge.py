@@ -15,7 +15,7 @@ import otsharp
 
 from . import oracle, variants
 from .draws import KINDS, Case, draw
-from .routes import forced
+from .routes import by_steps, forced
 
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
 
@@ -109,6 +109,9 @@ def answers(case: Case, a: np.ndarray, b: np.ndarray, **options: Any) -> dict[st
         return dict(zip(("divergence", "da"), found))
     solution = otsharp.solve(a, b, case.cost, case.reg, **options)
     results = dict(zip(("da", "db", "dM"), solution.grad(("a", "b", "cost"))))
+    if len(a.T) % 2:  # which solves the adjoint with the problem, and may take the short way
+        found = otsharp.value_and_grad(a, b, case.cost, case.reg, wrt=("a", "b"), **options)[1]
+        results |= zip(("da", "db"), found)
     if isinstance(case.cost, otsharp.PointCloud) and not case.others:
         results |= zip(("dx", "dy"), solution.grad(("x", "y")))
     return results | {
@@ -118,7 +121,11 @@ def answers(case: Case, a: np.ndarray, b: np.ndarray, **options: Any) -> dict[st
 
 def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
     """Whether the case converged with default options, its faults, and its gradients' errors."""
-    with warnings.catch_warnings(record=True) as caught, forced(case.route):
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        forced(case.route),
+        by_steps(case.stepwise),
+    ):
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
         a, b = map(np.vstack, zip((case.a, case.b), case.others)) if case.others else case[1:3]

@@ -24,13 +24,17 @@ ROUTES = {
 }
 
 
+def by_steps(wanted: bool) -> contextlib.AbstractContextManager:
+    """Without the kernel for small problems, which would take nearly all of them."""
+    return mock.patch("otsharp._costs._entries.WHOLE", 0) if wanted else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def forced(route: str | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for (module, name), value in ROUTES[route][0].items() if route else ():
             stack.enter_context(mock.patch.object(module, name, value))
-        if route:  # or the kernel for small problems would take them all
-            stack.enter_context(mock.patch("otsharp._costs._entries._WHOLE", 0))
+        stack.enter_context(by_steps(route is not None))
         if route and "lists" in route:  # or a direct solve would leave the lists little to do
             stack.enter_context(mock.patch("otsharp._solver._schur._DIRECT_SIDE", 48))
         yield

@@ -23,6 +23,7 @@ from ._objective import Evaluation, evaluate
 from ._simplex import Entropic, Projected
 
 WINDOW = 10  # steps over which progress is measured
+_TINY = 1024  # pairs
 _LOOSEST = 3e-3  # of the inner problems' tolerances
 
 
@@ -55,6 +56,8 @@ def descend(
     xp, simplex = problem.site.xp, Entropic(problem.reg) if loss == "regularized" else Projected()
     # Values are corrected to first order, so their error is about the square of this.
     finest = max(min(tol**0.5 / 100, 1e-4), 1e-9, 100 * precision(start).eps)
+    # On tiny problems digits cost nothing, and no item then depends on the others in its batch.
+    loosest = finest if math.prod(problem.layout.bins) <= _TINY else _LOOSEST
     here = evaluate(inputs, loss, start, finest, None)
     slope = finite_or(here.gradient, 0.0)
     deviation = to_host(xp.vecdot(start, xp.abs(slope - xp.vecdot(start, slope)[:, None])))
@@ -72,7 +75,7 @@ def descend(
         stepped = simplex.step(centre, here.gradient, lengths, gains)
         trial = simplex.extrapolate(stepped, anchor, momentum, here.gradient, gains)
         moved = to_host(norm1(trial - centre))
-        inner = float(np.clip(np.median(moved) / 20, finest, _LOOSEST))
+        inner = float(np.clip(np.median(moved) / 20, finest, loosest))
         there = evaluate(part, loss, trial, inner, here.warm)
         gains = _retuned(gains, (centre, here.gradient), (trial, there.gradient))
         fell = there.value < here.value

@@ -12,7 +12,7 @@ from . import _gibbs
 from ._cost import Coarse, Kernel, Operand, Sums
 
 _TALL = 8  # vectors from which a product with a band of the plan is quicker than `reduce`
-_WHOLE, _WHOLE_SHARED = 1 << 17, 1 << 12  # entries
+WHOLE, _WHOLE_SHARED = 300_000, 1 << 12  # entries, up to which one kernel for a problem wins
 _BAND = 1 << 21
 _SHARED_SUMS_FROM = 32
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
@@ -50,12 +50,9 @@ class Entries(ABC):
         shared = (
             items >= 4 * _SHARED_FROM and self.source[0].shape[0] == self.source[1].shape[0] == 1
         )
-        entries = math.prod(self.shape)
-        return (
-            self.source
-            if entries <= min(_WHOLE_SHARED if shared else _WHOLE, self.footprint)
-            else None
-        )
+        # That kernel has one thread for each item, so a batch gains from it for longer.
+        most = min(_WHOLE_SHARED, WHOLE) if shared else WHOLE * min(items, 2)
+        return self.source if math.prod(self.shape) <= min(most, self.footprint) else None
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         return None

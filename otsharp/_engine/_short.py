@@ -12,12 +12,11 @@ import numpy as np
 
 from .._backends import Matrix, WholeOptions, choose_backend
 from .._base import ROWS, Array, Loss, Pair, Rounding, Side
-from .._costs import COST, Operand
+from .._costs import COST, WHOLE, Operand
 from .._inputs import MASSES, MAX_ITER, Arguments, Options
 from .._solver import aim_for
 from ._transport import facing_side
 
-_ENTRIES = 1 << 15  # beyond these, the long way's overhead no longer shows
 _FLOATS = {np.dtype("d"): Rounding(2.0**-52), np.dtype("f"): Rounding(2.0**-23)}
 
 
@@ -28,7 +27,7 @@ def short_way(
     if (
         type(cost := arrays.get(COST)) is not np.ndarray
         or cost.ndim != 2
-        or not 0 < cost.size <= _ENTRIES
+        or not 0 < cost.size <= WHOLE
     ):
         return None
     reg, tol, max_iter, name, progress, unbalanced, relative = options = options.checked()

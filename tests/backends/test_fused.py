@@ -81,7 +81,7 @@ def test_the_whole_problem_kernel(rng, monkeypatch, kind, n, m, reg, rho):
     monkeypatch.setattr(_forward, "_by_steps", lambda *x: generic.append(1) or steps(*x))
     ours = otsharp.value_and_grad(a, b, cost, reg, wrt=("a", "b", "cost"), unbalanced=rho)
     assert not generic or n == 1
-    monkeypatch.setattr(_entries, "_WHOLE", 0)
+    monkeypatch.setattr(_entries, "WHOLE", 0)
     theirs = otsharp.value_and_grad(a, b, cost, reg, wrt=("a", "b", "cost"), unbalanced=rho)
     assert generic
     for got, wanted in zip((ours[0], *ours[1]), (theirs[0], *theirs[1])):

@@ -208,7 +208,7 @@ def judge(s: Value, m: int) -> None:
             step = log((mass + TINY) / larger(got, mass * math.exp(-REACH) + TINY), 10)
         put(residual, j, step)
         if s[PASSES] == 0:
-            put(column(s, ROOT, m), j, sqrt((got + mass) * 0.5 if rate else mass))
+            put(column(s, ROOT, m), j, sqrt((got + mass) * 0.5 if rate or s[FIRST] else mass))
     error, objective = total(errors), objective - s[ROWS_TERM]
     noise = 64 * EPS * (1 + s[DRIFT] + (1e4 if rate or s[FIRST] else 0.0))
     s[GAIN], s[PASSES] = objective - s[OBJECTIVE], s[PASSES] + 1
