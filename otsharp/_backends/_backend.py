@@ -75,6 +75,8 @@ class Backend:
     # For a stored kernel that has dropped nothing that counts: a function of v and w that gives
     # (K log K) v and (K log K)ᵀ w, and K's relative error. Without it, `reduce` makes the check.
     logged: Callable[[Array], "Logged | None"] = lambda kernel: None
+    # Stored kernels one above the other, as one, where that is quicker than a product with each.
+    stacked: Callable[[list[Array]], Array | None] = lambda kernels: None
     steps: "FusedSteps | None" = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call

@@ -1,11 +1,10 @@
 """The backends that ship with otsharp. Each imports its libraries only when it is loaded."""
 
-import contextlib
 import sys
 
 import array_api_compat as compat
 
-from .._base import Array, Unchecked, device_kind, to_host
+from .._base import Array, Unchecked, device_kind, on_device, to_host
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope
 from ._clouds import CloudPrimitives
@@ -23,11 +22,7 @@ def _overridden(generic: type, module: object) -> Unchecked:
 
 
 def load_array_api() -> Backend:
-    def scope(array: Array) -> Scope:
-        # CuPy ignores the `device` argument, and creates arrays on the current one.
-        return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
-
-    return Backend("array-api", **_primitives(_reference), clouds=CloudPrimitives, scope=scope)
+    return Backend("array-api", **_primitives(_reference), clouds=CloudPrimitives, scope=on_device)
 
 
 def jit_disabled() -> bool:
@@ -55,6 +50,7 @@ def load_numba() -> Backend:
         entry_bytes=primitives.entry_bytes,
         logged=primitives.logged,
         steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
+        stacked=primitives.stacked,
         width=threads.count,
         receive=to_host,
         scope=lambda array: threads.serial_blas(),

@@ -41,18 +41,19 @@ def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
         return best
     # Gaps in the inputs put near-kinks in the objective, along which a descent barely moves.
     # Projections follow them, so let those remove the blur for as long as that pays.
-    lowest, size, *_ = evaluate(inputs, loss, best, 1e-4, None)
+    lowest, size, *_ = evaluate(inputs, loss, best, 1e-3, None)
     for level in range(1, _SHARPENINGS + 1):
         # In the cost's units the potentials are nearly linear in reg, so extrapolate.
         scaled = 4 * found.potentials
         start = scaled if previous is None else scaled + (scaled - 4 * previous) / 4
         found, previous = regularized(reg / 4**level, start), scaled
         trial = found.histogram
-        value = evaluate(inputs, loss, trial, 1e-4, None).value
-        better = value < lowest - 10 * tol * size
-        if not better.any():
+        value = evaluate(inputs, loss, trial, 1e-3, None).value
+        gain, least = lowest - value, 10 * tol * size
+        best, lowest = either(gain > least, trial, best), np.where(gain > least, value, lowest)
+        # The blur is in proportion to reg, so the next level would gain about a quarter as much.
+        if not (gain > 3 * least).any():
             break
-        best, lowest = either(better, trial, best), np.where(better, value, lowest)
     return best
 
 

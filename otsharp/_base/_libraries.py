@@ -1,5 +1,6 @@
 """Tell array libraries, devices and dtypes apart."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable, Hashable
@@ -63,6 +64,21 @@ def detached(array: Array) -> Array:
     if is_traced(array):
         return sys.modules["jax"].lax.stop_gradient(array)
     return array.detach() if compat.is_torch_array(array) else array
+
+
+def on_device(array: Array) -> contextlib.AbstractContextManager[object]:
+    """CuPy ignores the ``device`` argument, and works on the current one."""
+    return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
+
+
+def copied(array: Array) -> Array:
+    """A copy that autograd follows."""
+    if isinstance(array, np.ndarray):
+        return array.copy()
+    if compat.is_torch_array(array) or compat.is_jax_array(array):
+        return array.clone() if compat.is_torch_array(array) else array
+    with on_device(array):
+        return namespace(array).asarray(array, copy=True)
 
 
 def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:

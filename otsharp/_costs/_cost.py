@@ -36,6 +36,7 @@ class Kernel(NamedTuple):
     shift: Array
     product: Callable[[Array, Array, int], tuple[Array, Array]]  # as the backends' `product`
     exact: bool = False  # whether it is right to rounding, whatever accuracy was asked for
+    stored: Array = None  # what the backend's `absorb` gave
     nbytes: float = 0
     logged: Logged | None = None  # as the backends have it
     # Given w, what ``diag(w) K`` sends from groups of near rows to each column.

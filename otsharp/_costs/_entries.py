@@ -139,6 +139,8 @@ class Entries(ABC):
         if stored is not None:
             product = functools.partial(backend.product, stored[0])
             size = getattr(stored[0], "nbytes", size)
-            return Kernel(stored[1], product, nbytes=size, logged=backend.logged(stored[0]))
+            return Kernel(
+                stored[1], product, stored=stored[0], nbytes=size, logged=backend.logged(stored[0])
+            )
         shift = self.reduce(reg, g).log_sums
         return Kernel(shift, functools.partial(backend.stream, source, reg, g, shift), exact=True)

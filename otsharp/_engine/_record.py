@@ -1,6 +1,5 @@
 """What a solve leaves behind: enough to compute anything else without solving again."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from .._base import (
     Unchecked,
     as_float,
     concrete,
+    copied,
     detached,
     is_wrapped,
     namespace,
@@ -136,7 +136,7 @@ def record_of(
         elif type(array) is Loose:
             array = array[...]  # without its labels
         if key.side or key == REG:  # which are small, and may be changed in place
-            array = array.clone() if compat.is_torch_array(array) else copy.deepcopy(array)
+            array = copied(array)
         arrays[key] = array
     if raw:
         state, witness = state[..., :-2], to_host(state[..., -2]).reshape(-1)

@@ -17,6 +17,7 @@ from .._base import (
     detached,
     is_wrapped,
     namespace,
+    on_device,
     read,
     require_finite,
 )
@@ -34,23 +35,21 @@ def _read(name: str, value: ArrayLike) -> Array:
         raise TypeError(f"{name} must be an array, got None.")
     array = read(name, value)
     if not is_wrapped(array):
-        require_finite(
-            name,
-            as_float(
-                np.asarray(array)
-                if isinstance(array, np.ndarray)
-                else concrete(name, detached(array))
-            ),
+        plain = (
+            np.asarray(array) if isinstance(array, np.ndarray) else concrete(name, detached(array))
         )
+        with on_device(plain):
+            require_finite(name, as_float(plain))
     return array
 
 
 def _reshaped(array: Array, shape: Shape) -> Array:
-    return (
-        array.reshape(shape)
-        if isinstance(array, np.ndarray)
-        else namespace(array).reshape(array, shape)
-    )
+    with on_device(array):
+        return (
+            array.reshape(shape)
+            if isinstance(array, np.ndarray)
+            else namespace(array).reshape(array, shape)
+        )
 
 
 def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:

@@ -17,7 +17,7 @@ from ._launch import launch
 
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
 _SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
-_TEAM_FROM, _TEAM_UP_TO = 1 << 15, 1 << 24  # work for each member, and in all
+_TEAM_FROM, _TEAM_UP_TO = 1 << 15, 1 << 25  # work for each member, and in all
 _CACHE = 1 << 24
 _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
 _SINGLE_FLOOR = -85.0
@@ -157,6 +157,24 @@ def product(
 ) -> tuple[np.ndarray, np.ndarray]:
     stored = kernel if isinstance(kernel, _Stored) else _Stored(kernel, kernel.shape)
     return stored.product(v, w, power)
+
+
+def stacked(kernels: list[_Stored]) -> _Stored | None:
+    if any(kernel.dense or kernel.shape[0] > 1 for kernel in kernels):
+        return None
+    values, places, counts = [], [], []
+    for own, columns, (bounds,) in (kernel.storage for kernel in kernels):
+        # Each thread filled a run of its own.
+        for run in np.split(bounds, 1 + np.flatnonzero(bounds[1:, 0] != bounds[:-1, 1])):
+            values.append(own[run[0, 0] : run[-1, 1]])
+            places.append(columns[run[0, 0] : run[-1, 1]])
+        counts.append(bounds[:, 1] - bounds[:, 0])
+    ends = np.cumsum(lengths := np.concatenate(counts))
+    storage = (
+        *threads.run_all(np.concatenate, [values, places]),
+        np.stack([ends - lengths, ends], 1)[None],
+    )
+    return _Stored(storage, (1, len(ends), kernels[0].shape[2]))
 
 
 def logged(stored: _Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:

@@ -19,6 +19,7 @@ from ..._base import (
     Side,
     as_float,
     kept,
+    on_device,
     one_of,
     positive,
     read,
@@ -100,7 +101,8 @@ class PointCloud(Described):
         """
         if self.metric == "euclidean":
             return Described._streamed_mean(self)
-        return mean_distance(read("x", self.x), read("y", self.y), self.metric)
+        with on_device(self.x):
+            return mean_distance(read("x", self.x), read("y", self.y), self.metric)
 
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:

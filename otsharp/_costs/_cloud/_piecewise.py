@@ -1,5 +1,6 @@
 """The cost between clouds of any size, piece by piece, and the choice of a route."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -277,6 +278,10 @@ class Piecewise:
         shift = self._run(cut, store)[0][:, 0, :]
         if isinstance(cut, Leaves):
             return Kernel(shift, product, flows=flows)
+        forms = [stored[k].stored for k in sorted(stored) if stored[k].stored is not None]
+        spare = sum(rooms) > self._room / 2  # for the copy
+        if spare and len(forms) == cut.count > 1 and (one := self.backend.stacked(forms)):
+            return Kernel(shift, functools.partial(self.backend.product, one))
         errors = [kernel.logged[1] for kernel in stored.values() if kernel.logged]
         return Kernel(
             shift, product, logged=(product, max(errors)) if len(errors) == cut.count else None
