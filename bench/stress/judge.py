@@ -20,25 +20,20 @@ from .routes import by_steps, forced
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
 
 
-def cost_gradients(case: Case, truth: oracle.Answer, mass: float) -> dict[str, np.ndarray]:
-    """The true gradient in the cost, and in the points if it has any."""
-    finite = np.where(np.isfinite(case.dense), case.dense - case.dense.min(), 0)
-    found = {"dM": mass * truth.plan * (1 + (truth.u[:, None] + truth.v - finite) / case.reg)}
-    if isinstance(cloud := case.cost, otsharp.PointCloud):
-        x, y, dense = np.float64(cloud.x)[:, None], np.float64(cloud.y), case.dense[:, :, None]
-        slopes = 2 * (x - y), 2 * (y - x)
-        if cloud.metric == "euclidean":
-            slopes = [slope / np.where(dense > 0, 2 * dense, np.inf) for slope in slopes]
-        elif cloud.metric == "cityblock":
-            slopes = np.sign(slopes)
-        elif cloud.metric == "cosine":
-            sx, sy = (np.linalg.norm(p, axis=-1, keepdims=True) for p in (x, y))
-            gap = x / sx - y / sy
-            slopes = (gap - dense * x / sx) / sx, (-gap - dense * y / sy) / sy
-        for key, slope, axis in zip(("dx", "dy"), slopes, (1, 0)):
-            terms = np.float64(found["dM"])[:, :, None] * slope
-            found[key], found[f"terms of {key}"] = terms.sum(axis=axis), terms
-    return found
+def slopes_of(case: Case) -> dict[str, tuple[np.ndarray, int]]:
+    """Each distance's derivative in either of its points, and the axis that a gradient sums."""
+    cloud, dense = case.cost, case.dense[:, :, None]
+    x, y = np.float64(cloud.x)[:, None], np.float64(cloud.y)
+    slopes = 2 * (x - y), 2 * (y - x)
+    if cloud.metric == "euclidean":
+        slopes = [slope / np.where(dense > 0, 2 * dense, np.inf) for slope in slopes]
+    elif cloud.metric == "cityblock":
+        slopes = np.sign(slopes)
+    elif cloud.metric == "cosine":
+        sx, sy = (np.linalg.norm(p, axis=-1, keepdims=True) for p in (x, y))
+        gap = x / sx - y / sy
+        slopes = (gap - dense * x / sx) / sx, (-gap - dense * y / sy) / sy
+    return {"dx": (slopes[0], 1), "dy": (slopes[1], 0)}
 
 
 def exceeded(checks: dict[str, tuple]) -> list[str]:
@@ -92,13 +87,18 @@ def faults(
         ),
         "gradient": (a @ abs(deviation), 10 * off * size / max(truth.gap, 1e-300) + rounding),
     }
-    wanted, errors = cost_gradients(case, truth, mass), {}
-    for key in wanted.keys() & results.keys():
-        # Against the size of its terms, since they may cancel.
-        scale = abs(wanted["dM" if key == "dM" else f"terms of {key}"]).sum()
-        scale += 1e-7 * mass  # where they are all 0, as between duplicates, rounding remains
-        errors[key] = float(abs(results[key] - wanted[key]).sum() / scale)
-        checks[key] = errors[key], COST_GRADIENT * off / max(truth.gap, 1e-300) + 8 * eps
+    wanted = np.float64(mass * truth.plan * (1 + (truth.u[:, None] + truth.v - finite) / reg))
+    errors, least = {}, 1e-7 * mass  # between duplicates, only rounding remains
+    if "dM" in results:
+        errors["dM"] = float(abs(results["dM"] - wanted).sum() / (abs(wanted).sum() + least))
+        checks["dM"] = errors["dM"], COST_GRADIENT * off / max(truth.gap, 1e-300) + 8 * eps
+    for key, (slope, axis) in slopes_of(case).items() if "dx" in results else ():
+        # The gradient in the cost is right, so that in the points is if it follows from that.
+        terms, ours = wanted[:, :, None] * slope, results["dM"][:, :, None] * slope
+        scale = abs(terms).sum() + least  # since the terms may cancel
+        errors[key] = float(abs(results[key] - terms.sum(axis=axis)).sum() / scale)
+        chained = float(abs(results[key] - ours.sum(axis=axis)).sum() / scale)
+        checks[key] = min(chained, errors[key]), 10 * tol + 8 * eps
     found = exceeded(checks)
     return found, {key: error / tol for key, error in errors.items()}
 

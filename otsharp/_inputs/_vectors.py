@@ -75,9 +75,10 @@ def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:
     bins = shape[: len(shape) - len(columns)]
     core = next((form for form in forms if bins[-len(form) :] == form), None)
     if core is None:
+        allowed = " or ".join(str(form if len(form) > 1 else form[0]) for form in forms[::-1])
         raise ValueError(
             f"values has shape {shape}, but it must be ({letter},) or (..., {letter}, k), "
-            f"where {letter} is {' or '.join(str(form if len(form) > 1 else form[0]) for form in forms[::-1])}."
+            f"where {letter} is {allowed}."
         )
     own = fitted("values", bins[: -len(core)], layout.batch)
     if 0 in columns:

@@ -1,4 +1,4 @@
-"""Find the potentials. Each way is checked, and what it leaves unfinished goes on to a surer one."""
+"""Find the potentials. Each way is checked, and what it leaves undone goes on to a surer one."""
 
 import math
 from collections.abc import Callable

@@ -88,9 +88,8 @@ class Schur:
     @cached_property
     def _correct(self) -> Correct | None:
         coarse, items = self.operator.correction(self.here), self.here.marginal.shape[0]
-        return coarse and coarse.damped(
-            np.zeros(items) if self.damping is None else to_host(self.damping)
-        )
+        damping = np.zeros(items) if self.damping is None else to_host(self.damping)
+        return None if coarse is None else coarse.damped(damping)
 
     def _precondition(self, residual: Array) -> Array:
         step = ratio(residual, self.here.marginal)

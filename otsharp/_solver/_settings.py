@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 def aim_for(tol: float) -> float:
-    """What error a loose tol leaves is along the slowest directions, which a gradient feels most."""
+    """A loose tol leaves its error along the slowest directions, which a gradient feels most."""
     return 0.3 if tol > 5e-5 else 0.75
 
 

@@ -48,7 +48,7 @@ def launch(
     run, rows = kernel.compiled() if isinstance(kernel, Kernel) else kernel, items * n
     if rows * work < _THREADED_FROM or rows == 1:
         threads.checkpoint()
-        return run(*arguments, *_workspace(sums, tile, scratch), 0, rows)
+        return bool(run(*arguments, *_workspace(sums, tile, scratch), 0, rows))
     tallest = max(_SLAB // work, 1 if scratch else 16)
 
     def run_part(part: tuple[int, int, np.ndarray | None]) -> bool:

@@ -258,7 +258,8 @@ def _product_sparse(
                     sums[places[k]] += values[k] * factor
 
 
-FORMS = {**{dtype: reads(3, real) for dtype, real in _DTYPES.items()}, None: _SPARSE}
+FORMS: dict[Value, Value] = {dtype: reads(3, real) for dtype, real in _DTYPES.items()}
+FORMS[None] = _SPARSE
 
 
 def multiply(

@@ -13,14 +13,14 @@ from .cuda import counts, get_default_memory_pool
 
 __version__ = "14.0.0+host"
 
-TYPES = """bool_ complex64 complex128 complexfloating dtype floating float16 float32 float64 int8 int16 int32
-    int64 integer signedinteger unsignedinteger
-    intp uint8 uint16 uint32 uint64 finfo iinfo isdtype issubdtype result_type"""
+TYPES = """bool_ complex64 complex128 complexfloating dtype floating float16 float32 float64
+    int8 int16 int32 int64 integer signedinteger unsignedinteger
+    intp uint8 uint16 uint32 uint64 nan inf finfo iinfo isdtype issubdtype result_type"""
 FUNCTIONS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax
     argmin argsort array_equal ascontiguousarray broadcast_arrays broadcast_to concatenate conj
-    cumsum diag_indices exp expm1 eye full invert isfinite isinf left_shift log log1p max maximum
-    mean min minimum moveaxis ones power reshape right_shift round sign sqrt stack std sum take
-    take_along_axis transpose where zeros"""
+    cumsum diag_indices exp expm1 eye full invert isfinite isinf isnan left_shift log log1p max
+    maximum mean min minimum moveaxis ones power reshape right_shift round sign sqrt stack std
+    sum take take_along_axis transpose where zeros"""
 
 globals().update({name: getattr(np, name) for name in TYPES.split()})
 globals().update({name: lifted(getattr(np, name)) for name in FUNCTIONS.split()})

@@ -25,7 +25,7 @@ def _unwrapped(value, seen):
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
     if isinstance(value, tuple | list):
-        return type(value)(_unwrapped(part, seen) for part in value)
+        return (list if isinstance(value, list) else tuple)(_unwrapped(x, seen) for x in value)
     return value
 
 
