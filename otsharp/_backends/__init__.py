@@ -16,4 +16,5 @@ from ._registry import (
     use_backend,
 )
 from ._site import Site
+from ._sparse import Sparse
 from ._steps import FusedSteps, WholeOptions

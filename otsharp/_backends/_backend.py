@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 from .._base import Array, available_bytes, full
+from ._sparse import Sparse, sparse_of
 
 if TYPE_CHECKING:
     from ._clouds import CloudPrimitives
@@ -77,6 +78,8 @@ class Backend:
     logged: Callable[[Array], "Logged | None"] = lambda kernel: None
     # Stored kernels one above the other, as one, where that is quicker than a product with each.
     stacked: Callable[[list[Array]], Array | None] = lambda kernels: None
+    # A stored kernel's entries over a floor, if they are few.
+    sparse: Callable[[Array, float], Sparse | None] = sparse_of
     steps: "FusedSteps | None" = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call

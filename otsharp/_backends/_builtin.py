@@ -8,6 +8,7 @@ from .._base import Array, Unchecked, device_kind, on_device, to_host
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope
 from ._clouds import CloudPrimitives
+from ._sparse import Sparse, sparse_of
 from ._steps import FusedSteps
 
 
@@ -43,6 +44,12 @@ def load_numba() -> Backend:
         raise RuntimeError(
             f"Numba cannot be imported ({error}). Install it with `pip install --upgrade numba`."
         ) from error
+
+    def sparse(kernel: Array, least: float) -> Sparse | None:
+        if kernel.dense:
+            return sparse_of(kernel.storage, least)
+        return Sparse(*primitives.entries(kernel, least))
+
     return Backend(
         "numba",
         **_primitives(primitives),
@@ -51,6 +58,7 @@ def load_numba() -> Backend:
         logged=primitives.logged,
         steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
         stacked=primitives.stacked,
+        sparse=sparse,
         width=threads.count,
         receive=to_host,
         scope=lambda array: threads.serial_blas(),

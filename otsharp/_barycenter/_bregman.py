@@ -7,6 +7,7 @@ of one problem, so it anneals, accelerates and safeguards them as it does Sinkho
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, cast
 
@@ -54,8 +55,8 @@ class _WhileQuick(_Saddle):
 class _Projections(Route):
     method: type[Anderson] = _Patient
 
-    def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
-        return [(self.method, math.inf)]
+    def stages(self, rescue: bool) -> Iterator[tuple[type[Anderson | Newton], float]]:
+        yield self.method, math.inf
 
     def coarser(self) -> None:
         return None
@@ -86,7 +87,7 @@ class _Coupled:
         masses = self._centre[:, None, :] + 1e-14 / self._centre.shape[1]
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
 
-    is_local, is_built = False, True  # its first sweep builds it
+    is_thin, is_built = False, True  # its first sweep builds it
 
     rates = Pair(0.0, 0.0)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backends import Backend, Logged, Matrix, Points, Weighting
+from .._backends import Backend, Logged, Matrix, Points, Sparse, Weighting
 from .._base import ROWS, Array, DType, Pair, Side
 
 
@@ -42,10 +42,12 @@ class Kernel(NamedTuple):
     # Given w, what ``diag(w) K`` sends from groups of near rows to each column.
     flows: Callable[[Array], "Flows"] | None = None
     blocks: "Blocks | None" = None
+    # The entries over a floor, if they are few. Each row may have a factor of its own.
+    sparse: Callable[[float], Sparse | None] | None = None
 
 
 class Flows(NamedTuple):
-    """A sparse matrix on the host, of one item."""
+    """A sparse matrix on the host."""
 
     sources: np.ndarray  # groups of rows
     columns: np.ndarray

@@ -125,11 +125,15 @@ class Entries(ABC):
         return shared and stored and g.shape[0] >= least and g.dtype == namespace(g).float64
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
-        backend, source, items = self.backend, self.source, g.shape[0]
         if self._shares_kernel(g, _SHARED_FROM):
             gibbs = _gibbs.kernel([self], reg, g, a, floor)
             if gibbs is not None:
                 return gibbs._replace(nbytes=8 * math.prod(self.shape))
+        return self.own_kernel(reg, g, accuracy, floor)
+
+    def own_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
+        """One for each item, whose rows peak at 1."""
+        backend, source, items = self.backend, self.source, g.shape[0]
         entries, room = items * math.prod(self.shape), self._room(items)
         size = entries * backend.entry_bytes(accuracy, floor)
         # What does not fit whole may still fit as a sparse matrix, with its indices.
@@ -139,8 +143,7 @@ class Entries(ABC):
         if stored is not None:
             product = functools.partial(backend.product, stored[0])
             size = getattr(stored[0], "nbytes", size)
-            return Kernel(
-                stored[1], product, stored=stored[0], nbytes=size, logged=backend.logged(stored[0])
-            )
+            kernel = Kernel(stored[1], product, False, stored[0], size, backend.logged(stored[0]))
+            return kernel._replace(sparse=functools.partial(backend.sparse, stored[0]))
         shift = self.reduce(reg, g).log_sums
         return Kernel(shift, functools.partial(backend.stream, source, reg, g, shift), exact=True)

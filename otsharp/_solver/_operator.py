@@ -9,13 +9,21 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
-from .._backends import plain_weighting
+from .._backends import Sparse, plain_weighting
 from .._base import Array, Pair, finite_or, namespace, norm1, precision, ratio, take, to_host
 from .._costs import Cost, Kernel
+from ._sparse_factor import SparseFactor, grouped, shares_of
 from ._two_level import BlockCorrection, CoarseCorrection
+
+_DEEP = 1.5e4  # the range over reg, from which a plan may be thin
+_THIN = 2.5  # the mean of the rows' sums over their largest entries, up to which it is
+_FAINT_LINK, _GROUPED_LINK = 1e-20, 1e-3  # of a row's largest entry
+
+Correction: TypeAlias = CoarseCorrection | BlockCorrection | SparseFactor
 
 
 @dataclass(slots=True)
@@ -49,7 +57,11 @@ class PlanOperator:
         self.kernel: Kernel | None = None
         self.anchor: Array = None
         self._last: Sweep | None = None
-        self._correction: CoarseCorrection | BlockCorrection | None = None
+        self._correction: Correction | None = None
+        self._entries: dict[float, Sparse | None] = {}
+        self._width: float | None = None
+        self.was_thin = False
+        self.is_stiff = False  # whether Anderson's method has been slow
         self._rarest: float | None = None
 
     @cached_property
@@ -116,12 +128,14 @@ class PlanOperator:
         """What a new kernel drops under this is at most `accuracy` of any row or column."""
         if self._rarest is None:
             self._rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
-        return math.log(self.accuracy) + self._rarest - 1
+        # The blocks of a thin plan drift apart until an entry that was negligible stops them.
+        return math.log(self.accuracy) + self._rarest - 1 - self.limits.reach * self.was_thin
 
     def build(self, psi: Array) -> Kernel:
         """The kernel at ``psi``, in place of the last."""
         floor = self._floor()
         self.kernel, self._last, self._correction, self.anchor = None, None, None, psi
+        self._entries, self._width = {}, None
         self.kernel = self.cost.kernel(self.reg, psi + self.log_b, self.a, self.accuracy, floor)
         return self.kernel
 
@@ -199,8 +213,40 @@ class PlanOperator:
         """Whether the kernel links only near bins, and so has a `correction`."""
         return self.kernel is not None and bool(self.kernel.flows or self.kernel.blocks)
 
-    def correction(self, here: Sweep) -> CoarseCorrection | BlockCorrection | None:
-        """It changes little with the potentials, so one serves for as long as the kernel does."""
+    @property
+    def width(self) -> float:
+        """About the number of columns that a row sends its mass to."""
+        if self._width is None:
+            assert self.kernel is not None
+            sums = self.kernel.product(1 + 0 * self.b, None, 0)[0]
+            self._width = float(to_host(self.xp.max(self.xp.vecdot(self.a, sums), axis=0)))
+        return self._width
+
+    def _sparse(self, least: float) -> Sparse | None:
+        if self.kernel is None or self.kernel.sparse is None:
+            return None
+        if least not in self._entries:
+            self._entries[least] = self.kernel.sparse(least)
+        return self._entries[least]
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether each row has so few entries that a sparse factor is a cheap direct solve."""
+        if not (self.kernel and self.kernel.sparse):
+            return False
+        likely = self.is_stiff or self.range > _DEEP * self.reg
+        return likely and self.width <= _THIN and self._sparse(_FAINT_LINK) is not None
+
+    @property
+    def has_groups(self) -> bool:
+        return self.a.shape[0] == 1 and self._sparse(_GROUPED_LINK) is not None
+
+    def correction(self, here: Sweep) -> Correction | None:
+        """One on groups changes little with the potentials, and lasts as long as the kernel."""
+        if self.is_thin and (entries := self._sparse(_FAINT_LINK)):
+            least = max(1e-3 * float(to_host(here.error).min()), 1e-13)
+            shares = shares_of(entries, to_host(here.scaling), least)
+            return SparseFactor(shares, to_host(here.rows).ravel(), here.marginal)
         if self.kernel is None or self._correction is not None:
             return self._correction
         weights = ratio(here.rows, here.row_sums)
@@ -215,6 +261,9 @@ class PlanOperator:
                 here.marginal,
                 lambda x: here.marginal * x - self.round_trip(here, x, weights)[1],
             )
+        elif self.is_stiff and self.has_groups and (entries := self._sparse(_GROUPED_LINK)):
+            shares, masses = shares_of(entries, to_host(here.scaling), 0.0), to_host(here.rows)[0]
+            self._correction = CoarseCorrection(grouped(shares, masses, self.b.shape[1], self.width))
         return self._correction
 
     def gram(self, here: Sweep) -> Array:

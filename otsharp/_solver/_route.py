@@ -1,7 +1,8 @@
 """One attempt at a batch: a start, annealing, ascent, and the check on the cost itself."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,9 @@ _NEWTON_AT_ONCE = 2.0  # passes; Newton leads where a direct solve is this cheap
 _SMOOTHING = 6  # passes before Newton's method, where a coarse correction makes that cheap
 _MIRRORED = 60  # averaged steps, at most
 _WARM_UP = 32  # plain sweeps before it does
+_STIFF = 250  # passes after which a sparse factor is likely to beat Anderson's method
+
+Stage: TypeAlias = tuple[type[Anderson | Newton], float]
 
 
 class Solved(NamedTuple):
@@ -52,17 +56,31 @@ class Route:
         size = size * (1 + operator.rates.columns)
         return np.maximum(tol, operator.limits.eps * (4 + size.astype(float)))
 
-    def stages(self, rescue: bool) -> list[tuple[type[Anderson | Newton], float]]:
+    def stages(self, rescue: bool) -> Iterator[Stage]:
         """The methods to try, each with the passes that it may spend."""
-        price = direct_price(self.operator)
+        operator, price = self.operator, direct_price(self.operator)
         if price <= _NEWTON_AT_ONCE:
-            return [(Newton, math.inf)]
-        if self.operator.is_local and rescue:
-            return [(Anderson, _SMOOTHING), (Newton, math.inf)]
-        if self.operator.is_local:
-            return [(Anderson, 3 * _SMOOTHING), (Newton, 60)]
-        # Newton's method takes over once Anderson's has spent what it would take.
-        return [(Anderson, 60 + 6 * price), *([(Newton, math.inf)] if rescue else [])]
+            yield Newton, math.inf
+        elif operator.is_thin:
+            if not operator.was_thin:
+                operator.was_thin = True
+                operator.build(self.psi)
+            yield from ((Anderson, 5 * _SMOOTHING), (Newton, math.inf))
+        elif operator.is_local and rescue:
+            yield from ((Anderson, _SMOOTHING), (Newton, math.inf))
+        elif operator.is_local:
+            yield from ((Anderson, 3 * _SMOOTHING), (Newton, 60))
+        else:
+            # Newton's method takes over once Anderson's has spent what it would take.
+            allowance = 60 + 6 * price
+            if allowance > _STIFF and operator.kernel and operator.kernel.sparse:
+                yield Anderson, _STIFF
+                operator.is_stiff = True
+                if operator.is_thin or operator.has_groups:
+                    yield Newton, 10 * _STIFF
+            yield Anderson, allowance
+            if rescue:
+                yield Newton, math.inf
 
     def converge(self, tol: float, rescue: bool = True) -> np.ndarray:
         """Ascend at the present reg, and say which items got there."""
@@ -70,9 +88,9 @@ class Route:
         reached = np.zeros(len(target), bool)
         if self.budget > 0 and not operator.is_built:
             operator.build(self.psi)  # the stages depend on the form that the kernel takes
-        for method, allowance in self.stages(rescue):
-            if self.budget <= 0 or reached.all():
-                break
+        stages = self.stages(rescue)
+        while self.budget > 0 and not reached.all() and (stage := next(stages, None)):
+            method, allowance = stage
             items = np.flatnonzero(~reached)
             part = operator
             if reached.any():
@@ -101,6 +119,9 @@ class Route:
         for level in range(levels, 0, -1):
             self.operator = self.operator.at(reg * cooling**level, max(tol / 10, accuracy))
             self.converge(tol, rescue)
+            if self.operator.is_thin:
+                # A bin's worth of mass in the wrong block would have far to go at the next level.
+                self.converge(min(tol, 0.5 / self.psi.shape[1]))
             psi = self.psi - xp.vecdot(self.operator.b, self.psi)[:, None]
             # In the cost's units the potentials are nearly linear in reg, so extrapolate.
             ahead = (

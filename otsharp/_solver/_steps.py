@@ -11,6 +11,9 @@ from ._operator import Iterate, PlanOperator, Sweep
 from ._schur import Schur, direct_price
 
 
+_TRIALS, _SHORTER = 6, 0.4  # of a search along a step
+
+
 class _Method:
     def stands(self, here: Iterate, trial: Iterate, noise: float) -> Array:
         """Whether to take a step: only if the dual objective does not fall."""
@@ -68,6 +71,27 @@ class Anderson(_Method):
         self._trust = xp.where(accepted, xp.minimum(4 * self._trust + 0.05, 1.0), self._trust / 4)
 
 
+def _searched(
+    operator: PlanOperator, here: Sweep, step: Array, budget: int
+) -> tuple[Array, Array, int]:
+    """The best share of ``step``, each followed by Sinkhorn's; that share; and the passes spent.
+
+    A thin plan's factor costs dozens of passes, so a few more are well spent on its step.
+    """
+    xp, reach, passes = operator.xp, operator.limits.reach, 0
+    step = step - xp.vecdot(here.marginal, step)[:, None]
+    best, objective, kept = here.residual, here.objective, 0.0 * here.error
+    for length in (_SHORTER**k for k in range(min(_TRIALS, budget // 2))):
+        trial = operator.sweep(here.psi + clamp(length * step, -reach, reach))
+        trial, passes = operator.sweep(trial.psi + trial.residual), passes + 2
+        better = trial.objective > objective
+        if not xp.any(better | (kept == 0)):
+            break
+        best = xp.where(better[:, None], trial.psi + trial.residual - here.psi, best)
+        objective, kept = xp.where(better, trial.objective, objective), xp.where(better, length, kept)
+    return best, kept, passes
+
+
 class Newton(_Method):
     """Newton's method with Levenberg-Marquardt damping, which at its fullest is Sinkhorn's step."""
 
@@ -80,6 +104,7 @@ class Newton(_Method):
         self._eps, self._stiffness = operator.limits.eps, 1 + operator.rates.columns
         self._goal = operator.accuracy
         self._iterated = 0  # passes that the last iterative solve took
+        self._length: Array = None  # the share of the last step that a search kept
 
     def take(self, items: np.ndarray) -> Self:
         other = copy.copy(self)
@@ -107,7 +132,11 @@ class Newton(_Method):
                 passes,
             )
             self._iterated = schur.passes
-        return step + (here.residual - linear), schur.passes
+        step, self._length = step + (here.residual - linear), None
+        if not operator.is_thin:
+            return step, schur.passes
+        step, self._length, passes = _searched(operator, here, step, budget - schur.passes)
+        return step, schur.passes + passes
 
     def observe(self, here: Sweep, trial: Sweep, accepted: Array) -> None:
         xp = namespace(accepted)
@@ -115,4 +144,7 @@ class Newton(_Method):
         gain = (trial.objective - here.objective) * self._stiffness
         lost_in_rounding = here.error < 1e2 * self._eps**0.5
         paid = accepted & ((gain > 0.25 * here.error * here.error) | lost_in_rounding)
-        self._caution = clamp(xp.where(paid, self._caution / 3, self._caution * 10), 1e-4, 1e16)
+        caution = xp.where(paid, self._caution / 3, self._caution * 10)
+        if (length := self._length) is not None:
+            caution = self._caution * xp.where(length > 0.2, 1.1 - 0.8 * length, 2.5)
+        self._caution = clamp(caution, 1e-4, 1e16)

@@ -21,6 +21,14 @@ _RIDGE = 1e-7
 Correct: TypeAlias = Callable[[Array], Array]  # what to add to the diagonal's step for a residual
 
 
+def factorised(matrix: object) -> Callable[[np.ndarray], np.ndarray]:
+    """Solves with a sparse, positive definite matrix."""
+    from scipy.sparse.linalg import splu
+
+    options = {"SymmetricMode": True}
+    return splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options).solve
+
+
 @functools.lru_cache(16)
 def _hats(side: int, height: int) -> np.ndarray:
     places = np.clip((np.arange(side) + 0.5) / height - 0.5, 0, (side - 1) // height)
@@ -96,20 +104,14 @@ class CoarseCorrection:
 
     def damped(self, dampings: np.ndarray) -> Correct:
         from scipy import sparse
-        from scipy.sparse.linalg import splu
 
         damping = float(dampings[0])
         share, scale = (1 - damping) / _STIFFER, ratio(1.0, np.sqrt(self._degrees))
         matrix = (share + damping + _RIDGE) * sparse.eye_array(self._count) - share * self._links
-        options = {
-            "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": 0,
-            "options": {"SymmetricMode": True},
-        }
-        factor = splu(matrix.tocsc(), **options)
+        solve = factorised(matrix.tocsc())
 
         def correct(residual: Array) -> Array:
             summed = np.bincount(self._groups, to_host(residual)[0], self._count)
-            return from_host((scale * factor.solve(scale * summed))[None, self._groups], residual)
+            return from_host((scale * solve(scale * summed))[None, self._groups], residual)
 
         return correct

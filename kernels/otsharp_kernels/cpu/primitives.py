@@ -177,6 +177,20 @@ def stacked(kernels: list[_Stored]) -> _Stored | None:
     return _Stored(storage, (1, len(ends), kernels[0].shape[2]))
 
 
+def entries(stored: _Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values over ``least`` of a sparse kernel's items, as one matrix."""
+    (values, places, bounds), (_, n, m) = stored.storage, stored.shape
+    starts, ends = bounds.reshape(-1, 2).T
+    # Each thread filled a run of its own.
+    runs = np.split(np.arange(len(starts)), 1 + np.flatnonzero(starts[1:] != ends[:-1]))
+    found, rows = [], []
+    for run in runs:
+        found.append(starts[run[0]] + np.flatnonzero(values[starts[run[0]] : ends[run[-1]]] > least))
+        rows.append(np.repeat(run, np.diff(np.searchsorted(found[-1], ends[run]), prepend=0)))
+    kept, row = np.concatenate(found), np.concatenate(rows)
+    return row, places[kept] + row // n * m, values[kept]
+
+
 def logged(stored: _Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
     if not stored.dense:
         return None

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._backends import Cells, Lists, Points, similar_lengths
+from ..._backends import Cells, Lists, Points, Sparse, similar_lengths
 from ..._base import Array, from_host, full, gather_last, namespace, precision, take, to_host
 from .._cost import Flows
 from .._entries import Entries
@@ -57,6 +57,12 @@ class Bands:
 
     def finish(self, total: Array) -> Array:
         return total
+
+    def placed(self, k: int, found: Sparse) -> Sparse:
+        """A piece's entries, at their places in the whole."""
+        band = self._bands[k]
+        items, rows = np.divmod(found.rows, band.stop - band.start)
+        return found._replace(rows=items * self._clouds.x.size + band.start + rows)
 
 
 def needs_tile(clouds: Clouds, dimension: int) -> bool:
@@ -138,6 +144,12 @@ class Leaves:
     def finish(self, total: Array) -> Array:
         return self._y.unsort(total)[None, ...]
 
+    def placed(self, k: int, found: Sparse) -> Sparse:
+        rows = self._leaves[k][found.rows // LEAF] * LEAF + found.rows % LEAF
+        columns = to_host(self._places[k]).ravel()[found.columns]
+        real = rows < self._x.size
+        return Sparse(self._x.order[rows[real]], self._y.order[columns[real]], found.values[real])
+
     def flows(self, sent: Sequence[Array]) -> Flows:
         """From what each piece's leaves send to their columns."""
         size, ranks = self._y.size, self._y.ranks
@@ -147,5 +159,5 @@ class Leaves:
         )
         kept = amounts > 1e-3 * amounts.mean()  # the faint ones would only fill the factor
         group = max(LEAF, 1 << (size // _GROUPS).bit_length())
-        columns = np.argsort(ranks)[places[kept]]
+        columns = self._y.order[places[kept]]
         return Flows(np.concatenate(sources)[kept], columns, amounts[kept], ranks // group)

@@ -8,7 +8,7 @@ from typing import Self, TypeAlias, cast
 
 import numpy as np
 
-from ..._backends import Logged, Weighting, assemble
+from ..._backends import Logged, Sparse, Weighting, assemble
 from ..._base import COLUMNS, Array, DType, Pair, from_host, full, namespace, to_host
 from .._cost import Coarse, Explicit, Flows, Kernel, Operand, Sums
 from ._cuts import Bands, Leaves, needs_tile
@@ -275,17 +275,28 @@ class Piecewise:
             sent = self.backend.run_all(pieces(None, w, 0), range(cut.count))
             return cast(Leaves, cut).flows([columns for _, columns in sent])
 
+        def sparse(least: float) -> Sparse | None:
+            parts = []
+            for k in range(cut.count):
+                own = stored[k].sparse if k in stored else None
+                if (found := own and own(least)) is None:
+                    return None
+                parts.append(cut.placed(k, found))
+            whole = Sparse(*map(np.concatenate, zip(*parts)))
+            order = np.argsort(whole.rows, kind="stable")
+            return Sparse(*(x[order] for x in whole))
+
         shift = self._run(cut, store)[0][:, 0, :]
         if isinstance(cut, Leaves):
-            return Kernel(shift, product, flows=flows)
+            return Kernel(shift, product, flows=flows, sparse=sparse)
         forms = [stored[k].stored for k in sorted(stored) if stored[k].stored is not None]
         spare = sum(rooms) > self._room / 2  # for the copy
         if spare and len(forms) == cut.count > 1 and (one := self.backend.stacked(forms)):
-            return Kernel(shift, functools.partial(self.backend.product, one))
+            kernel = Kernel(shift, functools.partial(self.backend.product, one))
+            return kernel._replace(sparse=functools.partial(self.backend.sparse, one))
         errors = [kernel.logged[1] for kernel in stored.values() if kernel.logged]
-        return Kernel(
-            shift, product, logged=(product, max(errors)) if len(errors) == cut.count else None
-        )
+        logged = (product, max(errors)) if len(errors) == cut.count else None
+        return Kernel(shift, product, logged=logged, sparse=sparse)
 
     @staticmethod
     def _weightings(cut: Bands | Leaves, weighting: Weighting) -> Callable[[int], Weighting]:

@@ -35,7 +35,7 @@ class Tree:
         # Only the speed depends on the order, so float32 will do, once the numbers fit in it.
         moved = hosted - np.median(hosted[:, :: -(-self.size // 256)], axis=1, keepdims=True)
         order = np.arange(self.size) if ordered else _order(moved / (abs(moved).max() or 1))
-        self.ranks = np.empty_like(order)
+        self.order, self.ranks = order, np.empty_like(order)
         self.ranks[order] = np.arange(self.size)
         # At least one more, which stands for no column.
         padded = np.pad(order, (0, LEAF - self.size % LEAF), mode="edge")

@@ -8,10 +8,11 @@ and each factor can absorb its own potentials although the grid as a whole canno
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
-from ..._backends import Backend, Points
+from ..._backends import Backend, Points, Sparse
 from ..._base import Array, from_host, full, kronecker, namespace
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
@@ -20,6 +21,7 @@ from .._entries import Entries
 
 _COARSER_FROM, _BLOCKS_FROM = 8192, 1024  # nodes
 _BLOCKS = 1024
+_THIN = 0.55  # the plan's reach, in steps, under which a node sends mass to a few others only
 
 
 def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
@@ -90,16 +92,17 @@ class Separable:
         steps = [np.diff(ticks) for ticks in self._ticks]
         if self.shape[0] < _BLOCKS_FROM or not all((step > 0).all() for step in steps):
             return None
-        reaches, most = (
-            [reg**0.5 / float(step.mean()) for step in steps],
-            _BLOCKS ** (1 / len(steps)),
-        )
+        reaches, most = self._reaches(reg), _BLOCKS ** (1 / len(steps))
         heights = [
             2 * math.ceil(max(reach * 0.99, side / most / 2, 1))
             for reach, side in zip(reaches, self._sides)
         ]
         local = max(side / height for side, height in zip(self._sides, heights)) >= 8
         return Blocks(self._sides, heights) if local and min(reaches) > 0.25 else None
+
+    def _reaches(self, reg: float) -> list[float]:
+        steps = (float(np.ptp(ticks)) / max(len(ticks) - 1, 1) for ticks in self._ticks)
+        return [reg**0.5 / step if step else math.inf for step in steps]
 
     def explicit(self) -> Entries:
         return self._nodes
@@ -154,15 +157,21 @@ class Separable:
         return self.reduce(reg, g, x).rows
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
-        if max(self._sides) ** 2 <= STORED_ENTRIES:
+        thin = max(self._reaches(reg)) < _THIN
+        if max(self._sides) ** 2 <= STORED_ENTRIES and not thin:
             gibbs = _gibbs.kernel(self._axes, reg, g, a, floor)
             if gibbs is not None:
                 return gibbs._replace(blocks=self._blocks(reg))
-        factors, last = [], len(self._axes) - 1
+        factors, kernels, last = [], [], len(self._axes) - 1
         for axis, cost in enumerate(self._axes):
             needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
-            factor = cost.kernel(reg, self._to_lines(g, axis), needed, accuracy / (last + 1), floor)
+            lines, share = self._to_lines(g, axis), accuracy / (last + 1)
+            if thin:
+                factor = cost.own_kernel(reg, lines, share, floor)
+            else:
+                factor = cost.kernel(reg, lines, needed, share, floor)
             factors.append(factor.product)
+            kernels.append(factor)
             g = self._from_lines(factor.shift, axis)
 
         def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
@@ -176,4 +185,18 @@ class Separable:
                     w = self._from_lines(factors[axis](None, self._to_lines(w, axis), 0)[1], axis)
             return None if v is None else self._from_lines(rows, last), w
 
-        return Kernel(g, product, blocks=self._blocks(reg))
+        sparse = functools.partial(self._sparse, kernels) if thin else None
+        return Kernel(g, product, blocks=self._blocks(reg), sparse=sparse)
+
+    def _sparse(self, factors: Sequence[Kernel], least: float) -> Sparse | None:
+        from scipy.sparse import csr_array
+
+        size, product = math.prod(factors[0].shift.shape), None
+        for axis, factor in enumerate(factors):
+            if (found := factor.sparse and factor.sparse(least)) is None:
+                return None
+            nodes = np.arange(size).reshape(-1, *self._layout(axis)).swapaxes(2, 3).ravel()
+            step = csr_array((found.values, (nodes[found.rows], nodes[found.columns])), (size, size))
+            product = step if product is None else step @ product
+        entries = cast(csr_array, product).tocoo()
+        return Sparse(*(x[entries.data > least] for x in (*entries.coords, entries.data)))
