@@ -4,6 +4,7 @@ from ._api import (
     Barycenter,
     CloudBarycenter,
     Solution,
+    Wasserstein,
     barycenter,
     cloud_barycenter,
     divergence,
@@ -13,6 +14,7 @@ from ._api import (
     sharp,
     solve,
     value_and_grad,
+    wasserstein,
 )
 from ._backends import available_backends, register_backend, use_backend
 from ._base import ConvergenceWarning
@@ -27,6 +29,7 @@ __all__ = [
     "Grid",
     "PointCloud",
     "Solution",
+    "Wasserstein",
     "available_backends",
     "barycenter",
     "cloud_barycenter",
@@ -39,4 +42,5 @@ __all__ = [
     "solve",
     "use_backend",
     "value_and_grad",
+    "wasserstein",
 ]

@@ -8,6 +8,7 @@ import otsharp
 from otsharp._base import to_host
 
 LIBRARIES = ["numba", "numba-steps", "array-api", "strict-device1", "cupy"]
+RESULTS = otsharp.Solution, otsharp.Barycenter, otsharp.CloudBarycenter, otsharp.Wasserstein
 
 
 class Library:
@@ -35,7 +36,7 @@ class Library:
     def fetch(self, value):
         if isinstance(value, tuple):
             return tuple(map(self.fetch, value))
-        if isinstance(value, otsharp.Solution | otsharp.Barycenter | otsharp.CloudBarycenter):
+        if isinstance(value, RESULTS):
             return _Result(self, value)
         if callable(value):
             return self.wrap(value)

@@ -12,7 +12,7 @@ from .routes import ROUTES
 
 KINDS = ("random", "ties", "clusters", "forbidden", "offset")
 KINDS += ("cloud", "grid", "padded", "terms", "apart", "routes", "routes", "routes")
-KINDS += ("unbalanced", "unbalanced", "unbalanced", "divergence", "divergence")
+KINDS += ("unbalanced", "unbalanced", "unbalanced", "divergence", "divergence", "exact", "exact")
 METRICS = ("sqeuclidean", "euclidean", "cosine", "cityblock")
 FAR = (1e4, 1e9, 1e20)  # the cost of padding, over the range of the rest
 
@@ -29,6 +29,7 @@ class Case(NamedTuple):
     route: str | None = None
     rho: tuple[float, float] | None = None
     own: tuple[np.ndarray, np.ndarray] | None = None  # each side's cost to itself, for a divergence
+    exact: tuple[float, int | None] | None = None  # rtol and max_iter, for `wasserstein`
 
     @property
     def stepwise(self) -> bool:
@@ -129,6 +130,11 @@ def draw(seed: int, kind: str | None = None) -> Case:
     kind = kind or KINDS[seed % len(KINDS)]
     if kind in ("unbalanced", "divergence"):
         return draw_variant(seed, kind)
+    if kind == "exact":
+        case = draw(int(rng.integers(2**31)), str(rng.choice(KINDS[: KINDS.index("unbalanced")])))
+        exact = float(rng.choice([1e-2, 1e-3, 1e-5])), 3 if rng.random() < 0.2 else None
+        others = case.others and (case.others[0][:3], case.others[1][:3])
+        return case._replace(kind=f"exact {case.kind}", exact=exact, others=others)
     dtype = np.float32 if rng.random() < 0.25 else np.float64
     n, m = draw_shape(rng)
     if kind == "grid":

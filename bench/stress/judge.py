@@ -16,6 +16,7 @@ import otsharp
 from . import oracle, variants
 from .draws import KINDS, Case, draw
 from .routes import by_steps, forced
+from .simplex import judge_exact
 
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
 
@@ -129,6 +130,9 @@ def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
         a, b = map(np.vstack, zip((case.a, case.b), case.others)) if case.others else case[1:3]
+        if case.exact:
+            wrong = judge_exact(case, a, b, backend)
+            return not caught or case.exact[1] is not None, wrong, {}
         results = answers(case, a, b, backend=backend, unbalanced=case.rho)
     found = [f"NaN in {key}" for key, value in results.items() if np.isnan(value).any()]
     if caught:
@@ -149,10 +153,12 @@ def _run(task: tuple[int, str, str]) -> tuple[str, bool, list[str], dict[str, fl
     case = draw(seed, kind)
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
+    group = f"{dtype}, `wasserstein`" if case.exact else group
     label = f"seed {seed} on {backend}: {case.kind} {case.route or ''} {case.dense.shape} {dtype}"
     label += f" reg/range {depth:.1e}" + (
         f" rho/reg {np.divide(case.rho, case.reg)}" if case.rho else ""
     )
+    label += f" rtol, max_iter {case.exact}" if case.exact else ""
     try:
         return group, *judge(case, backend), label
     except Exception as error:  # a crash is a finding too

@@ -3,3 +3,4 @@
 from ._barycenter import Barycenter, CloudBarycenter, barycenter, cloud_barycenter
 from ._functions import divergence, pairwise, plan, regularized, sharp, solve, value_and_grad
 from ._solution import Solution
+from ._wasserstein import Wasserstein, wasserstein

@@ -7,6 +7,6 @@ from ._cloud._cloud import PointCloud
 from ._cost import Blocks, Coarse, Cost, Flows, Kernel, Operand, Sums, facing
 from ._entries import WHOLE
 from ._grid._grid import Grid
-from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._matrix import Stored, describe
 from ._public import CostLike, Described

@@ -35,6 +35,13 @@ class Use(NamedTuple):
         return xp.reshape(xp.broadcast_to(live, (*own, size)), (-1, size))
 
 
+class Line(NamedTuple):
+    """The cost ``|x - y| ** power``, with the points (items, bins) on the host."""
+
+    points: Pair[np.ndarray]
+    power: int
+
+
 class Loaded(NamedTuple):
     """The checked costs of a whole batch."""
 
@@ -44,6 +51,9 @@ class Loaded(NamedTuple):
     chain: Callable[[Operand, Array], Array] | None = None  # from `pull` to the caller's array
     kept: object = None  # whatever the kind keeps for `Kind.own`
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
+    # Given the size of some entries, how far they may be from the true ones. None if they are given.
+    inexact: Callable[[float], float] | None = None
+    line: Callable[[], Line] | None = None
 
 
 class Kind(ABC):

@@ -16,3 +16,4 @@ from ._state import Summary, start_from, state_of, state_shape
 from ._support import Support
 from ._transport import Task, Transport
 from ._values import Curvature, Value
+from ._wasserstein import Exact

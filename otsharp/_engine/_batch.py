@@ -106,8 +106,11 @@ def _solve_all(
                 results[k] = _by_source(results[k], layout.sources(own, items))
         if bar is not None:
             bar.update(len(items))
-        solved = chunk.transport.solved
-        return results, solved.error, chunk.transport.adjoint_error, int(solved.n_iter.max())
+        if chunk.solved is None:  # the quantities had their own way, and their own warnings
+            return results, np.zeros(len(items)), np.zeros(len(items)), 0
+        solved = chunk.solved.solved
+        error = np.maximum(solved.error, problem.least_error)
+        return results, error, chunk.solved.adjoint_error, int(solved.n_iter.max())
 
     def show(error: float) -> None:
         bar.set_postfix_str(f"marginal error {error:.1e}", refresh=False)
@@ -124,7 +127,7 @@ def _solve_all(
         for chunks in _windows(problem):
             solved = runner(problem)(solve_chunk, chunks)
             for results, error, adjoint_error, passes in solved:
-                forward.add(np.maximum(error, problem.least_error))
+                forward.add(error)
                 adjoint.add(adjoint_error)
                 most_passes = max(most_passes, passes)
                 for k, totals in sums.items():

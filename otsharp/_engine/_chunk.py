@@ -24,15 +24,14 @@ class Start(NamedTuple):
 
 
 class Chunk:
-    """Solves on construction."""
-
     def __init__(
         self, problem: Problem, items: np.ndarray, settings: Settings, start: Start | None
     ) -> None:
-        self.problem, self.items = problem, items
+        self.problem, self.items, self.settings, self._start = problem, items, settings, start
+        self.solved: Transport | None = None
         masses = problem.masses.map(lambda side: self.rows_of(side.shares, side.totals.shape))
         penalty = problem.penalty
-        task = Task(
+        self.task = Task(
             self.cost_of(problem.costs),
             masses,
             problem.reg,
@@ -40,10 +39,17 @@ class Chunk:
             penalty and self.totals,
             problem.symmetric,
         )
-        warm = start and start.potentials.map(lambda side: self.rows_of(side, start.batch))
-        self.transport = Transport(task, settings, warm, frozen=bool(start and start.witness))
         if start and start.witness:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
+
+    @property
+    def transport(self) -> Transport:
+        """Solved when it is first needed."""
+        if self.solved is None:
+            start = self._start
+            warm = start and start.potentials.map(lambda side: self.rows_of(side, start.batch))
+            self.solved = Transport(self.task, self.settings, warm, bool(start and start.witness))
+        return self.solved
 
     def _require_unchanged(self, before: np.ndarray, error: np.ndarray) -> None:
         slack = 4 * error + self.problem.costs.noise + 1e-12
@@ -52,11 +58,11 @@ class Chunk:
         if (self.transport.solved.error > slack).any() or (moved > allowed).any():
             raise ValueError("cost was changed in place after `solve`. Solve again, or copy it.")
 
-    def cost_of(self, costs: Loaded) -> Cost:
+    def cost_of(self, costs: Loaded, among: np.ndarray | slice = slice(None)) -> Cost:
         layout = self.problem.layout
         if layout.items == 1:
             return costs.cost
-        return costs.cost.take(*(layout.sources(own, self.items) for own in costs.batches))
+        return costs.cost.take(*(layout.sources(own, self.items[among]) for own in costs.batches))
 
     def extra(self, operand: Operand) -> Array:
         return self.rows_of(self.problem.extras[operand], self.problem.layout.batches[operand])

@@ -10,7 +10,6 @@ from .._base import Array, assign, clamp, full, identity, namespace, ratio, take
 from ._operator import Iterate, PlanOperator, Sweep
 from ._schur import Schur, direct_price
 
-
 _TRIALS, _SHORTER = 6, 0.4  # of a search along a step
 
 

@@ -22,13 +22,14 @@ from ..._base import (
     on_device,
     one_of,
     positive,
+    precision,
     read,
     require_finite,
     to_host,
     untraced,
 )
 from .._cost import Operand
-from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
 from ._cosine import Directions
@@ -168,7 +169,22 @@ class _CloudKind(Kind):
         cost = routed(clouds) if clouds.items == 1 else Piecewise(clouds)
         chain = (lambda operand, pulled: directions[operand].chain(pulled)) if directions else None
         noise = use.tol if narrow and needs_tile(clouds, 1) else 2 * cost.dropped
-        return Loaded(cost, [batches[X], batches[Y]], chain=chain, kept=clouds, noise=noise)
+        share = 32 * (clouds.dimension + 4) * precision(site.like).eps + use.tol / 16
+
+        def line() -> Line:
+            points = Pair(x, y).map(lambda cloud: to_host(cloud.points)[:, :, 0].astype(float))
+            return Line(points, 2 if metric == "sqeuclidean" else 1)
+
+        return Loaded(
+            cost,
+            [batches[X], batches[Y]],
+            chain=chain,
+            kept=clouds,
+            noise=noise,
+            # Directions are rounded as unit vectors, however near each other they are.
+            inexact=lambda size: share * (size + (size**0.5 if directions else 0)),
+            line=line if clouds.dimension == 1 and not directions else None,
+        )
 
     def own(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         clouds = cast(Clouds, costs.kept)

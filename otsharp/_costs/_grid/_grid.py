@@ -9,6 +9,7 @@ import numpy as np
 from ..._backends import Site
 from ..._base import (
     ArrayLike,
+    Pair,
     Shape,
     Side,
     Unchecked,
@@ -16,13 +17,14 @@ from ..._base import (
     concrete,
     kept,
     positive,
+    precision,
     read,
     require_finite,
     to_host,
     untraced,
     whole_number,
 )
-from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
 from ._separable import Separable
@@ -156,7 +158,13 @@ class _GridKind(Kind):
         return {COST: (self.grid.size, self.grid.size)}
 
     def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        return Loaded(Separable(site.backend, self.grid.axes, site.like))
+        axes, eps = self.grid.axes, precision(site.like).eps
+        long = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
+        return Loaded(
+            Separable(site.backend, axes, site.like),
+            inexact=lambda size: 8 * len(axes) * eps * size,
+            line=(lambda: Line(Pair(long[0][None], long[0][None]), 2)) if len(long) == 1 else None,
+        )
 
     def forms(self, size: int) -> list[Shape]:
         return [self.grid.shape, (size,)]

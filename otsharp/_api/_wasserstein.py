@@ -1,0 +1,109 @@
+"""The public `wasserstein` and its result."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._adapters import dispatch
+from .._base import Array, ArrayLike, detached, is_differentiated, is_traced, namespace, positive, to_host, untraced
+from .._costs import CostLike
+from .._engine import Call, Exact, record_of
+from .._inputs import REG, Options, read_arguments
+from ._functions import solve
+from ._solution import Solution
+
+_LOADED = 1e-12  # the tol that a cost is loaded for, which rules out all its shortcuts
+
+
+@dataclass(frozen=True, eq=False)
+class Wasserstein:
+    """The result of `wasserstein`. Each array has the batch axes, and is float32 at least.
+
+    Attributes
+    ----------
+    lower, upper : array
+        The exact cost lies between them.
+    value : array
+        The estimate between them.
+    converged : array of bool
+        Whether ``upper - lower ≤ rtol * |value|``, or they agree to rounding.
+    """
+
+    lower: Array
+    upper: Array
+    value: Array
+    converged: Array
+    _start: Solution = field(repr=False)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The entropic problem at the ``reg`` where the bounds met, for its plan and gradients.
+
+        In a batch that is the least of the items'. It is solved to ``tol=1e-6`` when it is first
+        asked for.
+        """
+        record = self._start._record
+        a, b, cost, reg = record[:4]
+        # A sort leaves no potentials.
+        cold = not is_traced(record.potentials) and np.isnan(to_host(record.potentials)).any()
+        options = {"tol": 1e-6, "max_iter": record.max_iter, "backend": record.backend}
+        found = solve(a, b, cost, reg, init=None if cold else self._start, **options)
+        return Solution(found._record._replace(labels=record.labels))
+
+
+Wasserstein.__module__ = "otsharp"
+
+
+@untraced
+def wasserstein(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    rtol: float = 1e-3,
+    *,
+    max_iter: int | None = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Wasserstein:
+    """The exact cost of transport ``min <T, M>``, between two proven bounds. No root is taken.
+
+    It lowers ``reg`` until the bounds meet. Points on a line need only a sort. The other arguments
+    are those of `solve`. The bounds have no derivative: take that of ``solution.sharp``.
+
+    Parameters
+    ----------
+    rtol : float
+        The gap between the bounds, over the value, at which to stop.
+    max_iter : int, optional
+        The most passes over the kernel, at all values of ``reg`` together. The bounds hold however
+        early it stops.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any item stops short of ``rtol``.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> w = otsharp.wasserstein([0.2, 0.3, 0.5], [0.6, 0.4], [[0, 2], [1, 1], [3, 0]], rtol=1e-6)
+    >>> print(f"{w.lower:.5f} {w.upper:.5f} {w.converged}")
+    0.60000 0.60000 True
+    """
+    arguments = read_arguments(a, b, cost)
+    options = Options(1.0, _LOADED, max_iter, backend, progress).checked()
+    call = Call(Exact(positive("rtol", rtol)), options)
+    followed = any(map(is_differentiated, arguments.arrays.values()))
+    lower, upper, value, met, regs, state = (
+        dispatch(call, arguments) if followed else call.compute(arguments)
+    )
+    xp, regs = namespace(state), detached(regs)
+    if is_traced(regs):
+        arguments = arguments.plus(REG, xp.exp(regs.min(initial=80)))
+    else:
+        options = options._replace(reg=math.exp(to_host(regs).min(initial=700)))
+    summary = upper, upper, upper, 0 * met, 0 * met, detached(state)
+    record = record_of(arguments, options, summary, False)
+    return Wasserstein(lower, upper, value, met > 0, Solution(record))

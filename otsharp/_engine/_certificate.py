@@ -1,0 +1,125 @@
+"""Bounds on the exact cost of transport, from any potentials at all.
+
+Potentials with ``f_i + g_j ≤ M_ij`` give a lower bound. A plan gives an upper one, once the mass
+that it sends to the wrong columns is paid for. All is at mass 1, for the cost less its offset.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import Weighting
+from .._base import ROWS, Array, Pair, finite_or, full, norm1, precision, to_host
+from .._costs import Loaded, facing
+from ._support import Support
+from ._transport import Transport
+
+_STAND_IN = 1e4  # times the dearest pair in use, from which a route is better avoided
+
+
+class Bounds(NamedTuple):
+    """On the host, with one number for each item."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    cost: np.ndarray  # of the plan as it stands
+    price: np.ndarray  # no less than that of sending a unit of its mass to another column
+    rounding: np.ndarray  # the part of their gap that no solve could close
+
+
+def _hosted(array: Array) -> np.ndarray:
+    return to_host(array).astype(float)
+
+
+def _lower(transport: Transport, potentials: Array) -> tuple[np.ndarray, np.ndarray]:
+    """From the solver's columns: the bound before its allowance for rounding, and that."""
+    xp, eps, side = transport.xp, precision(potentials).eps, transport.leading
+    live = transport.solved_logs(side.other) > -math.inf
+    own = xp.where(live, finite_or(potentials, 0.0), 0.0)
+    own = own - xp.vecdot(transport.masses.on(side.other), own)[:, None]
+    # A soft minimum is never over the minimum. A power of two divides without rounding.
+    least = max(2.0**-24 * transport.reg, 4096 * eps * float(xp.max(xp.abs(own), axis=(0, 1))))
+    reg = 2.0 ** math.ceil(math.log2(max(least, 1e-290 * transport.cost.spread)))
+    value = size = 0.0 * own[:, 0]
+    for turn in side, side.other:
+        sums = facing(transport.cost, turn).reduce(reg, xp.where(live, own / reg, -math.inf))
+        masses = transport.masses.on(turn)
+        live = masses > 0
+        own = xp.where(live, finite_or(-reg * sums.log_sums, 0.0), 0.0)
+        value, size = value + xp.vecdot(masses, own), size + xp.vecdot(masses, xp.abs(own))
+    count = sum(transport.cost.shape)
+    return _hosted(value), (32 + 2 * count) * eps * (_hosted(size) + reg) + reg * transport.cost.dropped
+
+
+def _detour(transport: Transport, error: np.ndarray) -> np.ndarray:
+    """The price of moving ``error`` along cheap pairs, and back along those that carry as much."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import shortest_path
+
+    plans = to_host(transport.matrix(transport.conditional(ROWS, transport.masses.rows)))
+    f, g = transport.masses.map(lambda x: full(x.shape, 0.0, x))
+    # Each entry times exp(-entry / huge), which is 1 unless the pair is forbidden.
+    huge = min(1e20 * (transport.cost.spread + transport.reg), 1e305)
+    plain, costed = (
+        to_host(transport.cost.explicit().weigh(huge, Weighting(f, g, f + u, g, f[:, 0] - slope)))
+        for u, slope in ((1.0, 0.0), (0.0, 1.0))
+    )
+    prices, masses = np.full(len(error), math.inf), transport.masses.map(to_host)
+    for k, plan in enumerate(plans):
+        live = np.ix_(masses.rows[k] > 0, masses.columns[k] > 0)
+        costs = np.where(plain[k] > 0.5, 2 * costed[k], math.inf)[live]
+        back = plan[live] > 4 * error[k]
+        cheap = costs <= _STAND_IN * max(costs[back].max(initial=0), transport.reg)
+        if not back.any():
+            continue
+        graph = sparse.block_array([[None, sparse.csr_array(cheap)], [sparse.csr_array(back.T), None]])
+        hub, n = int(back.sum(axis=1).argmax()), len(back)
+        inward, outward = (shortest_path(x.tocsr(), unweighted=True, indices=hub) for x in (graph.T, graph))
+        if (hops := inward[:n].max() + outward[n:].max()) < math.inf:
+            prices[k] = hops * costs[cheap].max()
+    return prices
+
+
+def _plan(transport: Transport) -> tuple[np.ndarray, np.ndarray, float]:
+    """The plan's cost, the mass that it misplaces, and the rounding error of that."""
+    xp, side = transport.xp, transport.leading
+    (a, b), logs = transport.masses.facing(side), transport.solved_logs(side.other)
+    ones = full(b.shape, 1.0, b)[:, None, :]
+    sums = facing(transport.cost, side).reduce(transport.reg, logs, ones, a[:, None, :])
+    lost = xp.vecdot(a, xp.abs(1 - sums.rows[:, 0, :]))
+    misplaced = norm1(sums.columns[:, 0, :] - b) / 2 + lost + 2 * transport.cost.dropped
+    rounding = precision(a).eps * (8 + math.sqrt(sum(transport.cost.shape)))
+    return _hosted(xp.vecdot(a, sums.rows_costed[:, 0, :])), _hosted(misplaced), rounding
+
+
+def _negligible(transport: Transport, bearable: float) -> np.ndarray:
+    """The most that it costs to move the mass of the bins that the solver leaves out."""
+    xp, cost = transport.xp, transport.cost
+    mass = _hosted(sum(xp.sum(xp.where(x.live, 0.0, x.masses), axis=1) for x in transport.supports))
+    if mass.max() * cost.spread > bearable and cost.explicit() is cost:
+        # The range may be all in the empty bins.
+        cost = cost.explicit().restricted(*(Support(x, 0.0).compact() for x in transport.masses))
+    return mass * cost.spread
+
+
+def bounds_of(transport: Transport, duals: Pair[Array], costs: Loaded, wanted: np.ndarray) -> Bounds:
+    """``duals`` are a guess at the exact potentials, and ``wanted`` is the gap that would do."""
+    cost, misplaced, noise = _plan(transport)
+    lower, allowance = _lower(transport, duals.on(transport.leading.other))
+    # Between forbidden pairs, mass may have to be handed on from bin to bin.
+    hops = 1 if costs.forbids is None else min(transport.cost.shape)
+    spread, whole = transport.solved.operator.cost.spread, transport.cost.spread
+    price = np.full(len(cost), hops * spread)
+    stored = costs.inexact is None and transport.cost.footprint == math.prod(transport.cost.shape)
+    if stored and (1e3 * noise * price > wanted).any():
+        price = np.minimum(price, _detour(transport, misplaced + noise))
+    entries = costs.inexact(spread + float(cost.max())) if costs.inexact else 0.0
+    above = noise * (price + cost) + hops * _negligible(transport, noise * spread) + entries
+    return Bounds(
+        np.maximum(lower - allowance - entries, 0.0),
+        np.minimum(cost + misplaced * price + above, whole * (1 + noise) + cost + entries),
+        cost,
+        price,
+        above + allowance + entries,
+    )
