@@ -5,6 +5,7 @@ import collections
 import multiprocessing
 import os
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -14,11 +15,14 @@ from tqdm import tqdm
 import otsharp
 
 from . import oracle, variants
+from .barycenters import draw_average, judge_average
 from .draws import KINDS, Case, draw
 from .routes import by_steps, forced
 from .simplex import judge_exact
 
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
+BARYCENTERS = "float64, barycenters"
+Verdict = tuple[bool, list[str], dict[str, float]]
 
 
 def slopes_of(case: Case) -> dict[str, tuple[np.ndarray, int]]:
@@ -120,7 +124,7 @@ def answers(case: Case, a: np.ndarray, b: np.ndarray, **options: Any) -> dict[st
     }
 
 
-def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
+def judge(case: Case, backend: str) -> Verdict:
     """Whether the case converged with default options, its faults, and its gradients' errors."""
     with (
         warnings.catch_warnings(record=True) as caught,
@@ -148,8 +152,20 @@ def judge(case: Case, backend: str) -> tuple[bool, list[str], dict[str, float]]:
     return True, found + more, errors
 
 
-def _run(task: tuple[int, str, str]) -> tuple[str, bool, list[str], dict[str, float], str]:
+def _guarded(group: str, label: str, verdict: Callable[[], Verdict]) -> tuple[str, *Verdict, str]:
+    try:
+        return group, *verdict(), label
+    except Exception as error:  # a crash is a finding too
+        return group, False, [repr(error)], {}, label
+
+
+def _run(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
     seed, kind, backend = task
+    if kind == "barycenter":
+        average = draw_average(seed)
+        label = f"seed {seed} on {backend}: {average.loss} barycenter {average.inputs.shape}"
+        label += f" reg {average.reg:.2g} weights of size {abs(average.weights).sum():.3g}"
+        return _guarded(BARYCENTERS, label, lambda: (*judge_average(average, backend), {}))
     case = draw(seed, kind)
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
@@ -159,17 +175,15 @@ def _run(task: tuple[int, str, str]) -> tuple[str, bool, list[str], dict[str, fl
         f" rho/reg {np.divide(case.rho, case.reg)}" if case.rho else ""
     )
     label += f" rtol, max_iter {case.exact}" if case.exact else ""
-    try:
-        return group, *judge(case, backend), label
-    except Exception as error:  # a crash is a finding too
-        return group, False, [repr(error)], {}, label
+    return _guarded(group, label, lambda: judge(case, backend))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    every = *KINDS, "barycenter"
+    parser.add_argument("--kinds", nargs="+", choices=every, default=every)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     backends = otsharp.available_backends()
@@ -198,5 +212,5 @@ def main() -> int:
     for key in sorted(ratios, reverse=True):
         cells = (f"{x:.2g}" for x in np.quantile(ratios[key], [0.5, 0.9, 0.99]))
         print(f"| {' | '.join((*key, *cells))} |")
-    usual = "float64, reg ≥ 1e-4 of the range"
-    return int(wrong.total() > 0 or converged[usual] < 0.999 * drawn[usual])
+    usual = "float64, reg ≥ 1e-4 of the range", "float64, `wasserstein`", BARYCENTERS
+    return int(wrong.total() > 0 or any(converged[x] < 0.999 * drawn[x] for x in usual))

@@ -9,6 +9,7 @@ from scipy.special import softmax
 import otsharp
 from bench.paper.barycenters import exact_barycenter
 from otsharp import Grid, PointCloud
+from otsharp._backends import choose_backend
 
 from ..helpers import SWAP, close, dense, masses
 
@@ -147,7 +148,8 @@ def test_memory_is_linear_in_the_inputs_and_the_pixels(rng):
     def peak(count, side):
         inputs = masses(rng, count, side * side)
         tracemalloc.start()
-        otsharp.barycenter(inputs, Grid((side, side)), 0.02, tol=0.05)
+        with choose_backend(None, inputs).one_thread():  # or the peak depends on their timing
+            otsharp.barycenter(inputs, Grid((side, side)), 0.02, tol=0.05)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
