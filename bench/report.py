@@ -18,8 +18,12 @@ def parser(description: str | None, data: bool = False) -> argparse.ArgumentPars
     return options
 
 
+def has(data: Path | None, name: str) -> bool:
+    return data is not None and (data / f"{name}.npz").exists()
+
+
 def load(data: Path | None, name: str) -> Any:
-    if data is None or not (data / f"{name}.npz").exists():
+    if not has(data, name):
         raise SystemExit(f"--data must name a folder that holds {name}.npz: see docs/data.md.")
     return np.load(data / f"{name}.npz")
 

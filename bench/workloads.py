@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 import otsharp
 
+from . import report
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -145,8 +147,7 @@ _FILES |= {"batch": "mnist_test", "embed": "mnist_test"}
 
 
 def can_build(name: str, data: Path | None) -> bool:
-    file = _FILES.get(name)
-    return file is None or (data is not None and (data / f"{file}.npz").exists())
+    return name not in _FILES or report.has(data, _FILES[name])
 
 
 def build(name: str, seed: int, data: Path, scale: float = 1.0) -> Workload:

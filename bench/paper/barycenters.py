@@ -10,14 +10,14 @@ import otsharp
 from .. import report
 from ..workloads import unit_mass
 
-LOSSES = "regularized", "sharp"
+LOSSES = "regularized", "sharp", "divergence"
 PAPER = {1: "14.914 ± 0.076", 2: "12.482 ± 0.135", 10: "2.736 ± 0.569", 50: "0.258 ± 0.012"}
 BINS = np.arange(100.0)
 
 
 def deltas(out: Path) -> None:
     spikes, line = np.eye(21)[[4, 16]], otsharp.Grid(21, 1.0)
-    canvas, axes = report.figure(1, 3, size=(9, 2.2), sharey=True)
+    canvas, axes = report.figure(1, 4, size=(10, 2.2), sharey=True)
     axes[0].bar(range(21), spikes.sum(axis=0))
     axes[0].set_title("two inputs")
     for axis, loss in zip(axes[1:], LOSSES):
@@ -42,7 +42,7 @@ def ellipses(out: Path) -> None:
     pictures = {"9 of the 30 inputs": np.block([[*images[k : k + 3]] for k in (0, 3, 6)])}
     for loss in LOSSES:
         pictures[loss] = otsharp.barycenter(images, grid, 1e-3, loss=loss, progress=True).histogram
-    canvas, axes = report.figure(1, 3, size=(8, 2.9))
+    canvas, axes = report.figure(1, 4, size=(10, 2.8))
     for axis, (title, picture) in zip(axes, pictures.items()):
         axis.imshow(picture, "gray_r")
         axis.set(title=title, xticks=[], yticks=[])
@@ -67,21 +67,19 @@ def excesses(rng: np.random.Generator, width: int, reg: float) -> np.ndarray:
         np.mean([report.exact_cost(centre, row, cost) for row in inputs])
         for centre in (*found, exact_barycenter(inputs))
     ]
-    return np.array(objectives[:2]) - objectives[2]
+    return np.array(objectives[:-1]) - objectives[-1]
 
 
 def table(out: Path, repeats: int) -> None:
-    rows = [["The paper's gain", *PAPER.values()]]
-    for reg in 30.0, 1.0:
+    rows = [["The paper's gain", "", *PAPER.values()]]
+    for reg in 30.0, 16.0, 4.0, 1.0:
         rng = np.random.default_rng(0)
         found = np.array([[excesses(rng, k, reg) for _ in range(repeats)] for k in tqdm(PAPER)])
         gains = found[..., 0] - found[..., 1]
-        rows.append(
-            [f"Our gain, `reg={reg:g}`", *(f"{x.mean():.3f} ± {x.std():.3f}" for x in gains)]
-        )
+        rows.append(["Our gain", f"{reg:g}", *(f"{x.mean():.3f} ± {x.std():.3f}" for x in gains)])
         for loss, excess in zip(LOSSES, found.mean(axis=1).T):
-            rows.append([f"Excess of {loss}, `reg={reg:g}`", *(f"{x:.3f}" for x in excess)])
-    report.write_table(out / "table1.md", ["Bins with mass", *map(str, PAPER)], rows)
+            rows.append([f"Excess of {loss}", "", *(f"{x:.3f}" for x in excess)])
+    report.write_table(out / "table1.md", ["Bins with mass", "`reg`", *map(str, PAPER)], rows)
 
 
 def main() -> None:

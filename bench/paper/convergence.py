@@ -35,6 +35,9 @@ def plot_errors(out: Path) -> None:
 def dotmark(data: Path, out: Path, images: int) -> None:
     """Every pair among the first images of each class, against the published exact costs."""
     file, rows = report.load(data, "dotmark"), []
+    if "published_cost32" not in file:
+        print("Skipped DOTmark: dotmark.npz has no published costs.")
+        return
     first, second = np.array([*itertools.combinations(range(images), 2)]).T
     for k, name in enumerate(tqdm(file["class_names"])):
         masses = unit_mass(file["images32"][k].reshape(10, -1) + 1.0)
@@ -53,7 +56,7 @@ def main() -> None:
     parser.add_argument("--images", type=int, default=5, help="of each DOTmark class")
     options = parser.parse_args()
     plot_errors(options.out)
-    if options.data is None:
-        print("Skipped DOTmark: it needs --data.")
+    if not report.has(options.data, "dotmark"):
+        print("Skipped DOTmark: it needs dotmark.npz in --data.")
     else:
         dotmark(options.data, options.out, options.images)

@@ -128,21 +128,24 @@ def main() -> None:
     parser = report.parser(__doc__, data=True)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
-    images = report.load(options.data, "ellipses")["images"].astype(float)
-    images /= images.sum(axis=(1, 2), keepdims=True)
-    grid = otsharp.Grid((60, 60), 1 / 60)
-    matrix = cdist(*[grid_nodes(grid.shape, 1 / 60)] * 2, "sqeuclidean")
-    otsharp.barycenter(images[:2], grid, REG, tol=0.1)  # loads the kernels
-    if "quality" in options.only:
-        quality(images, grid, matrix, options.out)
-    if "free" in options.only:
-        free_support(images, options.out)
-    if "speed" not in options.only:
-        return
     rng = np.random.default_rng(1)
     points = rng.random((2000, 2))
     bumps = unit_mass(np.exp(-cdist(rng.random((10, 2)), points, "sqeuclidean") / 0.05))
-    dense = cdist(points, points, "sqeuclidean")
-    rows = race("ellipses", images, grid, matrix) + race("dense 2000²", bumps, dense, dense)
-    header = ["Problem", "Method", "Seconds", "Distance from the answer", "Time over otsharp's"]
-    report.write_table(options.out / "barycenter_speed.md", header, rows)
+    races = {"dense 2000²": (bumps, *[cdist(points, points, "sqeuclidean")] * 2)}
+    if report.has(options.data, "ellipses"):
+        images = report.load(options.data, "ellipses")["images"].astype(float)
+        images /= images.sum(axis=(1, 2), keepdims=True)
+        grid = otsharp.Grid((60, 60), 1 / 60)
+        matrix = cdist(*[grid_nodes(grid.shape, 1 / 60)] * 2, "sqeuclidean")
+        races["ellipses"] = images, grid, matrix
+        otsharp.barycenter(images[:2], grid, REG, tol=0.1)  # loads the kernels
+        if "quality" in options.only:
+            quality(images, grid, matrix, options.out)
+        if "free" in options.only:
+            free_support(images, options.out)
+    else:
+        print("Skipped the ellipses: they need ellipses.npz in --data.")
+    if "speed" in options.only:
+        rows = [row for name, problem in races.items() for row in race(name, *problem)]
+        header = ["Problem", "Method", "Seconds", "Distance from the answer", "Time over otsharp's"]
+        report.write_table(options.out / "barycenter_speed.md", header, rows)

@@ -15,7 +15,8 @@ from .features import once
 
 def images(options: Any) -> Iterator[list[str]]:
     yield ["Class", "64², s", "`ot.emd2`, s", "Times faster", "128², s", "Bounds", "Published"]
-    stored, rng, timed = report.load(options.data, "dotmark"), np.random.default_rng(options.seed), []
+    stored, rng = report.load(options.data, "dotmark"), np.random.default_rng(options.seed)
+    timed = []
     nodes = workloads.grid_nodes((64, 64))
     matrix = workloads.cdist(nodes, nodes, "sqeuclidean")
     for k, name in enumerate(tqdm(stored["class_names"], disable=None)):
@@ -43,7 +44,7 @@ def images(options: Any) -> Iterator[list[str]]:
 
 def matrices(options: Any) -> Iterator[list[str]]:
     yield ["Points", "Dimension", "otsharp, s", "`ot.emd2`, s"]
-    for size, dimension in (30, 2), (100, 2), (300, 2), (1000, 2), (4000, 2), (1000, 20), (4000, 20):
+    for size, dimension in [(n, 2) for n in (30, 100, 300, 1000, 4000)] + [(1000, 20), (4000, 20)]:
         problem = workloads.matrix(options.seed, round(size * options.scale), dimension, 1.0)
         arguments = problem.a, problem.b, problem.matrix
         jobs = (functools.partial(x, *arguments) for x in (otsharp.wasserstein, report.exact_cost))
@@ -57,7 +58,9 @@ def small_reg(options: Any) -> Iterator[list[str]]:
         runs = []
         for seed in range(options.seed, options.seed + 5):
             problem = workloads.matrix(seed, round(1000 * options.scale), 2, reg)
-            job = functools.partial(otsharp.solve, problem.a, problem.b, problem.matrix, reg, tol=1e-6)
+            job = functools.partial(
+                otsharp.solve, problem.a, problem.b, problem.matrix, reg, tol=1e-6
+            )
             runs.append(min((seconds, int(x.n_iter)) for seconds, x in map(once, [job] * 3)))
         yield [f"{reg:.0e}", *(f"{x:.3g}" for x in np.median(runs, axis=0))]
 
@@ -70,5 +73,8 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="of the matrices' sides")
     options = parser.parse_args()
     for name in options.only:
+        if name == "images" and not report.has(options.data, "dotmark"):
+            print("Skipped the images: they need dotmark.npz in --data.")
+            continue
         header, *rows = parts[name](options)
         report.write_table(options.out / f"wasserstein_{name}.md", header, rows)

@@ -46,7 +46,9 @@ def draw_average(seed: int) -> Average:
     dense = cdist(nodes, nodes, "sqeuclidean")
     inputs = np.array([draw_masses(rng, len(nodes)) for _ in range(count)])
     if rng.random() < 0.5:  # bumps, as images have
-        inputs = np.exp(-dense[rng.integers(len(nodes), size=count)] / rng.uniform(1, 9, (count, 1)))
+        inputs = np.exp(
+            -dense[rng.integers(len(nodes), size=count)] / rng.uniform(1, 9, (count, 1))
+        )
         inputs = np.where(inputs > 0.02, inputs, 0)
     weights = ridge_weights(rng, count) if rng.random() < 0.6 else rng.dirichlet(np.ones(count))
     loss = str(rng.choice(["sharp", "regularized", "divergence"]))
@@ -73,7 +75,7 @@ def objective(case: Average, centre: np.ndarray) -> tuple[float, np.ndarray, flo
     value, slope = weights @ [x.regularized for x in cross], weights @ [x.f for x in cross]
     if own:
         value -= (weights @ [x.regularized for x in own[:-1]] + own[-1].regularized) / 2
-        slope -= np.log(np.diag(own[-1].plan)) / 2
+        slope -= own[-1].f
     return value, reg * slope, size
 
 

@@ -7,7 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from .._adapters import dispatch
-from .._base import Array, ArrayLike, detached, is_differentiated, is_traced, namespace, positive, to_host, untraced
+from .._base import (
+    Array,
+    ArrayLike,
+    detached,
+    is_differentiated,
+    is_traced,
+    namespace,
+    positive,
+    to_host,
+    untraced,
+)
 from .._costs import CostLike
 from .._engine import Call, Exact, record_of
 from .._inputs import REG, Options, read_arguments
@@ -48,8 +58,8 @@ class Wasserstein:
         a, b, cost, reg = record[:4]
         # A sort leaves no potentials.
         cold = not is_traced(record.potentials) and np.isnan(to_host(record.potentials)).any()
-        options = {"tol": 1e-6, "max_iter": record.max_iter, "backend": record.backend}
-        found = solve(a, b, cost, reg, init=None if cold else self._start, **options)
+        init, steps, backend = None if cold else self._start, record.max_iter, record.backend
+        found = solve(a, b, cost, reg, tol=1e-6, max_iter=steps, init=init, backend=backend)
         return Solution(found._record._replace(labels=record.labels))
 
 

@@ -44,12 +44,14 @@ class _Saddle(_Patient):
     depth = 3
 
     def stands(self, here: Iterate, trial: Iterate, noise: float) -> Array:
-        # A plain step always does, since the error may have to rise on the way.
-        return (trial.error < here.error) | (self._trust < 0.01)
+        # The error is small at every vertex of the simplex too, so the value must not jump.
+        level = (trial.objective <= here.objective + here.error) | (self._trust < 1e-5)
+        # A nearly plain step stands even if the error rises, as it may have to on the way.
+        return level & ((trial.error < here.error) | (self._trust < 0.01))
 
 
 class _WhileQuick(_Saddle):
-    patience = 10
+    patience = 40
 
 
 class _Projections(Route):
@@ -222,7 +224,8 @@ class _Debiased(_Coupled):
             joined.psi.shape,
         )
         error = joined.error + norm1(masses - self._centre)
-        return replace(joined, residual=residual, error=error)
+        value = self.log[-1][1] - self.cost.offset
+        return replace(joined, residual=residual, error=error, objective=value / self.reg)
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
         xp, operator, psi = self.xp, self.operator, self.split(psi)

@@ -51,7 +51,7 @@ class Loaded(NamedTuple):
     chain: Callable[[Operand, Array], Array] | None = None  # from `pull` to the caller's array
     kept: object = None  # whatever the kind keeps for `Kind.own`
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
-    # Given the size of some entries, how far they may be from the true ones. None if they are given.
+    # Given the size of some entries, how far they may be from the true ones. None for no error.
     inexact: Callable[[float], float] | None = None
     line: Callable[[], Line] | None = None
 

@@ -49,7 +49,9 @@ def _lower(transport: Transport, potentials: Array) -> tuple[np.ndarray, np.ndar
         own = xp.where(live, finite_or(-reg * sums.log_sums, 0.0), 0.0)
         value, size = value + xp.vecdot(masses, own), size + xp.vecdot(masses, xp.abs(own))
     count = sum(transport.cost.shape)
-    return _hosted(value), (32 + 2 * count) * eps * (_hosted(size) + reg) + reg * transport.cost.dropped
+    return _hosted(value), (32 + 2 * count) * eps * (
+        _hosted(size) + reg
+    ) + reg * transport.cost.dropped
 
 
 def _detour(transport: Transport, error: np.ndarray) -> np.ndarray:
@@ -73,9 +75,13 @@ def _detour(transport: Transport, error: np.ndarray) -> np.ndarray:
         cheap = costs <= _STAND_IN * max(costs[back].max(initial=0), transport.reg)
         if not back.any():
             continue
-        graph = sparse.block_array([[None, sparse.csr_array(cheap)], [sparse.csr_array(back.T), None]])
+        graph = sparse.block_array(
+            [[None, sparse.csr_array(cheap)], [sparse.csr_array(back.T), None]]
+        )
         hub, n = int(back.sum(axis=1).argmax()), len(back)
-        inward, outward = (shortest_path(x.tocsr(), unweighted=True, indices=hub) for x in (graph.T, graph))
+        inward, outward = (
+            shortest_path(x.tocsr(), unweighted=True, indices=hub) for x in (graph.T, graph)
+        )
         if (hops := inward[:n].max() + outward[n:].max()) < math.inf:
             prices[k] = hops * costs[cheap].max()
     return prices
@@ -103,7 +109,9 @@ def _negligible(transport: Transport, bearable: float) -> np.ndarray:
     return mass * cost.spread
 
 
-def bounds_of(transport: Transport, duals: Pair[Array], costs: Loaded, wanted: np.ndarray) -> Bounds:
+def bounds_of(
+    transport: Transport, duals: Pair[Array], costs: Loaded, wanted: np.ndarray
+) -> Bounds:
     """``duals`` are a guess at the exact potentials, and ``wanted`` is the gap that would do."""
     cost, misplaced, noise = _plan(transport)
     lower, allowance = _lower(transport, duals.on(transport.leading.other))

@@ -66,7 +66,7 @@ def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
     xp, eps = namespace(task.masses.rows), precision(task.masses.rows).eps
     found = _Found._make([*np.zeros((5, count)), np.zeros((count, sum(task.cost.shape)))])
     found.upper[:], items, wanted = np.inf, np.arange(count), np.zeros(count)
-    level, milestone, idle = _Level((task.cost.spread or 1.0) / _FIRST), np.inf, 0
+    level, milestone, idle = _Level((task.cost.spread or 1.0) / _FIRST), np.full(2, np.inf), 0
     while True:
         reg, tol = level.reg, max(level.tol, 4 * eps)
         settings = chunk.settings._replace(tol=tol, max_iter=budget, aim=0.75)
@@ -84,7 +84,9 @@ def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
         wanted = rtol * abs(found.value[items] + offset[items])
         # Where the range is mostly unused, the value improves even within the bounds' rounding.
         settled = blur <= np.maximum(wanted, eps * eps * np.minimum(bounds.price, 1e6 * reg))
-        busy = ~(upper - lower <= np.where(settled, np.maximum(wanted, 4 * bounds.rounding), wanted))
+        busy = ~(
+            upper - lower <= np.where(settled, np.maximum(wanted, 4 * bounds.rounding), wanted)
+        )
         budget -= max(int(transport.solved.n_iter.max()), 1)
         gaps = np.array([(upper - lower)[busy].sum(), blur[busy].sum()])
         idle = 0 if (gaps < milestone).any() else idle + 1
@@ -116,7 +118,10 @@ class Exact(Field):
         return [layout.batch] * 5 + [state_shape(layout)]
 
     def quantity(self, problem: Problem) -> Quantity:
-        narrow, line = np.finfo(float if problem.rounding.double else np.float32), problem.costs.line
+        narrow, line = (
+            np.finfo(float if problem.rounding.double else np.float32),
+            problem.costs.line,
+        )
         rtol = max(0.99 * self.rtol - 16 * float(narrow.eps), float(narrow.eps))
 
         def compute(chunk: Chunk) -> Iterator[Array]:
@@ -130,7 +135,9 @@ class Exact(Field):
             margins += 2 * precision(like).eps * mass * abs(offset)
             lower, upper = ends[0] - margins[0], ends[1] + margins[1]
             rounding = 4 * mass * found.rounding + 2 * margins.sum(axis=0)
-            met = upper - lower <= np.maximum(self.rtol * abs(value) - margins.sum(axis=0), rounding)
+            met = upper - lower <= np.maximum(
+                self.rtol * abs(value) - margins.sum(axis=0), rounding
+            )
             for result in lower, upper, value, met.astype(float), np.log(found.reg):
                 yield from_host(result, like)
             state = from_host(np.pad(found.potentials, ((0, 0), (0, 2))), like)

@@ -263,7 +263,9 @@ class PlanOperator:
             )
         elif self.is_stiff and self.has_groups and (entries := self._sparse(_GROUPED_LINK)):
             shares, masses = shares_of(entries, to_host(here.scaling), 0.0), to_host(here.rows)[0]
-            self._correction = CoarseCorrection(grouped(shares, masses, self.b.shape[1], self.width))
+            self._correction = CoarseCorrection(
+                grouped(shares, masses, self.b.shape[1], self.width)
+            )
         return self._correction
 
     def gram(self, here: Sweep) -> Array:

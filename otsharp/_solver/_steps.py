@@ -87,7 +87,10 @@ def _searched(
         if not xp.any(better | (kept == 0)):
             break
         best = xp.where(better[:, None], trial.psi + trial.residual - here.psi, best)
-        objective, kept = xp.where(better, trial.objective, objective), xp.where(better, length, kept)
+        objective, kept = (
+            xp.where(better, trial.objective, objective),
+            xp.where(better, length, kept),
+        )
     return best, kept, passes
 
 

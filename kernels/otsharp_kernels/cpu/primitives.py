@@ -185,7 +185,9 @@ def entries(stored: _Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.n
     runs = np.split(np.arange(len(starts)), 1 + np.flatnonzero(starts[1:] != ends[:-1]))
     found, rows = [], []
     for run in runs:
-        found.append(starts[run[0]] + np.flatnonzero(values[starts[run[0]] : ends[run[-1]]] > least))
+        found.append(
+            starts[run[0]] + np.flatnonzero(values[starts[run[0]] : ends[run[-1]]] > least)
+        )
         rows.append(np.repeat(run, np.diff(np.searchsorted(found[-1], ends[run]), prepend=0)))
     kept, row = np.concatenate(found), np.concatenate(rows)
     return row, places[kept] + row // n * m, values[kept]

@@ -196,7 +196,9 @@ class Separable:
             if (found := factor.sparse and factor.sparse(least)) is None:
                 return None
             nodes = np.arange(size).reshape(-1, *self._layout(axis)).swapaxes(2, 3).ravel()
-            step = csr_array((found.values, (nodes[found.rows], nodes[found.columns])), (size, size))
+            step = csr_array(
+                (found.values, (nodes[found.rows], nodes[found.columns])), (size, size)
+            )
             product = step if product is None else step @ product
         entries = cast(csr_array, product).tocoo()
         return Sparse(*(x[entries.data > least] for x in (*entries.coords, entries.data)))
