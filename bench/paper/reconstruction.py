@@ -213,8 +213,8 @@ def approximation(options: Any, store: Store) -> None:
 def main() -> None:
     parser, names = report.parser(__doc__, data=True), [*TASKS, "approximation"]
     parser.add_argument("--tasks", nargs="+", choices=names, default=["quickdraw10", "mnist"])
-    parser.add_argument("--test", type=int, default=1000, help="images")
-    parser.add_argument("--validation", type=int, default=50, help="images")
+    parser.add_argument("--test", type=int, default=400, help="images")
+    parser.add_argument("--validation", type=int, default=40, help="images")
     parser.add_argument("--train", type=int, help="images of each class; by default the paper's")
     parser.add_argument("--tol", type=float, default=1e-3, help="at which each descent stops")
     parser.add_argument("--exact-rows", type=int, default=20, help="predictions in exact mode")
