@@ -20,7 +20,7 @@ from ._backends import available_backends, register_backend, use_backend
 from ._base import ConvergenceWarning
 from ._costs import Grid, PointCloud
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Barycenter",

@@ -1,14 +1,14 @@
 """JAX's transformations: a custom reverse rule around a callback to the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backends import available_backends
-from .._base import Array, DType, Rounding, is_traced
+from .._backends import choose_backend, for_cuda
+from .._base import Array, DType, Loose, Rounding, Unchecked, device_kind, is_traced
 from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
 from ._job import Job
@@ -42,8 +42,8 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
     rounding = {key: _rounding(own) for key, own in floats.items()}
     constants = job.constants._replace(rounding=rounding, result_rounding=_rounding(dtype))
     hosted, wide, call = replace(job, constants=constants), jnp.promote_types(dtype, "f"), job.call
-    if call.options.backend is None and jax.default_backend() == "gpu":
-        hosted = hosted.on("cupy" if "cupy" in available_backends() else None)
+    if (on_gpu := jax.default_backend() == "gpu") and call.options.backend is None:
+        hosted = hosted.on("cupy" if for_cuda() else None)
     results = 0 if job.pulls_back else len(call.shapes(job.layout)) - call.field.wide
     kinds = [dtype if k < results else wide for k in range(len(job.shapes))]
 
@@ -60,8 +60,7 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
             outputs = [np.asarray(x, kind, "C") for x, kind in zip(hosted.run(*plain), kinds)]
         return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in outputs]
 
-    @jax.custom_jvp
-    def opaque(*arrays: Array) -> list[Array]:
+    def by_host(*arrays: Array) -> list[Array]:
         words = [_cast(x, jnp.uint32, x.dtype) for x in arrays]
         forms = [
             jax.ShapeDtypeStruct(
@@ -70,15 +69,46 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
             for shape, kind in zip(job.shapes, kinds)
         ]
         outputs = jax.pure_callback(on_host, forms, *words, vmap_method="expand_dims")
+        return [_cast(x, kind, kind) for x, kind in zip(outputs, kinds)]
+
+    # CuPy may lack bfloat16, and only the host's way checks that a result fits in half precision.
+    stays = (
+        on_gpu and hosted.call.options.backend == "cupy" and min(x.itemsize for x in dtypes) >= 4
+    )
+
+    @jax.custom_jvp
+    def opaque(*arrays: Array) -> list[Array]:
+        outputs = _in_place(hosted, kinds)(*arrays) if stays else by_host(*arrays)
         # Or the result of a jit over sharded arrays keeps a sharding that JAX cannot use.
-        outputs = jax.lax.optimization_barrier(outputs)
-        return _vary([_cast(x, kind, kind) for x, kind in zip(outputs, kinds)], arrays)
+        return _vary(jax.lax.optimization_barrier(outputs), arrays)
 
     @opaque.defjvp
     def refuse(primals: Array, tangents: Array) -> None:
         raise NotImplementedError(NO_DERIVATIVE)
 
     return opaque(*operands)
+
+
+def _in_place(job: Job, kinds: Sequence[DType]) -> Callable[..., list[Array]]:
+    """The job on XLA's own buffers, so that nothing passes through the host's memory."""
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def run(upload: Callable[[Array], Array], *arrays: Array) -> list[Array]:
+        given = job.constants.arrays.items()
+        constants = {key: x if type(x) is Loose else upload(x) for key, x in given}
+        return replace(job, constants=job.constants._replace(arrays=constants)).run(*arrays)
+
+    def callback(context: Unchecked, outputs: Sequence[Unchecked], *buffers: Unchecked) -> None:
+        on_buffers = choose_backend("cupy", None).on_buffers
+        if on_buffers and device_kind(buffers[0]) == "cuda":
+            on_buffers(run, context.stream, outputs, *buffers)
+            return
+        # The caller has placed this computation on the CPU.
+        for output, result in zip(outputs, job.run(*map(np.asarray, buffers))):
+            np.asarray(output)[...] = result
+
+    forms = [jax.ShapeDtypeStruct(shape, kind) for shape, kind in zip(job.shapes, kinds)]
+    return buffer_callback(callback, forms, vmap_method="expand_dims")
 
 
 def _cast(array: Array, to: DType, own: DType) -> Array:

@@ -10,6 +10,7 @@ from ._registry import (
     available_backends,
     choose_backend,
     diagnose,
+    for_cuda,
     named_backend,
     register_backend,
     requested_backend,
@@ -17,4 +18,4 @@ from ._registry import (
 )
 from ._site import Site
 from ._sparse import Sparse
-from ._steps import FusedSteps, WholeOptions
+from ._steps import FusedRun, FusedSteps, WholeOptions

@@ -80,12 +80,16 @@ class Backend:
     stacked: Callable[[list[Array]], Array | None] = lambda kernels: None
     # A stored kernel's entries over a floor, if they are few.
     sparse: Callable[[Array, float], Sparse | None] = sparse_of
+    # From factors, outer, inner, x, r and a power: outer * kronecker(factors, inner * x * r^power),
+    # where one fused step is quicker than those.
+    separable: Callable[..., Array | None] = lambda *arguments: None
     steps: "FusedSteps | None" = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call
+    on_buffers: Callable[..., None] | None = None  # runs a function on JAX's device buffers
     run_all: Callable[..., list[Any]] = in_turn  # maps over chunks of small problems
     width: Callable[[], int] = lambda: 1  # the tasks that `run_all` runs at once
     one_thread: Callable[[], Scope] = contextlib.nullcontext  # around calls that share the cores
     free_bytes: Callable[[], float] = available_bytes
     chunk_entries: int = 1 << 22  # what the problems that are solved together may store
-    check_every: int = 1  # passes between two looks at the residual
+    check_every: int = 1  # passes between two looks at the residual, in the generic steps

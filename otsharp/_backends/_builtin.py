@@ -1,10 +1,12 @@
 """The backends that ship with otsharp. Each imports its libraries only when it is loaded."""
 
+import functools
+import importlib.util
 import sys
 
 import array_api_compat as compat
 
-from .._base import Array, Unchecked, device_kind, on_device, to_host
+from .._base import Array, Unchecked, detached, device_kind, on_device, to_host
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope
 from ._clouds import CloudPrimitives
@@ -67,6 +69,36 @@ def load_numba() -> Backend:
     )
 
 
+def has_cupy() -> bool:
+    return sys.modules.get("cupy", True) is not None and bool(importlib.util.find_spec("cupy"))
+
+
+def can_probe() -> bool:
+    return has_cupy() and bool(sys.executable) and not getattr(sys, "frozen", False)
+
+
+_PROBE = """
+import sys
+sys.path[:] = sys.argv[1:]
+from otsharp._backends._builtin import load_cupy
+try:
+    load_cupy()
+except RuntimeError as error:
+    sys.exit(" ".join(str(error).split()))
+"""
+
+
+@functools.cache
+def probe_cupy() -> str | None:
+    """Why CuPy cannot run, if so. Another process asks, since CUDA once started breaks a fork."""
+    import subprocess
+
+    command = [sys.executable, "-c", _PROBE, *map(str, sys.path)]
+    run = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+    lines = run.stderr.splitlines() or [f"starting it ended a process with {run.returncode}."]
+    return lines[-1] if run.returncode else None
+
+
 def load_cupy() -> Backend:
     try:
         import cupy
@@ -75,7 +107,7 @@ def load_cupy() -> Backend:
             f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
             "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
         ) from error
-    from otsharp_kernels.cuda import device, launchers
+    from otsharp_kernels.cuda import clouds, device, primitives, steps
 
     device.require_gpu()
 
@@ -83,24 +115,27 @@ def load_cupy() -> Backend:
         if compat.is_cupy_array(array):
             return array
         on_gpu = device_kind(array) == "cuda"
-        return cupy.from_dlpack(array) if on_gpu else cupy.asarray(to_host(array))
+        return cupy.from_dlpack(detached(array)) if on_gpu else cupy.asarray(to_host(array))
 
     def scope(array: Array) -> Scope:
         if device_kind(array) != "cuda":
             return device.scope(None)
         index = int(array.__dlpack_device__()[1])
         if compat.is_torch_array(array):
-            return device.scope(index, sys.modules["torch"].cuda.current_stream(index).cuda_stream)
+            return device.torch_scope(sys.modules["torch"].cuda, index)
         return device.scope(index)
 
     return Backend(
         "cupy",
-        **_primitives(launchers),
-        clouds=CloudPrimitives,
-        entry_bytes=launchers.entry_bytes,
+        **_primitives(primitives),
+        clouds=_overridden(CloudPrimitives, clouds),
+        entry_bytes=primitives.entry_bytes,
+        separable=primitives.separable,
+        steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
         receive=receive,
         scope=scope,
         free_bytes=device.free_bytes,
+        on_buffers=device.on_buffers,
         chunk_entries=1 << 26,
         check_every=4,
     )

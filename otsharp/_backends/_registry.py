@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 
@@ -98,6 +99,9 @@ def diagnose() -> dict[str, str | None]:
     _discover()
     reasons: dict[str, str | None] = dict.fromkeys(_loaders)
     for name in reasons:
+        if name == "cupy" and name not in _loaded and _builtin.can_probe():
+            reasons[name] = _builtin.probe_cupy()
+            continue
         try:
             _load(name)
         except RuntimeError as error:
@@ -156,6 +160,17 @@ def _on_cpu() -> Backend:
     return _loaded.get("numba") or _load("array-api" if _builtin.jit_disabled() else "numba")
 
 
+def for_cuda() -> Backend | None:
+    """CuPy's backend. If CuPy is installed and cannot run, that warns."""
+    try:
+        return _load("cupy")
+    except RuntimeError as error:
+        if _builtin.has_cupy():
+            advice = "A slower backend runs in its place; name one to silence this."
+            warnings.warn(f"{error} {advice}", RuntimeWarning, stacklevel=2)
+        return None
+
+
 def choose_backend(backend: str | None, array: Array) -> Backend:
     """The backend that is named, or else the one for this array."""
     if (name := named_backend(backend)) is not None:
@@ -171,7 +186,4 @@ def choose_backend(backend: str | None, array: Array) -> Backend:
     kind = device_kind(array) if compat.is_torch_array(array) or compat.is_jax_array(array) else ""
     if kind == "cpu":
         return _on_cpu()
-    if kind == "cuda":
-        with contextlib.suppress(RuntimeError):
-            return _load("cupy")
-    return _load("array-api")
+    return (kind == "cuda" and for_cuda()) or _load("array-api")

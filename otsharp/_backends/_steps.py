@@ -13,7 +13,14 @@ from .._base import Array
 from ._backend import Matrix, Points
 
 
-class FusedAscent(Protocol):
+class FusedRun(Protocol):
+    def due(self) -> bool:
+        """Whether a look is likely to find an item finished, and so is worth its wait."""
+
+    def busy(self) -> np.ndarray: ...
+
+
+class FusedAscent(FusedRun, Protocol):
     """Anderson's steps with their safeguards, as `ascend` takes them."""
 
     scaling: Array  # of the next sweep
@@ -27,8 +34,6 @@ class FusedAscent(Protocol):
     def step(self, row_sums: Array | None, columns: Array) -> None:
         """Judge the sweep, and aim at the next. ``row_sums`` is None after `weights`."""
 
-    def busy(self) -> np.ndarray: ...
-
     def drifted(self) -> bool:
         """Whether an item needs a new kernel."""
 
@@ -38,14 +43,12 @@ class FusedAscent(Protocol):
     def keep(self, items: np.ndarray) -> None: ...
 
 
-class FusedGradients(Protocol):
+class FusedGradients(FusedRun, Protocol):
     """Conjugate gradients on the Schur system, from 0."""
 
     scaled: Array  # the next direction, times the scaling
 
     def step(self, columns: Array) -> None: ...
-
-    def busy(self) -> np.ndarray: ...
 
     def found(self) -> tuple[Array, Array]:
         """The solution and the residual."""

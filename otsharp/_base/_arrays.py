@@ -7,6 +7,7 @@ from typing import NamedTuple
 import array_api_compat as compat
 import numpy as np
 
+from ._fused import CuPy, with_kernels
 from ._types import Array, DType, Namespace
 
 
@@ -36,7 +37,10 @@ _NUMPY = _NumPy()
 
 def namespace(array: Array) -> Namespace:
     """The functions for this array. Reductions must be given their ``axis``."""
-    return _NUMPY if type(array) is np.ndarray else compat.array_namespace(array)
+    if type(array) is np.ndarray:
+        return _NUMPY
+    xp = compat.array_namespace(array)
+    return with_kernels(xp) if compat.is_cupy_array(array) else xp
 
 
 def device(array: Array) -> object:
@@ -142,21 +146,30 @@ def kronecker(factors: Sequence[Array], vectors: Array) -> Array:
 
 def clamp(array: Array, low: float, high: float) -> Array:
     xp = namespace(array)
+    if type(xp) is CuPy and (found := xp.fused("clamp", array, low, high)) is not None:
+        return found
     return xp.minimum(xp.maximum(array, low), high)
 
 
 def ratio(top: Array, bottom: Array) -> Array:
     """``top / bottom``, and 0 where ``bottom`` is not positive."""
-    return top / namespace(bottom).where(bottom > 0, bottom, math.inf)
+    xp = namespace(bottom)
+    if type(xp) is CuPy and (found := xp.fused("ratio", top, bottom)) is not None:
+        return found
+    return top / xp.where(bottom > 0, bottom, math.inf)
 
 
 def norm1(vectors: Array) -> Array:
     xp = namespace(vectors)
+    if type(xp) is CuPy and (found := xp.fused("norm1", vectors)) is not None:
+        return found
     return xp.sum(xp.abs(vectors), axis=-1)
 
 
 def finite_or(array: Array, fill: Array | float) -> Array:
     xp = namespace(array)
+    if type(xp) is CuPy and (found := xp.fused("finite_or", array, fill)) is not None:
+        return found
     return xp.where(xp.isfinite(array), array, fill)
 
 

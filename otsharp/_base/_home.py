@@ -36,8 +36,11 @@ class Home(NamedTuple):
         if namespace(array) is self.xp:
             return array
         if device_kind(array) == device_kind(self.sample):
-            # From CuPy. JAX refuses strides with gaps.
-            return self.xp.from_dlpack(array if array.flags.c_contiguous else array.copy())
+            # From CuPy. JAX refuses strides with gaps, and does not share our stream.
+            array = array if array.flags.c_contiguous else array.copy()
+            if not compat.is_torch_array(self.sample):
+                sys.modules["cupy"].cuda.get_current_stream().synchronize()
+            return self.xp.from_dlpack(array)
         return self.receive(to_host(array))
 
     def restore(self, array: Array, shape: tuple[int, ...], wide: bool = False) -> Array:

@@ -9,8 +9,10 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._backends import Weighting, exp_above, row_factors
-from .._base import Array, finite_or, full, kronecker, namespace, precision, ratio
+from .._base import Array, finite_or, from_host, kronecker, namespace, precision, ratio
 from ._cost import Kernel, Sums
 
 if TYPE_CHECKING:
@@ -21,8 +23,12 @@ _LIFT, _DEPTH = 600.0, 650.0
 
 def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> Array:
     """``exp(-M / reg)``, times ``M`` if ``costed``."""
-    rows, columns = (full((1, size), 0.0, like) for size in axis.shape)
-    plain = Weighting(rows, columns, rows + float(not costed), columns, rows[:, 0] - float(costed))
+    (n, m), numbers = axis.shape, np.zeros((2, max(axis.shape) + 1))
+    numbers[1, 0], numbers[1, 1:] = -1.0 * costed, 1.0 - costed
+    zeros, factors = (both := from_host(numbers, like))[:1, :], both[1:, :]
+    plain = Weighting(
+        zeros[:, :n], zeros[:, :m], factors[:, 1 : n + 1], zeros[:, :m], factors[:, 0]
+    )
     return axis.weigh(reg, plain, -_DEPTH)[0, ...]
 
 
@@ -46,11 +52,17 @@ def kernel(
     normaliser = ratio(xp.astype(safe, g.dtype), sums)
     lifted, lowered = normaliser * math.exp(_LIFT), scaling * math.exp(-_LIFT)
 
+    def half(
+        outer: Array, matrices: list[Array], inner: Array, x: Array, rows: Array, power: int
+    ) -> Array:
+        fused = axes[0].backend.separable(matrices, outer, inner, x, rows, power)
+        if fused is not None:
+            return fused
+        return outer * kronecker(matrices, inner * row_factors(rows, x, power))
+
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-        rows = None if v is None else normaliser * kronecker(factors, scaling * v)
-        if w is None:
-            return rows, None
-        return rows, lowered * kronecker(transposes, lifted * row_factors(rows, w, power))
+        rows = None if v is None else half(normaliser, factors, scaling, v, None, 0)
+        return rows, None if w is None else half(lowered, transposes, lifted, w, rows, power)
 
     shift = xp.log(sums) + (finite_or(top, 0.0) - _LIFT)
     return Kernel(xp.where(safe, shift, -math.inf), product, exact=True)

@@ -6,7 +6,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from .._backends import Matrix, Site
+from .._backends import Backend, Matrix, Site
 from .._base import (
     COLUMNS,
     Array,
@@ -22,9 +22,15 @@ from .._base import (
     take_shared,
     to_host,
 )
-from ._cost import Operand
+from ._cost import Kernel, Operand
 from ._entries import Entries
 from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+
+
+def _require_room(backend: Backend, shape: tuple[int, int], entry_bytes: int) -> None:
+    what = "Solving on a {}×{} cost matrix".format(*shape)
+    advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
+    require_memory(entry_bytes * math.prod(shape), backend.free_bytes, what, advice)
 
 
 class Stored(Entries):
@@ -57,6 +63,14 @@ class Stored(Entries):
         spread = float(to_host(namespace(rows).max(finite_or(highest - lowest, 0.0), axis=0)))
         return Stored(self.backend, Matrix(values, self.offset), spread)
 
+    def own_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
+        # Very light bins call for a wider kernel than the one that was allowed for on loading.
+        if (size := self.backend.entry_bytes(accuracy, floor)) > self.backend.entry_bytes(
+            accuracy, 0
+        ):
+            _require_room(self.backend, self.shape, size)
+        return super().own_kernel(reg, g, accuracy, floor)
+
     def pull_matrix(self, operand: Operand, weights: Array) -> Array:
         return weights
 
@@ -78,9 +92,7 @@ class _MatrixKind(Kind):
 
     def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         (n, m), batch, xp = arrays[COST].shape[-2:], batches[COST], site.xp
-        advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
-        what = f"Solving on a {n}×{m} cost matrix"
-        require_memory(8 * n * m, site.backend.free_bytes, what, advice)
+        _require_room(site.backend, (n, m), site.backend.entry_bytes(use.tol / 2, 0.0))
         values = site.receive(arrays[COST], widen=False)
         if batch and isinstance(strides := getattr(values, "strides", None), tuple):
             # An axis that was broadcast by hand holds one matrix, and must not be copied.

@@ -1,17 +1,17 @@
-"""A short way to the whole-problem kernel, for one small problem in NumPy.
+"""A short way to the whole-problem kernel, for one small problem in NumPy or a batch in CuPy.
 
 It only ever answers for input that the long way would accept as it stands. Anything else, from a
 bad value to an empty bin or an unfinished solve, is left to the long way and its messages.
 """
 
-import math
 from collections.abc import Sequence
 from typing import cast
 
+import array_api_compat as compat
 import numpy as np
 
-from .._backends import Matrix, WholeOptions, choose_backend
-from .._base import ROWS, Array, Loss, Pair, Rounding, Side
+from .._backends import Backend, Matrix, WholeOptions, choose_backend
+from .._base import ROWS, Array, Loss, Pair, Rounding, Side, from_host, full, namespace, to_host
 from .._costs import COST, WHOLE, Operand
 from .._inputs import MASSES, MAX_ITER, Arguments, Options
 from .._solver import aim_for
@@ -23,64 +23,94 @@ _FLOATS = {np.dtype("d"): Rounding(2.0**-52), np.dtype("f"): Rounding(2.0**-23)}
 def short_way(
     loss: Loss, wrt: Sequence[Operand], arguments: Arguments, options: Options
 ) -> list[Array] | None:
-    arrays = arguments.arrays
-    if (
-        type(cost := arrays.get(COST)) is not np.ndarray
-        or cost.ndim != 2
-        or not 0 < cost.size <= WHOLE
-    ):
+    arrays, cost = arguments.arrays, cast(Array, arguments.arrays.get(COST))
+    # On the CPU a batch hides the long way's overhead. On a GPU that is hundreds of launches.
+    on_host = type(cost) is np.ndarray
+    if not (cost.ndim == 2 if on_host else compat.is_cupy_array(cost) and 2 <= cost.ndim <= 3):
         return None
-    reg, tol, max_iter, name, progress, unbalanced, relative = options = options.checked()
-    rounding, steps = _FLOATS.get(cost.dtype), choose_backend(name, cost).steps
-    special = (
-        progress or unbalanced or relative or loss == "divergence" or arguments.result_rounding
-    )
-    if (
-        special
-        or not (reg and rounding and steps)
-        or not {*arrays, *wrt} <= {*MASSES, COST}
-        or COST in wrt
-    ):
+    options = options.checked()
+    special = options.progress or options.unbalanced or options.relative or loss == "divergence"
+    if special or arguments.result_rounding or not options.reg or cost.dtype not in _FLOATS:
         return None
-    shares, totals = [], []
-    for key, size in zip(MASSES, cost.shape):
-        if (given := arrays.get(key)) is None:
-            given = np.full(size, 1 / size)
-        elif type(given) is not np.ndarray or given.shape != (size,) or given.dtype != cost.dtype:
+    if not (cost.size and cost.shape[-2] * cost.shape[-1] <= WHOLE):
+        return None
+    if not {*arrays, *wrt} <= {*MASSES, COST} or COST in wrt:
+        return None
+    for key, size in zip(MASSES, cost.shape[-2:]):
+        if (x := arrays.get(key)) is None:
+            if key in wrt and cost.ndim > 2:  # whose gradient is summed over the batch
+                return None
+            continue
+        alike = type(x) is type(cost) and (x.dtype, x.device) == (cost.dtype, cost.device)
+        if not (alike and x.shape == (*cost.shape[:-2], size)):
             return None
-        if not (
-            1e-30 < (total := float(np.add.reduce(given, dtype=float))) < 1e30
-            and given.min() > 1e-7 * total
-        ):
-            return None
-        shares.append(np.divide(given, total, dtype=float)[None])
-        totals.append(total)
-    mass, lowest, highest = totals[0], float(cost.min()), float(cost.max())
-    if not (
-        abs(mass - totals[1]) < 1e-5 * mass
-        and 1e-3 < (highest - lowest) / reg < 1e7
-        and max(-lowest, highest, reg) * max(mass, 1) < 1e30
-    ):
+    backend = choose_backend(options.backend, cost)
+    if not backend.steps or on_host != (backend.receive is to_host):
         return None
-    tol, max_iter, side = options.tol_for(rounding), max_iter or MAX_ITER, facing_side(*cost.shape)
+    masses = Pair(*map(arrays.get, MASSES))
+    if on_host:
+        return _answer(backend, loss, wrt, masses, cost, options)
+    with backend.scope(cost), np.errstate(all="ignore"):
+        return _answer(backend, loss, wrt, masses, cost, options)
+
+
+def _fetched(numbers: Array) -> Array:
+    """Floats for NumPy's one item, which are quicker than its arrays."""
+    if type(numbers[0]) is np.ndarray:
+        return [x.item() for x in numbers]
+    xp = namespace(numbers[0])
+    return to_host(xp.stack(numbers) if isinstance(numbers, list) else numbers)
+
+
+def _all(holds: Array) -> bool:
+    return holds if type(holds) is bool else bool(holds.all())
+
+
+def _answer(
+    backend: Backend,
+    loss: Loss,
+    wrt: Sequence[Operand],
+    given: Pair[Array],
+    cost: Array,
+    options: Options,
+) -> list[Array] | None:
+    xp, batch, dtype, reg = namespace(cost), cost.shape[:-2], cost.dtype, cast(float, options.reg)
+    cost = cost if batch else cost[None]
+    offset = xp.astype(xp.min(cost, axis=(1, 2)), xp.float64, copy=False)
+    masses = [
+        full((len(cost), size), 1 / size, offset) if x is None else x.reshape(-1, size)
+        for x, size in zip(given, cost.shape[1:])
+    ]
+    sums = [xp.sum(x, axis=1, dtype=xp.float64) for x in masses]
+    ends = [offset, xp.max(cost, axis=(1, 2)), *(xp.min(x, axis=1) for x in masses)]
+    mass, other, lowest, highest, *lightest = _fetched([*sums, *ends])
+    fits = (mass > 1e-30) & (abs(mass - other) < 1e-5 * mass)
+    fits &= (lightest[0] > 1e-7 * mass) & (lightest[1] > 1e-7 * mass)
+    fits &= (highest - lowest > 1e-3 * reg) & (highest - lowest < 1e7 * reg)
+    if not _all(fits & ((abs(lowest) + abs(highest) + reg + 1) * (mass + 1) < 1e30)):
+        return None
+
+    rounding, side = _FLOATS[dtype], facing_side(*cost.shape[1:])
+    tol, max_iter = options.tol_for(rounding), options.max_iter or MAX_ITER
     adjoint = max_iter if wrt and loss == "sharp" else 0
-    source, (a, b) = (
-        Matrix((cost if side is ROWS else cost.T)[None], np.array([lowest])),
-        Pair(*shares).facing(side),
-    )
     whole = WholeOptions(1 / reg, tol, aim_for(tol), max_iter, 0, 0, 0, 0, False, False, adjoint)
-    rows, columns, numbers = (x[:, 0] for x in steps.solve_whole(source, a, b, None, None, whole))
-    _, error, costs, residual = numbers.tolist()
+    a, b = Pair(*(x / total[:, None] for x, total in zip(masses, sums))).facing(side)
+    assert backend.steps is not None
+    source = Matrix(cost if side is ROWS else cost.mT, offset)
+    rows, columns, numbers = backend.steps.solve_whole(source, a, b, None, None, whole)
+    _, error, worth, residual = _fetched(numbers)
+    done = (error <= tol) & (residual <= tol) & (rounding.eps / 2 <= tol)
     # A light column may be further off than the long way lets its gradient be.
-    if not max(error, rounding.eps / 2) <= tol >= residual or (
-        loss != "sharp" and error > 1e-4 * b.min()
-    ):
+    if not _all(done & ((loss == "sharp") | (error * mass <= 1e-4 * lightest[side is ROWS]))):
         return None
+
     if loss == "sharp":
-        duals, worth = Pair(rows[2] - rows[1] - rows[3], columns[0] + columns[3]), costs
+        duals = Pair(rows[2] - rows[1] - rows[3], columns[0] + columns[3])
     else:
-        duals = Pair(np.log(a[0]) - rows[1], np.log(b[0]) + columns[0])
-        worth = a[0] @ duals.rows + b[0] @ duals.columns + math.log(mass) - 1
+        duals = Pair(xp.log(a) - rows[1], xp.log(b) + columns[0])
+        worth = to_host(xp.vecdot(a, duals.rows) + xp.vecdot(b, duals.columns)) + np.log(mass) - 1
+    value = np.asarray(mass * (reg * worth + lowest), dtype).reshape(batch)
     found = (duals.facing(side).on(cast(Side, key.side)) for key in wrt)
-    gradients = ((reg * (x - np.add.reduce(x) / len(x))).astype(cost.dtype) for x in found)
-    return [cost.dtype.type(mass * (reg * worth + lowest)), *gradients]
+    centred = (reg * (x - xp.sum(x, axis=1, keepdims=True) / x.shape[1]) for x in found)
+    gradients = (x.astype(dtype, copy=False).reshape(*batch, -1) for x in centred)
+    return [value[()] if type(cost) is np.ndarray else from_host(value, cost), *gradients]

@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import FusedSteps
 from .._base import Array, clamp, from_host, merge, take, to_host
 from ._operator import PlanOperator, Sweep
-from ._schur import worth_narrowing
+from ._schur import worth_a_look, worth_narrowing
 from ._steps import Anderson, Newton
 
 
@@ -50,7 +50,7 @@ def ascend_fused(
             run.step(None, kernel.product(None, weights, 0)[1])
         else:
             run.step(*kernel.product(run.scaling, operator.a, -1))
-        if (passes := passes + 1) % backend.check_every and passes < budget:
+        if (passes := passes + 1) < budget and not worth_a_look(operator, run):
             continue
         busy, drifted = run.busy(), run.drifted()
         over = passes >= budget or not busy.any()

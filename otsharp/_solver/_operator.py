@@ -249,13 +249,12 @@ class PlanOperator:
             return SparseFactor(shares, to_host(here.rows).ravel(), here.marginal)
         if self.kernel is None or self._correction is not None:
             return self._correction
-        weights = ratio(here.rows, here.row_sums)
         if self.kernel.flows:
-            flows = self.kernel.flows(weights)
+            flows = self.kernel.flows(ratio(here.rows, here.row_sums))
             amounts = flows.amounts * to_host(here.scaling)[0, flows.columns]
             self._correction = CoarseCorrection(flows._replace(amounts=amounts))
         elif self.kernel.blocks:
-            weights = ratio(weights, here.row_sums)
+            weights = ratio(ratio(here.rows, here.row_sums), here.row_sums)
             self._correction = BlockCorrection(
                 self.kernel.blocks,
                 here.marginal,

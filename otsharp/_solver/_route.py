@@ -52,8 +52,10 @@ class Route:
     def attainable(self, tol: float) -> np.ndarray:
         """``tol``, or what rounding leaves of it where the potentials are large."""
         operator = self.operator
-        size = to_host(operator.xp.vecdot(operator.b, operator.xp.abs(self.psi)))
-        size = size * (1 + operator.rates.columns)
+        stiffness = 1 + operator.rates.columns
+        if tol > 1e4 * operator.limits.eps * (4 + operator.range / operator.reg) * stiffness:
+            return np.full(self.psi.shape[0], tol)
+        size = stiffness * to_host(operator.xp.vecdot(operator.b, operator.xp.abs(self.psi)))
         return np.maximum(tol, operator.limits.eps * (4 + size.astype(float)))
 
     def stages(self, rescue: bool) -> Iterator[Stage]:

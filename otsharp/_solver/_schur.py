@@ -10,13 +10,14 @@ from typing import cast
 
 import numpy as np
 
-from .._backends import FusedSteps
+from .._backends import FusedRun, FusedSteps
 from .._base import Array, identity, merge, norm1, ratio, take, to_host
 from .._costs import Kernel
 from ._operator import PlanOperator, Sweep
 from ._two_level import Correct
 
 _DIRECT_SIDE, _DIRECT_ENTRIES = 1024, 1 << 24  # bound the memory of a direct solve
+_LONG_PASS = 1 << 25  # entries, from which one wasted pass costs a GPU more than a wait
 _PASS_OVERHEAD = 2e5  # what the interpreter adds to a pass, in entries of a stored matrix
 
 
@@ -30,6 +31,10 @@ def direct_price(operator: PlanOperator) -> float:
     overhead = _PASS_OVERHEAD / (5 if operator.cost.backend.steps else 1)
     direct = n * m * (8 + m / 12) + m * m * (30 + m / 8)
     return items * direct / (items * (operator.cost.work + 30 * (n + m)) + overhead)
+
+
+def worth_a_look(operator: PlanOperator, run: FusedRun) -> bool:
+    return run.due() or operator.cost.work * operator.a.shape[0] > _LONG_PASS
 
 
 def worth_narrowing(operator: PlanOperator, busy: np.ndarray) -> bool:
@@ -101,7 +106,7 @@ class Schur:
             here.scaling, here.marginal, right, target, self._correct
         )
         for done in range(budget):
-            if done % backend.check_every == 0:
+            if worth_a_look(operator, run):
                 if not (busy := run.busy()).any():
                     break
                 # Starting afresh loses what the directions have learned, so it must save more.

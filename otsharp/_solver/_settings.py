@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 def aim_for(tol: float) -> float:
     """A loose tol leaves its error along the slowest directions, which a gradient feels most."""
-    return 0.3 if tol > 5e-5 else 0.75
+    return 0.1 if tol > 5e-5 else 0.75
 
 
 class Settings(NamedTuple):

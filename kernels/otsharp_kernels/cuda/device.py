@@ -2,13 +2,17 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from types import ModuleType
 from typing import NamedTuple
 
 import cupy
 
-from .._types import Value
+from .._types import Array, Value
 from . import source
+
+_LENDER: ContextVar[ModuleType | None] = ContextVar("torch_cuda", default=None)
 
 
 class _ForeignStream(NamedTuple):
@@ -51,21 +55,74 @@ def scope(device: int | None, stream: int | None = None) -> Iterator[None]:
         yield
 
 
+@functools.cache
+def _torch_allocator(cuda: ModuleType) -> Value:
+    def allocate(size: int, device: int) -> int:
+        try:
+            return cuda.caching_allocator_alloc(size, device, cupy.cuda.get_current_stream().ptr)
+        except cuda.OutOfMemoryError as error:
+            raise MemoryError(str(error)) from error
+
+    return cupy.cuda.PythonFunctionAllocator(
+        allocate, lambda address, device: cuda.caching_allocator_delete(address)
+    )
+
+
+@contextlib.contextmanager
+def torch_scope(cuda: ModuleType, device: int) -> Iterator[None]:
+    """On PyTorch's stream, and in its memory: a second pool would keep what the first needs."""
+    token = _LENDER.set(cuda)
+    try:
+        with (
+            scope(device, cuda.current_stream(device).cuda_stream),
+            cupy.cuda.using_allocator(_torch_allocator(cuda).malloc),
+        ):
+            yield
+    finally:
+        _LENDER.reset(token)
+
+
+def on_buffers(
+    function: Callable[..., Sequence[Array]], stream: int, outputs: Sequence[Value], *given: Value
+) -> None:
+    """Fill another library's buffers, on its stream. ``function`` also gets a way to upload."""
+    with scope(int(given[0].__dlpack_device__()[1]), stream):
+        for output, result in zip(outputs, function(cupy.asarray, *map(cupy.asarray, given))):
+            cupy.asarray(output)[...] = result
+
+
 def free_bytes() -> int:
-    return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    if (cuda := _LENDER.get()) is None:
+        idle = cupy.get_default_memory_pool().free_bytes()
+    else:
+        device = cupy.cuda.runtime.getDevice()
+        idle = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+    return cupy.cuda.runtime.memGetInfo()[0] + idle
+
+
+class _Loaded(NamedTuple):
+    function: Value
+    processors: int
+    fast_doubles: bool
 
 
 @functools.cache
-def _loaded(device: int) -> tuple[Value, int]:
+def _loaded(device: int) -> _Loaded:
     module = cupy.RawModule(code=source.text(), options=source.OPTIONS)
-    processors = cupy.cuda.Device(device).attributes["MultiProcessorCount"]
-    return functools.cache(module.get_function), processors
+    runtime = cupy.cuda.runtime
+    processors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, device)
+    slower = runtime.deviceGetAttribute(runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio, device)
+    return _Loaded(functools.cache(module.get_function), processors, slower <= 4)
 
 
 def processors() -> int:
-    return _loaded(cupy.cuda.runtime.getDevice())[1]
+    return _loaded(cupy.cuda.runtime.getDevice()).processors
+
+
+def has_fast_doubles() -> bool:
+    return _loaded(cupy.cuda.runtime.getDevice()).fast_doubles
 
 
 def launch(name: str, blocks: int, threads: int, *arguments: Value) -> None:
-    """Python's ints and floats arrive as ``long long`` and ``double``, which the kernels take."""
-    _loaded(cupy.cuda.runtime.getDevice())[0](name)((blocks,), (threads,), arguments)
+    """Python's ints and floats arrive as ``long long`` and ``double``, and None as null."""
+    _loaded(cupy.cuda.runtime.getDevice()).function(name)((blocks,), (threads,), arguments)

@@ -21,8 +21,9 @@ extern "C" __global__ void __launch_bounds__(256, 2) extent(COST_PARAMETERS, dou
     write_rows(tiles, bounds, join, n, out);
 }
 
-// A row's running sums, all relative to exp(sums[TOP]), for PAIR vectors at a time.
-constexpr int PAIR = 2, TOP = 0, MASS = 1, PLAIN = 2, COSTED = PLAIN + PAIR, SUMS = COSTED + PAIR;
+// A row's running sums, all relative to exp(sums[TOP]), for a few vectors at a time.
+constexpr int VECTORS = 4, TOP = 0, MASS = 1, BARE = 2, COSTED = BARE + VECTORS;
+constexpr int SUMS = COSTED + VECTORS;
 
 __device__ __forceinline__ double exp_or_zero(double x) { return x > LOWEST ? exp(x) : 0.0; }
 
@@ -78,12 +79,12 @@ extern "C" __global__ void __launch_bounds__(256, 2)
             if (weight == 0.0) continue;  // past the edge, or a cost that may be inf
             sums[MASS] += weight;
 #pragma unroll
-            for (int k = 0; k < PAIR; ++k) {
-                const Index vector = tiles.group * PAIR + k;
+            for (int k = 0; k < VECTORS; ++k) {
+                const Index vector = tiles.group * VECTORS + k;
                 if (vector >= count) break;
                 const double term =
                     weight * x[(tiles.item * count + vector) * m + tiles.column(start, e)];
-                sums[PLAIN + k] += term;
+                sums[BARE + k] += term;
                 sums[COSTED + k] += term * costs[e];
             }
         }
@@ -111,15 +112,16 @@ extern "C" __global__ void __launch_bounds__(256, 2)
         stats[(2 * items + item) * n + i] = scale;
     }
 #pragma unroll
-    for (int k = 0; k < PAIR; ++k) {
-        const Index vector = group * PAIR + k;
+    for (int k = 0; k < VECTORS; ++k) {
+        const Index vector = group * VECTORS + k;
         if (vector >= count) break;
-        products[(item * count + vector) * n + i] = sums[PLAIN + k] * scale;
+        products[(item * count + vector) * n + i] = sums[BARE + k] * scale;
         products[((items + item) * count + vector) * n + i] = sums[COSTED + k] * scale;
     }
 }
 
-// The matrix exp(f_i + g_j - M_ij * rate) * (u_i + v_j - slope * M_ij).
+// The matrix exp(f_i + g_j - M_ij * rate) * (u_i + v_j - slope * M_ij). Without u it is the
+// stabilized kernel: the last factor is 1, and f is subtracted.
 #define WEIGHTING_PARAMETERS                                                                      \
     double rate, double floor, const double *f, const double *g, const double *u,                 \
         const double *v, const double *slope
@@ -128,18 +130,24 @@ extern "C" __global__ void __launch_bounds__(256, 2)
 template <class Real>
 __device__ __forceinline__ double weighted(double cost, Index item, Index row, Index column,
                                            WEIGHTING_PARAMETERS) {
-    const double logit = fma(-cost, rate, g[column]) + f[row];
+    const double logit = fma(-cost, rate, g[column]) + (u ? f[row] : -f[row]);
     if (!(logit > floor)) return 0.0;
-    const double factor = u[row] + v[column] - slope[item] * cost, capped = fmin(logit, 0.0);
+    const double factor = u ? u[row] + v[column] - slope[item] * cost : 1.0;
+    const double capped = fmin(logit, 0.0);
     if (sizeof(Real) == sizeof(double)) return exp(capped) * factor;
     // Most GPUs are far faster in float32, which loses nothing once the range is reduced.
     const double power = capped * 1.4426950408889634, whole = rint(power);
     return ldexp(double(exp2f(float(power - whole))), int(whole)) * factor;
 }
 
-// Takes the transposed cost, so that the lanes write along a row of `out`.
-template <class Real>
-__device__ __forceinline__ void weigh(COST_PARAMETERS, WEIGHTING_PARAMETERS, Real *out) {
+// The derivative of a distance in x_i, over x_i - y_j. Coincident points contribute 0.
+__device__ __forceinline__ double stiffness(Index kind, double cost) {
+    return cost == 0.0 ? 0.0 : kind == EUCLIDEAN ? 1 / cost : 2.0;
+}
+
+// Takes the transposed cost, so that the lanes write along a row of `out`. `entry` gets the cost.
+template <class Real, class Entry>
+__device__ __forceinline__ void write_matrix(COST_PARAMETERS, Real *out, Entry entry) {
     const Tiles tiles(COST_ARGUMENTS);
     double costs[EACH];
     for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
@@ -148,42 +156,52 @@ __device__ __forceinline__ void weigh(COST_PARAMETERS, WEIGHTING_PARAMETERS, Rea
         for (int e = 0; e < EACH; ++e) {
             if (!tiles.inside || tiles.column(start, e) >= tiles.last) break;
             const Index row = tiles.item * m + tiles.column(start, e);
-            out[row * n + tiles.i] = Real(weighted<Real>(
-                costs[e], tiles.item, row, tiles.item * n + tiles.i, WEIGHTING_ARGUMENTS));
+            out[row * n + tiles.i] = Real(entry(costs[e], tiles.item, row, tiles.item * n + tiles.i));
         }
     }
 }
 
 extern "C" __global__ void __launch_bounds__(256, 2)
-    weigh_float32(COST_PARAMETERS, WEIGHTING_PARAMETERS, float *out) {
-    weigh(COST_ARGUMENTS, WEIGHTING_ARGUMENTS, out);
+    weigh_float32(COST_PARAMETERS, WEIGHTING_PARAMETERS, Index pulling, float *out) {
+    write_matrix(COST_ARGUMENTS, out, [=](double cost, Index item, Index row, Index column) {
+        return weighted<float>(cost, item, row, column, WEIGHTING_ARGUMENTS);
+    });
 }
 
+// With `pulling`, the weights that `pull_matrix` takes.
 extern "C" __global__ void __launch_bounds__(256, 2)
-    weigh_float64(COST_PARAMETERS, WEIGHTING_PARAMETERS, double *out) {
-    weigh(COST_ARGUMENTS, WEIGHTING_ARGUMENTS, out);
+    weigh_float64(COST_PARAMETERS, WEIGHTING_PARAMETERS, Index pulling, double *out) {
+    write_matrix(COST_ARGUMENTS, out, [=](double cost, Index item, Index row, Index column) {
+        const double weight = weighted<double>(cost, item, row, column, WEIGHTING_ARGUMENTS);
+        return pulling ? weight * stiffness(kind, cost) : weight;
+    });
+}
+
+extern "C" __global__ void __launch_bounds__(256, 2) write_costs(COST_PARAMETERS, double *out) {
+    write_matrix(COST_ARGUMENTS, out, [](double cost, Index, Index, Index) { return cost; });
 }
 
 constexpr int AXES = 4;  // of the gradient, for each group
 
-// The sum over j of the weighting times the derivative of M_ij in x_i.
-extern "C" __global__ void __launch_bounds__(256, 2)
-    pull(COST_PARAMETERS, WEIGHTING_PARAMETERS, double *out) {
-    const Tiles tiles(COST_ARGUMENTS);
+// For each of a group's axes, the sum over j of `weight` times x_i - y_j, or times its sign.
+template <class Weight>
+__device__ __forceinline__ void pull_axes(const Tiles &tiles, Index n, Index m, const double *x,
+                                          const double *y, Index axes, bool signs, double *out,
+                                          Weight weight) {
     double sums[AXES] = {}, costs[EACH];
     for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
         tiles.read(start, costs);
 #pragma unroll
         for (int e = 0; e < EACH; ++e) {
             const Index j = tiles.column(start, e);
-            if (j >= tiles.last || costs[e] == 0.0) continue;  // coincident points contribute 0
-            double weight = weighted<double>(costs[e], tiles.item, tiles.item * n + tiles.i,
-                                             tiles.item * m + j, WEIGHTING_ARGUMENTS);
-            weight = kind == EUCLIDEAN ? weight / costs[e] : 2.0 * weight;
+            if (j >= tiles.last) break;
+            const double factor = weight(costs[e], j);
 #pragma unroll
             for (int k = 0; k < AXES; ++k) {
                 const Index axis = tiles.group * AXES + k;
-                if (axis < dimension) sums[k] += weight * tiles.gap(axis, j);
+                if (axis >= axes) break;
+                const double gap = x[axis * n + tiles.i] - y[axis * m + j];
+                sums[k] += factor * (signs ? (gap > 0.0) - (gap < 0.0) : gap);
             }
         }
     }
@@ -192,4 +210,24 @@ extern "C" __global__ void __launch_bounds__(256, 2)
         for (int k = 0; k < AXES; ++k) mine[k] += other[k];
     };
     write_rows(tiles, sums, join, n, out);
+}
+
+// The sum over j of the weighting times the derivative of M_ij in x_i, for up to AXES dimensions.
+extern "C" __global__ void __launch_bounds__(256, 2)
+    pull(COST_PARAMETERS, WEIGHTING_PARAMETERS, double *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    const Index item = tiles.item, row = item * n + tiles.i;
+    const auto weight = [=](double cost, Index j) {
+        return weighted<double>(cost, item, row, item * m + j, WEIGHTING_ARGUMENTS) * stiffness(kind, cost);
+    };
+    pull_axes(tiles, n, m, p + item * p_item, q + item * q_item, dimension, false, out, weight);
+}
+
+// The same for any dimension, from a matrix of the weights in the place of the cost.
+extern "C" __global__ void __launch_bounds__(256, 1)
+    pull_matrix(COST_PARAMETERS, const double *x, const double *y, Index x_item, Index y_item,
+                Index axes, Index signs, double *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    const auto weight = [](double entry, Index) { return entry; };
+    pull_axes(tiles, n, m, x + tiles.item * x_item, y + tiles.item * y_item, axes, signs, out, weight);
 }

@@ -3,8 +3,9 @@
 from importlib import resources
 
 OPTIONS = ("--std=c++17",)
+_FILES = "block", "tiles", "exact", "sweep", "steps", "whole", "clouds", "grids"
 
 
 def text() -> str:
     files = resources.files(__package__)
-    return "\n".join((files / f"{name}.cu").read_text() for name in ("tiles", "exact", "sweep"))
+    return "\n".join((files / f"{name}.cu").read_text("utf-8") for name in _FILES)

@@ -1,20 +1,13 @@
 // A cost, read one tile at a time. A block owns 32 rows and a slab of columns; in each 32 x 64
 // tile, a thread gets 8 entries of the row of its lane. Sums over columns are the same kernels on
-// the transposed cost. No kernel uses atomics, so every sum has a fixed order.
+// the transposed cost.
 
-typedef long long Index;
-
-constexpr int WARP = 32, WARPS = 8, EACH = 8, TILE_WIDTH = WARPS * EACH;
-constexpr unsigned ALL_LANES = 0xffffffffu;
+constexpr int WARPS = 8, EACH = 8, TILE_WIDTH = WARPS * EACH;
 constexpr double LOWEST = -650.0;  // exp of this, times a modest factor, is still a normal number
 
-enum Kind { DOUBLE, SINGLE, SQUARED, EUCLIDEAN };
+enum Kind { DOUBLE, SINGLE, SQUARED, EUCLIDEAN, CITYBLOCK };
 
-// NVRTC has no system headers, and so no INFINITY.
-__device__ __forceinline__ double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
-__device__ __forceinline__ Index least(Index a, Index b) { return a < b ? a : b; }
-
-// A matrix is `p` or `single`, less `offset`. Points are `p` and `q`, laid out (dimension, count).
+// A matrix is `p` or `single`, less any `offset`. Points are `p` and `q`, laid out (dimension, count).
 // Strides count elements, and an item stride is 0 for what all items share.
 #define COST_PARAMETERS                                                                           \
     Index kind, const float *single, const double *p, const double *q, const double *offset,      \
@@ -46,15 +39,11 @@ class Tiles {
         this->single = kind == SINGLE ? single + item * p_item : single;
         this->p = kind == SINGLE ? p : p + item * p_item;
         this->q = q + item * q_item;
-        this->offset = kind >= SQUARED ? 0.0 : offset[item * offset_item];
+        this->offset = offset ? offset[item * offset_item] : 0.0;
     }
 
     __device__ __forceinline__ Index column(Index start, int e) const {
         return start + warp * EACH + e;
-    }
-
-    __device__ __forceinline__ double gap(Index axis, Index j) const {
-        return p[axis * n + i] - q[axis * m + j];
     }
 
     // All the block's threads call this together. Entries past an edge repeat the edge.
@@ -108,7 +97,7 @@ class Tiles {
 #pragma unroll
                 for (int e = 0; e < EACH; ++e) {
                     const double step = here - tile[axis][warp * EACH + e];
-                    costs[e] = fma(step, step, costs[e]);
+                    costs[e] = kind == CITYBLOCK ? costs[e] + fabs(step) : fma(step, step, costs[e]);
                 }
             }
         }

@@ -97,7 +97,9 @@ class Separable:
             2 * math.ceil(max(reach * 0.99, side / most / 2, 1))
             for reach, side in zip(reaches, self._sides)
         ]
-        local = max(side / height for side, height in zip(self._sides, heights)) >= 8
+        # The correction is solved on the host, which a GPU must wait for in each step.
+        fewest = 8 if self.backend.check_every == 1 else 24
+        local = max(side / height for side, height in zip(self._sides, heights)) >= fewest
         return Blocks(self._sides, heights) if local and min(reaches) > 0.25 else None
 
     def _reaches(self, reg: float) -> list[float]:

@@ -1,0 +1,75 @@
+// What all the threads of a block do together. Every sum has a fixed order, and no kernel of this
+// package uses atomics, so a result is the same in every run on one device.
+
+typedef long long Index;
+
+constexpr int WARP = 32, MOST_WARPS = 16;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+
+// NVRTC has no system headers, and so no INFINITY.
+__device__ __forceinline__ double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
+__device__ __forceinline__ Index least(Index a, Index b) { return a < b ? a : b; }
+
+// A thread gets the same places in every such loop, so it needs no barrier to read what it wrote.
+#define EACH_PLACE(j, size) _Pragma("unroll 1") for (int j = threadIdx.x; j < (size); j += blockDim.x)
+
+__device__ __forceinline__ double sum_of_lanes(double value) {
+#pragma unroll
+    for (int step = WARP / 2; step > 0; step /= 2) value += __shfl_xor_sync(ALL_LANES, value, step);
+    return value;
+}
+
+// Every thread gets the same result.
+template <bool GREATEST>
+__device__ __forceinline__ double across(double value) {
+    __shared__ double parts[MOST_WARPS];
+    const auto join = [](double x, double y) { return GREATEST ? fmax(x, y) : x + y; };
+#pragma unroll
+    for (int step = WARP / 2; step > 0; step /= 2) {
+        value = join(value, __shfl_xor_sync(ALL_LANES, value, step));
+    }
+    if (blockDim.x == WARP) return value;
+    __syncthreads();
+    if (threadIdx.x % WARP == 0) parts[threadIdx.x / WARP] = value;
+    __syncthreads();
+    value = parts[0];
+#pragma unroll 1
+    for (int warp = 1; warp < blockDim.x / WARP; ++warp) value = join(value, parts[warp]);
+    return value;
+}
+
+__device__ __forceinline__ double total(double value) { return across<false>(value); }
+__device__ __forceinline__ double largest(double value) { return across<true>(value); }
+
+__device__ __forceinline__ double dot(const double *x, const double *y, int size) {
+    double sum = 0.0;
+    EACH_PLACE(j, size) sum += x[j] * y[j];
+    return total(sum);
+}
+
+// Solve a symmetric system in place, from its upper triangle. A null pivot gives 0.
+__device__ __forceinline__ void eliminate(double *matrix, int stride, int size, double *right) {
+    const auto inverse = [=](int k) {
+        return matrix[k * stride + k] > 1e-290 ? 1 / matrix[k * stride + k] : 0.0;
+    };
+#pragma unroll 1
+    for (int k = 0; k < size; ++k) {
+        __syncthreads();
+        const double *upper = matrix + k * stride, pivot = inverse(k);
+        EACH_PLACE(j, size) {
+            if (j <= k) continue;
+            const double factor = upper[j] * pivot;
+            right[j] -= factor * right[k];
+            for (int i = k + 1; i <= j; ++i) matrix[i * stride + j] -= factor * upper[i];
+        }
+    }
+#pragma unroll 1
+    for (int k = size - 1; k > 0; --k) {
+        __syncthreads();
+        const double found = right[k] * inverse(k);
+        EACH_PLACE(i, k) right[i] -= matrix[i * stride + k] * found;
+    }
+    __syncthreads();
+    EACH_PLACE(k, size) right[k] *= inverse(k);
+    __syncthreads();
+}

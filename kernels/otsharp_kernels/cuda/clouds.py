@@ -1,0 +1,82 @@
+"""The optional primitives for point clouds, with the contracts of otsharp's generic ones."""
+
+import cupy
+import numpy as np
+
+from .._types import Array, DType
+from ._tiles import CITYBLOCK, THREADS, contiguous, item_stride, threads_for, tiled
+from .device import launch
+from .primitives import pull_matrix
+
+
+def _either(*arrays: Array) -> list[Array]:
+    """As `READS` and `WRITES` take them."""
+    return [
+        part
+        for x in map(contiguous, arrays)
+        for part in (*(x, None)[:: 1 if x.dtype == cupy.float32 else -1], item_stride(x))
+    ]
+
+
+def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
+    items, (n, d) = max(len(points), len(middle)), points.shape[1:]
+    out, norms = cupy.empty((items, n, d), dtype), cupy.empty((items, n))
+    launch("centre", items * n, threads_for(d / 4), n, d, *_either(points, middle, out), norms)
+    return out, norms
+
+
+def distances(x: tuple[Array, ...], y: tuple[Array, ...], near: Array, root: bool) -> Array:
+    out = contiguous(x[1] @ y[1].mT)
+    (items, n, m), given = out.shape, _either(x[0], y[0], x[2], y[2], near)
+    arguments = n, m, x[0].shape[2], *given, int(root), *_either(out)
+    launch("polish", items * n, threads_for(m), *arguments)
+    return out
+
+
+def part_near(
+    x: Array, y: Array, costs: Array, weights: Array, near: Array, root: bool, to_columns: bool
+) -> tuple[Array, Array]:
+    (own, other), weights = (y, x) if to_columns else (x, y), contiguous(weights)
+    out, (count, d) = cupy.empty((len(weights), *own.shape[1:]), weights.dtype), own.shape[1:]
+    given = count, other.shape[1], d, *_either(own, other, costs, near), int(root), int(to_columns)
+    threads = threads_for(max(other.shape[1], d))
+    launch("part_near", len(out) * count, threads, *given, *_either(weights, out))
+    return weights, out
+
+
+def cityblock(x: Array, y: Array) -> Array:
+    out = cupy.empty((max(len(x), len(y)), x.shape[2], y.shape[2]))
+    tiles = tiled((y, x, False), len(out), kind=CITYBLOCK)
+    launch("write_costs", tiles.blocks, THREADS, *tiles.arguments, out)
+    return out
+
+
+def cityblock_pull(x: Array, y: Array, weights: Array) -> Array:
+    return pull_matrix(x, y, weights, signs=True)
+
+
+def narrow(
+    y: Array,
+    g: Array,
+    reg: float,
+    floor: float,
+    squared: bool,
+    cells: tuple[Array, Array],
+    lists: tuple[Array, np.ndarray, np.ndarray],
+    fan: int,
+) -> tuple[Array, np.ndarray, np.ndarray]:
+    (count, probes, d), places = cells[0].shape, lists[0]
+    starts, room = (np.repeat(x, fan)[:count] for x in lists[1:])
+    own = np.cumsum(room) - room
+    table = cupy.asarray(np.column_stack([starts, room, own]).astype(np.int64))
+    found, lengths = cupy.zeros(room.sum() + 1, cupy.int32), cupy.empty(count, cupy.int64)
+    given = *map(contiguous, (y, g)), 1 / reg, float(floor), int(squared), *map(contiguous, cells)
+    arguments = y.shape[1], d, probes, *given, places, table, found, lengths
+    launch("narrow", count, threads_for(room.max()), *arguments)
+    return found, own, lengths.get()
+
+
+def add_at(sums: Array, places: Array, values: Array) -> Array:
+    """By atomics: these alone of the backend's sums have no fixed order."""
+    cupy.add.at(sums, (slice(None), places), values)
+    return sums

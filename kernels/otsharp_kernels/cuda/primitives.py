@@ -1,0 +1,180 @@
+"""The primitives on CuPy arrays, on the current device and stream. None of them synchronises.
+
+Their contracts are those of otsharp's reference backend. Every vector is float64.
+"""
+
+import math
+from collections.abc import Sequence
+
+import cupy
+
+from .._types import Array, Cost, DType, Weighting
+from ._tiles import (
+    THREADS,
+    WARP,
+    contiguous,
+    item_stride,
+    over,
+    shape_of,
+    threads_for,
+    tiled,
+    transposed,
+)
+from .device import has_fast_doubles, launch, processors
+
+# These repeat the constants of the .cu files.
+_PEAKS, _ONLINE, _SHIFTED, _TRANSPOSED = range(4)
+_VECTORS, _SUMS, _AXES = 4, 10, 4
+_OWNED, _MOST_THREADS = 8, 512
+_LOWEST, _LONGEST_LINE = -650.0, 256
+
+_LEAST_SLAB = 16  # rows; each slab of a sweep writes a row of partial sums
+_SINGLE_ACCURACY = 4e-7  # what `exp2f` and rounding to float32 still guarantee
+_SINGLE_FLOOR = -85.0
+_SEPARABLE_TERMS = 1 << 24  # beyond which cuBLAS gains more than its launches cost
+_BAND = 1 << 24  # weights that `pull` holds at once
+
+
+def extent(values: Array) -> tuple[Array, Array, Array]:
+    items = values.shape[0]
+    tiles = tiled((values, None), items)
+    out = cupy.empty((items, tiles.slabs, 3, tiles.n))
+    launch("extent", tiles.blocks, THREADS, *tiles.arguments, out)
+    highs = out.max(axis=(1, 3))
+    return out[:, :, 0].min(axis=(1, 2)), highs[:, 1], highs[:, 2]
+
+
+def _soft_sums(
+    cost: Cost, mode: int, reg: float, g: Array, shift: Array, x: Array
+) -> tuple[Array, Array]:
+    """Each row's top, log-sum-exp and scale; and its plain and costed products with ``x``."""
+    items, count = g.shape[0], 0 if x is None else x.shape[1]
+    groups = max(over(count, _VECTORS), 1)
+    tiles = tiled(cost, items, groups)
+    parts = cupy.empty((items, groups, tiles.slabs, _SUMS, tiles.n))
+    vectors = *map(contiguous, (g, shift, x)), count
+    launch("soft_sums", tiles.blocks, THREADS, *tiles.arguments, mode, 1 / reg, *vectors, parts)
+    stats, products = cupy.empty((3, items, tiles.n)), cupy.empty((2, items, count, tiles.n))
+    sizes = items, groups, tiles.slabs, tiles.n, count, int(mode == _ONLINE)
+    blocks = over(items * groups * tiles.n, THREADS)
+    launch("finish_sums", blocks, THREADS, parts, *sizes, stats, products)
+    return stats, products
+
+
+def reduce(cost: Cost, reg: float, g: Array, x: Array, w: Array) -> tuple[Array, ...]:
+    (top, log_sums, scale), rows = _soft_sums(cost, _ONLINE, reg, g, None, x)
+    if w is None:
+        return log_sums, *rows, None, None
+    _, columns = _soft_sums(transposed(cost), _TRANSPOSED, reg, g, top, w * scale[:, None, :])
+    return log_sums, *rows, *columns
+
+
+def entry_bytes(accuracy: float, floor: float) -> int:
+    return 4 if accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR else 8
+
+
+def absorb(
+    cost: Cost, reg: float, g: Array, accuracy: float, floor: float, limit: float
+) -> tuple[Array, Array] | None:
+    if g.shape[0] * math.prod(shape_of(cost)) > limit:
+        return None
+    shift = _soft_sums(cost, _PEAKS, reg, g, None, None)[0][0]
+    plain = shift, g, None, None, None
+    if entry_bytes(accuracy, floor) == 4:
+        return weigh(cost, reg, plain, _SINGLE_FLOOR, cupy.float32), shift
+    return weigh(cost, reg, plain, floor - 200, cupy.float64), shift
+
+
+def _summed(parts: Array) -> Array:
+    return parts[:, 0] if parts.shape[1] == 1 else parts.sum(axis=1)
+
+
+def product(
+    kernel: Array, v: Array, w: Array, power: int, known: Array = None
+) -> tuple[Array, Array]:
+    """``known`` stands for the rows' products where there is no ``v``."""
+    items, n, m = kernel.shape
+    panels = over(m, _OWNED * _MOST_THREADS)
+    if panels > 1 and v is not None and w is not None:
+        dots, _ = product(kernel, v, None, 0)
+        return dots, product(kernel, None, w, power, dots)[1]
+    threads = WARP * over(m, panels * _OWNED * WARP)
+    panels = over(m, _OWNED * threads)
+    resident = processors() * min(_MOST_THREADS // threads, 16)
+    span = max(over(n, max(resident // (items * panels), 1)), _LEAST_SLAB)
+    slabs = over(n, span)
+    rows = None if v is None else cupy.empty((items, panels, n))
+    columns = None if w is None else cupy.empty((items, slabs, m))
+    name = "sweep_float64"
+    if kernel.dtype == cupy.float32:
+        name = "sweep_mixed" if has_fast_doubles() else "sweep_float32"
+    arguments = n, m, panels, slabs, span, *map(contiguous, (v, w, known)), power, rows, columns
+    launch(name, items * slabs * panels, threads, kernel, *arguments)
+    return None if v is None else _summed(rows), None if w is None else _summed(columns)
+
+
+def separable(
+    factors: Sequence[Array], outer: Array, inner: Array, x: Array, known: Array, power: int
+) -> Array | None:
+    sides = [len(factor) for factor in factors]
+    if len(sides) != 2 or sides[1] > _LONGEST_LINE or x.size * sum(sides) > _SEPARABLE_TERMS:
+        return None
+    given = [part for factor in factors for part in (factor, *(k // 8 for k in factor.strides))]
+    vectors, out = map(contiguous, (outer, inner, x, known)), cupy.empty(x.shape)
+    blocks, threads = len(x) * sides[0], threads_for(sides[1])
+    launch("separable", blocks, threads, *sides, *given, *vectors, power, out)
+    return out
+
+
+def stream(
+    cost: Cost, reg: float, g: Array, shift: Array, v: Array, w: Array, power: int
+) -> tuple[Array, Array]:
+    def half(cost: Cost, mode: int, vectors: Array) -> Array:
+        return _soft_sums(cost, mode, reg, g, shift, vectors[:, None, :])[1][0, :, 0]
+
+    rows = None if v is None else half(cost, _SHIFTED, v)
+    if w is None:
+        return rows, None
+    if power and rows is not None:
+        w = w * rows if power > 0 else w / cupy.where(rows > 0, rows, math.inf)
+    return rows, half(transposed(cost), _TRANSPOSED, w)
+
+
+def weigh(
+    cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType, pulling: bool = False
+) -> Array:
+    items = weighting[0].shape[0]
+    out, tiles = cupy.empty((items, *shape_of(cost)), dtype), tiled(transposed(cost), items)
+    arguments = 1 / reg, float(floor), *map(contiguous, weighting), int(pulling), out
+    name = "weigh_float32" if out.dtype == cupy.float32 else "weigh_float64"
+    launch(name, tiles.blocks, THREADS, *tiles.arguments, *arguments)
+    return out
+
+
+def _by_axes(name: str, cost: Cost, items: int, dimension: int, *arguments: Array) -> Array:
+    groups = over(dimension, _AXES)
+    tiles = tiled(cost, items, groups)
+    parts = cupy.empty((items, groups, tiles.slabs, _AXES, tiles.n))
+    launch(name, tiles.blocks, THREADS, *tiles.arguments, *arguments, parts)
+    return parts.sum(axis=2).reshape(items, groups * _AXES, tiles.n)[:, :dimension]
+
+
+def pull_matrix(x: Array, y: Array, weights: Array, signs: bool = False) -> Array:
+    """The sum over j of the weights times ``x_i - y_j``, or times its signs."""
+    x, y, dimension = contiguous(x), contiguous(y), x.shape[1]
+    arguments = x, y, item_stride(x), item_stride(y), dimension, int(signs)
+    return _by_axes("pull_matrix", (weights, None), len(weights), dimension, *arguments)
+
+
+def pull(cost: Cost, reg: float, weighting: Weighting) -> Array:
+    (x, y, squared), (f, g, u, v, slope) = cost, weighting
+    if x.shape[1] <= _AXES:
+        arguments = 1 / reg, _LOWEST, *map(contiguous, weighting)
+        return _by_axes("pull", cost, len(f), x.shape[1], *arguments)
+    # The weights are stored, or each group of axes would compute every distance again.
+    out, height = cupy.empty((len(f), *x.shape[1:])), max(_BAND // g.size, WARP)
+    for first in range(0, x.shape[2], height):
+        rows = ..., slice(first, first + height)
+        band = (x[rows], y, squared), reg, (f[rows], g, u[rows], v, slope)
+        out[rows] = pull_matrix(x[rows], y, weigh(*band, _LOWEST, cupy.float64, pulling=True))
+    return out

@@ -1,0 +1,255 @@
+// The vector work of an Anderson step and of a conjugate-gradient step, with a block for each item.
+// These are otsharp's generic steps, which say why. Every safeguard's decision stays on the device.
+
+constexpr double EPS = 0x1p-52, TINY = 1e-290, REACH = 30.0, BUSY = 0.0, DONE = 1.0, DRIFTED = 2.0;
+constexpr int DEPTH = 20, PATIENCE = 60;
+
+// Each thread has a copy of its item's numbers, and all of them take the same decisions.
+struct Numbers {
+    double target, status, passes, error, milestone, deadline, trust, seen, fresh;
+    double objective, drift, trial_drift, rows_term, energy;
+};
+
+// The vectors on the columns, which Anderson's history follows. A linear solve renames some.
+enum { PSI, TRIAL, ANCHOR, MOVE, COLUMNS, RESIDUAL, NEXT, LOGS, BASE, WANTED, ROOT, STEP, HISTORY };
+enum { SOLUTION = TRIAL, LEFT = RESIDUAL, DIRECTION = MOVE, MARGINAL = WANTED };
+enum { ROW_LOGS, ROW_BASE, ROW_SHARE, SPARE, ROW_VECTORS };
+
+// exp(x - top), with that top. Gives their sum.
+__device__ __forceinline__ double exponentials(double *out, const double *x, int size, double &top) {
+    double sum = 0.0;
+    top = -1e300;
+    EACH_PLACE(j, size) top = fmax(top, x[j]);
+    top = largest(top);
+    EACH_PLACE(j, size) sum += out[j] = x[j] - top > -700.0 ? exp(x[j] - top) : 0.0;
+    return total(sum);
+}
+
+// The softmax of logs + rate * x, and its level. Gives the level over the rate.
+__device__ __forceinline__ double tilt(double *out, const double *logs, const double *base,
+                                       double rate, const double *x, int size, double &level) {
+    EACH_PLACE(j, size) out[j] = logs[j] + rate * x[j];
+    const double mass = exponentials(out, out, size, level);
+    level += log(mass);
+    double trapezium = 0.0;
+    EACH_PLACE(j, size) trapezium += (base[j] + (out[j] /= mass + TINY)) * x[j];
+    // At a small rate, the level has too few digits.
+    return fabs(rate) > 1e-5 ? level / rate : total(trapezium) / 2;
+}
+
+struct Item : Numbers {
+    int n, m, depth;
+    double first, second, faint;  // reg / rho on the rows and on the columns
+    const double *a, *b;
+    double *vectors, *row_vectors, *scaling;
+    bool stood;
+    double gain;
+
+    __device__ __forceinline__ double *column(int k) const { return vectors + Index(k) * m; }
+    __device__ __forceinline__ double *row(int k) const { return row_vectors + Index(k) * n; }
+
+    // Make the next trial, psi or a step from it, and the scaling that sweeps there.
+    __device__ __forceinline__ void aim(bool onwards) {
+        double *move = column(MOVE), low = infinity(), top;
+        EACH_PLACE(j, m) {
+            const double step = onwards ? fmin(fmax(column(STEP)[j], -REACH), REACH) : 0.0;
+            column(TRIAL)[j] = column(PSI)[j] + step;
+            low = fmin(low, move[j] = column(TRIAL)[j] - column(ANCHOR)[j]);
+        }
+        exponentials(scaling, move, m, top);
+        EACH_PLACE(j, m) move[j] -= top;
+        trial_drift = top + largest(-low);
+    }
+
+    // Go on from psi with a new kernel, whose anchor is in place.
+    __device__ __forceinline__ void restart(const double *shift) {
+#pragma unroll 1
+        for (int side = 0; side < 2; ++side) {
+            const double rate = side ? first / (1 + first) : -second;
+            if (rate == 0.0) continue;
+            const int size = side ? n : m;
+            const double *masses = side ? a : b, *given = side ? shift : column(ANCHOR);
+            double *logs = side ? row(ROW_LOGS) : column(LOGS), *base = logs + size, top;
+            EACH_PLACE(j, size) logs[j] = log(masses[j]) + rate * fmax(given[j], -1e300);
+            const double mass = exponentials(base, logs, size, top);
+            EACH_PLACE(j, size) base[j] /= mass + TINY;
+        }
+        status = BUSY, fresh = 1.0;
+        aim(false);
+    }
+
+    // From the rows' sums: their objective, and the weights of the sweep's second half.
+    __device__ __forceinline__ void weigh_rows(const double *sums, double *weights) {
+        double *logs = row(SPARE), level;
+        EACH_PLACE(i, n) logs[i] = sums[i] > 0.0 ? log(sums[i]) : -668.0;
+        rows_term = first == 0.0 ? dot(a, logs, n)
+                                 : tilt(row(ROW_SHARE), row(ROW_LOGS), row(ROW_BASE),
+                                        first / (1 + first), logs, n, level);
+        if (!weights) return;
+        const double *share = first == 0.0 ? a : row(ROW_SHARE);
+        EACH_PLACE(i, n) weights[i] = sums[i] > 0.0 ? share[i] / sums[i] : 0.0;
+    }
+
+    // Finish the trial's sweep, and decide whether it stands. COLUMNS gets its marginal.
+    __device__ __forceinline__ void judge(const double *columns) {
+        const double *move = column(MOVE), *wanted = second == 0.0 ? b : column(WANTED);
+        const bool leaks = first != 0.0 || second != 0.0;
+        double level, missing = 0.0;
+        const double reached =
+            (second == 0.0 ? dot(b, move, m)
+                           : tilt(column(WANTED), column(LOGS), column(BASE), -second, move, m, level)) -
+            rows_term;
+        EACH_PLACE(j, m) {
+            const double got = column(COLUMNS)[j] = columns[j] * scaling[j], mass = wanted[j];
+            missing += fabs(got - mass);
+            const double logarithm =
+                log(second == 0.0 ? (mass + TINY) / fmax(got, mass * exp(-REACH) + TINY)
+                                  : fmax(got, faint));
+            column(NEXT)[j] = second == 0.0 ? logarithm
+                              : fmax(got, mass) > faint
+                                  ? (column(LOGS)[j] - move[j] * second - level - logarithm) / (1 + second)
+                                  : 0.0;
+            if (passes == 0.0) column(ROOT)[j] = sqrt(leaks ? (got + mass) / 2 : mass);
+        }
+        missing = total(missing);
+        gain = reached - objective, passes += 1;
+        stood = fresh != 0.0 || gain >= -64 * EPS * (1 + drift + (leaks ? 1e4 : 0.0));
+        if (stood) objective = reached, error = missing, drift = trial_drift;
+        if (error < milestone) milestone = error / 2, deadline = passes + PATIENCE;
+        status = drift > REACH ? DRIFTED : error > target && passes < deadline ? BUSY : DONE;
+    }
+
+    // Move to the trial, if it stood.
+    __device__ __forceinline__ void settle() {
+        if (stood) EACH_PLACE(j, m) column(PSI)[j] = column(TRIAL)[j], column(RESIDUAL)[j] = column(NEXT)[j];
+        fresh = 0.0;
+    }
+
+    // After `judge`: remember the trial, move to it if it stood, and find the next step.
+    __device__ __forceinline__ void anderson() {
+        __shared__ double system[DEPTH * DEPTH], mix[DEPTH];
+        const int slot = Index(seen) % depth, lane = threadIdx.x % WARP;
+        const bool learns = fresh == 0.0;
+        double *change = column(HISTORY + slot), *move = column(HISTORY + depth + slot);
+        double *gram = column(HISTORY + 2 * depth), *step = column(STEP), *residual = column(RESIDUAL);
+        if (learns) {
+            EACH_PLACE(j, m) {
+                const double gap = column(NEXT)[j] - residual[j];
+                change[j] = gap * column(ROOT)[j], move[j] = gap + column(TRIAL)[j] - column(PSI)[j];
+            }
+            const double length = sqrt(dot(change, change, m)), unit = length > 0.0 ? 1 / length : 0.0;
+            EACH_PLACE(j, m) change[j] *= unit, move[j] *= unit;
+            seen += 1, trust = stood ? fmin(4 * trust + 0.05, 1.0) : trust / 4;
+        }
+        settle();
+        const int used = fmin(seen, double(depth));
+        EACH_PLACE(j, m) step[j] = column(ROOT)[j] * residual[j];
+        __syncthreads();
+#pragma unroll 1
+        for (int k = threadIdx.x / WARP; k < used; k += blockDim.x / WARP) {
+            const double *other = column(HISTORY + k);
+            double overlap = 0.0, product = 0.0;
+            for (int j = lane; j < m; j += WARP) {
+                overlap += other[j] * step[j];
+                if (learns) product += other[j] * change[j];
+            }
+            overlap = sum_of_lanes(overlap), product = sum_of_lanes(product);
+            if (lane == 0) mix[k] = overlap;
+            if (lane == 0 && learns) gram[slot * DEPTH + k] = gram[k * DEPTH + slot] = product;
+        }
+        __syncthreads();
+        EACH_PLACE(k, used * used) {
+            const int place = k / used * DEPTH + k % used;
+            system[place] = gram[place] + (k / used == k % used ? 1e-10 : 0.0);
+        }
+        eliminate(system, DEPTH, used, mix);
+        EACH_PLACE(j, m) {
+            double mixed = 0.0;
+            for (int k = 0; k < used; ++k) mixed += mix[k] * column(HISTORY + depth + k)[j];
+            step[j] = residual[j] - trust * mixed;
+        }
+    }
+
+    // Half of a conjugate-gradient step: from the kernel's product to the new residual.
+    __device__ __forceinline__ void descend(const double *columns, const double *marginal,
+                                            const double *scaling) {
+        double *image = column(COLUMNS), *direction = column(DIRECTION);
+        EACH_PLACE(j, m) image[j] = marginal[j] * direction[j] - scaling[j] * columns[j];
+        const double curvature = dot(direction, image, m);
+        const double length = curvature > 0.0 ? energy / curvature : 0.0;
+        EACH_PLACE(j, m) column(SOLUTION)[j] += length * direction[j], column(LEFT)[j] -= length * image[j];
+        if (!(length > 0.0)) energy = 0.0;
+    }
+
+    // The other half. A `correction` adds to the diagonal's step.
+    __device__ __forceinline__ void turn(const double *correction, const double *marginal,
+                                         const double *scaling, double *scaled) {
+        double *step = column(COLUMNS), *direction = column(DIRECTION), *left = column(LEFT), norm = 0.0;
+        EACH_PLACE(j, m) {
+            step[j] = (marginal[j] > 0.0 ? left[j] / marginal[j] : 0.0) + (correction ? correction[j] : 0.0);
+            norm += fabs(left[j]);
+        }
+        const double next = dot(left, step, m), carry = energy > 0.0 ? next / energy : 0.0;
+        EACH_PLACE(j, m) {
+            direction[j] = carry == 0.0 ? step[j] : step[j] + carry * direction[j];
+            scaled[j] = direction[j] * scaling[j];
+        }
+        energy = next, error = total(norm), status = error > target ? BUSY : DONE;
+    }
+
+    __device__ __forceinline__ void load(const double *numbers) {
+        static_cast<Numbers &>(*this) = reinterpret_cast<const Numbers *>(numbers)[blockIdx.x];
+        __syncthreads();
+    }
+
+    __device__ __forceinline__ void store(double *numbers) const {
+        if (threadIdx.x == 0) reinterpret_cast<Numbers *>(numbers)[blockIdx.x] = *this;
+    }
+};
+
+// With an `anchor`, restart, and first take psi from `start` if there is one. With `sums`, weigh the
+// rows. With `columns`, judge the sweep and aim at the next.
+extern "C" __global__ void __launch_bounds__(512, 1)
+    ascend(Index n, Index m, Index depth, Index size, double first, double second, double faint,
+           const double *a, const double *b, double *numbers, double *vectors, double *row_vectors,
+           double *scaling, double *weights, const double *start, const double *anchor,
+           const double *shift, const double *sums, const double *columns) {
+    const Index k = blockIdx.x;
+    Item item = {{}, int(n), int(m), int(depth), first, second, faint, a + k * n, b + k * m,
+                 vectors + k * size, row_vectors + k * ROW_VECTORS * n, scaling + k * m};
+    item.load(numbers);
+    // An item that has drifted waits for the host to look, and to build its next kernel.
+    if (item.status == DONE || (item.status == DRIFTED && !anchor)) return;
+    if (anchor) {
+        if (start) EACH_PLACE(j, m) item.column(PSI)[j] = start[k * m + j];
+        EACH_PLACE(j, m) item.column(ANCHOR)[j] = anchor[k * m + j];
+        item.restart(shift + k * n);
+    }
+    if (sums) item.weigh_rows(sums + k * n, weights ? weights + k * n : nullptr);
+    if (columns) {
+        item.judge(columns + k * m);
+        item.anderson();
+        item.aim(true);
+    }
+    item.store(numbers);
+}
+
+// With `right`, begin. With `columns`, descend. Then turn, unless a correction is to come first.
+extern "C" __global__ void __launch_bounds__(512, 1)
+    iterate(Index m, const double *scaling, const double *marginal, const double *target,
+            double *numbers, double *vectors, double *scaled, const double *right,
+            const double *columns, const double *correction, Index turns) {
+    const Index k = blockIdx.x, own = k * m;
+    Item item = {};
+    item.m = m, item.vectors = vectors + own * HISTORY;
+    if (right) {
+        item.target = target[k];
+        EACH_PLACE(j, m) item.column(SOLUTION)[j] = 0.0, item.column(LEFT)[j] = right[own + j];
+    } else {
+        item.load(numbers);
+    }
+    if (item.status == DONE) return;
+    if (columns) item.descend(columns + own, marginal + own, scaling + own);
+    if (turns) item.turn(correction ? correction + own : nullptr, marginal + own, scaling + own, scaled + own);
+    item.store(numbers);
+}

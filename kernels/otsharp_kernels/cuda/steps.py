@@ -1,0 +1,147 @@
+"""The optional fused steps, with the contracts of otsharp's `FusedSteps`."""
+
+from collections.abc import Callable
+
+import cupy
+import numpy as np
+
+from .._types import Array, Cost
+from ._tiles import contiguous, shape_of, threads_for, tiled
+from .device import launch, processors
+
+# These repeat steps.cu and whole.cu.
+_TARGET, _STATUS, _PASSES, _ERROR, _MILESTONE, _DEADLINE, _TRUST = range(7)
+_NUMBERS, _DONE, _DRIFTED, _DEPTH = 14, 1.0, 2.0, 20
+_PSI, _SOLUTION, _LEFT, _HISTORY = 0, 1, 5, 12
+_ROW_VECTORS, _WHOLE_ROW_VECTORS = 4, 7
+
+_FIRST_LOOK, _LONGEST_WAIT = 8, 32  # passes
+_RESIDENT = 256  # threads of `solve_whole` that a multiprocessor has registers for
+_SCRATCH = 1 << 26  # numbers, for all its blocks
+
+
+class _States:
+    _numbers: Array
+    _vectors: Array
+    _width: int
+    _fetched: np.ndarray | None = None
+    _steps, _next_look = 0, _FIRST_LOOK
+    _last_look = 0, 0.0  # its step, and the log of the error then
+
+    def due(self) -> bool:
+        return self._steps >= self._next_look
+
+    def _read(self) -> np.ndarray:
+        """The items' numbers. The next look is for when the error should reach its target."""
+        if self._fetched is None:
+            self._fetched = numbers = self._numbers.get()
+            logs = np.log(numbers[:, [_ERROR, _TARGET]] + 1e-300)
+            error, target = logs[np.argmax(logs[:, 0] - logs[:, 1])]
+            (then, before), self._last_look = self._last_look, (self._steps, error)
+            needed = (error - target) * (self._steps - then) / np.fmax(before - error, 1e-9)
+            drifted = (numbers[:, _STATUS] == _DRIFTED).any()
+            longest = _FIRST_LOOK if drifted else min(2 * self._steps, _LONGEST_WAIT)
+            self._next_look = self._steps + int(np.fmin(np.fmax(needed + 1, 2), longest))
+        return self._fetched
+
+    def _vector(self, k: int) -> Array:
+        return self._vectors[:, k * self._width : (k + 1) * self._width]
+
+    def busy(self) -> np.ndarray:
+        return self._read()[:, _STATUS] != _DONE
+
+
+class Ascent(_States):
+    def __init__(
+        self,
+        masses: tuple[Array, Array],
+        psi: Array,
+        rates: tuple[float, float],
+        faint: float,
+        target: np.ndarray,
+    ) -> None:
+        (items, n), self._width = masses[0].shape, psi.shape[1]
+        numbers, depth = np.zeros((items, _NUMBERS)), min(_DEPTH, self._width)
+        numbers[:, _TARGET], numbers[:, _MILESTONE], numbers[:, _TRUST] = target, np.inf, 1
+        size = (_HISTORY + 2 * depth) * self._width + _DEPTH**2
+        self._fixed = n, self._width, depth, size, *map(float, (*rates, faint))
+        self._a, self._b, self._start = map(contiguous, (*masses, psi))
+        self._numbers, self._vectors = cupy.asarray(numbers), cupy.empty((items, size))
+        self._rows, self._weights = cupy.empty((items, _ROW_VECTORS * n)), cupy.empty((items, n))
+        self.scaling = cupy.empty(psi.shape)
+
+    def _run(self, weights: Array, *given: Array) -> None:
+        state = self._a, self._b, self._numbers, self._vectors, self._rows, self.scaling, weights
+        threads = threads_for(max(self._fixed[:2]) / 4, 512)
+        launch("ascend", len(self._a), threads, *self._fixed, *state, *map(contiguous, given))
+        self._fetched = None
+
+    def restart(self, anchor: Array, shift: Array) -> None:
+        self._run(None, self._start, anchor, shift, None, None)
+        self._start = None
+
+    def weights(self, row_sums: Array) -> Array:
+        self._run(self._weights, None, None, None, row_sums, None)
+        return self._weights
+
+    def step(self, row_sums: Array, columns: Array) -> None:
+        self._run(None, None, None, None, row_sums, columns)
+        self._steps += 1
+
+    def drifted(self) -> bool:
+        return bool((self._read()[:, _STATUS] == _DRIFTED).any())
+
+    def found(self) -> tuple[Array, np.ndarray, np.ndarray]:
+        numbers = self._read()
+        return self._vector(_PSI).copy(), numbers[:, _ERROR], numbers[:, _PASSES].astype(int)
+
+    def keep(self, items: np.ndarray) -> None:
+        places, self._fetched = cupy.asarray(items), None
+        for name in "_a", "_b", "_numbers", "_vectors", "_rows", "_weights", "scaling":
+            setattr(self, name, getattr(self, name)[places])
+
+
+class Gradients(_States):
+    def __init__(
+        self,
+        scaling: Array,
+        marginal: Array,
+        right: Array,
+        target: Array,
+        correct: Callable[[Array], Array] | None,
+    ) -> None:
+        (items, self._width), self._correct = right.shape, correct
+        self._fixed = self._width, *map(contiguous, (scaling, marginal, target))
+        self._numbers = cupy.empty((items, _NUMBERS))
+        self._vectors = cupy.empty((items, _HISTORY * self._width))
+        self.scaled = cupy.empty(right.shape)
+        self._run(right, None, correct(right) if correct else None)
+
+    def _run(self, *given: Array, turns: bool = True) -> None:
+        arguments = *self._fixed, self._numbers, self._vectors, self.scaled, *map(contiguous, given)
+        threads = threads_for(self._width / 4, 512)
+        launch("iterate", len(self.scaled), threads, *arguments, int(turns))
+        self._fetched = None
+
+    def step(self, columns: Array) -> None:
+        self._run(None, columns, None, turns=not self._correct)
+        self._steps += 1
+        if self._correct:
+            self._run(None, None, self._correct(self._vector(_LEFT)))
+
+    def found(self) -> tuple[Array, Array]:
+        return self._vector(_SOLUTION), self._vector(_LEFT)
+
+
+def solve_whole(
+    cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]
+) -> tuple[Array, Array, Array]:
+    (n, m), items = shape_of(cost), len(a)
+    size = (_HISTORY + 2 * _DEPTH + 2 + m) * m + _DEPTH**2 + (_WHOLE_ROW_VECTORS + 3 * m) * n
+    threads = threads_for(max(n, m), _RESIDENT)
+    blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // size, 1))
+    found = cupy.empty((4, items, n)), cupy.empty((4, items, m)), cupy.empty((4, items))
+    given = *tiled(cost, items).arguments, items, *map(contiguous, (a, b, start, guess))
+    scratch = cupy.empty((blocks, size))
+    launch("solve_whole", blocks, threads, *given, *map(float, options), *found, scratch, size)
+    return found
