@@ -1,3 +1,4 @@
+import importlib.util
 import os
 
 import hypothesis
@@ -11,7 +12,7 @@ from .libraries import LIBRARIES, Library
 os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS", "cpu")
 os.environ.pop("OTSHARP_BACKEND", None)
 
-collect_ignore = ["cuda_host"]  # or its stand-in would take the place of CuPy
+collect_ignore = [] if importlib.util.find_spec("emulation") else ["cuda_host"]
 
 hypothesis.settings.register_profile(
     "quick",
@@ -24,15 +25,25 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
-@pytest.fixture(params=LIBRARIES)
+def pytest_generate_tests(metafunc):
+    # The emulation is slow, so only the solver's own tests take both of CuPy's routes.
+    both = ["cupy-steps"] * (metafunc.definition.path.parent.name == "solver")
+    backends = ["numba", "numba-steps", "array-api", "cupy"]
+    for name, choices in {"xp": LIBRARIES, "backend": backends}.items():
+        given = (str(mark.args[0]) for mark in metafunc.definition.iter_markers("parametrize"))
+        if name in metafunc.fixturenames and not any(name in x for x in given):
+            metafunc.parametrize(name, choices + both, indirect=True)
+
+
+@pytest.fixture
 def xp(request, monkeypatch):
     """otsharp's functions on each array library and backend, taking and giving NumPy arrays."""
-    if request.param == "numba-steps":
+    if request.param.endswith("-steps"):
         monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)
     return Library(request.param.removesuffix("-steps"))
 
 
-@pytest.fixture(params=["numba", "numba-steps", "array-api", "cupy"])
+@pytest.fixture
 def backend(request, monkeypatch):
     """Each backend in turn, named for the whole test."""
     if (name := request.param.removesuffix("-steps")) != request.param:

@@ -11,9 +11,9 @@ def test_the_public_names():
     public = {name for name in dir(otsharp) if not name.startswith("_")} - {"learn"}
     assert public == set(otsharp.__all__)
     assert " ".join(otsharp.__all__) == (
-        "Barycenter CloudBarycenter ConvergenceWarning Grid PointCloud Solution available_backends "
-        "barycenter cloud_barycenter divergence pairwise plan register_backend regularized sharp "
-        "solve use_backend value_and_grad"
+        "Barycenter CloudBarycenter ConvergenceWarning Grid PointCloud Solution Wasserstein "
+        "available_backends barycenter cloud_barycenter divergence pairwise plan register_backend "
+        "regularized sharp solve use_backend value_and_grad wasserstein"
     )
 
 

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import ot
 import pytest
 
 import otsharp
@@ -61,6 +62,23 @@ def test_what_was_stored_in_format_1_opens():
     close(otsharp.sharp(None, None, cloud, 0.1), 5)
     close(middle.histogram, [0, 1, 0])
     close(model.predict([[0.5]]), [[0, 1, 0]])
+
+
+def test_what_was_stored_in_format_2_opens():
+    stored = pickle.loads((ROOT / "tests/stored/format2.pickle").read_bytes())
+    plan = ot.sinkhorn_unbalanced(
+        [0.2, 0.3, 0.5], [1.2, 0.4], [[0, 2], [1, 1], [3, 0.0]], 0.5, (1, 2)
+    )
+    close(stored["unbalanced"].plan, plan, 1e-5)
+    assert stored["labelled"]._record.labels["a"]["rows"][1] == ["p", "q", "r"]
+    close(stored["labelled"].grad(), [-1.3149159, -0.2883079, 1.6032238])
+    assert stored["cloud"].memory == 1 << 20
+    close(otsharp.sharp(None, None, stored["cloud"], 0.1), 7)
+    close(otsharp.sharp([1, 0, 0], [0, 0, 1], stored["grid"], 0.1), 25)
+    close(np.sort(stored["points"].points.ravel()), [2, 4], 1e-3)
+    assert stored["exact"].lower <= 0.6 <= stored["exact"].upper
+    close(stored["exact"].solution.sharp, 0.6, 1e-3)
+    close(stored["model"].predict([[0.5]]), [[0, 1, 0]])
 
 
 def test_a_device_without_float64(rng):

@@ -1,4 +1,4 @@
-"""Each fused step of the Numba backend against the generic steps, on the same primitives."""
+"""Each fused step of each backend against the generic steps."""
 
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import otsharp
 from otsharp._backends import Matrix, choose_backend
 from otsharp._backends._clouds import Cells, Centred, CloudPrimitives, Lists
-from otsharp._base import Pair
+from otsharp._base import Pair, to_host
 from otsharp._costs import Stored, _entries
 from otsharp._engine import _call
 from otsharp._solver import _ascent, _forward, _operator, _schur, _steps, _unbalanced
@@ -27,17 +27,13 @@ def quietly():
         yield
 
 
-def operator(rho, fused, shape=(3, 37, 29)):
-    rng, backend = np.random.default_rng(0), choose_backend("numba", None)
-    backend = backend if fused else dataclasses.replace(backend, steps=None)
-    cost = Stored(backend, Matrix(rng.random(shape), np.zeros(1)), 1.0)
-    arguments = (
-        cost,
-        masses(rng, *shape[:2], empty=0.2),
-        masses(rng, shape[0], shape[2], empty=0.2),
-        0.05,
-        1e-12,
-    )
+def operator(rho, backend=None, shape=(3, 37, 29)):
+    """Without a backend, for the generic steps."""
+    rng = np.random.default_rng(0)
+    backend = backend or dataclasses.replace(choose_backend("numba", None), steps=None)
+    values, offset = map(backend.receive, (rng.random(shape), np.zeros(1)))
+    a, b = (backend.receive(masses(rng, shape[0], size, empty=0.2)) for size in shape[1:])
+    arguments = Stored(backend, Matrix(values, offset), 1.0), a, b, 0.05, 1e-12
     if rho is None:
         return _operator.PlanOperator(*arguments)
     return _unbalanced.UnbalancedOperator(*arguments, _unbalanced.Penalty(Pair(*rho)))
@@ -45,28 +41,27 @@ def operator(rho, fused, shape=(3, 37, 29)):
 
 @pytest.mark.parametrize("rho", RHOS, ids=str)
 @pytest.mark.parametrize("passes", [1, 2, 5, 500])
-def test_andersons_steps(rho, passes):
-    fused, generic, target = operator(rho, True), operator(rho, False), np.full(3, 1e-10)
-    start = np.zeros_like(fused.b)
+@pytest.mark.parametrize("shape", [(3, 37, 29), (3, 150, 141)], ids=str)
+def test_andersons_steps(kernels, rho, passes, shape):
+    fused, generic = operator(rho, kernels, shape), operator(rho, None, shape)
+    start, target = np.zeros_like(generic.b), np.full(3, 1e-10)
     generic.sweep(start)
-    ours = _ascent.ascend_fused(fused, start, target, passes, None)
+    ours = _ascent.ascend_fused(fused, kernels.receive(start), target, passes, None)
     theirs = _ascent.ascend(generic, start, _steps.Anderson(generic), target, passes)
-    close(ours.psi * fused.b, theirs.psi * fused.b, 1e-7)
+    close(to_host(ours.psi) * generic.b, theirs.psi * generic.b, 1e-7)
     close(ours.error, theirs.error, 1e-7)
     close(ours.passes, theirs.passes, 2 if passes > 5 else 0)
 
 
 @pytest.mark.parametrize("rho", RHOS[:2], ids=str)
 @pytest.mark.parametrize("passes", [1, 3, 200])
-def test_conjugate_gradients(rng, rho, passes):
-    right, found = rng.normal(size=(3, 29)), []
-    for fused in True, False:
-        made = operator(rho, fused)
-        schur = _schur.Schur(made, made.sweep(np.zeros_like(made.b)))
-        solved = schur.solve_iteratively(
-            schur.consistent(right * made.b), np.full(3, 1e-12), passes
-        )
-        found.append(solved)
+def test_conjugate_gradients(kernels, rng, rho, passes):
+    given, found = (rng.normal(size=(3, 29)), np.full(3, 1e-12)), []
+    for made in operator(rho, kernels), operator(rho):
+        schur = _schur.Schur(made, made.sweep(0 * made.b))
+        right, target = map(made.cost.backend.receive, given)
+        solved = schur.solve_iteratively(schur.consistent(right * made.b), target, passes)
+        found.append(to_host(solved))
     close(*found, 1e-8)
 
 
@@ -75,14 +70,15 @@ def test_conjugate_gradients(rng, rho, passes):
     ("n", "m", "reg"), [(1, 1, 1.0), (9, 5, 1e-4), (33, 47, 1e-3), (150, 141, 3e-3)]
 )
 @pytest.mark.parametrize("kind", ["matrix", "euclidean"])
-def test_the_whole_problem_kernel(rng, monkeypatch, kind, n, m, reg, rho):
+def test_the_whole_problem_kernel(kernels, rng, monkeypatch, kind, n, m, reg, rho):
     (_, b, cost), a = problem(rng, n, m, kind, empty=0.2), masses(rng, 3, n, empty=0.2)
     generic, steps = [], _forward._by_steps
     monkeypatch.setattr(_forward, "_by_steps", lambda *x: generic.append(1) or steps(*x))
-    ours = otsharp.value_and_grad(a, b, cost, reg, wrt=("a", "b", "cost"), unbalanced=rho)
+    options = {"wrt": ("a", "b", "cost"), "unbalanced": rho}
+    ours = otsharp.value_and_grad(a, b, cost, reg, **options, backend=kernels.name)
     assert not generic or n == 1
     monkeypatch.setattr(_entries, "WHOLE", 0)
-    theirs = otsharp.value_and_grad(a, b, cost, reg, wrt=("a", "b", "cost"), unbalanced=rho)
+    theirs = otsharp.value_and_grad(a, b, cost, reg, **options)
     assert generic
     for got, wanted in zip((ours[0], *ours[1]), (theirs[0], *theirs[1])):
         close(got, wanted, 1e-5)
@@ -102,16 +98,19 @@ def test_what_the_kernel_leaves_unfinished_goes_on_in_the_generic_solver(rng, mo
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["sharp", "regularized"]), st.sampled_from("fd"))
-def test_the_short_way_gives_what_the_long_way_does(seed, loss, dtype):
+def test_the_short_way_gives_what_the_long_way_does(kernels, seed, loss, dtype):
     rng, taken, short = np.random.default_rng(seed), [], _call.short_way
-    a, b, cost = (x.astype(dtype) for x in problem(rng, *rng.integers(2, 40, 2)))
-    arguments = 3 * a, 3 * b, cost - 2, 10 ** rng.uniform(-2, 0), loss, ("b", "a")
+    (n, m), batch = rng.integers(2, 40, 2), (3,) * (kernels.name == "cupy" and seed % 2)
+    given = 3 * masses(rng, *batch, n), 3 * masses(rng, *batch, m), rng.random((*batch, n, m)) - 2
+    arrays = (kernels.receive(x.astype(dtype)) for x in given)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_call, "short_way", lambda *x: taken.append(short(*x)))
-        value, gradients = otsharp.value_and_grad(*arguments)
+        value, gradients = otsharp.value_and_grad(
+            *arrays, 10 ** rng.uniform(-2, 0), loss, ("b", "a")
+        )
     for got, wanted in zip(taken[0], (value, *gradients), strict=True):
-        assert type(got) is type(wanted) and got.dtype == dtype
-        close(got, wanted, 1e-10 if dtype == "d" else 1e-6)
+        assert type(got) is type(wanted) and got.dtype == dtype and got.shape == wanted.shape
+        close(to_host(got), to_host(wanted), 1e-10 if dtype == "d" else 1e-6)
 
 
 def test_threads_that_share_products_agree_with_one(rng):
@@ -143,29 +142,32 @@ def test_grids_that_are_corrected_on_blocks(rng, monkeypatch, shape, reg):
 
 @pytest.mark.parametrize("root", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_primitives_for_clouds(rng, dtype, root):
-    x, y = rng.random((2, 19, 11)).astype(dtype), rng.random((1, 23, 11)).astype(dtype)
-    near, weights, found = np.full((2, 19), 1.2), rng.normal(size=(2, 19, 23)).astype(dtype), []
-    for own in choose_backend("numba", None).clouds, CloudPrimitives:
-        first, second = (Centred(z, *own.centre(z, np.full((1, 11), 0.5), dtype)) for z in (x, y))
+def test_the_primitives_for_clouds(kernels, rng, dtype, root):
+    clouds = rng.random((2, 19, 11)).astype(dtype), rng.random((1, 300, 11)).astype(dtype)
+    given = *clouds, rng.normal(size=(2, 19, 300)).astype(dtype), np.full((2, 19), 1.2)
+    given, found = (*given, np.full((1, 11), 0.5), np.array([1.0, 3.0])), []
+    for own, send in (kernels.clouds, kernels.receive), (CloudPrimitives, np.asarray):
+        x, y, weights, near, middle, scale = map(send, given)
+        first, second = (Centred(z, *own.centre(z, middle, dtype)) for z in (x, y))
         costs = own.distances(first, second, near, root)
         far, pulled = own.part_near(x, y, costs, weights.copy(), near, root, False)
-        axes = np.float64(x.mT), np.float64(y.mT)
+        axes = x.mT.astype(float), y.mT.astype(float)
         found.append(
             [
                 costs,
                 own.part_near(x, y, costs, weights.copy(), near, root, True)[1],
-                own.pull_far(far, first.points, second.points, pulled, np.array([1.0, 3.0])),
+                own.pull_far(far, first.points, second.points, pulled, scale),
                 own.cityblock(*axes),
-                own.cityblock_pull(*axes, np.float64(weights)),
+                own.cityblock_pull(*axes, weights.astype(float)),
+                own.add_at(near.copy(), send(np.int32([3, 0, 3])), axes[0][:, 0, :3].copy()),
             ]
         )
     for got, wanted in zip(*found):
-        close(got, wanted, 1e-4 if dtype == np.float32 else 1e-12)
+        close(to_host(got), wanted, 1e-4 if dtype == np.float32 else 1e-12)
 
 
 @pytest.mark.parametrize("squared", [False, True])
-def test_lists_keep_every_column_that_matters_to_a_box(rng, squared):
+def test_lists_keep_every_column_that_matters_to_a_box(kernels, rng, squared):
     y, g, middles = rng.random((2, 300)), rng.normal(size=300) * 3, rng.random((7, 1, 2))
     cells, every = (
         Cells(middles, np.full((7, 2), 0.03)),
@@ -174,10 +176,11 @@ def test_lists_keep_every_column_that_matters_to_a_box(rng, squared):
     points = middles + rng.uniform(-0.03, 0.03, (7, 200, 2))
     logits = g - ((points[..., None] - y) ** 2).sum(2) ** (1 if squared else 0.5) / 0.005
     needed = (logits - logits.max(2, keepdims=True) > -10).any(1)
-    found = [
-        Lists(*own.narrow(y, g, 0.005, -10.0, squared, cells, every, 2)).padded(np.arange(7), 300)
-        for own in (choose_backend("numba", None).clouds, CloudPrimitives)
-    ]
+    found = []
+    for own, send in (kernels.clouds, kernels.receive), (CloudPrimitives, np.asarray):
+        given = Cells(*map(send, cells)), every._replace(places=send(every.places))
+        lists = Lists(*own.narrow(send(y), send(g), 0.005, -10.0, squared, *given, 2))
+        found.append(to_host(lists.padded(np.arange(7), 300)))
     close(*found)
     assert all(set(np.flatnonzero(row)) <= set(kept) for row, kept in zip(needed, found[0]))
     assert found[0].shape[1] < 150

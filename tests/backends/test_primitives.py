@@ -3,26 +3,12 @@
 import numpy as np
 import pytest
 
-from otsharp._backends import (
-    Matrix,
-    Points,
-    Weighting,
-    _reference,
-    available_backends,
-    choose_backend,
-)
+from otsharp._backends import Matrix, Points, Weighting, _reference
 from otsharp._base import to_host
 
 SHAPES = [(1, 1, 1), (3, 37, 70), (1, 131, 515), (1, 5, 4200)]
 FORMS = ["rows", "columns", "float32", "shared", "squared", "euclidean"]
 REG = 0.05
-
-
-@pytest.fixture(params=["numba", "cupy"])
-def kernels(request):
-    if request.param not in available_backends():
-        pytest.skip("no GPU, or no CuPy")
-    return choose_backend(request.param, None)
 
 
 def sent(kernels, value):
@@ -38,7 +24,8 @@ def draw(rng, shape, form):
     g = rng.normal(size=(items, m)) * 3
     g[:, 1::5] = -np.inf
     if form in ("squared", "euclidean"):
-        return Points(rng.random((items, 5, n)), rng.random((1, 5, m)), form == "squared"), g
+        d = 3 if n == 131 else 5
+        return Points(rng.random((items, d, n)), rng.random((1, d, m)), form == "squared"), g
     values = rng.random((1 if form == "shared" else items, n, m)) + 2
     values[:, 1::4, 2::3] = values[:, 3:4] = np.inf
     values = {"columns": values.mT.copy().mT, "float32": values.astype(np.float32)}.get(
@@ -59,7 +46,7 @@ def agree(kernels, name, *arguments, rtol=1e-11):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_kernels_that_read_the_cost(kernels, rng, shape, form):
     (items, n, m), (cost, g) = shape, draw(rng, shape, form)
-    x, w = rng.normal(size=(items, 3, m)), rng.normal(size=(items, 2, n))
+    x, w = rng.normal(size=(items, 5, m)), rng.normal(size=(items, 2, n))
     agree(kernels, "reduce", cost, REG, g, x, w)
     weighting = Weighting(-9 - w[:, 0], g, w[:, 1], x[:, 0], rng.random(items))
     agree(kernels, "weigh", cost, REG, weighting, -700.0, np.float64)

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 import otsharp
 from bench.paper.barycenters import exact_barycenter
+from bench.stress.barycenters import draw_average, faults_of, judge_average
 from otsharp import Grid, PointCloud
 from otsharp._backends import choose_backend
 
@@ -157,3 +158,14 @@ def test_memory_is_linear_in_the_inputs_and_the_pixels(rng):
     peak(2, 40)
     small = peak(2, 40)
     assert peak(8, 40) < 5 * small and peak(2, 80) < 5 * small
+
+
+@pytest.mark.parametrize("seed", [*range(12), 116, 2198, 2886, 3098])
+def test_a_slice_of_the_stress_problems(seed):
+    assert judge_average(draw_average(seed), "numba") == (True, [])
+
+
+def test_a_debiased_barycenter_does_not_collapse_onto_one_bin():
+    case = draw_average(116)
+    found = otsharp.barycenter(case.inputs, case.cost, case.reg, case.weights, case.loss, tol=1e-3)
+    assert not faults_of(case, found) and found.histogram[2] > 0.8

@@ -6,10 +6,12 @@ import ot
 import pytest
 
 import otsharp
+from bench import workloads
 from bench.paper import convergence
 from bench.speed.runners import cholesky_gradient
 from bench.stress import judge as stress
 from bench.workloads import matrix
+from otsharp._solver import _operator
 
 from ..helpers import KINDS, close, dense, problem, slope, zero_sum
 
@@ -163,3 +165,15 @@ def test_the_stress_script_notices_a_wrong_answer(name):
     case = stress.Case("random", a, b, cost, cost, 0.1, np.ptp(cost))
     assert not stress.faults(case, results, 1e-8)[0]
     assert stress.faults(case, results | {name: results[name] * 1.0001}, 1e-8)[0]
+
+
+@pytest.mark.parametrize("name", ["numba", "array-api"])
+def test_a_very_small_reg_takes_few_passes_and_gives_the_simplexs_plan(name, monkeypatch):
+    monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)
+    case, factors = workloads.matrix(0, 400, 2, 1e-8), []
+    made = _operator.SparseFactor
+    monkeypatch.setattr(_operator, "SparseFactor", lambda *x: factors.append(1) or made(*x))
+    found = otsharp.solve(case.a, case.b, case.matrix, case.reg, tol=1e-6, backend=name)
+    exact = ot.emd(case.a, case.b, case.matrix)
+    assert factors and found.n_iter < 3000 and abs(found.plan - exact).sum() < 0.02
+    close(found.sharp, (exact * case.matrix).sum(), 1e-6)

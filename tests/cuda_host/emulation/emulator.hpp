@@ -3,28 +3,35 @@
 // the warps flips from block to block, so that a missing barrier gives a wrong answer.
 #include <ucontext.h>
 
-#include <cmath>
+#include <math.h>
+
 #include <cstdlib>
 #include <cstring>
-#include <string>
 #include <utility>
 
 #define __global__
 #define __device__
+#define __host__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 #define __shared__ static
 #define __syncthreads() emulator::wait(emulator::AT_BARRIER, __LINE__)
+#define __syncthreads_or(vote) emulator::poll(vote, __LINE__)
+#define __syncwarp() __shfl_sync(~0u, 0, 0)
 #define __shfl_sync(mask, value, lane) emulator::shuffle(mask, value, lane, __LINE__)
-#define __shfl_xor_sync(mask, value, bits) __shfl_sync(mask, value, threadIdx.x % 32 ^ (bits))
+#define __shfl_xor_sync(mask, value, bits, ...) __shfl_sync(mask, value, threadIdx.x % 32 ^ (bits))
 
-static struct { unsigned x; } threadIdx, blockIdx, blockDim;
+static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 
-inline double __longlong_as_double(long long bits) {
-    double value;
-    std::memcpy(&value, &bits, sizeof value);
-    return value;
+inline int max(int a, int b) { return a < b ? b : a; }
+inline int __double2hiint(double x) { return __builtin_bit_cast(long long, x) >> 32; }
+inline double __hiloint2double(unsigned high, unsigned low) {
+    return __builtin_bit_cast(double, (unsigned long long)high << 32 | low);
 }
+inline float __fadd_rn(float a, float b) { return a + b; }
+inline float __fmul_rn(float a, float b) { return a * b; }
+
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 
 namespace emulator {
 
@@ -57,11 +64,19 @@ static void wait(State state, int line) {
     transfer(self.context, scheduler);
 }
 
-static double shuffle(unsigned mask, double value, unsigned lane, int line) {
+template <class T> static T shuffle(unsigned mask, T value, unsigned lane, int line) {
     Fiber &self = fibers[threadIdx.x];
     self.mask = mask, self.sent = value, self.from = lane % 32;
     wait(AT_SHUFFLE, line);
     return self.received;
+}
+
+static bool poll(bool vote, int line) {
+    static bool any;
+    any = false, wait(AT_BARRIER, line);
+    any |= vote, wait(AT_BARRIER, line);
+    const bool result = any;
+    return wait(AT_BARRIER, line), result;
 }
 
 static void live() {
@@ -109,31 +124,42 @@ static const char *run_block() {
     return nullptr;
 }
 
-template <class T> const char *type_name();
-template <> const char *type_name<long long>() { return "int "; }
-template <> const char *type_name<double>() { return "float "; }
-template <> const char *type_name<const float *>() { return "reads:float32 "; }
-template <> const char *type_name<const double *>() { return "reads:float64 "; }
-template <> const char *type_name<float *>() { return "writes:float32 "; }
-template <> const char *type_name<double *>() { return "writes:float64 "; }
+template <class T> constexpr const char *type_name = "other ";
+template <> constexpr const char *type_name<long long> = "int ";
+template <> constexpr const char *type_name<double> = "float ";
+template <> constexpr const char *type_name<const float *> = "reads:float32 ";
+template <> constexpr const char *type_name<const double *> = "reads:float64 ";
+template <> constexpr const char *type_name<const int *> = "reads:int32 ";
+template <> constexpr const char *type_name<const long long *> = "reads:int64 ";
+template <> constexpr const char *type_name<int *> = "writes:int32 ";
+template <> constexpr const char *type_name<long long *> = "writes:int64 ";
+template <> constexpr const char *type_name<float *> = "writes:float32 ";
+template <> constexpr const char *type_name<double *> = "writes:float64 ";
 
-template <class... T> std::string signature(void (*)(T...)) {
-    return (std::string() + ... + type_name<T>());
+template <class... T> static const char *signature(void (*)(T...)) {
+    static char text[1024];
+    text[0] = 0;
+    (std::strcat(text, type_name<T>), ...);
+    return text;
 }
 
 template <class... T, size_t... K>
 void call(void (*kernel)(T...), void **values, std::index_sequence<K...>) {
-    kernel(*static_cast<T *>(values[K])...);
+    kernel(*static_cast<std::remove_reference_t<T> *>(values[K])...);
 }
 
 template <class... T> void call(void (*kernel)(T...), void **values) {
     call(kernel, values, std::index_sequence_for<T...>());
 }
 
+// A kernel with no barrier and no shuffle needs no fibers.
+template <bool plain>
 static const char *launch(void (*kernel)(void **), unsigned blocks, unsigned threads, void **values) {
-    body = kernel, arguments = values, blockDim.x = threads;
+    blockDim.x = threads, gridDim.x = blocks;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
-        if (const char *fault = run_block()) {
+        if constexpr (plain) {
+            for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(values);
+        } else if (const char *fault = (body = kernel, arguments = values, run_block())) {
             for (Fiber &fiber : fibers) fiber.started = false;
             return fault;
         }
@@ -144,10 +170,8 @@ static const char *launch(void (*kernel)(void **), unsigned blocks, unsigned thr
 }  // namespace emulator
 
 #define EXPORT(name)                                                                              \
-    extern "C" const char *signature_##name() {                                                   \
-        static const std::string text = emulator::signature(name);                                \
-        return text.c_str();                                                                      \
-    }                                                                                             \
+    extern "C" const char *signature_##name() { return emulator::signature(name); }               \
     extern "C" const char *launch_##name(unsigned blocks, unsigned threads, void **values) {      \
-        return emulator::launch([](void **v) { emulator::call(name, v); }, blocks, threads, values); \
+        const auto kernel = [](void **given) { emulator::call(name, given); };                    \
+        return emulator::launch<PLAIN>(kernel, blocks, threads, values);                          \
     }

@@ -1,3 +1,0 @@
-from . import Device
-
-__all__ = ["Device"]

@@ -1,1 +1,0 @@
-"""Empty: array_api_compat imports it."""
