@@ -33,6 +33,7 @@ LOSSES = "sharp", "divergence", "regularized"
 Method = tuple[str, float | None]
 METHODS: list[Method] = [*itertools.product(LOSSES, REGS), ("Hellinger", None), ("KDE", None)]
 CANDIDATES = list(itertools.product((0.01, 0.03, 0.1), (0.1, 1.0)))  # gamma, and alpha times ℓ
+ROUGH = 2e-2  # the estimator's default tol, at which they are compared
 TASKS = ("quickdraw2", "quickdraw4", "quickdraw10", "mnist")
 
 
@@ -137,23 +138,24 @@ def run_task(task: str, options: Any, store: Store) -> tuple[Split, dict[Method,
     seen = slice(HALF if task == "mnist" else 0, None)
     judge = SVC().fit(judged.images[:, seen], judged.labels)
 
-    def assess(split: Split, method: Method, setting: tuple[float, float]) -> Outcome:
+    def assess(split: Split, method: Method, setting: tuple[float, float], tol: float) -> Outcome:
         def compute() -> np.ndarray:
-            histograms = predict(method, train, split.images, *setting, options.tol)
+            histograms = predict(method, train, split.images, *setting, tol)
             return np.c_[histograms, exact_losses(histograms, split.images)]
 
         digest = hashlib.sha256(train.images.tobytes() + split.images.tobytes()).hexdigest()
-        found = store.get((digest, method, setting, options.tol), compute)
+        found = store.get((digest, method, setting, tol), compute)
         images = as_images(found[:, :-1], split.images, train)
         wrong = judge.predict(images[:, seen]) != split.labels
         return Outcome(100.0 * wrong, found[:, -1], found[:, :-1], images)
 
     outcomes = {}
     for method in tqdm(METHODS, task):
-        # By the exact loss: a count of errors on so few images would choose by chance.
-        chosen = min(CANDIDATES, key=lambda s, m=method: assess(validation, m, s).losses.mean())
+        # By the exact loss, since a count of errors on so few images would choose by chance.
+        losses = [assess(validation, method, x, ROUGH).losses.mean() for x in CANDIDATES]
+        chosen = CANDIDATES[np.argmin(losses)]
         tqdm.write(f"{task}, {method}: validation chose (gamma, ridge) = {chosen}")
-        outcomes[method] = assess(test, method, chosen)
+        outcomes[method] = assess(test, method, chosen, options.tol)
     return test, outcomes
 
 
@@ -213,8 +215,8 @@ def approximation(options: Any, store: Store) -> None:
 def main() -> None:
     parser, names = report.parser(__doc__, data=True), [*TASKS, "approximation"]
     parser.add_argument("--tasks", nargs="+", choices=names, default=["quickdraw10", "mnist"])
-    parser.add_argument("--test", type=int, default=400, help="images")
-    parser.add_argument("--validation", type=int, default=40, help="images")
+    parser.add_argument("--test", type=int, default=300, help="images")
+    parser.add_argument("--validation", type=int, default=60, help="images")
     parser.add_argument("--train", type=int, help="images of each class; by default the paper's")
     parser.add_argument("--tol", type=float, default=1e-3, help="at which each descent stops")
     parser.add_argument("--exact-rows", type=int, default=20, help="predictions in exact mode")

@@ -13,6 +13,7 @@ import tarfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from traceback import format_exc
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -44,6 +45,8 @@ class Measured(NamedTuple):
     megabytes: float = np.nan  # the peak, beyond the inputs
     gradient: Any = None
     failure: str = ""
+    device: str = ""
+    traceback: str = ""
 
 
 def _resident(field: str) -> float:
@@ -83,8 +86,10 @@ def _child(case: Case, runner: str, pipe: Any) -> None:
             result = _with_peak(job)
         if result.seconds < _LONG:
             result = result._replace(seconds=min(result.seconds, best_seconds(job)))
+        result = result._replace(device=runners.device_of(runner))
     except Exception as error:  # a peer that fails is a result too
-        result = Measured(failure=f"failed: {type(error).__name__}")
+        result = Measured(failure=f"failed: {type(error).__name__}", traceback=format_exc())
+        print(result.traceback, file=sys.stderr)
     pipe.send(result)
 
 
@@ -155,9 +160,9 @@ def passes(case: Case) -> str:
     solution = otsharp.solve(problem.a, problem.b, problem.cost(), problem.reg, tol=problem.tol)
     if np.ndim(solution.n_iter):
         return f"{solution.n_iter.mean():.0f} a pair"
-    with mock.patch.object(Schur, "__call__", autospec=True, side_effect=Schur.__call__) as product:
+    with mock.patch.object(Schur, "__init__", autospec=True, side_effect=Schur.__init__) as made:
         solution.grad()
-    return f"{solution.n_iter} + {product.call_count}"
+    return f"{solution.n_iter} + {sum(call.args[0].passes for call in made.call_args_list)}"
 
 
 def cells(case: Case, result: Measured, error: float) -> list[str]:

@@ -210,6 +210,38 @@ def run_geomloss(problem: Workload) -> Job:
     return with_cholesky(problem, find_plan)
 
 
+def run_curegot(problem: Workload) -> Job:
+    """By its NumPy interface, and then the dense solve on the device."""
+    import cupy
+    import cupyx.scipy.linalg
+    import curegot
+
+    def find_plan(a: Any, b: Any, cost: Any) -> Any:
+        options = {"tol": TOL / len(b) ** 0.5, "max_iter": MAX_ITER, "verbose": 0}
+        found = curegot.numpy.sinkhorn_splr(cost.get(), a.get(), b.get(), problem.reg, **options)
+        return cupy.asarray(found["plan"])
+
+    return with_cholesky(problem, find_plan, cupy, cupyx.scipy.linalg)
+
+
+def device_of(runner: str) -> str:
+    """What the runner computes on. Ask in its own process."""
+    needs = RUNNERS[runner].needs.split()
+    if "cupy" in needs:
+        from cupy.cuda import runtime
+
+        return runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+    if "ott" in needs:
+        import jax
+
+        return "CPU" if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
+    if "geomloss" in needs:
+        import torch
+
+        return torch.cuda.get_device_name() if torch.cuda.is_available() else "CPU"
+    return "CPU"
+
+
 class Runner(NamedTuple):
     needs: str  # modules
     make: Callable[[Workload], Job]
@@ -230,6 +262,7 @@ RUNNERS = {
     "otsharp array-api on CuPy": Runner("cupy", lambda problem: run_cupy(problem, "array-api")),
     "POT + Cholesky": Runner("ot", run_pot),
     "POT on CuPy + Cholesky": Runner("ot cupy", run_pot_cupy),
+    "cuRegOT SPLR + Cholesky": Runner("curegot cupy", run_curegot),
     "POT autograd": Runner("ot torch", lambda problem: run_torch(problem, unrolled=True)),
     "OTT tuned": Runner("ott", run_ott),
     "GeomLoss + Cholesky": Runner("geomloss", run_geomloss),
