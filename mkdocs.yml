@@ -11,6 +11,7 @@ nav:
   - conventions.md
   - costs.md
   - plans.md
+  - exact.md
   - barycenters.md
   - learning.md
   - embedding.md
