@@ -60,9 +60,9 @@ class Counted:
             self.float64 += 2 * arguments[-1].size * (arguments[0] + arguments[1])
         elif name == "solve_whole":
             (n, m), passes = arguments[11:13], float(arguments[-3][0].get().sum())
-            # Every loop takes whole warps, and a pass has about three exps or logs a bin.
-            lanes = -(-max(n, m) // 32) * 32
-            self.float64 += passes * lanes * (n + m + 3 * _EXP + m * m)
+            # Every loop takes whole warps. A small problem has a direct solve in about each pass.
+            lanes, step = -(-max(n, m) // 32) * 32, m * m if m <= 40 else 100
+            self.float64 += passes * lanes * (n + m + 3 * _EXP + step)
 
     def seconds(self, card: str) -> tuple[float, float]:
         """The host's, and the device's."""
