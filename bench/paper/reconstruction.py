@@ -198,7 +198,7 @@ def approximation(options: Any, store: Store) -> None:
 
     clipped = np.maximum(ridge_weights(X, test[:, :HALF], 1 / HALF, 1.0) @ Y, 0)
     runs = {"clipped kernel ridge": np.c_[clipped, np.full(len(test), np.nan)]}
-    changes = [("tol", 2e-2), ("tol", 5e-3), ("tol", 1e-3), ("tol", 1e-4)]
+    changes = [("tol", 2e-2), ("tol", 5e-3), ("tol", 1e-3)]
     for change in *changes, ("n_neighbors", 64), ("n_neighbors", None):
         found = store.get((few, *change), functools.partial(timed, *change))
         runs["`{}={}`".format(*change)] = found
@@ -207,7 +207,8 @@ def approximation(options: Any, store: Store) -> None:
         losses, seconds = exact_losses(run[:, :-1], test), run[0, -1]
         whole = f"{losses.mean():.3f}", f"{effective_pixels(run[:, :-1]):.0f}"
         whole = whole if len(run) == len(test) else ("", "")
-        rows.append([name, *whole, f"{losses[:few].mean():.2f}", f"{seconds:.3f}" * (seconds > 0)])
+        each = "" if np.isnan(seconds) else f"{seconds:.3f}"
+        rows.append([name, *whole, f"{losses[:few].mean():.2f}", each])
     header = ["Estimator", "Loss", "Pixels", f"Loss, first {few}", "Seconds each"]
     report.write_table(options.out / "approximation.md", header, rows)
 

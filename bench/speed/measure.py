@@ -68,7 +68,8 @@ def _with_peak(job: runners.Job) -> Measured:
 
 def best_seconds(job: Callable[[], Any], budget: float = _SECONDS) -> float:
     times: list[float] = []
-    while not times or sum(times) < budget:
+    # A short job is repeated whatever its budget, or one pause of the interpreter would stand.
+    while sum(times) < budget or (len(times) == 1 and times[0] < 0.5):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
@@ -128,6 +129,7 @@ def measure(case: Case, runner: str, limit: float = 3600) -> Measured:
     except EOFError:
         return Measured(failure="failed: its process died")
     finally:
+        child.join(5)  # KeOps writes its cache as it exits, and cannot read half of one
         child.kill()
         child.join()
 

@@ -14,7 +14,8 @@ _CALL = "otsharp.value_and_grad(None, None, cost, 0.01)"
 
 def seconds(cache: str, setup: str, statement: str, repeats: int = 5) -> str:
     command = [sys.executable, "-c", _TIMED.format(setup, statement)]
-    env = {**os.environ, "NUMBA_CACHE_DIR": cache}
+    env = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": cache}
+    env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     return f"{min(float(subprocess.check_output(command, env=env)) for _ in range(repeats)):.2f}"
 
 

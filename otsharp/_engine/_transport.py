@@ -288,4 +288,8 @@ class Transport:
     def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""
         scale = self.reg + self.sharp - self.cost.offset
+        if not self.supports.on(side).whole:
+            # At a reg far over the costs in use, the dual tells the gradient's size.
+            dual = self.reg * sum(self.mean_scalings())
+            scale = self.xp.where(dual > 1e-7 * self.reg, self.xp.minimum(dual, scale), scale)
         return ordinary(gradient, self.masses.on(side), scale, eps)

@@ -146,6 +146,7 @@ def test_sharp_nears_the_exact_cost_exponentially_and_regularized_linearly():
 
 
 ONCE_WRONG = [(297, "forbidden"), (305, "offset"), (589, "ties"), (18641, "random")]
+ONCE_WRONG += [(805, "padded")]
 
 
 @pytest.mark.parametrize(("seed", "kind"), [*((seed, None) for seed in range(50)), *ONCE_WRONG])
