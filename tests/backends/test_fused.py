@@ -159,7 +159,7 @@ def test_the_primitives_for_clouds(kernels, rng, dtype, root):
                 own.pull_far(far, first.points, second.points, pulled, scale),
                 own.cityblock(*axes),
                 own.cityblock_pull(*axes, weights.astype(float)),
-                own.add_at(near.copy(), send(np.int32([3, 0, 3])), axes[0][:, 0, :3].copy()),
+                own.add_at(near.copy(), send(np.array([3, 0, 3])), axes[0][:, 0, :3].copy()),
             ]
         )
     for got, wanted in zip(*found):

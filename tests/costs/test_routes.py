@@ -142,9 +142,9 @@ def test_memory_bounds_what_is_stored_and_survives_a_pickle(rng):
     import tracemalloc
 
     x, y = rng.random((2, 4000, 3))
-    for memory, most in (0, 10e6), (20e6, 30e6):
+    for memory, most in (0, 10e6), (40e6, 50e6):  # room for one piece on each of two threads
         cloud = pickle.loads(pickle.dumps(PointCloud(x, y, memory=memory)))
-        otsharp.sharp(None, None, PointCloud(x[:9], y[:9], memory=memory), 1.0)  # compiles
+        otsharp.sharp(None, None, cloud, 1.0, tol=1e-4)  # compiles
         tracemalloc.start()
         otsharp.sharp(None, None, cloud, 1.0, tol=1e-4)
         peak = tracemalloc.get_traced_memory()[1]
