@@ -46,10 +46,11 @@ def _backbone(links: "coo_array", masses: np.ndarray) -> np.ndarray:
     """Which links to keep: the strongest spanning tree, and strong ones that add little fill."""
     from scipy.sparse import csgraph, csr_array
 
-    (first, second), order = links.coords, np.argsort(-links.data)
+    # Older SciPy wants 32-bit indices here.
+    (first, second), order = (x.astype(np.int32) for x in links.coords), np.argsort(-links.data)
     ranks = np.empty(len(order))
     ranks[order] = np.arange(1, len(order) + 1)
-    tree = csgraph.minimum_spanning_tree(csr_array((ranks, links.coords), links.shape), True)
+    tree = csgraph.minimum_spanning_tree(csr_array((ranks, (first, second)), links.shape), True)
     strengths = links.data / np.minimum(masses[first], masses[second])
     strengths[order[tree.data.astype(int) - 1]] = math.inf
     kept, most = strengths > _STRONG, tree.nnz + _LOOPS

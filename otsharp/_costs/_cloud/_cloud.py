@@ -1,6 +1,7 @@
 """The public `PointCloud`, and its kind."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast, get_args
@@ -73,7 +74,8 @@ class PointCloud(Described):
     @untraced
     def __post_init__(self) -> None:
         one_of("metric", self.metric, get_args(Metric))
-        if self.memory is not None and (self.memory is False or not np.array_equal(self.memory, 0)):
+        zero = isinstance(self.memory, numbers.Real) and self.memory == 0
+        if self.memory is not None and (self.memory is False or not zero):
             positive("memory", self.memory, finite=False)
         self.__setstate__({"x": kept(self.x), "y": kept(self.y)})
         shapes = {"x": tuple(read("x", self.x).shape), "y": tuple(read("y", self.y).shape)}
