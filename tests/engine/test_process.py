@@ -78,10 +78,11 @@ def test_an_interrupt_stops_a_long_call_and_the_next_one_works():
         lambda: otsharp.sharp(None, None, otsharp.PointCloud(deep, deep[::-1]), 1.0),
         lambda: otsharp.pairwise(images, images, otsharp.Grid((64, 64)), 1e-4),
     ):
-        signal.setitimer(signal.ITIMER_REAL, 1.5)
+        signal.setitimer(signal.ITIMER_REAL, 1.5, 3)  # again, if Numba's compiler swallows it
         try:
             hours()
         except KeyboardInterrupt:
+            signal.setitimer(signal.ITIMER_REAL, 0)
             print("stopped", job(0) == expected[0])
     """
     assert run_python(SETUP + code, env={"NUMBA_NUM_THREADS": 2}).count("stopped True") == 5
