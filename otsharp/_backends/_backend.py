@@ -80,6 +80,8 @@ class Backend:
     stacked: Callable[[list[Array]], Array | None] = lambda kernels: None
     # A stored kernel's entries over a floor, if they are few.
     sparse: Callable[[Array, float], Sparse | None] = sparse_of
+    # A quicker `stream`, if there is one whose entries have this accuracy.
+    rough_stream: Callable[[float], Primitive | None] = lambda accuracy: None
     # From factors, outer, inner, x, r and a power: outer * kronecker(factors, inner * x * r^power),
     # where one fused step is quicker than those.
     separable: Callable[..., Array | None] = lambda *arguments: None
@@ -93,3 +95,8 @@ class Backend:
     free_bytes: Callable[[], float] = available_bytes
     chunk_entries: int = 1 << 22  # what the problems that are solved together may store
     check_every: int = 1  # passes between two looks at the residual, in the generic steps
+
+    @property
+    def waits(self) -> bool:
+        """Whether the host must wait for a device whenever it reads a result."""
+        return self.check_every > 1

@@ -107,7 +107,7 @@ def load_cupy() -> Backend:
             f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
             "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
         ) from error
-    from otsharp_kernels.cuda import clouds, device, primitives, steps
+    from otsharp_kernels.cuda import clouds, device, primitives, steps, sweeps
 
     device.require_gpu()
 
@@ -130,6 +130,10 @@ def load_cupy() -> Backend:
         **_primitives(primitives),
         clouds=_overridden(CloudPrimitives, clouds),
         entry_bytes=primitives.entry_bytes,
+        logged=lambda kernel: kernel.logged(),
+        sparse=lambda kernel, least: sparse_of(kernel.matrix, least),
+        stacked=sweeps.stacked,
+        rough_stream=primitives.rough_stream,
         separable=primitives.separable,
         steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
         receive=receive,

@@ -7,7 +7,7 @@ that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to boun
 import math
 from collections.abc import Iterable, Iterator
 
-from .._base import Array, DType, assign, device, finite_or, namespace, precision, ratio
+from .._base import Array, DType, assign, device, finite_or, fused, namespace, precision, ratio
 from ._backend import Matrix, Points, Weighting
 
 _TILE = 1 << 17  # entries; on a CPU, temporaries of this size stay in cache
@@ -43,6 +43,7 @@ def _tiles(cost: Matrix | Points, g: Array) -> Iterator[tuple[slice, Array]]:
             yield rows, values - cost.offset[:, None, None]
 
 
+@fused
 def exp_above(logits: Array, floor: float) -> Array:
     """``exp``, and 0 at or below ``floor``: denormals are slow to make and to use."""
     xp = namespace(logits)

@@ -14,6 +14,9 @@ from ._backend import Matrix, Points
 
 
 class FusedRun(Protocol):
+    def expect(self, steps: float) -> None:
+        """Say when the first look is likely to be worth its wait."""
+
     def due(self) -> bool:
         """Whether a look is likely to find an item finished, and so is worth its wait."""
 

@@ -7,12 +7,14 @@ from ._arrays import (
     assign,
     clamp,
     device,
+    distance1,
     finite_or,
     from_host,
     full,
     gather_last,
     identity,
     kronecker,
+    mean_size,
     merge,
     namespace,
     norm1,
@@ -20,11 +22,14 @@ from ._arrays import (
     precision,
     ratio,
     read_only,
+    summed,
     take,
     take_shared,
     to_host,
 )
 from ._checks import flag, one_of, positive, refuse, require_finite, whole_number
+from ._fetcher import Fetcher, fetched
+from ._fused import fused
 from ._home import Home, gather, mixed_libraries
 from ._libraries import (
     Axis,

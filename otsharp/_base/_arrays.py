@@ -1,13 +1,14 @@
 """Small helpers over the Array API."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import array_api_compat as compat
 import numpy as np
 
-from ._fused import CuPy, with_kernels
+from ._fused import TERMS, Term, fused, in_one_launch, with_kernels
 from ._types import Array, DType, Namespace
 
 
@@ -39,6 +40,8 @@ def namespace(array: Array) -> Namespace:
     """The functions for this array. Reductions must be given their ``axis``."""
     if type(array) is np.ndarray:
         return _NUMPY
+    if type(array) is Term:
+        return TERMS
     xp = compat.array_namespace(array)
     return with_kernels(xp) if compat.is_cupy_array(array) else xp
 
@@ -144,32 +147,50 @@ def kronecker(factors: Sequence[Array], vectors: Array) -> Array:
     return xp.reshape(vectors, (items, inner))
 
 
+def summed(chain: Callable[..., Array]) -> Callable[..., Array]:
+    """Like `fused`, for the sum of the chain's result over the last axis."""
+
+    @functools.wraps(chain)
+    def run(*arguments: Array) -> Array:
+        plain = type(arguments[0]) is np.ndarray
+        if plain or (found := in_one_launch(chain, arguments, summed=True)) is None:
+            terms = chain(*arguments)
+            return namespace(terms).sum(terms, axis=-1)
+        return found
+
+    return run
+
+
+@fused
 def clamp(array: Array, low: float, high: float) -> Array:
     xp = namespace(array)
-    if type(xp) is CuPy and (found := xp.fused("clamp", array, low, high)) is not None:
-        return found
     return xp.minimum(xp.maximum(array, low), high)
 
 
+@fused
 def ratio(top: Array, bottom: Array) -> Array:
     """``top / bottom``, and 0 where ``bottom`` is not positive."""
-    xp = namespace(bottom)
-    if type(xp) is CuPy and (found := xp.fused("ratio", top, bottom)) is not None:
-        return found
-    return top / xp.where(bottom > 0, bottom, math.inf)
+    return top / namespace(bottom).where(bottom > 0, bottom, math.inf)
 
 
+@summed
 def norm1(vectors: Array) -> Array:
-    xp = namespace(vectors)
-    if type(xp) is CuPy and (found := xp.fused("norm1", vectors)) is not None:
-        return found
-    return xp.sum(xp.abs(vectors), axis=-1)
+    return namespace(vectors).abs(vectors)
 
 
+@summed
+def distance1(first: Array, second: Array) -> Array:
+    return namespace(first).abs(first - second)
+
+
+@summed
+def mean_size(masses: Array, vectors: Array) -> Array:
+    return masses * namespace(vectors).abs(vectors)
+
+
+@fused
 def finite_or(array: Array, fill: Array | float) -> Array:
     xp = namespace(array)
-    if type(xp) is CuPy and (found := xp.fused("finite_or", array, fill)) is not None:
-        return found
     return xp.where(xp.isfinite(array), array, fill)
 
 

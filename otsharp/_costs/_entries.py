@@ -15,7 +15,16 @@ _TALL = 8  # vectors from which a product with a band of the plan is quicker tha
 WHOLE, _WHOLE_SHARED = 300_000, 1 << 12  # entries, up to which one kernel for a problem wins
 _BAND = 1 << 21
 _SHARED_SUMS_FROM = 32
+_LONG = 1 << 23  # entries; a GPU reads fewer in less time than the launches of `_gibbs` take
 _SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
+
+
+def kernel_of(backend: Backend, stored: Array, shift: Array, size: float = 0) -> Kernel:
+    """From what `absorb` gave. ``size`` is its bytes, unless it knows them itself."""
+    product = functools.partial(backend.product, stored)
+    sparse = functools.partial(backend.sparse, stored)
+    size = getattr(stored, "nbytes", size)
+    return Kernel(shift, product, False, stored, size, backend.logged(stored), sparse=sparse)
 
 
 class Entries(ABC):
@@ -108,7 +117,8 @@ class Entries(ABC):
         return self
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
-        if not self._shares_kernel(g, _SHARED_SUMS_FROM):
+        brief = self.backend.waits and g.shape[0] * math.prod(self.shape) < _LONG
+        if brief or not self._shares_kernel(g, _SHARED_SUMS_FROM):
             return Sums(*self.backend.reduce(self.source, reg, g, x, w))
         sums, safe = _gibbs.reduce(self, reg, g, x, w)
         unsafe = np.flatnonzero(~to_host(safe))
@@ -141,9 +151,8 @@ class Entries(ABC):
             source, reg, g, accuracy, floor, entries if size <= room else room / 12
         )
         if stored is not None:
-            product = functools.partial(backend.product, stored[0])
-            size = getattr(stored[0], "nbytes", size)
-            kernel = Kernel(stored[1], product, False, stored[0], size, backend.logged(stored[0]))
-            return kernel._replace(sparse=functools.partial(backend.sparse, stored[0]))
+            return kernel_of(backend, stored[0], stored[1], size)
         shift = self.reduce(reg, g).log_sums
-        return Kernel(shift, functools.partial(backend.stream, source, reg, g, shift), exact=True)
+        rough = backend.rough_stream(accuracy)
+        product = functools.partial(rough or backend.stream, source, reg, g, shift)
+        return Kernel(shift, product, exact=rough is None)

@@ -6,19 +6,31 @@ term is then under ``exp(-50)``, and the form is used only if all the row sums d
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._backends import Weighting, exp_above, row_factors
-from .._base import Array, finite_or, from_host, kronecker, namespace, precision, ratio
+from .._backends import Points, Weighting, exp_above, row_factors
+from .._base import (
+    Array,
+    finite_or,
+    from_host,
+    fused,
+    kronecker,
+    namespace,
+    precision,
+    ratio,
+    summed,
+    to_host,
+)
 from ._cost import Kernel, Sums
 
 if TYPE_CHECKING:
     from ._entries import Entries
 
-_LIFT, _DEPTH = 600.0, 650.0
+_LIFT, _DEPTH, _HUGE = 600.0, 650.0, sys.float_info.max
 
 
 def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> Array:
@@ -32,6 +44,27 @@ def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> A
     return axis.weigh(reg, plain, -_DEPTH)[0, ...]
 
 
+@fused
+def _lifted(g: Array, top: Array) -> Array:
+    return exp_above(g - top + _LIFT, _LIFT - _DEPTH)
+
+
+@summed
+def _lost(a: Array, sums: Array, top: Array, least: float) -> Array:
+    """An item with no mass at all, such as an empty line of an image, has nothing to lose."""
+    xp = namespace(sums)
+    return xp.where(sums > least, 0.0, xp.where(top < -_HUGE, 0.0 * sums, a))
+
+
+@fused
+def _normalisers(sums: Array, top: Array, least: float) -> tuple[Array, Array, Array]:
+    """Plain and lifted, with the shift that they stand for."""
+    xp, safe = namespace(sums), sums > least
+    inverse = ratio(1.0, xp.where(safe, sums, 0.0))
+    shift = xp.where(safe, xp.log(sums) + (finite_or(top, 0.0) - _LIFT), -math.inf)
+    return inverse, inverse * math.exp(_LIFT), shift
+
+
 def kernel(
     axes: Sequence["Entries"], reg: float, g: Array, a: Array, floor: float
 ) -> Kernel | None:
@@ -42,15 +75,16 @@ def kernel(
     factors = [_factor(axis, reg, g) for axis in axes]
     transposes = [factor.mT for factor in factors]
     top = xp.max(g, axis=1, keepdims=True)
-    scaling = exp_above(g - top + _LIFT, _LIFT - _DEPTH)
+    scaling = _lifted(g, top)
     sums = kronecker(factors, scaling)
     least = math.exp(_LIFT - _DEPTH - floor + limits.reach)
-    safe = sums > least
-    # An item with no mass at all, such as an empty line of an image, has nothing to lose.
-    if not xp.all(safe | (a == 0) | (top == -math.inf)):
+    # No row is further than the whole range from the greatest scaling, where no pair is forbidden.
+    shallow = sum(axis.spread for axis in axes) / reg < _DEPTH + floor - limits.reach - 1
+    proven = shallow and all(isinstance(axis.source, Points) for axis in axes)
+    if not proven and to_host(_lost(a, sums, top, least)).any():
         return None
-    normaliser = ratio(xp.astype(safe, g.dtype), sums)
-    lifted, lowered = normaliser * math.exp(_LIFT), scaling * math.exp(-_LIFT)
+    normaliser, lifted, shift = _normalisers(sums, top, least)
+    lowered = scaling * math.exp(-_LIFT)
 
     def half(
         outer: Array, matrices: list[Array], inner: Array, x: Array, rows: Array, power: int
@@ -64,8 +98,7 @@ def kernel(
         rows = None if v is None else half(normaliser, factors, scaling, v, None, 0)
         return rows, None if w is None else half(lowered, transposes, lifted, w, rows, power)
 
-    shift = xp.log(sums) + (finite_or(top, 0.0) - _LIFT)
-    return Kernel(xp.where(safe, shift, -math.inf), product, exact=True)
+    return Kernel(shift, product, exact=True)
 
 
 def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
@@ -73,7 +106,7 @@ def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[S
     xp = namespace(g)
     plain, costed = _factor(cost, reg, g), _factor(cost, reg, g, costed=True)
     top = xp.max(g, axis=1, keepdims=True)
-    scaling = exp_above(g - (top - _LIFT), _LIFT - _DEPTH)
+    scaling = _lifted(g, top)
     sums = scaling @ plain.mT
     safe = (xp.min(sums, axis=1) > 1) | (top[:, 0] == -math.inf)
     normaliser = ratio(1.0, sums)[:, None, :]

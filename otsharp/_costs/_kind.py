@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from .._backends import Site
-from .._base import Array, Pair, Shape, Side, Unchecked, namespace
+from .._base import Array, Fetcher, Pair, Shape, Side, Unchecked, namespace
 from ._cost import Cost, Operand
 
 COST = Operand("cost")  # the matrix, whether or not it is stored
@@ -21,9 +21,13 @@ class Use(NamedTuple):
     reg: float
     tol: float
     masses: Pair[Array]  # of mass 1, each with its own batch axes
+    lightest: Callable[[Side], float]  # a bound under a side's masses, or 0. It checks them first
+    fetcher: Fetcher  # whose first read checks the masses too
 
     def occupied(self, side: Side, batch: Shape) -> Array | None:
         """For each item of these batch axes, the bins that ever have mass. None if all do."""
+        if self.lightest(side):
+            return None
         xp, live = namespace(self.masses.rows), self.masses.on(side) > 0
         if xp.all(live):
             return None

@@ -101,7 +101,7 @@ class _MatrixKind(Kind):
         flat = xp.reshape(values, (math.prod(batch), n, m))
         if not flat.shape[0]:
             return Loaded(Stored(site.backend, Matrix(flat, site.like), 0.0))
-        lowest, highest, top = to_host(xp.stack(site.backend.extent(flat))).astype(float)
+        lowest, highest, top = use.fetcher.now(site.backend.extent(flat))
         if not lowest.min() > -math.inf:
             rule = "costs must be numbers, or +inf to forbid a pair"
             refuse("cost", values, lambda entries: ~(entries > -math.inf), rule)

@@ -4,7 +4,7 @@ import math
 
 from .._base import Array, namespace, ratio
 
-_HEAVY = 1e-7  # the share of the largest mass from which a bin's digits count
+HEAVY = 1e-7  # the share of the largest mass from which a bin's digits count
 _FARTHEST = 1e7
 
 
@@ -27,7 +27,7 @@ def ordinary(gradient: Array, masses: Array, scale: Array, eps: float) -> Array:
     """
     xp = namespace(gradient)
     finite = xp.isfinite(gradient)
-    heavy = finite & (masses > _HEAVY * xp.max(masses, axis=1, keepdims=True))
+    heavy = finite & (masses > HEAVY * xp.max(masses, axis=1, keepdims=True))
     if xp.all(heavy):
         return finite
     gaps = centred(gradient, heavy)

@@ -38,6 +38,7 @@ class Chunk:
             penalty,
             penalty and self.totals,
             problem.symmetric,
+            problem.masses.map(lambda side: side.bounds),
         )
         if start and start.witness:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))

@@ -3,8 +3,13 @@
 import math
 
 from .._backends import Weighting
-from .._base import ROWS, SIDES, Array, Pair, Side, finite_or, full, precision
+from .._base import ROWS, SIDES, Array, Pair, Side, finite_or, full, fused, mean_size, precision
 from ._transport import Transport
+
+
+@fused
+def _information(excess: Array, shifts: Array, log_sums: Array, reg: float) -> Array:
+    return finite_or((excess + shifts) / reg + log_sums, 0.0)
 
 
 class Duals:
@@ -29,7 +34,7 @@ class Duals:
         sums = self._transport.solved.sums
         return self._transport.xp.vecdot(self._columns, sums.wanted.columns - sums.columns)
 
-    def _solve(self, guess: Array) -> tuple[Array, Array]:
+    def _solve(self, guess: Array | None) -> tuple[Array, Array]:
         """For them less the shifts.
 
         That system's right-hand side is of the size of reg, however large the terms that the cost
@@ -38,22 +43,20 @@ class Duals:
         transport = self._transport
         xp, reg, (operator, psi, sums, *_) = transport.xp, transport.reg, transport.solved
         (first, second), (p, q), (rows, right) = operator.rates, sums.wanted, sums.excess
-        information = finite_or((rows + sums.shifts.rows) / reg + sums.log_sums, 0.0)
-        scale, total = (
-            xp.minimum(reg * (1 + xp.vecdot(p, xp.abs(information))), operator.cost.spread),
-            0.0,
-        )
+        information = _information(rows, sums.shifts.rows, sums.log_sums, reg)
+        scale, total = reg * (1 + mean_size(p, information)), 0.0
+        noise = 16 * operator.limits.eps * (sums.cost + mean_size(q, sums.shifts.columns))
         if transport.task.penalty:
             above = Pair(*(x - y for x, y in zip(sums.shifts, self._solver_bases)))
             total = first / (1 + first) * xp.vecdot(p, rows + above.rows)
             total -= second * xp.vecdot(sums.columns, above.columns)
             rows = (rows - first * above.rows) / (1 + first)
             right = right - second * sums.columns * above.columns
-            scale = reg * (1 + xp.vecdot(p, xp.abs(information)))
+            noise = noise * (1 + second)
+        else:
+            scale = xp.minimum(scale, operator.cost.spread)
         right = right - operator.push(psi, p * rows, roughly=sums.shifted)
-        noise = 16 * operator.limits.eps * (sums.cost + xp.vecdot(q, xp.abs(sums.shifts.columns)))
-        guess = 0.0 * psi if guess is None else guess
-        v, averaged = transport.solve_linear(right, total, guess, scale, noise * (1 + second))
+        v, averaged = transport.solve_linear(right, total, guess, scale, noise)
         return rows - averaged / (1 + first), v
 
     @property

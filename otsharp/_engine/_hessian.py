@@ -26,7 +26,7 @@ def hessian_product(solved: Transport, direction: Array, loss: Loss, rounding: R
 
     # The move of G / reg. Its constant part can be huge, so what follows from it is in closed form.
     right, size = -cost.reduce(reg, g, w=sent[:, None, :]).columns[:, 0, :], norm1(sent)
-    g_move, _ = whole.solve_linear(right, 0.0, 0.0 * right, size / 100)
+    g_move, _ = whole.solve_linear(right, 0.0, None, size / 100)
     constant = (
         -xp.sum(sent, axis=1, keepdims=True) / (operator.leak * (1 + second)) if penalty else 0.0
     )
@@ -63,7 +63,7 @@ def hessian_product(solved: Transport, direction: Array, loss: Loss, rounding: R
             pushed, right, rows = (rows - fed) / (1 + first), right + drawn, rows + constant * own
             scale = reg * size
         right = right - operator.push(psi, p * pushed)
-        product = kept * (rows - mean(whole.solve_linear(right, total, 0.0 * right, scale)[0]))
+        product = kept * (rows - mean(whole.solve_linear(right, total, None, scale)[0]))
         product = product if penalty else centred(product, whole.ordinary(ROWS, u, rounding.eps))
     solved.adjoint_error = np.maximum(whole.adjoint_error, solved.adjoint_error)
     return product

@@ -77,7 +77,7 @@ class Response:
         (rows, columns), share = transport.gathered(means), 1 / (1 + solver.rates.rows)
         right = sums.columns * columns - solver.push(psi, share * sums.wanted.rows * rows)
         v, averaged = transport.solve_linear(
-            right, total, 0.0 * right, size / 100, 16 * solver.limits.eps * original
+            right, total, None, size / 100, 16 * solver.limits.eps * original
         )
         return transport.scattered(share * (rows - averaged), v)
 

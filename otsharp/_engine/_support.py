@@ -1,6 +1,7 @@
 """Leave empty bins out of a batch of histograms."""
 
 import math
+from functools import cached_property
 
 from .._base import Array, namespace, to_host
 
@@ -8,13 +9,18 @@ from .._base import Array, namespace, to_host
 class Support:
     """The bins that are solved for: those with more than a negligible mass."""
 
-    def __init__(self, masses: Array, negligible: float) -> None:
+    def __init__(self, masses: Array, negligible: float, lightest: float = 0.0) -> None:
         self.xp = xp = namespace(masses)
-        self.masses, self.size = masses, masses.shape[1]
-        self.live = masses > negligible
-        counts = to_host(xp.sum(xp.astype(self.live, masses.dtype), axis=1))
-        self.width, self.whole = max(int(counts.max()), 1), int(counts.min()) == self.size
+        self.masses, self.size, self._negligible = masses, masses.shape[1], negligible
+        self.width, self.whole = self.size, True
+        if lightest <= 2 * negligible:
+            counts = to_host(xp.sum(xp.astype(self.live, masses.dtype), axis=1))
+            self.width, self.whole = max(int(counts.max()), 1), int(counts.min()) == self.size
         self.bins: Array = None
+
+    @cached_property
+    def live(self) -> Array:
+        return self.masses > self._negligible
 
     def compact(self) -> Array:
         """From now on, keep each item's live bins first and cut off what no item needs."""

@@ -26,13 +26,15 @@ from .._base import (
     ratio,
 )
 from .._costs import Cost, Sums, facing
+from .._inputs import Bounds
 from .._solver import Penalty, Settings, find_potentials, solve_adjoint
-from ._centring import ordinary
+from ._centring import HEAVY, ordinary
 from ._levels import Levels, levels_of
 from ._support import Support
 
 _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
 _PADDED = 1e5  # the cost's range over reg
+_UNKNOWN = Pair(Bounds(), Bounds())
 
 
 def facing_side(n: int, m: int) -> Side:
@@ -47,6 +49,7 @@ class Task(NamedTuple):
     penalty: Penalty | None = None
     totals: Pair[Array] | None = None  # the masses' own, which only a penalty needs
     symmetric: bool = False
+    bounds: Pair[Bounds] = _UNKNOWN
 
 
 def _reachable(task: Task) -> tuple[Pair[Array], Pair[Array]]:
@@ -90,12 +93,15 @@ class Transport:
             lambda rho: reg / rho
         )
         self.lost = Pair(0.0, 0.0)  # the share of each side that has nowhere to go
+        self._bounds = task.bounds
         if penalty and penalty.forbids:
-            masses, self.lost = _reachable(task)
+            (masses, self.lost), self._bounds = _reachable(task), _UNKNOWN
         self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
         # Where marginals give way, the lightest bin may get any share of the plan.
         negligible = 0.0 if penalty else precision(masses.rows).negligible
-        self.supports = first, second = masses.map(lambda side: Support(side, negligible))
+        self.supports = first, second = SIDES.map(
+            lambda side: Support(masses.on(side), negligible, self._bounds.on(side).lightest)
+        )
         whole = first.whole and second.whole
         # A very wide range may be all in the empty bins, where it would only slow the annealing.
         padded = not whole and cost.spread > _PADDED * reg and cost.explicit() is cost
@@ -115,6 +121,7 @@ class Transport:
             penalty and penalty._replace(rho=penalty.rho.facing(self.leading)),
             task.symmetric,
             self.guess,
+            self._bounds.on(self.leading.other).lightest * self._columns.whole,
         )
         self.adjoint_error = np.zeros(len(self.solved.error))
         self._soft: dict[Side, tuple[Array, Array]] = {}
@@ -208,7 +215,8 @@ class Transport:
     def _completed(self, side: Side) -> tuple[Array, Array]:
         if side not in self._soft:
             soft, settled = self._settled(side)
-            if not self.xp.all(settled):
+            whole = side is self.leading and self.supports.on(side).whole
+            if not (whole or self.xp.all(settled)):
                 # One side after the other, or two negligible bins could swap any mass at all.
                 other = self.solved_logs(COLUMNS) if side is ROWS else self.logs(ROWS)
                 sums = facing(self.cost, side).reduce(self.reg, other)
@@ -269,7 +277,7 @@ class Transport:
         self,
         right: Array,
         total: Array | float,
-        guess: Array,
+        guess: Array | None,
         scale: Array,
         noise: Array | float = 0.0,
     ) -> tuple[Array, Array]:
@@ -287,6 +295,9 @@ class Transport:
 
     def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""
+        lightest, heaviest = self._bounds.on(side)
+        if lightest > HEAVY * heaviest:
+            return self.xp.isfinite(gradient)
         scale = self.reg + self.sharp - self.cost.offset
         if not self.supports.on(side).whole:
             # At a reg far over the costs in use, the dual tells the gradient's size.

@@ -80,5 +80,5 @@ def read_start(problem: Problem, init: ArrayLike, batch: Shape) -> Array:
     own = fitted("init", tuple(given.shape[: -len(core)]), batch)
     align("init", given, [""] * len(own) + layout.kind.bin_roles(ROWS, core), layout.labels)
     with problem.site.scope():
-        masses, _ = normalised("init", problem.site.receive(given), own)
+        masses = normalised("init", problem.site.receive(given), own)
         return take(masses, np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel())

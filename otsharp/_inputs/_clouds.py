@@ -44,7 +44,7 @@ def _shares(name: str, site: Site, given: Array | None, count: int, of: str) -> 
         return full((count,), 1 / count, site.like)
     if tuple(given.shape) != (count,):
         raise ValueError(f"{name} has shape {tuple(given.shape)}, but there are {count} {of}.")
-    return normalised(name, site.receive(given), ())[0][0, :]
+    return normalised(name, site.receive(given), ())[0, :]
 
 
 def read_clouds(

@@ -1,6 +1,7 @@
 """Check histograms, and scale each to mass 1."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from .._backends import Site
 from .._base import (
     Array,
+    Fetcher,
     Pair,
     Rounding,
+    Shape,
     Side,
     full,
     namespace,
@@ -17,7 +20,6 @@ from .._base import (
     refuse,
     require_finite,
     rounding_of,
-    to_host,
 )
 from .._costs import Operand
 from ._arguments import STACKS, Arguments
@@ -26,12 +28,20 @@ from ._layout import Layout
 _MASS_ROUNDING = 1e-5
 
 
+class Bounds(NamedTuple):
+    """On all of a side's shares, but for rounding. They save a GPU many waits."""
+
+    lightest: float = 0.0
+    heaviest: float = 1.0
+
+
 class Histograms(NamedTuple):
     """One side's masses."""
 
     shares: Array  # (count, bins), each row of mass 1
     totals: np.ndarray  # the masses that they had, on the host and with their batch axes
     rounding: Rounding = Rounding()
+    bounds: Bounds = Bounds()
 
     @property
     def slack(self) -> np.ndarray:
@@ -42,35 +52,67 @@ class Histograms(NamedTuple):
         summing = min(bins * min(eps, 2.0**-23) / 64, 3e-3)
         return max(_MASS_ROUNDING, eps, summing) * self.totals + bins * least / 2
 
+    def weighed(self, site: Site) -> "Weighed":
+        shape = *self.totals.shape, self.shares.shape[1]
+        return Weighed(site.xp.reshape(self.shares, shape), lambda: self)
 
-def normalised(name: str, masses: Array, batch: tuple[int, ...]) -> tuple[Array, np.ndarray]:
-    """Histograms as (items, bins) of mass 1, and on the host the masses that they had."""
+
+class Weighed(NamedTuple):
+    """Masses that are on their way to being checked."""
+
+    shares: Array  # with their batch axes
+    checked: Callable[[], Histograms]
+
+
+def _weighed(
+    name: str, masses: Array, batch: Shape, fetcher: Fetcher, rounding: Rounding
+) -> Weighed:
     xp = namespace(masses)
     flat = xp.reshape(masses, (math.prod(batch), math.prod(masses.shape[len(batch) :])))
     sums = xp.sum(flat, axis=1)
-    totals = to_host(xp.where(xp.min(flat, axis=1) >= 0, sums, math.nan)).astype(float)
-    if totals.size and not (totals.min() > 0 and totals.max() < math.inf):
-        require_finite(name, masses)
-        if np.isnan(totals).any():
-            refuse(name, masses, lambda values: values < 0, "masses cannot be negative")
-        item = int(np.argmax((totals == 0) | (totals == math.inf)))
-        raise ValueError(
-            f"{place(name, np.unravel_index(item, batch))} sums to {totals[item]}, but a "
-            "histogram's total mass must be positive and finite."
-        )
-    return flat / sums[:, None], totals.reshape(batch)
+    shares = flat / sums[:, None]
+
+    def checked(totals: np.ndarray, least: np.ndarray, most: np.ndarray) -> Histograms:
+        if totals.size and not (least.min() >= 0 and 0 < totals.min() <= totals.max() < math.inf):
+            require_finite(name, masses)
+            if least.min() < 0:
+                refuse(name, masses, lambda values: values < 0, "masses cannot be negative")
+            item = int(np.argmax((totals == 0) | (totals == math.inf)))
+            raise ValueError(
+                f"{place(name, np.unravel_index(item, batch))} sums to {totals[item]}, but a "
+                "histogram's total mass must be positive and finite."
+            )
+        lightest, heaviest = (least / totals).min(initial=1), (most / totals).max(initial=0)
+        # A share that is far smaller may have underflowed.
+        bounds = Bounds(float(lightest) if lightest > 1e-30 else 0.0, float(heaviest))
+        return Histograms(shares, totals.reshape(batch), rounding, bounds)
+
+    found = fetcher.later([sums, xp.min(flat, axis=1), xp.max(flat, axis=1)], checked)
+    return Weighed(xp.reshape(shares, (*batch, flat.shape[1])), found)
 
 
-def read_masses(site: Site, arguments: Arguments, layout: Layout, side: Side) -> Histograms:
+def normalised(name: str, masses: Array, batch: Shape) -> Array:
+    """Histograms as (items, bins), each of mass 1."""
+    return _weighed(name, masses, batch, Fetcher(), Rounding()).checked().shares
+
+
+def read_masses(
+    site: Site, arguments: Arguments, layout: Layout, side: Side, fetcher: Fetcher
+) -> Weighed:
     key, size = layout.masses.on(side), layout.bins.on(side)
     if (given := arguments.arrays.get(key)) is None:
-        return Histograms(full((1, size), 1 / size, site.like), np.ones(()))
+        shares, bounds = full((1, size), 1 / size, site.like), Bounds(1 / size, 1 / size)
+        return Histograms(shares, np.ones(()), bounds=bounds).weighed(site)
     batch = layout.batches[key]
     own = batch[:-1] if key == STACKS.rows else batch  # without the axis that `crossed` added
     masses = site.xp.reshape(site.receive(given), own + layout.cores[key])
-    shares, totals = normalised(key.name, masses, own)
-    return Histograms(
-        shares, totals.reshape(batch), arguments.rounding.get(key) or rounding_of(given)
+    rounding = arguments.rounding.get(key) or rounding_of(given)
+    found = _weighed(key.name, masses, own, fetcher, rounding)
+    if own == batch:
+        return found
+    return Weighed(
+        found.shares[..., None, :],
+        lambda: found.checked()._replace(totals=found.checked().totals.reshape(batch)),
     )
 
 

@@ -10,6 +10,7 @@ from .._base import (
     SIDES,
     Array,
     ArrayLike,
+    Fetcher,
     Home,
     Pair,
     Rounding,
@@ -24,7 +25,7 @@ from .._solver import Penalty, Settings, aim_for
 from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
-from ._masses import Histograms, read_masses, require_balance
+from ._masses import Histograms, Weighed, read_masses, require_balance
 
 
 class Problem(NamedTuple):
@@ -49,7 +50,7 @@ class Problem(NamedTuple):
         return Penalty(self.rho, self.costs.forbids is not None)
 
     def use(self, masses: Pair[Histograms]) -> Use:
-        return _use(self.site, masses, self.reg, self.tol)
+        return _use(masses.map(lambda x: x.weighed(self.site)), self.reg, self.tol, Fetcher())
 
     @property
     def cost(self) -> Cost:
@@ -64,12 +65,9 @@ class Problem(NamedTuple):
         return array if isinstance(array, np.ndarray) else plain
 
 
-def _use(site: Site, masses: Pair[Histograms], reg: float, tol: float) -> Use:
-    return Use(
-        reg,
-        tol,
-        masses.map(lambda x: site.xp.reshape(x.shares, (*x.totals.shape, x.shares.shape[1]))),
-    )
+def _use(masses: Pair[Weighed], reg: float, tol: float, fetcher: Fetcher) -> Use:
+    shares = masses.map(lambda side: side.shares)
+    return Use(reg, tol, shares, lambda side: masses.on(side).checked().bounds.lightest, fetcher)
 
 
 def _gathered(given: Arrays) -> tuple[Arrays, Home]:
@@ -108,8 +106,10 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
             f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."
         )
     with site.scope():
-        masses = SIDES.map(lambda side: read_masses(site, arguments, layout, side))
-        costs = layout.kind.load(site, arrays, layout.batches, _use(site, masses, reg, tol))
+        fetcher = Fetcher()
+        weighed = SIDES.map(lambda side: read_masses(site, arguments, layout, side, fetcher))
+        costs = layout.kind.load(site, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
+        masses = weighed.map(lambda side: side.checked())
         reg *= (costs.cost.spread or 1.0) if options.relative else 1.0
         if not (reg > 1e-300 and costs.cost.spread / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, norm1, ratio, to_host
+from .._base import Array, fused, mean_size, namespace, norm1, ratio, to_host
 from ._operator import PlanOperator
 from ._schur import Schur, direct_price
 from ._settings import Settings
@@ -19,11 +19,23 @@ class Adjoint(NamedTuple):
     error: np.ndarray  # the residual, on the scale that `tol` bounds
 
 
+@fused
+def _targets(aim: Array, size: Array, first_size: Array | float, eps: float, root: float) -> Array:
+    """Under the product's rounding nothing is left to solve, but that excuses no divergence."""
+    return aim + namespace(aim).minimum(16 * eps * size, root + 64 * eps * first_size)
+
+
+@fused
+def _smoothed(x: Array, residual: Array, marginal: Array, wanted: Array) -> Array:
+    """A last Jacobi step serves the bins that are too light to show in the residual."""
+    return x + ratio(residual, namespace(x).maximum(marginal, wanted))
+
+
 def solve_adjoint(
     operator: PlanOperator,
     psi: Array,
     right: Array,
-    guess: Array,
+    guess: Array | None,
     scale: Array,
     settings: Settings,
     noise: Array | float = 0.0,
@@ -31,36 +43,44 @@ def solve_adjoint(
     """Solve the Schur system at ``psi``, to ``tol`` times the sum of ``‖right‖₁`` and ``scale``.
 
     ``scale`` is the change in ``right`` per unit of marginal error. Along directions that the
-    plan leaves undetermined, ``guess`` stands. ``noise`` is the rounding error of ``right``.
+    plan leaves undetermined, ``guess`` stands, or 0. ``noise`` is the rounding error of ``right``.
     """
     xp, tol, eps = operator.xp, settings.tol, operator.limits.eps
     schur = Schur(operator, operator.sweep(psi))
     # In units of the problem's own size, so that no square of a cost overflows or vanishes.
-    stiffness, wanted = 1 + operator.rates.columns, schur.here.wanted
-    right, scale, noise = schur.consistent(right) / stiffness, scale / stiffness, noise / stiffness
+    here, right = schur.here, schur.consistent(right)
     unit = (scale + norm1(right) + operator.limits.tiny)[:, None]
-    right, x, aim = right / unit, guess / unit, tol + noise / unit[:, 0]
-    # Below the product's rounding error nothing is left to solve, but that excuses no divergence.
-    excusable = eps ** (1 / 3) + 64 * eps * xp.vecdot(wanted, xp.abs(x))
+    right, aim = right / unit, tol + noise / unit[:, 0]
+    if operator.rates.columns:
+        unit = unit / (1 + operator.rates.columns) + operator.limits.tiny
     price = direct_price(operator)
     # Iterate for as long as a direct solve would take, then switch: at most twice the best.
     attempts = [0, 0] if price <= _DIRECT_AT_ONCE else [price, 0] if price < math.inf else []
-    for passes in [*attempts, math.inf, math.inf, None]:
+    attempts += [math.inf, math.inf]
+
+    def correction(residual: Array, target: Array, passes: float) -> Array:
+        if not passes:
+            return schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
+        budget = int(min(passes, settings.max_iter - schur.passes))
+        return schur.solve_iteratively(residual, 1.2 * settings.aim * target, budget)
+
+    first_size: Array | float = 0.0
+    if guess is not None:
+        first_size = mean_size(here.wanted, x := guess / unit)
+    else:
+        # A direct solve must not start on what is only rounding. An iterative one stops by itself.
+        x = correction(right, aim, attempts.pop(0)) if attempts[0] else 0.0 * right
+    for passes in [*attempts, None]:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
-        target = aim + xp.minimum(16 * eps * xp.vecdot(wanted, xp.abs(x)), excusable)
-        error = to_host(tol * ratio(norm1(residual), target))
-        budget = settings.max_iter - schur.passes
-        if passes is None or budget <= 0 or (error <= tol).all():
+        target = _targets(aim, mean_size(here.wanted, x), first_size, eps, eps ** (1 / 3))
+        error = tol * to_host(ratio(norm1(residual), target))
+        if passes is None or schur.passes >= settings.max_iter or (error <= tol).all():
             break
-        if passes:
-            x = x + schur.solve_iteratively(
-                residual, 1.2 * settings.aim * target, int(min(passes, budget))
-            )
-        else:
-            x = x + schur.solve_directly(residual, min(1e-3 * tol, 1e-9))
-    # A last Jacobi step serves the bins that are too light to show in the residual.
-    x = x + ratio(residual, xp.maximum(schur.here.marginal, wanted))
+        x = x + correction(residual, target, passes)
+    x, averaged = _smoothed(x, residual, here.marginal, here.wanted), ratio(averaged, here.row_sums)
     # Only in a balanced system is the constant free. In another, the caller adds it in closed form.
-    mean = xp.vecdot(schur.here.marginal, x)[:, None] if operator.leak else 0.0
-    return Adjoint(unit * (x - mean), unit * (ratio(averaged, schur.here.row_sums) - mean), error)
+    if operator.leak:
+        mean = xp.vecdot(here.marginal, x)[:, None]
+        x, averaged = x - mean, averaged - mean
+    return Adjoint(unit * x, unit * averaged, error)

@@ -1,6 +1,7 @@
 """Safeguarded ascent of the dual objective at one ``reg``."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -12,6 +13,8 @@ from ._operator import PlanOperator, Sweep
 from ._schur import worth_a_look, worth_narrowing
 from ._steps import Anderson, Newton
 
+_PACE = 0.04  # of the quicker problems, since a first look that is late may hide a drift
+
 
 class Ascent(NamedTuple):
     psi: Array
@@ -20,7 +23,7 @@ class Ascent(NamedTuple):
 
 
 def _choose(operator: PlanOperator, accepted: Array, trial: Sweep, here: Sweep) -> Sweep:
-    if operator.cost.backend.check_every == 1 and to_host(accepted).all():
+    if not operator.cost.backend.waits and to_host(accepted).all():
         return trial
     masks = {1: accepted, 2: accepted[:, None]}
     pairs = ((getattr(trial, x.name), getattr(here, x.name)) for x in dataclasses.fields(here))
@@ -43,6 +46,8 @@ def ascend_fused(
     )
     kernel, tilted = operator.kernel or operator.build(psi), bool(operator.rates.rows)
     run.restart(operator.anchor, kernel.shift)
+    # An accelerated method gains a digit in a number of steps that goes as this root.
+    run.expect(_PACE * -math.log(target.min()) * math.sqrt(operator.range / operator.reg))
     result = Ascent(psi, np.empty(len(target)), np.zeros(len(target), int))
     while True:
         if tilted:

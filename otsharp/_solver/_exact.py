@@ -1,9 +1,12 @@
 """Sums over the whole cost, from which the marginal error and every value come."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from .._backends import Logged
-from .._base import Array, Pair, clamp, finite_or, full, ratio
+from .._base import Array, Pair, clamp, fetched, finite_or, full, fused, mean_size, namespace, ratio
 from .._costs import Kernel
 from ._operator import PlanOperator, Sweep
 
@@ -26,6 +29,13 @@ class Exact(NamedTuple):
 
 
 def exact_sums(operator: PlanOperator, psi: Array) -> Exact:
+    return measured_sums(operator, psi, lambda sums: ())[0]
+
+
+def measured_sums(
+    operator: PlanOperator, psi: Array, measure: Callable[[Exact], Sequence[Array]]
+) -> tuple[Exact, list[np.ndarray]]:
+    """The sums, and on the host what ``measure`` makes of them. That takes one wait, as a rule."""
     kernel, reg = operator.kernel, operator.reg
     here = None if kernel is None else operator.sweep(psi)
     if (
@@ -35,10 +45,15 @@ def exact_sums(operator: PlanOperator, psi: Array) -> Exact:
         and operator.cost.work >= _READ_UP_TO
         and 8 * reg <= operator.cost.spread
     ):
-        found = _from_kernel(operator, kernel, kernel.logged, here)
-        if found is not None:
-            return found
-    return _from_cost(operator, psi, None if here is None else operator.log_sums(here))
+        sums = _from_kernel(operator, kernel, kernel.logged, here)
+        size = mean_size(here.wanted, psi)
+        cost, size, drift, *measures = fetched([sums.cost, size, here.drift, *measure(sums)])
+        # A value far under reg, or under the potentials, would lose its digits.
+        noise = reg * (sums.error + 16 * operator.limits.eps * (1 + size))
+        if ((cost * operator.accuracy > noise) & (drift <= operator.limits.reach)).all():
+            return sums, measures
+    sums = _from_cost(operator, psi, None if here is None else operator.log_sums(here))
+    return sums, fetched(measure(sums))
 
 
 def _from_cost(operator: PlanOperator, psi: Array, log_sums: Array | None) -> Exact:
@@ -68,26 +83,44 @@ def _from_cost(operator: PlanOperator, psi: Array, log_sums: Array | None) -> Ex
     )
 
 
-def _from_kernel(
-    operator: PlanOperator, kernel: Kernel, logged: Logged, here: Sweep
-) -> Exact | None:
+@fused
+def _row_factors(rows: Array, sums: Array) -> tuple[Array, Array, Array]:
+    weights, logs = ratio(rows, sums), finite_or(namespace(sums).log(sums), 0.0)
+    return weights, logs, -weights * logs
+
+
+@fused
+def _column_factors(scaling: Array, log_b: Array) -> tuple[Array, Array]:
+    tilt = finite_or(namespace(scaling).log(scaling) - log_b, 0.0)
+    return tilt, scaling * tilt
+
+
+@fused
+def _by_row(
+    first: Array, second: Array, logs: Array, sums: Array, log_sums: Array, reg: float
+) -> tuple[Array, Array]:
+    """The excess and the shift."""
+    return reg * (logs - ratio(first + second, sums)), finite_or(-reg * log_sums, 0.0)
+
+
+@fused
+def _by_column(
+    first: Array, second: Array, tilt: Array, scaling: Array, marginal: Array, reg: float
+) -> Array:
+    return -reg * (scaling * (first + second) + tilt * marginal)
+
+
+def _from_kernel(operator: PlanOperator, kernel: Kernel, logged: Logged, here: Sweep) -> Exact:
     """Without reading the cost, where a stored kernel has all of it: W is -reg log(P / b)."""
     xp, reg, (multiply, error) = operator.xp, operator.reg, logged
-    weights, logs = ratio(here.rows, here.row_sums), finite_or(xp.log(here.row_sums), 0.0)
-    tilt = finite_or(xp.log(here.scaling) - operator.log_b, 0.0)
-    first = multiply(here.scaling, weights)
-    second = kernel.product(here.scaling * tilt, -weights * logs, 0)
-    by_row = reg * (logs - ratio(first[0] + second[0], here.row_sums))
-    by_column = -reg * (here.scaling * (first[1] + second[1]) + tilt * here.marginal)
+    weights, logs, logged_weights = _row_factors(here.rows, here.row_sums)
+    tilt, tilted = _column_factors(here.scaling, operator.log_b)
+    rows, columns = zip(multiply(here.scaling, weights), kernel.product(tilted, logged_weights, 0))
     log_sums = operator.log_sums(here)
-    shifts = Pair(finite_or(-reg * log_sums, 0.0), reg * here.psi)
+    by_row, row_shifts = _by_row(rows[0], rows[1], logs, here.row_sums, log_sums, reg)
+    by_column = _by_column(columns[0], columns[1], tilt, here.scaling, here.marginal, reg)
+    shifts = Pair(row_shifts, reg * here.psi)
     cost = xp.vecdot(here.rows, by_row + shifts.rows) + xp.vecdot(here.marginal, shifts.columns)
-    # A value far under reg, or under the potentials, would lose its digits.
-    noise = reg * (
-        error + 16 * operator.limits.eps * (1 + xp.vecdot(here.wanted, xp.abs(here.psi)))
-    )
-    if not xp.all((cost * operator.accuracy > noise) & (here.drift <= operator.limits.reach)):
-        return None
     sums = log_sums, xp.astype(here.row_sums > 0, logs.dtype), here.marginal
     wanted, levels = operator.marginals(log_sums, here.psi)
     return Exact(*sums, wanted, levels, cost, shifts, Pair(by_row, by_column), True, error)

@@ -27,13 +27,16 @@ def find_potentials(
     penalty: Penalty | None = None,
     symmetric: bool = False,
     guess: Array = None,
+    lightest: float = 0.0,
 ) -> Solved:
     """Solve a batch of problems of mass 1, from the columns' potentials ``start`` if given.
 
-    ``guess`` is for the adjoint, in case that is solved at the same time.
+    ``guess`` is for the adjoint, in case that is solved at the same time. ``lightest`` is a bound
+    under ``b``, if one is known.
     """
     arguments = cost, *masses, reg, min(settings.tol / 2, 1e-4)
     operator = UnbalancedOperator(*arguments, penalty) if penalty else PlanOperator(*arguments)
+    operator.rarest = math.log(lightest) if lightest else None
     solved = _by_whole_kernel(operator, start, guess, settings, symmetric)
     if solved is None:
         return _by_steps(operator, start, settings, symmetric)

@@ -14,7 +14,19 @@ from typing import TypeAlias
 import numpy as np
 
 from .._backends import Sparse, plain_weighting
-from .._base import Array, Pair, finite_or, namespace, norm1, precision, ratio, take, to_host
+from .._base import (
+    Array,
+    Pair,
+    distance1,
+    finite_or,
+    fused,
+    namespace,
+    precision,
+    ratio,
+    summed,
+    take,
+    to_host,
+)
 from .._costs import Cost, Kernel
 from ._sparse_factor import SparseFactor, grouped, shares_of
 from ._two_level import BlockCorrection, CoarseCorrection
@@ -48,6 +60,22 @@ class Sweep(Iterate):
     wanted: Array  # what the marginal should be
 
 
+@fused
+def _sinkhorn_step(b: Array, marginal: Array, least: float, tiny: float) -> Array:
+    xp = namespace(b)
+    return xp.log((b + tiny) / xp.maximum(marginal, b * least + tiny))
+
+
+@summed
+def _mean_log(a: Array, sums: Array, tiny: float) -> Array:
+    return a * namespace(a).log(sums + tiny)
+
+
+@fused
+def _log_sums(shift: Array, sums: Array, top: Array) -> Array:
+    return shift + namespace(sums).log(sums) + top
+
+
 class PlanOperator:
     """A batch of problems at one ``reg``, with a kernel of the given ``accuracy``."""
 
@@ -62,19 +90,12 @@ class PlanOperator:
         self._width: float | None = None
         self.was_thin = False
         self.is_stiff = False  # whether Anderson's method has been slow
-        self._rarest: float | None = None
+        self.rarest: float | None = None  # a bound under the log of the masses in b
+        self.effort = 0  # the passes that the last ascent took
 
     @cached_property
     def log_b(self) -> Array:
         return self.xp.log(self.b)
-
-    @cached_property
-    def _wanted(self) -> Array:
-        return self.b + self.limits.tiny
-
-    @cached_property
-    def _least_marginal(self) -> Array:
-        return self.b * math.exp(-self.limits.reach) + self.limits.tiny
 
     @property
     def rates(self) -> Pair[float]:
@@ -126,10 +147,10 @@ class PlanOperator:
 
     def _floor(self) -> float:
         """What a new kernel drops under this is at most `accuracy` of any row or column."""
-        if self._rarest is None:
-            self._rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
+        if self.rarest is None:
+            self.rarest = float(to_host(self.xp.min(finite_or(self.log_b, 0.0), axis=(0, 1))))
         # The blocks of a thin plan drift apart until an entry that was negligible stops them.
-        return math.log(self.accuracy) + self._rarest - 1 - self.limits.reach * self.was_thin
+        return math.log(self.accuracy) + self.rarest - 1 - self.limits.reach * self.was_thin
 
     def build(self, psi: Array) -> Kernel:
         """The kernel at ``psi``, in place of the last."""
@@ -153,17 +174,17 @@ class PlanOperator:
         return self._last
 
     def _step(self, marginal: Array) -> Array:
-        return self.xp.log(self._wanted / self.xp.maximum(marginal, self._least_marginal))
+        return _sinkhorn_step(self.b, marginal, math.exp(-self.limits.reach), self.limits.tiny)
 
     def _swept(self, kernel: Kernel, psi: Array, move: Array) -> Sweep:
         xp, a, b, scaling = self.xp, self.a, self.b, self.xp.exp(move)
         row_sums, columns = kernel.product(scaling, a, -1)
         marginal, drift = scaling * columns, -xp.min(move, axis=1)
-        objective = xp.vecdot(b, move) - xp.vecdot(a, xp.log(row_sums + self.limits.tiny))
+        objective = xp.vecdot(b, move) - _mean_log(a, row_sums, self.limits.tiny)
         return Sweep(
             psi,
             self._step(marginal),
-            norm1(marginal - b),
+            distance1(marginal, b),
             objective,
             drift,
             scaling,
@@ -177,9 +198,10 @@ class PlanOperator:
         """``psi`` after ``count`` plain Sinkhorn steps, which need no safeguard and no report."""
         xp, scaling, reach = self.xp, self.absorb(psi).scaling, self.limits.reach
         assert self.kernel is not None
+        wanted, least = self.b + self.limits.tiny, self.b * math.exp(-reach) + self.limits.tiny
         for _ in range(count):
             columns = self.kernel.product(scaling, self.a, -1)[1]
-            scaling = self._wanted / xp.maximum(columns, self._least_marginal)
+            scaling = wanted / xp.maximum(columns, least)
         return psi + xp.maximum(finite_or(xp.log(scaling), 0.0), -reach)
 
     def push(self, psi: Array, w: Array, roughly: bool = False) -> Array:
@@ -196,7 +218,7 @@ class PlanOperator:
         """The logs of the rows' sums before they are normalised."""
         assert self.kernel is not None
         top = self.xp.max(here.psi - self.anchor, axis=1, keepdims=True)
-        return self.kernel.shift + self.xp.log(here.row_sums) + top
+        return _log_sums(self.kernel.shift, here.row_sums, top)
 
     def round_trip(self, here: Sweep, x: Array, weights: Array) -> tuple[Array, Array]:
         """``row_sums * P x`` and ``Pᵀ diag(a) P x``, given ``weights = a / row_sums**2``."""

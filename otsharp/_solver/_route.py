@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base import Array, finite_or, merge, norm1, take, to_host
+from .._base import Array, distance1, finite_or, fused, mean_size, merge, take, to_host
 from .._costs import Coarse
 from ._adjoint import Adjoint
 from ._ascent import ascend, ascend_fused
-from ._exact import Exact, exact_sums
+from ._exact import Exact, measured_sums
 from ._operator import PlanOperator
 from ._schur import direct_price
 from ._settings import Settings
@@ -36,6 +36,18 @@ class Solved(NamedTuple):
     error: np.ndarray
     n_iter: np.ndarray
     adjoint: Adjoint | None = None  # of the sharp value, where a kernel has solved that too
+
+
+@fused
+def _cooled(psi: Array, mean: Array, cooling: float) -> Array:
+    return (psi - mean) * cooling
+
+
+@fused
+def _extrapolated(psi: Array, mean: Array, previous: Array, cooling: float) -> tuple[Array, Array]:
+    """In the cost's units the potentials are nearly linear in reg. Also gives them `_cooled`."""
+    cooled = _cooled(psi, mean, cooling)
+    return cooled + (psi - mean - previous), cooled
 
 
 class Route:
@@ -110,6 +122,7 @@ class Route:
                 )
             self.psi = result.psi if part is operator else merge(self.psi, items, result.psi)
             self.n_iter[items] += result.passes
+            operator.effort = int(result.passes.max()) if method is Anderson else 0
             reached[items] = result.error <= target[items]
         return reached
 
@@ -117,6 +130,9 @@ class Route:
         """Solve to ``tol`` at each level from ``depth`` times reg, stopping short of reg itself."""
         reg, accuracy, xp = self.operator.reg, self.operator.accuracy, self.operator.xp
         levels = math.ceil(math.log(depth, _COOLING)) if depth > 1 else 0
+        # On a GPU a level's kernel and launches outweigh the few passes that a short one saves.
+        if self.operator.cost.backend.waits and not rescue and depth <= 2 * _COOLING:
+            levels = min(levels, 1)
         cooling, previous = depth ** (1 / levels) if levels else 1.0, None
         for level in range(levels, 0, -1):
             self.operator = self.operator.at(reg * cooling**level, max(tol / 10, accuracy))
@@ -124,12 +140,11 @@ class Route:
             if self.operator.is_thin:
                 # A bin's worth of mass in the wrong block would have far to go at the next level.
                 self.converge(min(tol, 0.5 / self.psi.shape[1]))
-            psi = self.psi - xp.vecdot(self.operator.b, self.psi)[:, None]
-            # In the cost's units the potentials are nearly linear in reg, so extrapolate.
-            ahead = (
-                psi if previous is None or self.budget <= 0 else psi + (psi - previous) / cooling
-            )
-            self.psi, previous = ahead * cooling, psi * cooling
+            mean = xp.vecdot(self.operator.b, self.psi)[:, None]
+            if previous is None or self.budget <= 0:
+                self.psi = previous = _cooled(self.psi, mean, cooling)
+            else:
+                self.psi, previous = _extrapolated(self.psi, mean, previous, cooling)
         if levels:
             self.operator = self.operator.at(reg, accuracy)
 
@@ -187,14 +202,16 @@ class Route:
 
     def check(self) -> Solved:
         """Measure the marginal error on the cost itself, with no shortcut."""
-        operator, xp = self.operator, self.operator.xp
-        sums = exact_sums(operator, self.psi)
-        a, b = sums.wanted
-        error = norm1(sums.columns - b) + xp.vecdot(a, xp.abs(1 - sums.rows))
+        operator = self.operator
+
+        def measure(sums: Exact) -> list[Array]:
+            (a, b), logs = sums.wanted, finite_or(sums.log_sums, 0.0)
+            errors = distance1(sums.columns, b), mean_size(a, 1 - sums.rows)
+            return [*errors, mean_size(a, logs), mean_size(b, self.psi)]
+
+        sums, (columns, rows, *sizes) = measured_sums(operator, self.psi, measure)
         # Large potentials are rounded, and the plan that they stand for with them.
-        size = xp.vecdot(a, xp.abs(finite_or(sums.log_sums, 0.0))) + xp.vecdot(b, xp.abs(self.psi))
-        error = xp.maximum(error, operator.limits.eps / 2 * size)
-        error = to_host(error).astype(float) + 2 * sums.error
+        error = np.maximum(columns + rows, operator.limits.eps / 2 * sum(sizes)) + 2 * sums.error
         return Solved(operator, self.psi, sums, error, self.n_iter)
 
     def finish(self) -> tuple[Solved, np.ndarray]:

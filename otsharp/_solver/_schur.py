@@ -11,13 +11,14 @@ from typing import cast
 import numpy as np
 
 from .._backends import FusedRun, FusedSteps
-from .._base import Array, identity, merge, norm1, ratio, take, to_host
+from .._base import Array, fused, identity, merge, norm1, ratio, take, to_host
 from .._costs import Kernel
 from ._operator import PlanOperator, Sweep
 from ._two_level import Correct
 
 _DIRECT_SIDE, _DIRECT_ENTRIES = 1024, 1 << 24  # bound the memory of a direct solve
 _LONG_PASS = 1 << 25  # entries, from which one wasted pass costs a GPU more than a wait
+_QUICKER = 0.85  # conjugate gradients seldom take more than this share of Anderson's steps
 _PASS_OVERHEAD = 2e5  # what the interpreter adds to a pass, in entries of a stored matrix
 
 
@@ -34,13 +35,22 @@ def direct_price(operator: PlanOperator) -> float:
 
 
 def worth_a_look(operator: PlanOperator, run: FusedRun) -> bool:
-    return run.due() or operator.cost.work * operator.a.shape[0] > _LONG_PASS
+    if run.due():
+        return True
+    # A GPU's sweep of a stored kernel skips the items that have finished.
+    skips = operator.kernel is not None and operator.kernel.stored is not None
+    return not skips and operator.cost.work * operator.a.shape[0] > _LONG_PASS
 
 
 def worth_narrowing(operator: PlanOperator, busy: np.ndarray) -> bool:
     """Whether to go on with the busy items alone, at the price of a new kernel."""
     idle = len(busy) - int(busy.sum())
     return 2 * idle >= len(busy) and idle * operator.cost.work > _PASS_OVERHEAD / 2
+
+
+@fused
+def _less(x: Array, first: Array, second: Array) -> Array:
+    return x - first * second
 
 
 class Schur:
@@ -67,7 +77,7 @@ class Schur:
 
     def consistent(self, right: Array) -> Array:
         """``right`` without its part along the null direction."""
-        return right - self.here.marginal * self.operator.xp.sum(right, axis=1, keepdims=True)
+        return _less(right, self.here.marginal, self.operator.xp.sum(right, axis=1, keepdims=True))
 
     def solve_directly(self, right: Array, slack: Array | float = 0.0) -> Array:
         """Solve by factorisation, with a share ``slack`` of the diagonal to keep it regular."""
@@ -105,6 +115,8 @@ class Schur:
         run = cast(FusedSteps, backend.steps).gradients(
             here.scaling, here.marginal, right, target, self._correct
         )
+        if not (self.passes or self._correct):
+            run.expect(_QUICKER * operator.effort)
         for done in range(budget):
             if worth_a_look(operator, run):
                 if not (busy := run.busy()).any():

@@ -77,6 +77,23 @@ def test_products_with_a_stored_kernel(kernels, rng, shape, accuracy, reg):
                 np.testing.assert_allclose(to_host(got), wanted, max(accuracy, 1e-11), 1e-18)
 
 
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_products_with_a_kernel_times_its_logarithm(kernels, rng, shape):
+    (items, n, m), (cost, g) = shape, draw(rng, shape, "rows")
+    v, w = rng.normal(size=(items, m)), rng.normal(size=(items, n))
+    with np.errstate(all="ignore"):
+        exact, _ = _reference.absorb(cost, REG, g, 0, -700, np.inf)
+    stored, _ = kernels.absorb(sent(kernels, cost), REG, sent(kernels, g), 1e-6, -50.0, np.inf)
+    multiply, error = kernels.logged(stored)
+    logged = exact * np.log(exact + 1e-300)
+    allowed = _reference.product(2 * error * (exact - logged), abs(v), abs(w), 0)
+    found = multiply(sent(kernels, v), sent(kernels, w))
+    for got, wanted, most in zip(found, _reference.product(logged, v, w, 0), allowed):
+        assert (abs(to_host(got) - wanted) <= most + 1e-30).all()
+    ones = kernels.product(stored, sent(kernels, np.eye(items, m)), None, 0)[0]
+    np.testing.assert_allclose(to_host(ones), (exact @ np.eye(items, m)[..., None])[..., 0], error)
+
+
 def test_more_items_than_a_grid_has_rows(kernels, rng):
     stored = rng.random((66_000, 1, 2))
     agree(kernels, "product", stored, rng.random((66_000, 2)), rng.random((66_000, 1)), -1)

@@ -97,7 +97,9 @@ def test_products_keep_the_digits_of_differences(backend, rng, kind, metric, dty
 def test_float32_products_are_taken_only_where_the_plan_keeps_its_tol(rng, monkeypatch):
     x, y = (rng.normal(size=(2, 300, 400)) / 20).astype(np.float32)
     taken, single = [], _tile._single_distances
-    monkeypatch.setattr(_tile, "_single_distances", lambda c: taken.append(single(c)) or taken[-1])
+    monkeypatch.setattr(
+        _tile, "_single_distances", lambda *x: taken.append(single(*x)) or taken[-1]
+    )
     for reg in 0.05, 0.002:
         plan = otsharp.plan(None, None, PointCloud(x, y), reg)
         exact = otsharp.plan(None, None, cdist(x, y, "sqeuclidean"), reg)

@@ -12,7 +12,7 @@ from emulation import counts, state
 import otsharp
 from bench import workloads
 from bench.speed.gpu_model import counted
-from otsharp._backends import _builtin, _reference, choose_backend
+from otsharp._backends import _builtin, choose_backend
 from otsharp._base import Home, Rounding, _home
 from otsharp_kernels.cuda import device, primitives
 from tests.helpers import close, masses, problem, relative, run_python
@@ -34,40 +34,17 @@ def data(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(("name", "scale"), [("main", 0.1), ("grid", 1), ("embed", 1)])
-def test_launches_and_synchronisations_for_each_pass(data, name, scale):
-    found = counted(workloads.build(name, 0, data, scale))
-    assert found.passes > 40 and found.error < 1e-3
-    assert found.launches <= (7 if name == "grid" else 6) * found.passes
-    assert found.synchronisations <= found.passes / 8 + 14
+@pytest.mark.parametrize("name", ["main", "grid", "embed"])
+def test_launches_and_synchronisations_for_each_pass(data, name):
+    found = counted(workloads.build(name, 0, data))
+    assert found.error < 1e-3
+    assert found.launches <= 6 * found.passes and found.synchronisations <= found.passes / 8
 
 
 @pytest.mark.parametrize(("name", "scale"), [("tiny", 1), ("many", 0.02)])
 def test_launches_for_a_whole_call(name, scale):
     found = counted(workloads.build(name, 0, None, scale))
     assert found.launches <= 40 and found.synchronisations <= 2 and found.error < 1e-6
-
-
-@pytest.mark.parametrize("shape", [(2, 37, 70), (1, 131, 515), (1, 9, 4200)], ids=str)
-@pytest.mark.parametrize("size", [1e-120, 1.0, 1e120])
-def test_the_float32_sweep_keeps_its_digits_over_the_solvers_range(rng, shape, size):
-    kernel = np.exp(-80 * rng.random(shape) ** 2).astype(np.float32)
-    v, w = (size * np.exp(-90 * rng.random((shape[0], k))) for k in shape[:0:-1])
-    for given in (v, w, -1), (v, w, 1), (v, None, 0), (None, np.sort(w), 0):
-        counts.clear()
-        with cupy.cuda.Device(1):
-            sent = (cupy.asarray(x) if isinstance(x, np.ndarray) else x for x in (kernel, *given))
-            found = primitives.product(*sent)
-        assert counts["sweep_float32"]
-        for got, wanted in zip(found, _reference.product(np.float64(kernel), *given)):
-            if wanted is not None:
-                np.testing.assert_allclose(got.get(), wanted, 1e-11, 1e-55 * wanted.max())
-
-
-def test_a_hard_problem_on_a_card_that_is_slow_in_float64():
-    case = workloads.matrix(0, 560, 2, 1e-4)
-    with cupy.cuda.Device(1):
-        assert counted(case).error < 1e-4 and counts["sweep_float32"] > 50
 
 
 def test_no_pass_is_repeated_for_each_few_axes_or_columns(rng):

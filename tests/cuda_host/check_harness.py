@@ -20,14 +20,14 @@ def sanitized():
 
 def run_cupy_tests(env, *files, check=True):
     paths = [next(ROOT.glob(f"tests/*/{name}.py")) for name in files]
-    options = "-q", "-x", "--tb=short", "-s", "-p", "no:cacheprovider", "-k", "cupy"
+    options = "-q", "-x", "--tb=short", "-s", "-p", "no:cacheprovider", "-k", "cupy or check_"
     output = run_python("-m", "pytest", *options, *paths, env=env, check=check)
     assert "skipped" not in output
     return output
 
 
 def test_under_address_and_undefined_behaviour_sanitizers(sanitized):
-    files = "test_primitives", "test_fused", "test_hard_inputs"
+    files = "test_primitives", "test_fused", "test_hard_inputs", "check_kernels"
     assert " passed" in run_cupy_tests(sanitized, *files)
 
 
@@ -46,11 +46,12 @@ def mutated(folder, name, old, new):
         ("tiles.cu", "__syncthreads();", "", "Not equal to tolerance"),
         ("sweep.cu", "__syncthreads();", "if (warp) __syncthreads();", "the same barrier"),
         ("block.cu", "__syncthreads();\n    value = parts", "value = parts", "AssertionError"),
+        ("block.cu", "members - 1) == members - 1", "members - 1) == 0", "Not equal to tolerance"),
         ("primitives.py", "mode, 1 / reg", "mode, 1", "soft_sums takes float"),
     ],
 )
 def test_the_harness_catches_a_fault(tmp_path, name, old, new, complaint):
-    env, file = mutated(tmp_path, name, old, new), "fused" if name == "block.cu" else "primitives"
+    env, file = mutated(tmp_path, name, old, new), "fused" if "parts" in old else "primitives"
     assert complaint in run_cupy_tests(env, f"test_{file}", check=False)
 
 

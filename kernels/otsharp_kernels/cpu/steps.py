@@ -80,6 +80,9 @@ class _States:
         first = v.HEAD + k * self._padded
         return self._states[:, first : first + self._width]
 
+    def expect(self, steps: float) -> None:
+        pass
+
     def due(self) -> bool:
         return True
 

@@ -1,5 +1,5 @@
-// What all the threads of a block do together. Every sum has a fixed order, and no kernel of this
-// package uses atomics, so a result is the same in every run on one device.
+// What all the threads of a block do together. Every sum has a fixed order, so a result is the same
+// in every run on one device.
 
 typedef long long Index;
 
@@ -8,10 +8,12 @@ constexpr unsigned ALL_LANES = 0xffffffffu;
 
 // NVRTC has no system headers, and so no INFINITY.
 __device__ __forceinline__ double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
+__device__ __forceinline__ double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 __device__ __forceinline__ Index least(Index a, Index b) { return a < b ? a : b; }
 
 // A thread gets the same places in every such loop, so it needs no barrier to read what it wrote.
-#define EACH_PLACE(j, size) _Pragma("unroll 1") for (int j = threadIdx.x; j < (size); j += blockDim.x)
+#define EACH_BETWEEN(j, from, to) _Pragma("unroll 1") for (int j = (from) + threadIdx.x; j < (to); j += blockDim.x)
+#define EACH_PLACE(j, size) EACH_BETWEEN(j, 0, size)
 
 __device__ __forceinline__ double sum_of_lanes(double value) {
 #pragma unroll
@@ -45,6 +47,33 @@ __device__ __forceinline__ double dot(const double *x, const double *y, int size
     double sum = 0.0;
     EACH_PLACE(j, size) sum += x[j] * y[j];
     return total(sum);
+}
+
+// Add the rows of `count` blocks, which are `step` apart, into the first. The last block of each few to
+// finish adds up those few, so none waits for another. The `tickets` start at 0, and end so.
+// The block that makes the last sum gets true, and sees all that the others wrote before they came here.
+__device__ __forceinline__ bool add_across_blocks(double *rows, Index step, int width, int own, int count,
+                                                  int *tickets) {
+    constexpr int FEW = 4;
+#pragma unroll 1
+    for (int gap = 1; gap < count; gap *= FEW) {
+        own -= own % (gap * FEW);
+        const int members = least(FEW, (count - own + gap - 1) / gap);
+        if (members == 1) continue;
+        __threadfence();
+        __syncthreads();
+        unsigned *ticket = reinterpret_cast<unsigned *>(tickets) + own + gap;
+        if (!__syncthreads_or(threadIdx.x == 0 && atomicInc(ticket, members - 1) == members - 1)) return false;
+        __threadfence();
+#pragma unroll 4
+        for (int j = threadIdx.x; j < width; j += blockDim.x) {
+            double sum = 0.0;
+#pragma unroll
+            for (int k = 0; k < FEW; ++k) sum += k < members ? __ldcg(rows + (own + k * gap) * step + j) : 0.0;
+            rows[own * step + j] = sum;
+        }
+    }
+    return true;
 }
 
 // Solve a symmetric system in place, from its upper triangle. A null pivot gives 0.

@@ -27,6 +27,18 @@ constexpr int SUMS = COSTED + VECTORS;
 
 __device__ __forceinline__ double exp_or_zero(double x) { return x > LOWEST ? exp(x) : 0.0; }
 
+// Within 2^-23, for x from -700 to 700. Most GPUs are far faster in float32, and this has one float64
+// instruction: it leaves x / log 2 in fixed point, with the fraction in the low word.
+__device__ __forceinline__ double rough_exp(double x) {
+    const double fixed = fma(x, 1.4426950408889634, 0x1.8p20 + 0.5);
+    const float r = float(int(__double2loint(fixed) ^ 0x80000000u)) * 0x1p-32f;
+    float sum = fmaf(r, 1.5252734e-5f, 1.5403530e-4f);
+    sum = fmaf(r, fmaf(r, fmaf(r, sum, 1.3333558e-3f), 9.6181291e-3f), 5.5504109e-2f);
+    const unsigned bits = __float_as_int(fmaf(r, fmaf(r, fmaf(r, sum, 0.24022651f), 0.69314718f), 1.0f));
+    const unsigned whole = (__double2hiint(fixed) & 0xfffff) - 0x80000 + 1023 - 127;
+    return __hiloint2double((bits >> 3) + (whole << 20), bits << 29);
+}
+
 __device__ __forceinline__ void raise_top(double (&sums)[SUMS], double top) {
     if (top <= sums[TOP]) return;
     const double shrink = exp_or_zero(sums[TOP] - top);
@@ -47,7 +59,6 @@ struct JoinSums {
 enum Mode {
     PEAKS,       // only the greatest of g_j - M_ij * rate
     ONLINE,      // sums relative to that greatest, found in the same read
-    SHIFTED,     // sums of exp(g_j - M_ij * rate - shift_i)
     TRANSPOSED,  // sums of exp(g_i - M_ij * rate - shift_j)
 };
 
@@ -58,7 +69,7 @@ extern "C" __global__ void __launch_bounds__(256, 2)
               const double *x, Index count, double *out) {
     const Tiles tiles(COST_ARGUMENTS);
     const Index own = tiles.item * n + tiles.i, others = tiles.item * m;
-    const double fixed = mode == TRANSPOSED ? g[own] : mode == SHIFTED ? shift[own] : 0.0;
+    const double fixed = mode == TRANSPOSED ? g[own] : 0.0;
     double sums[SUMS] = {mode <= ONLINE ? -infinity() : 0.0}, costs[EACH], logits[EACH];
     for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
         tiles.read(start, costs);
@@ -68,7 +79,7 @@ extern "C" __global__ void __launch_bounds__(256, 2)
             const Index j = tiles.column(start, e);
             logits[e] = j >= tiles.last      ? -infinity()
                         : mode == TRANSPOSED ? fma(-costs[e], rate, fixed) - shift[others + j]
-                                             : fma(-costs[e], rate, g[others + j]) - fixed;
+                                             : fma(-costs[e], rate, g[others + j]);
             top = fmax(top, logits[e]);
         }
         if (mode <= ONLINE) raise_top(sums, top);
@@ -120,6 +131,26 @@ extern "C" __global__ void __launch_bounds__(256, 2)
     }
 }
 
+// exp(g_j - M_ij * rate - shift_i) times x, or its transpose if the cost is.
+extern "C" __global__ void __launch_bounds__(256, 2)
+    stream(COST_PARAMETERS, Index transposed, Index rough, double rate, const double *g,
+           const double *shift, const double *x, double *out) {
+    const Tiles tiles(COST_ARGUMENTS);
+    const double fixed = (transposed ? g : shift)[tiles.item * n + tiles.i];
+    double sum[1] = {}, costs[EACH];
+    for (Index start = tiles.first; start < tiles.last; start += TILE_WIDTH) {
+        tiles.read(start, costs);
+#pragma unroll
+        for (int e = 0; e < EACH; ++e) {
+            if (tiles.column(start, e) >= tiles.last) break;
+            const Index j = tiles.item * m + tiles.column(start, e);
+            const double logit = fma(-costs[e], rate, transposed ? fixed : g[j]) - (transposed ? shift[j] : fixed);
+            if (logit > LOWEST) sum[0] = fma(rough ? rough_exp(logit) : exp(logit), x[j], sum[0]);
+        }
+    }
+    write_rows(tiles, sum, [](double(&mine)[1], const double(&other)[1]) { mine[0] += other[0]; }, n, out);
+}
+
 // The matrix exp(f_i + g_j - M_ij * rate) * (u_i + v_j - slope * M_ij). Without u it is the
 // stabilized kernel: the last factor is 1, and f is subtracted.
 #define WEIGHTING_PARAMETERS                                                                      \
@@ -132,12 +163,9 @@ __device__ __forceinline__ double weighted(double cost, Index item, Index row, I
                                            WEIGHTING_PARAMETERS) {
     const double logit = fma(-cost, rate, g[column]) + (u ? f[row] : -f[row]);
     if (!(logit > floor)) return 0.0;
-    const double factor = u ? u[row] + v[column] - slope[item] * cost : 1.0;
     const double capped = fmin(logit, 0.0);
-    if (sizeof(Real) == sizeof(double)) return exp(capped) * factor;
-    // Most GPUs are far faster in float32, which loses nothing once the range is reduced.
-    const double power = capped * 1.4426950408889634, whole = rint(power);
-    return ldexp(double(exp2f(float(power - whole))), int(whole)) * factor;
+    const double entry = sizeof(Real) == sizeof(double) ? exp(capped) : rough_exp(capped);
+    return u ? entry * (u[row] + v[column] - slope[item] * cost) : entry;
 }
 
 // The derivative of a distance in x_i, over x_i - y_j. Coincident points contribute 0.

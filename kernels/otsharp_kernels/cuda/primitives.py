@@ -3,8 +3,9 @@
 Their contracts are those of otsharp's reference backend. Every vector is float64.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import cupy
 
@@ -20,17 +21,16 @@ from ._tiles import (
     tiled,
     transposed,
 )
-from .device import has_fast_doubles, launch, processors
+from .device import launch
+from .sweeps import Stored, summed
 
 # These repeat the constants of the .cu files.
-_PEAKS, _ONLINE, _SHIFTED, _TRANSPOSED = range(4)
+_PEAKS, _ONLINE, _TRANSPOSED = range(3)
 _VECTORS, _SUMS, _AXES = 4, 10, 4
-_OWNED, _MOST_THREADS = 8, 512
 _LOWEST, _LONGEST_LINE = -650.0, 256
 
-_LEAST_SLAB = 16  # rows; each slab of a sweep writes a row of partial sums
-_SINGLE_ACCURACY = 4e-7  # what `exp2f` and rounding to float32 still guarantee
-_SINGLE_FLOOR = -85.0
+_SINGLE_ACCURACY = 4e-7  # from which a kernel may be in float32
+_SINGLE_FLOOR, _ROUGH_FLOOR = -85.0, -700.0
 _SEPARABLE_TERMS = 1 << 24  # beyond which cuBLAS gains more than its launches cost
 _BAND = 1 << 24  # weights that `pull` holds at once
 
@@ -75,42 +75,18 @@ def entry_bytes(accuracy: float, floor: float) -> int:
 
 def absorb(
     cost: Cost, reg: float, g: Array, accuracy: float, floor: float, limit: float
-) -> tuple[Array, Array] | None:
+) -> tuple[Stored, Array] | None:
     if g.shape[0] * math.prod(shape_of(cost)) > limit:
         return None
     shift = _soft_sums(cost, _PEAKS, reg, g, None, None)[0][0]
     plain = shift, g, None, None, None
     if entry_bytes(accuracy, floor) == 4:
-        return weigh(cost, reg, plain, _SINGLE_FLOOR, cupy.float32), shift
-    return weigh(cost, reg, plain, floor - 200, cupy.float64), shift
+        return Stored(weigh(cost, reg, plain, _SINGLE_FLOOR, cupy.float32)), shift
+    return Stored(weigh(cost, reg, plain, floor - 200, cupy.float64)), shift
 
 
-def _summed(parts: Array) -> Array:
-    return parts[:, 0] if parts.shape[1] == 1 else parts.sum(axis=1)
-
-
-def product(
-    kernel: Array, v: Array, w: Array, power: int, known: Array = None
-) -> tuple[Array, Array]:
-    """``known`` stands for the rows' products where there is no ``v``."""
-    items, n, m = kernel.shape
-    panels = over(m, _OWNED * _MOST_THREADS)
-    if panels > 1 and v is not None and w is not None:
-        dots, _ = product(kernel, v, None, 0)
-        return dots, product(kernel, None, w, power, dots)[1]
-    threads = WARP * over(m, panels * _OWNED * WARP)
-    panels = over(m, _OWNED * threads)
-    resident = processors() * min(_MOST_THREADS // threads, 16)
-    span = max(over(n, max(resident // (items * panels), 1)), _LEAST_SLAB)
-    slabs = over(n, span)
-    rows = None if v is None else cupy.empty((items, panels, n))
-    columns = None if w is None else cupy.empty((items, slabs, m))
-    name = "sweep_float64"
-    if kernel.dtype == cupy.float32:
-        name = "sweep_mixed" if has_fast_doubles() else "sweep_float32"
-    arguments = n, m, panels, slabs, span, *map(contiguous, (v, w, known)), power, rows, columns
-    launch(name, items * slabs * panels, threads, kernel, *arguments)
-    return None if v is None else _summed(rows), None if w is None else _summed(columns)
+def product(kernel: Stored | Array, v: Array, w: Array, power: int) -> tuple[Array, Array]:
+    return (kernel if isinstance(kernel, Stored) else Stored(kernel)).product(v, w, power)
 
 
 def separable(
@@ -127,17 +103,32 @@ def separable(
 
 
 def stream(
-    cost: Cost, reg: float, g: Array, shift: Array, v: Array, w: Array, power: int
+    cost: Cost,
+    reg: float,
+    g: Array,
+    shift: Array,
+    v: Array,
+    w: Array,
+    power: int,
+    rough: bool = False,
 ) -> tuple[Array, Array]:
-    def half(cost: Cost, mode: int, vectors: Array) -> Array:
-        return _soft_sums(cost, mode, reg, g, shift, vectors[:, None, :])[1][0, :, 0]
+    def half(cost: Cost, flipped: bool, x: Array) -> Array:
+        tiles = tiled(cost, len(g))
+        parts = cupy.empty((len(g), tiles.slabs, tiles.n))
+        arguments = int(flipped), int(rough), 1 / reg, *map(contiguous, (g, shift, x)), parts
+        launch("stream", tiles.blocks, THREADS, *tiles.arguments, *arguments)
+        return summed(parts)
 
-    rows = None if v is None else half(cost, _SHIFTED, v)
+    rows = None if v is None else half(cost, False, v)
     if w is None:
         return rows, None
     if power and rows is not None:
         w = w * rows if power > 0 else w / cupy.where(rows > 0, rows, math.inf)
-    return rows, half(transposed(cost), _TRANSPOSED, w)
+    return rows, half(transposed(cost), True, w)
+
+
+def rough_stream(accuracy: float) -> Callable[..., tuple[Array, Array]] | None:
+    return functools.partial(stream, rough=True) if accuracy >= _SINGLE_ACCURACY else None
 
 
 def weigh(
@@ -145,8 +136,10 @@ def weigh(
 ) -> Array:
     items = weighting[0].shape[0]
     out, tiles = cupy.empty((items, *shape_of(cost)), dtype), tiled(transposed(cost), items)
+    name = "weigh_float64"
+    if out.dtype == cupy.float32:
+        name, floor = "weigh_float32", max(floor, _ROUGH_FLOOR)
     arguments = 1 / reg, float(floor), *map(contiguous, weighting), int(pulling), out
-    name = "weigh_float32" if out.dtype == cupy.float32 else "weigh_float64"
     launch(name, tiles.blocks, THREADS, *tiles.arguments, *arguments)
     return out
 

@@ -1,18 +1,27 @@
-// The vector work of an Anderson step and of a conjugate-gradient step, with a block for each item.
+// The vector work of an Anderson step and of a conjugate-gradient step. One block finishes each item's.
 // These are otsharp's generic steps, which say why. Every safeguard's decision stays on the device.
 
 constexpr double EPS = 0x1p-52, TINY = 1e-290, REACH = 30.0, BUSY = 0.0, DONE = 1.0, DRIFTED = 2.0;
-constexpr int DEPTH = 20, PATIENCE = 60;
+constexpr int DEPTH = 20, PATIENCE = 60, TRAIL = 16, MOST_SLICES = 16;
 
 // Each thread has a copy of its item's numbers, and all of them take the same decisions.
 struct Numbers {
     double target, status, passes, error, milestone, deadline, trust, seen, fresh;
-    double objective, drift, trial_drift, rows_term, energy;
+    double objective, drift, trial_drift, rows_term, columns_term, level, energy;
+};
+
+// What the host reads. From the last few errors it tells when to look again.
+struct Record {
+    Numbers numbers;
+    double errors[TRAIL];
+    int tickets[MOST_SLICES];
 };
 
 // The vectors on the columns, which Anderson's history follows. A linear solve renames some.
 enum { PSI, TRIAL, ANCHOR, MOVE, COLUMNS, RESIDUAL, NEXT, LOGS, BASE, WANTED, ROOT, STEP, HISTORY };
 enum { SOLUTION = TRIAL, LEFT = RESIDUAL, DIRECTION = MOVE, MARGINAL = WANTED };
+// The sums that decide a step. The first are with each remembered change.
+enum { OVERLAPS = 0, PRODUCTS = DEPTH, MISSING = 2 * DEPTH, LOGGED, TALLY };
 enum { ROW_LOGS, ROW_BASE, ROW_SHARE, SPARE, ROW_VECTORS };
 
 // exp(x - top), with that top. Gives their sum.
@@ -47,6 +56,7 @@ struct Item : Numbers {
 
     __device__ __forceinline__ double *column(int k) const { return vectors + Index(k) * m; }
     __device__ __forceinline__ double *row(int k) const { return row_vectors + Index(k) * n; }
+    __device__ __forceinline__ bool leaks() const { return first != 0.0 || second != 0.0; }
 
     // Make the next trial, psi or a step from it, and the scaling that sweeps there.
     __device__ __forceinline__ void aim(bool onwards) {
@@ -78,28 +88,35 @@ struct Item : Numbers {
         aim(false);
     }
 
+    // The logs of some rows' sums, and their mean.
+    __device__ __forceinline__ double take_logs(const double *sums, int from, int to) {
+        double mean = 0.0;
+        EACH_BETWEEN(i, from, to) mean += a[i] * (row(SPARE)[i] = sums[i] > 0.0 ? log(sums[i]) : -668.0);
+        return total(mean);
+    }
+
     // From the rows' sums: their objective, and the weights of the sweep's second half.
     __device__ __forceinline__ void weigh_rows(const double *sums, double *weights) {
-        double *logs = row(SPARE), level;
-        EACH_PLACE(i, n) logs[i] = sums[i] > 0.0 ? log(sums[i]) : -668.0;
-        rows_term = first == 0.0 ? dot(a, logs, n)
-                                 : tilt(row(ROW_SHARE), row(ROW_LOGS), row(ROW_BASE),
-                                        first / (1 + first), logs, n, level);
-        if (!weights) return;
+        rows_term = take_logs(sums, 0, n);
+        if (double unused; first != 0.0) {
+            rows_term = tilt(row(ROW_SHARE), row(ROW_LOGS), row(ROW_BASE), first / (1 + first), row(SPARE), n, unused);
+        }
         const double *share = first == 0.0 ? a : row(ROW_SHARE);
         EACH_PLACE(i, n) weights[i] = sums[i] > 0.0 ? share[i] / sums[i] : 0.0;
     }
 
-    // Finish the trial's sweep, and decide whether it stands. COLUMNS gets its marginal.
-    __device__ __forceinline__ void judge(const double *columns) {
+    // After `aim`: the columns' objective at the trial, and the marginal that it calls for.
+    __device__ __forceinline__ void weigh_columns() {
+        level = 0.0;
+        columns_term = second == 0.0 ? dot(b, column(MOVE), m)
+                                     : tilt(column(WANTED), column(LOGS), column(BASE), -second, column(MOVE), m, level);
+    }
+
+    // Finish the trial's sweep on some columns, and give their error. COLUMNS gets the marginal.
+    __device__ __forceinline__ double measure(const double *columns, int from, int to) {
         const double *move = column(MOVE), *wanted = second == 0.0 ? b : column(WANTED);
-        const bool leaks = first != 0.0 || second != 0.0;
-        double level, missing = 0.0;
-        const double reached =
-            (second == 0.0 ? dot(b, move, m)
-                           : tilt(column(WANTED), column(LOGS), column(BASE), -second, move, m, level)) -
-            rows_term;
-        EACH_PLACE(j, m) {
+        double missing = 0.0;
+        EACH_BETWEEN(j, from, to) {
             const double got = column(COLUMNS)[j] = columns[j] * scaling[j], mass = wanted[j];
             missing += fabs(got - mass);
             const double logarithm =
@@ -109,11 +126,16 @@ struct Item : Numbers {
                               : fmax(got, mass) > faint
                                   ? (column(LOGS)[j] - move[j] * second - level - logarithm) / (1 + second)
                                   : 0.0;
-            if (passes == 0.0) column(ROOT)[j] = sqrt(leaks ? (got + mass) / 2 : mass);
+            if (passes == 0.0) column(ROOT)[j] = sqrt(leaks() ? (got + mass) / 2 : mass);
         }
-        missing = total(missing);
+        return total(missing);
+    }
+
+    // Decide whether the trial stands.
+    __device__ __forceinline__ void judge(double missing) {
+        const double reached = columns_term - rows_term;
         gain = reached - objective, passes += 1;
-        stood = fresh != 0.0 || gain >= -64 * EPS * (1 + drift + (leaks ? 1e4 : 0.0));
+        stood = fresh != 0.0 || gain >= -64 * EPS * (1 + drift + (leaks() ? 1e4 : 0.0));
         if (stood) objective = reached, error = missing, drift = trial_drift;
         if (error < milestone) milestone = error / 2, deadline = passes + PATIENCE;
         status = drift > REACH ? DRIFTED : error > target && passes < deadline ? BUSY : DONE;
@@ -125,48 +147,63 @@ struct Item : Numbers {
         fresh = 0.0;
     }
 
-    // After `judge`: remember the trial, move to it if it stood, and find the next step.
-    __device__ __forceinline__ void anderson() {
-        __shared__ double system[DEPTH * DEPTH], mix[DEPTH];
+    // After `measure`: remember the trial on those columns, and take their part of the history's sums.
+    __device__ __forceinline__ void remember(double *tally, int from, int to) {
         const int slot = Index(seen) % depth, lane = threadIdx.x % WARP;
         const bool learns = fresh == 0.0;
-        double *change = column(HISTORY + slot), *move = column(HISTORY + depth + slot);
-        double *gram = column(HISTORY + 2 * depth), *step = column(STEP), *residual = column(RESIDUAL);
-        if (learns) {
-            EACH_PLACE(j, m) {
-                const double gap = column(NEXT)[j] - residual[j];
-                change[j] = gap * column(ROOT)[j], move[j] = gap + column(TRIAL)[j] - column(PSI)[j];
-            }
-            const double length = sqrt(dot(change, change, m)), unit = length > 0.0 ? 1 / length : 0.0;
-            EACH_PLACE(j, m) change[j] *= unit, move[j] *= unit;
-            seen += 1, trust = stood ? fmin(4 * trust + 0.05, 1.0) : trust / 4;
+        double *change = column(HISTORY + slot), *move = column(HISTORY + depth + slot), *next = column(STEP);
+        EACH_BETWEEN(j, from, to) {
+            next[j] = column(ROOT)[j] * column(NEXT)[j];
+            if (!learns) continue;
+            const double gap = column(NEXT)[j] - column(RESIDUAL)[j];
+            change[j] = gap * column(ROOT)[j], move[j] = gap + column(TRIAL)[j] - column(PSI)[j];
         }
-        settle();
-        const int used = fmin(seen, double(depth));
-        EACH_PLACE(j, m) step[j] = column(ROOT)[j] * residual[j];
         __syncthreads();
+        const int used = fmin(seen + learns, double(depth));
 #pragma unroll 1
         for (int k = threadIdx.x / WARP; k < used; k += blockDim.x / WARP) {
             const double *other = column(HISTORY + k);
             double overlap = 0.0, product = 0.0;
-            for (int j = lane; j < m; j += WARP) {
-                overlap += other[j] * step[j];
+#pragma unroll 4
+            for (int j = from + lane; j < to; j += WARP) {
+                overlap += other[j] * next[j];
                 if (learns) product += other[j] * change[j];
             }
             overlap = sum_of_lanes(overlap), product = sum_of_lanes(product);
-            if (lane == 0) mix[k] = overlap;
-            if (lane == 0 && learns) gram[slot * DEPTH + k] = gram[k * DEPTH + slot] = product;
+            if (lane == 0) tally[OVERLAPS + k] = overlap, tally[PRODUCTS + k] = product;
+        }
+        __syncthreads();
+    }
+
+    // After `judge`, and `remember` on all columns: move to the trial if it stood, and find the next step.
+    __device__ __forceinline__ void anderson(const double *tally) {
+        __shared__ double system[DEPTH * DEPTH], mix[DEPTH], units[DEPTH];
+        const int slot = Index(seen) % depth;
+        const bool learns = fresh == 0.0;
+        if (learns) seen += 1, trust = stood ? fmin(4 * trust + 0.05, 1.0) : trust / 4;
+        settle();
+        const int used = fmin(seen, double(depth));
+        double *gram = column(HISTORY + 2 * depth);
+        EACH_PLACE(k, used) {
+            if (learns) gram[slot * DEPTH + k] = gram[k * DEPTH + slot] = tally[PRODUCTS + k];
+            const double square = gram[k * DEPTH + k];
+            units[k] = square > 0.0 ? 1 / sqrt(square) : 0.0;
+            // The residual that stays, if the trial fell, is the trial's less the last change.
+            mix[k] = (tally[OVERLAPS + k] - (stood ? 0.0 : tally[PRODUCTS + k])) * units[k];
         }
         __syncthreads();
         EACH_PLACE(k, used * used) {
-            const int place = k / used * DEPTH + k % used;
-            system[place] = gram[place] + (k / used == k % used ? 1e-10 : 0.0);
+            const int i = k / used, j = k % used;
+            system[i * DEPTH + j] = gram[i * DEPTH + j] * units[i] * units[j] + (i == j ? 1e-10 : 0.0);
         }
         eliminate(system, DEPTH, used, mix);
+        EACH_PLACE(k, used) mix[k] *= units[k] * trust;
+        __syncthreads();
         EACH_PLACE(j, m) {
-            double mixed = 0.0;
-            for (int k = 0; k < used; ++k) mixed += mix[k] * column(HISTORY + depth + k)[j];
-            step[j] = residual[j] - trust * mixed;
+            double step = column(RESIDUAL)[j];
+#pragma unroll 4
+            for (int k = 0; k < used; ++k) step -= mix[k] * column(HISTORY + depth + k)[j];
+            column(STEP)[j] = step;
         }
     }
 
@@ -197,41 +234,59 @@ struct Item : Numbers {
         energy = next, error = total(norm), status = error > target ? BUSY : DONE;
     }
 
-    __device__ __forceinline__ void load(const double *numbers) {
-        static_cast<Numbers &>(*this) = reinterpret_cast<const Numbers *>(numbers)[blockIdx.x];
+    __device__ __forceinline__ void load(const Record &record) {
+        static_cast<Numbers &>(*this) = record.numbers;
         __syncthreads();
     }
 
-    __device__ __forceinline__ void store(double *numbers) const {
-        if (threadIdx.x == 0) reinterpret_cast<Numbers *>(numbers)[blockIdx.x] = *this;
+    // An item that has stopped puts NaN first in what its `next` sweep takes, which then reads nothing.
+    __device__ __forceinline__ void store(Record &record, double *next) const {
+        if (threadIdx.x > 0) return;
+        record.numbers = *this, record.errors[Index(passes) % TRAIL] = error;
+        if (status != BUSY) *next = not_a_number();
     }
 };
 
-// With an `anchor`, restart, and first take psi from `start` if there is one. With `sums`, weigh the
-// rows. With `columns`, judge the sweep and aim at the next.
+// With an `anchor`, restart, and first take psi from `start` if there is one. With `weights`, weigh the
+// rows. With `columns`, judge the sweep and aim at the next: only that may have several `slices` of an
+// item, in a block each, since one multiprocessor is slow at so many logarithms and products.
 extern "C" __global__ void __launch_bounds__(512, 1)
     ascend(Index n, Index m, Index depth, Index size, double first, double second, double faint,
            const double *a, const double *b, double *numbers, double *vectors, double *row_vectors,
-           double *scaling, double *weights, const double *start, const double *anchor,
+           double *scaling, double *weights, Index slices, const double *start, const double *anchor,
            const double *shift, const double *sums, const double *columns) {
-    const Index k = blockIdx.x;
+    const Index k = blockIdx.x / int(slices), slice = blockIdx.x % int(slices);
     Item item = {{}, int(n), int(m), int(depth), first, second, faint, a + k * n, b + k * m,
                  vectors + k * size, row_vectors + k * ROW_VECTORS * n, scaling + k * m};
-    item.load(numbers);
+    Record &record = reinterpret_cast<Record *>(numbers)[k];
+    item.load(record);
     // An item that has drifted waits for the host to look, and to build its next kernel.
-    if (item.status == DONE || (item.status == DRIFTED && !anchor)) return;
+    if (item.status == DONE || (item.status == DRIFTED && !anchor)) {
+        if (weights && threadIdx.x == 0) weights[k * n] = not_a_number();
+        return;
+    }
     if (anchor) {
         if (start) EACH_PLACE(j, m) item.column(PSI)[j] = start[k * m + j];
         EACH_PLACE(j, m) item.column(ANCHOR)[j] = anchor[k * m + j];
         item.restart(shift + k * n);
     }
-    if (sums) item.weigh_rows(sums + k * n, weights ? weights + k * n : nullptr);
+    if (weights) item.weigh_rows(sums + k * n, weights + k * n);
     if (columns) {
-        item.judge(columns + k * m);
-        item.anderson();
+        double *tallies = item.column(HISTORY + 2 * depth) + DEPTH * DEPTH, *own = tallies + slice * TALLY;
+        const auto cut = [=](Index count, int later) { return int((slice + later) * count / slices); };
+        const double logs = sums ? item.take_logs(sums + k * n, cut(n, 0), cut(n, 1)) : 0.0;
+        const double missing = item.measure(columns + k * m, cut(m, 0), cut(m, 1));
+        if (threadIdx.x == 0) own[MISSING] = missing, own[LOGGED] = logs;
+        item.remember(own, cut(m, 0), cut(m, 1));
+        if (!add_across_blocks(tallies, TALLY, TALLY, slice, slices, record.tickets)) return;
+        __syncthreads();
+        if (sums) item.rows_term = tallies[LOGGED];
+        item.judge(tallies[MISSING]);
+        item.anderson(tallies);
         item.aim(true);
     }
-    item.store(numbers);
+    if (!weights) item.weigh_columns();
+    item.store(record, item.scaling);
 }
 
 // With `right`, begin. With `columns`, descend. Then turn, unless a correction is to come first.
@@ -240,16 +295,17 @@ extern "C" __global__ void __launch_bounds__(512, 1)
             double *numbers, double *vectors, double *scaled, const double *right,
             const double *columns, const double *correction, Index turns) {
     const Index k = blockIdx.x, own = k * m;
+    Record &record = reinterpret_cast<Record *>(numbers)[k];
     Item item = {};
     item.m = m, item.vectors = vectors + own * HISTORY;
     if (right) {
         item.target = target[k];
         EACH_PLACE(j, m) item.column(SOLUTION)[j] = 0.0, item.column(LEFT)[j] = right[own + j];
     } else {
-        item.load(numbers);
+        item.load(record);
     }
     if (item.status == DONE) return;
-    if (columns) item.descend(columns + own, marginal + own, scaling + own);
+    if (columns) item.descend(columns + own, marginal + own, scaling + own), item.passes += 1;
     if (turns) item.turn(correction ? correction + own : nullptr, marginal + own, scaling + own, scaled + own);
-    item.store(numbers);
+    item.store(record, scaled + own);
 }

@@ -11,11 +11,14 @@ from .device import launch, processors
 
 # These repeat steps.cu and whole.cu.
 _TARGET, _STATUS, _PASSES, _ERROR, _MILESTONE, _DEADLINE, _TRUST = range(7)
-_NUMBERS, _DONE, _DRIFTED, _DEPTH = 14, 1.0, 2.0, 20
+_NUMBERS, _TRAIL, _MOST_SLICES, _DONE, _DRIFTED = 16, 16, 16, 1.0, 2.0
+_DEPTH, _TALLY, _RECORD = 20, 42, _NUMBERS + _TRAIL + _MOST_SLICES // 2
 _PSI, _SOLUTION, _LEFT, _HISTORY = 0, 1, 5, 12
 _ROW_VECTORS, _WHOLE_ROW_VECTORS = 4, 7
 
-_FIRST_LOOK, _LONGEST_WAIT = 8, 32  # passes
+_FIRST_LOOK, _LONGEST_WAIT = 8, 48  # passes
+_MARGIN = 1.2  # on the passes that are predicted. One too many costs launches, but reads nothing
+_SLICE = 256  # bins that are worth a block
 _RESIDENT = 256  # threads of `solve_whole` that a multiprocessor has registers for
 _SCRATCH = 1 << 26  # numbers, for all its blocks
 
@@ -26,23 +29,30 @@ class _States:
     _width: int
     _fetched: np.ndarray | None = None
     _steps, _next_look = 0, _FIRST_LOOK
-    _last_look = 0, 0.0  # its step, and the log of the error then
+
+    def expect(self, steps: float) -> None:
+        self._next_look = round(min(max(_FIRST_LOOK, steps), _LONGEST_WAIT))
 
     def due(self) -> bool:
         return self._steps >= self._next_look
 
     def _read(self) -> np.ndarray:
-        """The items' numbers. The next look is for when the error should reach its target."""
         if self._fetched is None:
-            self._fetched = numbers = self._numbers.get()
-            logs = np.log(numbers[:, [_ERROR, _TARGET]] + 1e-300)
-            error, target = logs[np.argmax(logs[:, 0] - logs[:, 1])]
-            (then, before), self._last_look = self._last_look, (self._steps, error)
-            needed = (error - target) * (self._steps - then) / np.fmax(before - error, 1e-9)
-            drifted = (numbers[:, _STATUS] == _DRIFTED).any()
-            longest = _FIRST_LOOK if drifted else min(2 * self._steps, _LONGEST_WAIT)
-            self._next_look = self._steps + int(np.fmin(np.fmax(needed + 1, 2), longest))
+            self._fetched = self._numbers.get()
+            self._next_look = self._steps + self._steps_left(self._fetched)
         return self._fetched
+
+    def _steps_left(self, numbers: np.ndarray) -> int:
+        """Until the errors should reach their targets, at the rate of the last few steps."""
+        if (numbers[:, _STATUS] == _DRIFTED).any():
+            return _FIRST_LOOK
+        busy = numbers[numbers[:, _STATUS] != _DONE]
+        passes = busy[:, _PASSES].astype(int)
+        back = np.minimum(passes // 2, _TRAIL - 1)
+        before = busy[np.arange(len(busy)), _NUMBERS + (passes - back) % _TRAIL]
+        then, now, target = np.log(np.array([before, *busy[:, [_ERROR, _TARGET]].T]) + 1e-300)
+        needed = np.fmax.reduce((now - target) * back / np.fmax(then - now, 1e-9), initial=0)
+        return int(min(_MARGIN * needed + 2, max(2 * self._steps, _FIRST_LOOK), _LONGEST_WAIT))
 
     def _vector(self, k: int) -> Array:
         return self._vectors[:, k * self._width : (k + 1) * self._width]
@@ -61,31 +71,33 @@ class Ascent(_States):
         target: np.ndarray,
     ) -> None:
         (items, n), self._width = masses[0].shape, psi.shape[1]
-        numbers, depth = np.zeros((items, _NUMBERS)), min(_DEPTH, self._width)
+        numbers, depth = np.zeros((items, _RECORD)), min(_DEPTH, self._width)
         numbers[:, _TARGET], numbers[:, _MILESTONE], numbers[:, _TRUST] = target, np.inf, 1
-        size = (_HISTORY + 2 * depth) * self._width + _DEPTH**2
+        size = (_HISTORY + 2 * depth) * self._width + _DEPTH**2 + _MOST_SLICES * _TALLY
         self._fixed = n, self._width, depth, size, *map(float, (*rates, faint))
         self._a, self._b, self._start = map(contiguous, (*masses, psi))
         self._numbers, self._vectors = cupy.asarray(numbers), cupy.empty((items, size))
         self._rows, self._weights = cupy.empty((items, _ROW_VECTORS * n)), cupy.empty((items, n))
         self.scaling = cupy.empty(psi.shape)
 
-    def _run(self, weights: Array, *given: Array) -> None:
+    def _run(self, weights: Array, slices: int, *given: Array) -> None:
         state = self._a, self._b, self._numbers, self._vectors, self._rows, self.scaling, weights
+        arguments = *self._fixed, *state, slices, *map(contiguous, given)
         threads = threads_for(max(self._fixed[:2]) / 4, 512)
-        launch("ascend", len(self._a), threads, *self._fixed, *state, *map(contiguous, given))
+        launch("ascend", len(self._a) * slices, threads, *arguments)
         self._fetched = None
 
     def restart(self, anchor: Array, shift: Array) -> None:
-        self._run(None, self._start, anchor, shift, None, None)
+        self._run(None, 1, self._start, anchor, shift, None, None)
         self._start = None
 
     def weights(self, row_sums: Array) -> Array:
-        self._run(self._weights, None, None, None, row_sums, None)
+        self._run(self._weights, 1, None, None, None, row_sums, None)
         return self._weights
 
     def step(self, row_sums: Array, columns: Array) -> None:
-        self._run(None, None, None, None, row_sums, columns)
+        slices = min(int(max(self._fixed[:2])) // _SLICE, processors() // len(self._a), _MOST_SLICES)
+        self._run(None, max(slices, 1), None, None, None, row_sums, columns)
         self._steps += 1
 
     def drifted(self) -> bool:
@@ -112,7 +124,7 @@ class Gradients(_States):
     ) -> None:
         (items, self._width), self._correct = right.shape, correct
         self._fixed = self._width, *map(contiguous, (scaling, marginal, target))
-        self._numbers = cupy.empty((items, _NUMBERS))
+        self._numbers = cupy.empty((items, _RECORD))
         self._vectors = cupy.empty((items, _HISTORY * self._width))
         self.scaled = cupy.empty(right.shape)
         self._run(right, None, correct(right) if correct else None)

@@ -1,10 +1,11 @@
 // r = K v and the column sums of (w * r^power) K, in one read of the stored kernel K.
 //
-// A block owns a slab of rows and a panel of columns. Each thread keeps its 8 columns of the sums
+// A block owns a slab of rows and a panel of columns. Each thread keeps its OWNED columns of the sums
 // and of the present rows in registers, while the next rows come into the cache.
-// A kernel wider than one panel takes two launches: one without w, then one that is given r.
+// If r is needed for the columns, a panel must be whole rows: a wider kernel takes two launches, one
+// without w and then one that is given r.
 
-constexpr int OWNED = 8;
+constexpr int NARROW = 8, WIDE = 24, WIDE_DOUBLE = 16;  // columns for each thread
 
 // A number of about 46 bits, for GPUs that are slow in float64. Plain float32 sums would not do:
 // their noise differs from pass to pass, and would swamp the gain that a step is judged by.
@@ -25,6 +26,18 @@ __device__ __forceinline__ Split operator*(float entry, Split x) {
     const float product = __fmul_rn(entry, x.high);
     return {product, fmaf(entry, x.low, fmaf(entry, x.high, -product))};
 }
+
+// Stands for an entry times its logarithm to base 2. In two parts, that keeps all the entry's digits.
+struct Logged {
+    float entry;
+};
+__device__ __forceinline__ Split operator*(Logged logged, Split x) {
+    int whole;
+    const float part = log2f(fmaxf(frexpf(logged.entry, &whole), 0.5f));
+    const Split product = logged.entry * x;
+    return float(whole) * product + part * product;
+}
+
 __device__ __forceinline__ double of_lane(double x, int lane) { return __shfl_sync(ALL_LANES, x, lane); }
 __device__ __forceinline__ Split of_lane(Split x, int lane) {
     return {__shfl_sync(ALL_LANES, x.high, lane), __shfl_sync(ALL_LANES, x.low, lane)};
@@ -43,18 +56,15 @@ __device__ __forceinline__ int exponent_of(double x) { return __double2hiint(x) 
 __device__ __forceinline__ double raiser(int top) { return __hiloint2double((2046 + PEAK - top) << 20, 0); }
 __device__ __forceinline__ double lowerer(int top) { return __hiloint2double((top - PEAK) << 20, 0); }
 
+// `columns` is (slabs, items, m), and its first part gets the sum of them all.
 #define SWEEP_PARAMETERS                                                                          \
     Index n, Index m, Index panels, Index slabs, Index span, const double *v, const double *w,    \
-        const double *known, Index power, double *rows, double *columns
-#define SWEEP_ARGUMENTS n, m, panels, slabs, span, v, w, known, power, rows, columns
+        const double *known, Index power, double *rows, double *columns, int *tickets
+#define SWEEP_ARGUMENTS n, m, panels, slabs, span, v, w, known, power, rows, columns, tickets
 
-// At fixed distances from each other, so that a thread's columns take one address.
-__device__ __forceinline__ int owned(int c) { return (threadIdx.x / WARP * OWNED + c) * WARP + threadIdx.x % WARP; }
-
-template <class Real, int ROWS>
+template <class Real, int ROWS, int OWNED>
 __device__ __forceinline__ void load_rows(Real (&entries)[ROWS][OWNED], const Real *from, Index m,
                                           int rows_left, int columns_left) {
-    from += owned(0), columns_left -= owned(0);
 #pragma unroll
     for (int r = 0; r < ROWS; ++r, from += m) {
 #pragma unroll
@@ -64,56 +74,76 @@ __device__ __forceinline__ void load_rows(Real (&entries)[ROWS][OWNED], const Re
     }
 }
 
-// A thread has OWNED * ROWS entries, which is at most a cache line, so one request each will do.
-template <class Real, int ROWS>
+template <class Real, int ROWS, int OWNED>
 __device__ __forceinline__ void prefetch_rows(const Real *from, Index m, int rows_left, int columns_left) {
-    const int r = threadIdx.x % ROWS, j = threadIdx.x / ROWS * (128 / sizeof(Real));
+    constexpr int LINE = 128 / sizeof(Real);
+#pragma unroll
+    for (int k = 0; k * LINE < ROWS * OWNED; ++k) {
+        const int r = threadIdx.x % ROWS, j = (k * blockDim.x + threadIdx.x) / ROWS * LINE;
 #ifdef __CUDA_ARCH__
-    if (r < rows_left && j < columns_left) asm volatile("prefetch.global.L2 [%0];" ::"l"(from + r * m + j));
+        if (r < rows_left && j < columns_left) asm volatile("prefetch.global.L2 [%0];" ::"l"(from + r * m + j));
 #endif
+    }
 }
 
-template <class Real, class Sum, int ROWS, bool SPLIT>
-__device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS) {
+// An `Entry` is made of each `Real` of the kernel, and the results are times `unit`.
+template <class Real, class Entry, class Sum, int ROWS, int OWNED, bool SPLIT>
+__device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS, double unit = 1.0) {
     // Two sets take turns, so that one barrier serves each step.
     __shared__ Sum dots[2][ROWS][MOST_WARPS];
     constexpr int LANES = WARP / ROWS;  // that finish each row
     const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP;
-    const Index panel = blockIdx.x % panels, share = blockIdx.x / panels, item = share / slabs;
-    const Index left = panel * OWNED * blockDim.x, first = share % slabs * span;
+    // A thread's columns are WARP apart, so that they take one address.
+    const int mine = warp * OWNED * WARP + lane;
+    const int panel = blockIdx.x % int(panels), slab = blockIdx.x / int(panels) % int(slabs);
+    const Index item = blockIdx.x / int(panels * slabs), items = gridDim.x / int(panels * slabs);
+    const Index left = Index(panel) * OWNED * blockDim.x, first = slab * span;
     const int width = least(m - left, OWNED * blockDim.x), height = least(span, n - first);
+    const Index rows_at = (item * panels + panel) * n + first, columns_at = (slab * items + item) * m + left;
     kernel += (item * n + first) * m + left;
+
+    // All the results are NaN then, which is how an item that has finished saves its sweep.
+    if (v ? isnan(v[item * m]) : isnan(w[item * n]) || (known && isnan(known[item * n]))) {
+        if (v) EACH_PLACE(i, height) rows[rows_at + i] = not_a_number();
+        if (w && slab == 0) EACH_PLACE(j, width) columns[columns_at + j] = not_a_number();
+        return;
+    }
 
     int v_top = LEAST_EXPONENT, w_top = LEAST_EXPONENT;
     if (SPLIT && v) {
         EACH_PLACE(j, width) v_top = max(v_top, exponent_of(v[item * m + left + j]));
         v_top = largest(v_top);
     }
-    __shared__ Sum scaling[MOST_WARPS * WARP * OWNED];  // each thread's own, for lack of registers
-    Sum sums[OWNED] = {};
-#pragma unroll
+    // Each thread's own part of v, for lack of registers. A wide one waits where the sums will go.
+    __shared__ Sum narrow[OWNED == NARROW ? MOST_WARPS * WARP * NARROW : 1];
+    Sum *scaling = (OWNED == NARROW ? narrow : reinterpret_cast<Sum *>(columns + columns_at)) + mine;
+    const auto held = [=](int c) { return OWNED == NARROW || c * WARP < width - mine; };
+#pragma unroll 4
     for (int c = 0; c < OWNED; ++c) {
-        const int j = owned(c);
-        scaling[j] = Sum(v && j < width ? v[item * m + left + j] * (SPLIT ? raiser(v_top) : 1.0) : 0.0);
+        const double value = v && mine + c * WARP < width ? v[item * m + left + mine + c * WARP] : 0.0;
+        if (held(c)) scaling[c * WARP] = Sum(value * (SPLIT ? raiser(v_top) * unit : 1.0));
     }
     // Registers are short, so what the loop seldom needs waits in shared memory.
-    __shared__ volatile Index places[3];
-    places[0] = item * n + first, places[1] = (item * panels + panel) * n + first;
-    places[2] = share * m + left;
+    __shared__ volatile Index places[6];
+    places[0] = item * n + first, places[1] = rows_at, places[2] = item * m + left;
+    places[3] = items * m, places[4] = slab, places[5] = (item * panels + panel) * slabs;
+    Sum sums[OWNED] = {};
 #pragma unroll 1
     for (int done = 0, turn = 0; done < height; done += ROWS, turn ^= 1) {
         Real now[ROWS][OWNED];
-        load_rows(now, kernel + done * m, m, height - done, width);
-        prefetch_rows<Real, ROWS>(kernel + (done + ROWS) * m, m, height - done - ROWS, width);
+        load_rows(now, kernel + done * m + mine, m, height - done, width - mine);
+        prefetch_rows<Real, ROWS, OWNED>(kernel + (done + ROWS) * m, m, height - done - ROWS, width);
         const int i = done + lane / LANES;
         const bool inside = i < height;
         double dot = known && inside ? known[places[0] + i] : 0.0;
         if (v) {
 #pragma unroll
             for (int r = 0; r < ROWS; ++r) {
-                Sum part = now[r][0] * scaling[owned(0)];
+                Sum part = {};
 #pragma unroll
-                for (int c = 1; c < OWNED; ++c) part = part + now[r][c] * scaling[owned(0) + c * WARP];
+                for (int c = 0; c < OWNED; ++c) {
+                    if (held(c)) part = c ? part + Entry{now[r][c]} * scaling[c * WARP] : Entry{now[r][c]} * scaling[0];
+                }
                 part = gathered<WARP>(part);
                 if (lane == 0) dots[turn][r][warp] = part;
             }
@@ -142,27 +172,48 @@ __device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS) {
         const Sum own = Sum(factor);
 #pragma unroll
         for (int r = 0; r < ROWS; ++r) {
-            const Sum of_row = of_lane(own, r * LANES);
+            const Sum of_row = ROWS > 1 ? of_lane(own, r * LANES) : own;
 #pragma unroll
-            for (int c = 0; c < OWNED; ++c) sums[c] = sums[c] + now[r][c] * of_row;
+            for (int c = 0; c < OWNED; ++c) sums[c] = sums[c] + Entry{now[r][c]} * of_row;
         }
     }
+    if (!w) return;
+    __syncthreads();  // no load of the scaling may pass the stores that replace it
+    columns += places[2];
+    double *out = columns + places[4] * places[3] + mine;
 #pragma unroll
     for (int c = 0; c < OWNED; ++c) {
-        const int j = owned(c);
-        if (w && j < width) columns[places[2] + j] = double(sums[c]) * (SPLIT ? lowerer(w_top) : 1.0);
+        if (mine + c * WARP < width) out[c * WARP] = double(sums[c]) * (SPLIT ? lowerer(w_top) * unit : 1.0);
     }
+    add_across_blocks(columns, places[3], width, places[4], slabs, tickets + places[5]);
 }
 
 extern "C" __global__ void __launch_bounds__(512, 1) sweep_float32(const float *kernel, SWEEP_PARAMETERS) {
-    sweep<float, Split, 4, true>(kernel, SWEEP_ARGUMENTS);
+    sweep<float, float, Split, 4, NARROW, true>(kernel, SWEEP_ARGUMENTS);
+}
+
+extern "C" __global__ void __launch_bounds__(512, 1) sweep_float32_wide(const float *kernel, SWEEP_PARAMETERS) {
+    sweep<float, float, Split, 1, WIDE, true>(kernel, SWEEP_ARGUMENTS);
 }
 
 // For GPUs whose float64 is fast: there it takes fewer cycles than a Split.
 extern "C" __global__ void __launch_bounds__(512, 1) sweep_mixed(const float *kernel, SWEEP_PARAMETERS) {
-    sweep<float, double, 2, false>(kernel, SWEEP_ARGUMENTS);
+    sweep<float, float, double, 2, NARROW, false>(kernel, SWEEP_ARGUMENTS);
+}
+
+extern "C" __global__ void __launch_bounds__(512, 1) sweep_mixed_wide(const float *kernel, SWEEP_PARAMETERS) {
+    sweep<float, float, double, 1, WIDE, false>(kernel, SWEEP_ARGUMENTS);
 }
 
 extern "C" __global__ void __launch_bounds__(512, 1) sweep_float64(const double *kernel, SWEEP_PARAMETERS) {
-    sweep<double, double, 2, false>(kernel, SWEEP_ARGUMENTS);
+    sweep<double, double, double, 2, NARROW, false>(kernel, SWEEP_ARGUMENTS);
+}
+
+extern "C" __global__ void __launch_bounds__(512, 1) sweep_float64_wide(const double *kernel, SWEEP_PARAMETERS) {
+    sweep<double, double, double, 1, WIDE_DOUBLE, false>(kernel, SWEEP_ARGUMENTS);
+}
+
+// With K log K in the place of K.
+extern "C" __global__ void __launch_bounds__(512, 1) sweep_logged(const float *kernel, SWEEP_PARAMETERS) {
+    sweep<float, Logged, Split, 2, NARROW, true>(kernel, SWEEP_ARGUMENTS, 0.6931471805599453);
 }

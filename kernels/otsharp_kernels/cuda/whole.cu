@@ -49,7 +49,8 @@ struct Whole : Item {
         times(transposed(), scaling, m, n, row(ROW_SUMS));
         weigh_rows(row(ROW_SUMS), row(WEIGHTS));
         times(kernel(), row(WEIGHTS), n, m, column(COLUMNS));
-        judge(column(COLUMNS));
+        weigh_columns();
+        judge(measure(column(COLUMNS), 0, m));
     }
 
     // The Schur system of the last sweep, in place, with a share `slack` of its diagonal.
@@ -61,6 +62,7 @@ struct Whole : Item {
             const int k = place / m, j = place % m;
             if (j < k) continue;
             double sum = 0.0;
+#pragma unroll 4
             for (int i = 0; i < n; ++i) sum += kernel()[i * m + j] * weights[i] * kernel()[i * m + k];
             system[place] = sum * scaling[j] * (slack - 1) * scaling[k] + (j == k ? column(MARGINAL)[k] : 0.0);
         }
@@ -103,7 +105,9 @@ struct Whole : Item {
             const bool ending = status == DONE || passes >= budget;
             onwards = true;
             if (!ending && passes < handover && price > NEWTON_AT_ONCE) {
-                anderson();
+                __shared__ double tally[TALLY];
+                remember(tally, 0, m);
+                anderson(tally);
                 deadline = fmax(deadline, handover + 25);
                 continue;
             }

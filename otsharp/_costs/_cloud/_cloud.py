@@ -148,25 +148,29 @@ class _CloudKind(Kind):
         xp, found, directions = site.xp, [], {}
         given = [site.receive(arrays[operand], widen=False) for operand in (X, Y)]
         narrow = given[0].dtype == given[1].dtype == xp.float32
-        for operand, side, points in zip((X, Y), SIDES, given):
+        flats = []
+        for operand, points in zip((X, Y), given):
             core = self.explicit_core(operand, tuple(points.shape[-2:]))
             flat = xp.reshape(points, (math.prod(batches[operand]), *core))
-            flat = flat if narrow else xp.astype(flat, site.like.dtype, copy=False)
+            flats.append(flat if narrow else xp.astype(flat, site.like.dtype, copy=False))
+        # One pass shows that nearly all clouds are finite, and far from overflowing.
+        lengths = use.fetcher.now([xp.max(xp.vecdot(flat, flat), axis=1) for flat in flats])
+        modest = [bool((x < 1e30).all()) for x in lengths]
+        for operand, side, points, flat, plain in zip((X, Y), SIDES, given, flats, modest):
             occupied = use.occupied(side, batches[operand])
-            # One pass shows that nearly all clouds are finite, and far from overflowing.
-            if not (modest := bool(xp.all(xp.vecdot(flat, flat) < 1e30))):
+            if not plain:
                 require_finite(operand.name, points)
             if self.metric == "cosine":
                 wide = xp.astype(flat, site.like.dtype, copy=False)
                 directions[operand] = Directions.of(operand.name, wide, occupied, batches[operand])
                 flat = directions[operand].points
-            found.append((Cloud(flat, occupied), modest))
-        (x, x_modest), (y, y_modest) = found
+            found.append(Cloud(flat, occupied))
+        x, y = found
         metric = "sqeuclidean" if self.metric == "cosine" else self.metric
         clouds = Clouds(site.backend, x, y, x, metric, use, self.memory).between(x, y)
         if not math.prod(batches[COST]):
             return Loaded(Piecewise(clouds, 0.0))
-        if not (x_modest and y_modest) and clouds.spread == math.inf:
+        if not all(modest) and clouds.spread == math.inf:
             raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
         cost = routed(clouds) if clouds.items == 1 else Piecewise(clouds)
         chain = (lambda operand, pulled: directions[operand].chain(pulled)) if directions else None

@@ -26,14 +26,22 @@ _GROUPS = 4096  # of columns, at most, in `Flows`
 _BY_DIFFERENCES = 10  # the dimension up to which a product saves nothing, if it is not kept
 
 
+def _coarseness(clouds: Clouds) -> int:
+    """How much larger a GPU's pieces are, where there is room. Each takes its own launches."""
+    if not clouds.backend.waits:
+        return 1
+    return int(min(max(clouds.room(math.inf) // (16 * _PIECE), 1), 16))
+
+
 class Bands:
     """Runs of rows against all columns."""
 
     def __init__(self, clouds: Clouds, spread: float, whole: bool) -> None:
         self._clouds, self._spread, n, m = clouds, spread, clouds.x.size, clouds.y.size
         self._tiled = needs_tile(clouds, _BY_DIFFERENCES)
-        each = m * clouds.items
-        height = max(_TILE // each, 16) if self._tiled else n if whole else max(_PIECE // each, 32)
+        each = m * clouds.items / _coarseness(clouds)
+        rows = max(_TILE // each, 16) if self._tiled else n if whole else max(_PIECE // each, 32)
+        height = int(rows)
         self._bands = [slice(first, min(first + height, n)) for first in range(0, n, height)]
         self.count = len(self._bands)
 
@@ -79,7 +87,9 @@ class Leaves:
 
     def __init__(self, clouds: Clouds, spread: float, lists: Lists) -> None:
         self._clouds, self._spread, self._x, self._y = clouds, spread, clouds.x.tree, clouds.y.tree
-        most = min(_PIECE // LEAF, max(int(lists.counts.sum()) // 8, 1 << 14))
+        most = _PIECE // LEAF * _coarseness(clouds)
+        if not clouds.backend.waits:  # so that every thread has pieces
+            most = min(most, max(int(lists.counts.sum()) // 8, 1 << 14))
         self._leaves = list(similar_lengths(lists.counts, most))
         self._places = [lists.padded(leaves, self._y.size) for leaves in self._leaves]
         self._back, self.count = np.argsort(np.concatenate(self._leaves)), len(self._leaves)

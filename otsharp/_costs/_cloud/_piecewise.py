@@ -1,6 +1,5 @@
 """The cost between clouds of any size, piece by piece, and the choice of a route."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -9,8 +8,9 @@ from typing import Self, TypeAlias, cast
 import numpy as np
 
 from ..._backends import Logged, Sparse, Weighting, assemble
-from ..._base import COLUMNS, Array, DType, Pair, from_host, full, namespace, to_host
+from ..._base import COLUMNS, SIDES, Array, DType, Pair, from_host, full, namespace, to_host
 from .._cost import Coarse, Explicit, Flows, Kernel, Operand, Sums
+from .._entries import kernel_of
 from ._cuts import Bands, Leaves, needs_tile
 from ._distances import X, Y
 from ._points import Cloud, Clouds
@@ -26,6 +26,7 @@ _SLACK = 1.0  # lists reach this much further, so that they still serve when g h
 _BLUR = 4.0  # the reg of merged points, over the cost of merging them
 _SAMPLED_FROM = 2048  # points on each side
 _SMOOTH = 1024  # the range over reg, up to which a sample's potentials hold for other points
+_LEAST_ROOM = 1 << 28  # bytes
 _FEWEST = 256  # points that are worth merging
 
 Work: TypeAlias = Callable[[int], tuple[Array | None, Array | None]]
@@ -149,12 +150,12 @@ class Piecewise:
     @cached_property
     def _floor(self) -> float:
         """Under this, entries add up to less than `dropped` of any row or column with mass."""
-        xp = self._clouds.x.xp
+        xp, use = self._clouds.x.xp, self._clouds.use
         least = (
-            xp.min(xp.where(x > 0, x, 1.0), axis=tuple(range(x.ndim)))
-            for x in self._clouds.use.masses
+            use.lightest(side) or float(xp.min(xp.where(x > 0, x, 1.0), axis=tuple(range(x.ndim))))
+            for side, x in zip(SIDES, use.masses)
         )
-        rarest = max(min(*(float(to_host(x)) for x in least), 1 / max(self.shape)), 1e-20)
+        rarest = max(min(*least, 1 / max(self.shape)), 1e-20)
         return math.log(self.dropped * rarest)
 
     def _cut(
@@ -230,7 +231,9 @@ class Piecewise:
         size = g.shape[0] * math.prod(self.shape) * self.backend.entry_bytes(accuracy, floor)
         # The floor allows for all the columns lying just under it. Near points fall off quickly.
         lifted = floor + max(math.log(self.shape[1]) - 5, 0)
-        cut = self._cut(reg, g, lifted, whole=size <= self._room)
+        # Where next to nothing can be stored, pieces would only multiply a GPU's launches.
+        bare = self.backend.waits and self._room < min(size / 16, _LEAST_ROOM)
+        cut = self._cut(reg, g, lifted, whole=bare or size <= self._room)
         g_of, a_of, width = (
             cut.columns(g[:, None, :], -math.inf),
             cut.rows(a[:, None, :]),
@@ -290,10 +293,11 @@ class Piecewise:
         if isinstance(cut, Leaves):
             return Kernel(shift, product, flows=flows, sparse=sparse)
         forms = [stored[k].stored for k in sorted(stored) if stored[k].stored is not None]
+        if len(forms) == cut.count == 1:
+            return stored[0]
         spare = sum(rooms) > self._room / 2  # for the copy
         if spare and len(forms) == cut.count > 1 and (one := self.backend.stacked(forms)):
-            kernel = Kernel(shift, functools.partial(self.backend.product, one))
-            return kernel._replace(sparse=functools.partial(self.backend.sparse, one))
+            return kernel_of(self.backend, one, shift)
         errors = [kernel.logged[1] for kernel in stored.values() if kernel.logged]
         logged = (product, max(errors)) if len(errors) == cut.count else None
         return Kernel(shift, product, logged=logged, sparse=sparse)

@@ -5,6 +5,7 @@ and the pairs that are too near for that error are done by differences.
 """
 
 import math
+from functools import cached_property
 
 import array_api_compat as compat
 import numpy as np
@@ -24,7 +25,7 @@ _FAINT = -60.0  # a float32 product leaves out the weights under exp of this
 
 def _near(clouds: Clouds, x: Centred) -> Array:
     """For each row, the squared distance under which a product's error could matter."""
-    xp, (reg, tol, _) = namespace(x.norms), clouds.use
+    xp, (reg, tol, *_) = namespace(x.norms), clouds.use
     if x.points.dtype != x.norms.dtype:
         return _FAR * x.norms
     # The worst error, for a y within _FAR. It must stay under tol / 16 of the distance and of reg.
@@ -56,10 +57,10 @@ def _single_reach(clouds: Clouds) -> float:
     return float(reach) if reach > 1e-12 and farthest < 1e12 else math.inf
 
 
-def _single_distances(clouds: Clouds) -> Array | None:
+def _single_distances(clouds: Clouds, reach: float) -> Array | None:
     """In float32, if that moves the entries of the plan by less than half of ``tol``."""
-    xp, (reg, tol, _), root = clouds.x.xp, clouds.use, clouds.metric == "euclidean"
-    if not 2 * _SINGLE * _single_reach(clouds) ** (0.5 if root else 1) <= tol * reg:
+    xp, (reg, tol, *_), root = clouds.x.xp, clouds.use, clouds.metric == "euclidean"
+    if not 2 * _SINGLE * reach ** (0.5 if root else 1) <= tol * reg:
         return None
     values, (x, _) = _by_product(clouds, xp.float32), clouds.centred(xp.float32)
     # Measure it where it is greatest and counts most: at rows' nearest pairs that the product gave.
@@ -81,15 +82,19 @@ class Tile(Stored):
 
     def __init__(self, clouds: Clouds, spread: float | None = None) -> None:
         backend, xp, like = clouds.backend, clouds.x.xp, clouds.use.masses.rows
+        self._clouds = clouds
         if clouds.metric == "cityblock":
             values = backend.clouds.cityblock(clouds.x.by_axis, clouds.y.by_axis)
-        elif spread is not None or (values := _single_distances(clouds)) is None:
+        elif spread is not None or (values := _single_distances(clouds, self._reach)) is None:
             values = _by_product(clouds, like.dtype)
         if spread is None:
             lowest, highest, _ = backend.extent(values)
             spread = float(to_host(xp.max(highest - lowest, axis=0)))
         super().__init__(backend, Matrix(values, full((1,), 0.0, like)), spread)
-        self._clouds = clouds
+
+    @cached_property
+    def _reach(self) -> float:
+        return _single_reach(self._clouds)
 
     def take(self, *items: np.ndarray) -> Stored:
         return self if self._clouds.items == 1 else super().take(*items)
@@ -99,7 +104,7 @@ class Tile(Stored):
         # In units of the largest factor, so that the weights fit in float32.
         f, g, u, v, slope = weighting
         unit = xp.max(xp.abs(u), axis=1) + xp.max(xp.abs(v), axis=1)
-        single = clouds.metric != "cityblock" and _single_reach(clouds) < math.inf
+        single = clouds.metric != "cityblock" and self._reach < math.inf
         if not (single and xp.all((unit > 1e-15) & (unit < 1e15))):
             return self._pull(operand, self.weigh(reg, weighting))
         scaled = Weighting(f, g, u / unit[:, None], v / unit[:, None], slope / unit)

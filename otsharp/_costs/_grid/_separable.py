@@ -98,7 +98,7 @@ class Separable:
             for reach, side in zip(reaches, self._sides)
         ]
         # The correction is solved on the host, which a GPU must wait for in each step.
-        fewest = 8 if self.backend.check_every == 1 else 24
+        fewest = 24 if self.backend.waits else 8
         local = max(side / height for side, height in zip(self._sides, heights)) >= fewest
         return Blocks(self._sides, heights) if local and min(reaches) > 0.25 else None
 

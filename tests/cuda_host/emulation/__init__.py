@@ -8,8 +8,9 @@ import os
 
 from . import compiler, driver, libraries
 from .driver import counts, state
+from .libraries import peek
 
-__all__ = ["counts", "state"]
+__all__ = ["counts", "peek", "state"]
 
 
 def before_import():

@@ -28,6 +28,11 @@ inline int __double2hiint(double x) { return __builtin_bit_cast(long long, x) >>
 inline double __hiloint2double(unsigned high, unsigned low) {
     return __builtin_bit_cast(double, (unsigned long long)high << 32 | low);
 }
+inline int __double2loint(double x) { return __builtin_bit_cast(long long, x); }
+inline int __float_as_int(float x) { return __builtin_bit_cast(int, x); }
+inline double __ldcg(const double *from) { return *from; }
+inline void __threadfence() {}
+inline unsigned atomicInc(unsigned *x, unsigned top) { return std::exchange(*x, *x < top ? *x + 1 : 0); }
 inline float __fadd_rn(float a, float b) { return a + b; }
 inline float __fmul_rn(float a, float b) { return a * b; }
 
@@ -156,7 +161,10 @@ template <class... T> void call(void (*kernel)(T...), void **values) {
 template <bool plain>
 static const char *launch(void (*kernel)(void **), unsigned blocks, unsigned threads, void **values) {
     blockDim.x = threads, gridDim.x = blocks;
-    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
+    static bool backwards;  // since blocks may run in any order too
+    backwards = !backwards;
+    for (unsigned k = 0; k < blocks; ++k) {
+        blockIdx.x = backwards && !plain ? blocks - 1 - k : k;
         if constexpr (plain) {
             for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(values);
         } else if (const char *fault = (body = kernel, arguments = values, run_block())) {

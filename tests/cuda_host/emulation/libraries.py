@@ -21,7 +21,8 @@ def _view(address, dtype, shape, steps=None):
     return np.asarray(types.SimpleNamespace(__array_interface__=interface))
 
 
-def _host(array):
+def peek(array):
+    """A view in NumPy, which counts as no wait."""
     steps = [stride // array.itemsize for stride in array.strides]
     return _view(array.data.ptr, array.dtype, array.shape, steps) if array.size else array.get()
 
@@ -38,8 +39,8 @@ def _product(dtype, flips, sizes, alpha, beta, count, *matrices):
     alpha, beta = (_view(x, dtype, ()) for x in (alpha, beta))
     with np.errstate(all="ignore"):
         c[...] = alpha * (a @ b) + (beta * c if beta else 0)
-    launched("cuBLAS")
     counts[f"{np.dtype(dtype)} products"] += count * m * n * k
+    launched("cuBLAS")
 
 
 def _gemm(_, ta, tb, m, n, k, alpha, a, kind, lda, b, _b, ldb, beta, c, _c, ldc, *rest):
@@ -81,9 +82,9 @@ def install(cupy):
         out = cupy.empty(right.shape, cupy.result_type(matrices, right))
         for index in np.ndindex(matrices.shape[:-2]):
             try:
-                _host(out)[index] = np.linalg.solve(_host(matrices)[index], _host(right)[index])
+                peek(out)[index] = np.linalg.solve(peek(matrices)[index], peek(right)[index])
             except np.linalg.LinAlgError:  # where cuSOLVER says nothing
-                _host(out)[index] = np.nan
+                peek(out)[index] = np.nan
         for _ in "copy", "copy", "factor", "substitute":
             launched("cuSOLVER")
         return out
@@ -98,7 +99,7 @@ def install(cupy):
 
     def cumsum(array, axis=None, dtype=None):
         """CuPy's kernel for it takes dynamic shared memory."""
-        return cupy.asarray(np.cumsum(_host(array), axis, dtype))
+        return cupy.asarray(np.cumsum(peek(array), axis, dtype))
 
     cupy.linalg.solve, cupy.cumsum = solve, cumsum
     cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = sort, argsort

@@ -1,0 +1,75 @@
+"""A stored kernel, and how the blocks of sweep.cu share a product with it."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import cupy
+
+from .._types import Array
+from ._tiles import WARP, contiguous, over
+from .device import has_fast_doubles, launch, processors
+
+# These repeat the constants of the .cu files.
+_NARROW, _MOST_THREADS = 8, 512
+_WIDE = {
+    "sweep_float32": ("sweep_float32_wide", 24),
+    "sweep_mixed": ("sweep_mixed_wide", 24),
+    "sweep_float64": ("sweep_float64_wide", 16),
+}
+
+_MOST_BLOCKS = 16  # on one multiprocessor
+_LEAST_SLAB = 16  # rows; each slab of a sweep writes a row of partial sums
+_SINGLE_ERROR = 2.0**-23  # of `rough_exp`
+
+
+def summed(parts: Array) -> Array:
+    return parts[:, 0] if parts.shape[1] == 1 else parts.sum(axis=1)
+
+
+def stacked(kernels: list["Stored"]) -> "Stored":
+    return Stored(cupy.concatenate([kernel.matrix for kernel in kernels], axis=1))
+
+
+class Stored:
+    """For one stream at a time."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.nbytes = matrix, matrix.nbytes
+
+    @cached_property
+    def _tickets(self) -> Array:
+        return cupy.zeros(processors() * _MOST_BLOCKS, cupy.int32)
+
+    def product(self, v: Array, w: Array, power: int) -> tuple[Array, Array]:
+        name, m = "sweep_float64", self.matrix.shape[2]
+        if self.matrix.dtype == cupy.float32:
+            name = "sweep_mixed" if has_fast_doubles() else "sweep_float32"
+        if not power or v is None or w is None or m <= _NARROW * _MOST_THREADS:
+            return self._sweep(name, _NARROW, v, w, power)
+        if m <= _WIDE[name][1] * _MOST_THREADS:
+            return self._sweep(*_WIDE[name], v, w, power)
+        rows, _ = self._sweep(name, _NARROW, v, None, 0)
+        return rows, self._sweep(name, _NARROW, None, w, power, rows)[1]
+
+    def logged(self) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
+        # A logarithm in float64 would take longer than reading the cost again.
+        if self.matrix.dtype != cupy.float32:
+            return None
+        return lambda v, w: self._sweep("sweep_logged", _NARROW, v, w, 0), _SINGLE_ERROR
+
+    def _sweep(
+        self, name: str, owned: int, v: Array, w: Array, power: int, known: Array = None
+    ) -> tuple[Array, Array]:
+        """``known`` stands for the rows' products where there is no ``v``."""
+        items, n, m = self.matrix.shape
+        threads = WARP * over(m, over(m, owned * _MOST_THREADS) * owned * WARP)
+        panels = over(m, owned * threads)
+        resident = processors() * min(_MOST_THREADS // threads, _MOST_BLOCKS)
+        span = max(over(n, max(resident // (items * panels), 1)), _LEAST_SLAB)
+        slabs = over(n, span)
+        rows = None if v is None else cupy.empty((items, panels, n))
+        columns = None if w is None else cupy.empty((slabs, items, m))
+        given = self.matrix, n, m, panels, slabs, span, *map(contiguous, (v, w, known)), power
+        tickets = self._tickets if slabs > 1 else None
+        launch(name, items * slabs * panels, threads, *given, rows, columns, tickets)
+        return None if v is None else summed(rows), None if columns is None else columns[0]

@@ -1,0 +1,54 @@
+"""Bring several small arrays to the host in one wait for the device."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import array_api_compat as compat
+import numpy as np
+
+from ._arrays import namespace, to_host
+from ._types import Array
+
+_T = TypeVar("_T")
+
+
+def fetched(arrays: Sequence[Array]) -> list[np.ndarray]:
+    """Arrays of floats on the host, in float64."""
+    if len(arrays) < 2 or not compat.is_cupy_array(arrays[0]):
+        return [to_host(x).astype(float) for x in arrays]
+    xp = namespace(arrays[0])
+    if len({x.shape for x in arrays}) == 1:
+        return list(to_host(xp.stack(arrays)).astype(float))
+    joined = to_host(xp.concat([xp.reshape(x, (-1,)) for x in arrays])).astype(float)
+    parts = np.split(joined, np.cumsum([x.size for x in arrays[:-1]]))
+    return [part.reshape(x.shape) for part, x in zip(parts, arrays)]
+
+
+class Fetcher:
+    """Puts off reading a GPU's arrays until one of them is needed, and then reads them all."""
+
+    def __init__(self) -> None:
+        self._pending: list[tuple[Sequence[Array], Callable[..., None]]] = []
+
+    def later(self, arrays: Sequence[Array], use: Callable[..., _T]) -> Callable[[], _T]:
+        """What ``use`` makes of the arrays. The uses run in the order in which they were given."""
+        results: list[_T] = []
+        self._pending.append((arrays, lambda *hosted: results.append(use(*hosted))))
+        if not compat.is_cupy_array(arrays[0]):
+            self._read()
+
+        def result() -> _T:
+            if not results:
+                self._read()
+            return results[0]
+
+        return result
+
+    def now(self, arrays: Sequence[Array]) -> Sequence[np.ndarray]:
+        return self.later(arrays, lambda *hosted: hosted)()
+
+    def _read(self) -> None:
+        pending, self._pending = self._pending, []
+        hosted = iter(fetched([x for arrays, _ in pending for x in arrays]))
+        for arrays, use in pending:
+            use(*[next(hosted) for _ in arrays])
