@@ -91,8 +91,13 @@ def _work(name: str, arguments: tuple[Any, ...]) -> Work:
         single, double = _EXP if name == "stream" and not mode[1] else (single, double)
         entries = len(arguments[-1]) * groups * n * m
         return Work(size, entries * single, entries * (double + 2 * dimension))
-    if name == "separable":
-        return Work(size, 0, 2 * arguments[-1].size * (arguments[0] + arguments[1]))
+    if name.startswith("separable"):
+        (height, width), nodes = arguments[:2], arguments[4].size
+        if name == "separable":
+            return Work(size, 0, 2 * nodes * (height + width), blocks=nodes / width)
+        # Its time is that of the last block, which adds four parts at each level of a tree.
+        terms = 4 * math.ceil(math.log(height, 4)) * height * width
+        return Work(10 * terms, 0, terms + 5 * height * width, blocks=nodes / height / width)
     return Work(size)
 
 

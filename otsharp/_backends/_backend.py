@@ -82,9 +82,9 @@ class Backend:
     sparse: Callable[[Array, float], Sparse | None] = sparse_of
     # A quicker `stream`, if there is one whose entries have this accuracy.
     rough_stream: Callable[[float], Primitive | None] = lambda accuracy: None
-    # From factors, outer, inner, x, r and a power: outer * kronecker(factors, inner * x * r^power),
-    # where one fused step is quicker than those.
-    separable: Callable[..., Array | None] = lambda *arguments: None
+    # From symmetric factors, and the scalings after and before their Kronecker product, for the
+    # rows and for the columns: a `product` with that kernel, where one is quicker than matrices'.
+    separable: Callable[..., Primitive | None] = lambda *arguments: None
     steps: "FusedSteps | None" = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call

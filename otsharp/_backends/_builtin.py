@@ -107,7 +107,7 @@ def load_cupy() -> Backend:
             f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
             "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
         ) from error
-    from otsharp_kernels.cuda import clouds, device, primitives, steps, sweeps
+    from otsharp_kernels.cuda import clouds, device, grids, primitives, steps, sweeps
 
     device.require_gpu()
 
@@ -134,7 +134,7 @@ def load_cupy() -> Backend:
         sparse=lambda kernel, least: sparse_of(kernel.matrix, least),
         stacked=sweeps.stacked,
         rough_stream=primitives.rough_stream,
-        separable=primitives.separable,
+        separable=grids.separable,
         steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
         receive=receive,
         scope=scope,

@@ -45,8 +45,10 @@ def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> A
 
 
 @fused
-def _lifted(g: Array, top: Array) -> Array:
-    return exp_above(g - top + _LIFT, _LIFT - _DEPTH)
+def _scalings(g: Array, top: Array) -> tuple[Array, Array]:
+    """Lifted and plain."""
+    lifted = exp_above(g - top + _LIFT, _LIFT - _DEPTH)
+    return lifted, lifted * math.exp(-_LIFT)
 
 
 @summed
@@ -75,7 +77,7 @@ def kernel(
     factors = [_factor(axis, reg, g) for axis in axes]
     transposes = [factor.mT for factor in factors]
     top = xp.max(g, axis=1, keepdims=True)
-    scaling = _lifted(g, top)
+    scaling, lowered = _scalings(g, top)
     sums = kronecker(factors, scaling)
     least = math.exp(_LIFT - _DEPTH - floor + limits.reach)
     # No row is further than the whole range from the greatest scaling, where no pair is forbidden.
@@ -84,20 +86,16 @@ def kernel(
     if not proven and to_host(_lost(a, sums, top, least)).any():
         return None
     normaliser, lifted, shift = _normalisers(sums, top, least)
-    lowered = scaling * math.exp(-_LIFT)
-
-    def half(
-        outer: Array, matrices: list[Array], inner: Array, x: Array, rows: Array, power: int
-    ) -> Array:
-        fused = axes[0].backend.separable(matrices, outer, inner, x, rows, power)
-        if fused is not None:
-            return fused
-        return outer * kronecker(matrices, inner * row_factors(rows, x, power))
 
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-        rows = None if v is None else half(normaliser, factors, scaling, v, None, 0)
-        return rows, None if w is None else half(lowered, transposes, lifted, w, rows, power)
+        rows = None if v is None else normaliser * kronecker(factors, scaling * v)
+        if w is None:
+            return rows, None
+        return rows, lowered * kronecker(transposes, lifted * row_factors(rows, w, power))
 
+    if len(axes) > 1:
+        own = axes[0].backend.separable(factors, (normaliser, scaling), (lowered, lifted))
+        return Kernel(shift, own or product, exact=True)
     return Kernel(shift, product, exact=True)
 
 
@@ -106,7 +104,7 @@ def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[S
     xp = namespace(g)
     plain, costed = _factor(cost, reg, g), _factor(cost, reg, g, costed=True)
     top = xp.max(g, axis=1, keepdims=True)
-    scaling = _lifted(g, top)
+    scaling, lowered = _scalings(g, top)
     sums = scaling @ plain.mT
     safe = (xp.min(sums, axis=1) > 1) | (top[:, 0] == -math.inf)
     normaliser = ratio(1.0, sums)[:, None, :]
@@ -119,9 +117,7 @@ def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[S
     if x is not None:
         rows = products(x, scaling, (plain.mT, costed.mT), normaliser)
     if w is not None:
-        columns = products(
-            w, normaliser * math.exp(_LIFT), (plain, costed), scaling * math.exp(-_LIFT)
-        )
+        columns = products(w, normaliser * math.exp(_LIFT), (plain, costed), lowered[:, None, :])
     result = Sums(xp.log(sums) + (top - _LIFT), *rows, *columns)
     # Lifted by exp(600), very large values overflow.
     for part in result[1:]:

@@ -14,7 +14,7 @@ from bench.speed.gpu_model import counted
 from otsharp._backends import Matrix, Points, _reference, choose_backend
 from otsharp._base import clamp, distance1, finite_or, fused, namespace, ratio
 from otsharp._solver import _ascent, _steps
-from otsharp_kernels.cuda import primitives, steps, sweeps
+from otsharp_kernels.cuda import grids, primitives, steps, sweeps
 from tests.backends.test_fused import RHOS, operator
 from tests.helpers import close, relative
 
@@ -66,6 +66,28 @@ def test_a_finished_item_leaves_the_others_and_the_next_sweep_right(rng, monkeyp
         np.testing.assert_allclose(got[::2], right[::2], 1e-13)
     for got, right in zip(product(stored, v, w, -1), wanted):
         np.testing.assert_allclose(got, right, 1e-13)
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 37), (1, 64, 3), (3, 17, 40), (1, 2, 256)], ids=str)
+@pytest.mark.parametrize("launches", [1, 2])
+def test_a_small_grids_product_is_that_of_its_matrix(rng, monkeypatch, shape, launches):
+    if launches == 2:
+        monkeypatch.setattr(grids, "_MOST_PARTS", 0)
+    factors = [(x := rng.random((side, side))) + x.T for side in shape[1:]]
+    *scalings, v, w = rng.random((6, shape[0], math.prod(shape[1:])))
+    scalings[0][:, 3] = 0
+    sent, matrix = [cupy.asarray(x) for x in (*factors, *scalings)], np.kron(*factors)
+    multiply = grids.separable(sent[:2], sent[2:4], sent[4:])
+    rows = scalings[0] * (scalings[1] * v @ matrix)
+    for power in -1, 1, 0:
+        given = cupy.asarray(v), cupy.asarray(w)
+        counts.clear()
+        found = multiply(*given, power)
+        assert counts["launches"] == launches
+        columns = scalings[2] * (scalings[3] * _reference.row_factors(rows, w, power) @ matrix)
+        np.testing.assert_allclose([x.get() for x in found], [rows, columns], 1e-13)
+    np.testing.assert_allclose(multiply(None, given[1], 0)[1].get(), columns, 1e-13)
+    np.testing.assert_allclose(multiply(given[0], None, 0)[0].get(), rows, 1e-13)
 
 
 @pytest.mark.parametrize("rho", RHOS, ids=str)

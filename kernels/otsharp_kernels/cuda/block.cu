@@ -11,6 +11,10 @@ __device__ __forceinline__ double infinity() { return __longlong_as_double(0x7ff
 __device__ __forceinline__ double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 __device__ __forceinline__ Index least(Index a, Index b) { return a < b ? a : b; }
 
+__device__ __forceinline__ double times_power(double value, double known, int power) {
+    return power == 0 ? value : power > 0 ? value * known : known > 0.0 ? value / known : 0.0;
+}
+
 // A thread gets the same places in every such loop, so it needs no barrier to read what it wrote.
 #define EACH_BETWEEN(j, from, to) _Pragma("unroll 1") for (int j = (from) + threadIdx.x; j < (to); j += blockDim.x)
 #define EACH_PLACE(j, size) EACH_BETWEEN(j, 0, size)

@@ -5,7 +5,7 @@ Their contracts are those of otsharp's reference backend. Every vector is float6
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import cupy
 
@@ -17,7 +17,6 @@ from ._tiles import (
     item_stride,
     over,
     shape_of,
-    threads_for,
     tiled,
     transposed,
 )
@@ -27,11 +26,10 @@ from .sweeps import Stored, summed
 # These repeat the constants of the .cu files.
 _PEAKS, _ONLINE, _TRANSPOSED = range(3)
 _VECTORS, _SUMS, _AXES = 4, 10, 4
-_LOWEST, _LONGEST_LINE = -650.0, 256
+_LOWEST = -650.0
 
 _SINGLE_ACCURACY = 4e-7  # from which a kernel may be in float32
 _SINGLE_FLOOR, _ROUGH_FLOOR = -85.0, -700.0
-_SEPARABLE_TERMS = 1 << 24  # beyond which cuBLAS gains more than its launches cost
 _BAND = 1 << 24  # weights that `pull` holds at once
 
 
@@ -87,19 +85,6 @@ def absorb(
 
 def product(kernel: Stored | Array, v: Array, w: Array, power: int) -> tuple[Array, Array]:
     return (kernel if isinstance(kernel, Stored) else Stored(kernel)).product(v, w, power)
-
-
-def separable(
-    factors: Sequence[Array], outer: Array, inner: Array, x: Array, known: Array, power: int
-) -> Array | None:
-    sides = [len(factor) for factor in factors]
-    if len(sides) != 2 or sides[1] > _LONGEST_LINE or x.size * sum(sides) > _SEPARABLE_TERMS:
-        return None
-    given = [part for factor in factors for part in (factor, *(k // 8 for k in factor.strides))]
-    vectors, out = map(contiguous, (outer, inner, x, known)), cupy.empty(x.shape)
-    blocks, threads = len(x) * sides[0], threads_for(sides[1])
-    launch("separable", blocks, threads, *sides, *given, *vectors, power, out)
-    return out
 
 
 def stream(

@@ -92,6 +92,7 @@ __device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS, doub
     // Two sets take turns, so that one barrier serves each step.
     __shared__ Sum dots[2][ROWS][MOST_WARPS];
     constexpr int LANES = WARP / ROWS;  // that finish each row
+    constexpr bool BOTH = OWNED != NARROW;  // a wide sweep always has v and w
     const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP;
     // A thread's columns are WARP apart, so that they take one address.
     const int mine = warp * OWNED * WARP + lane;
@@ -131,12 +132,13 @@ __device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS, doub
 #pragma unroll 1
     for (int done = 0, turn = 0; done < height; done += ROWS, turn ^= 1) {
         Real now[ROWS][OWNED];
-        load_rows(now, kernel + done * m + mine, m, height - done, width - mine);
-        prefetch_rows<Real, ROWS, OWNED>(kernel + (done + ROWS) * m, m, height - done - ROWS, width);
+        load_rows(now, kernel + mine, m, height - done, width - mine);
+        kernel += ROWS * m;
+        prefetch_rows<Real, ROWS, OWNED>(kernel, m, height - done - ROWS, width);
         const int i = done + lane / LANES;
         const bool inside = i < height;
-        double dot = known && inside ? known[places[0] + i] : 0.0;
-        if (v) {
+        double dot = !BOTH && known && inside ? known[places[0] + i] : 0.0;
+        if (BOTH || v) {
 #pragma unroll
             for (int r = 0; r < ROWS; ++r) {
                 Sum part = {};
@@ -154,9 +156,9 @@ __device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS, doub
             dot = double(gathered<LANES>(sum)) * (SPLIT ? lowerer(v_top) : 1.0);
             if (inside && warp == 0 && lane % LANES == 0) rows[places[1] + i] = dot;
         }
-        if (!w) continue;
+        if (!BOTH && !w) continue;
         double factor = inside ? w[places[0] + i] : 0.0;
-        if (power != 0) factor = power > 0 ? factor * dot : dot > 0.0 ? factor / dot : 0.0;
+        factor = times_power(factor, dot, power);
         if constexpr (SPLIT) {
             int top = max(w_top, exponent_of(factor));
 #pragma unroll

@@ -20,7 +20,7 @@ state.attributes = [{16: 2, 87: 2}, {16: 2, 87: 64}]
 _ATTRIBUTES = {1: 1024, 2: 1024, 5: 2**31 - 1, 8: 48 << 10, 10: 32, 75: 8, 76: 0}
 _TO_HOST, _OUT_OF_MEMORY = 2, 2
 
-_libc, _thread, _sizes, _kernels, _bound = ctypes.CDLL(None), threading.local(), {}, [None], []
+_libc, _thread, _sizes, _kernels = ctypes.CDLL(None), threading.local(), {}, [None]
 _libc.malloc.restype, _libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
 _libc.free.argtypes = [ctypes.c_void_p]
 _handles = itertools.count(100)
@@ -168,7 +168,6 @@ def _replace(module, name, function, bind):
     def handler(*words):
         return function(*map(_argument, kinds, words))
 
-    _bound.append(handler)
     api.PyCapsule_SetPointer(
         capsule, ctypes.c_void_p(bind(handler, result.endswith("*"), -(result == "int ")))
     )

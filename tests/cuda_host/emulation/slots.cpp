@@ -31,6 +31,7 @@ template <int... K> void *address(int k, std::integer_sequence<int, K...>) {
 
 extern "C" void *bind(void *handler, bool object, Word failure) {
     static int used;
+    Py_IncRef(handler);  // for good: a slot is called until the very end
     slots[used] = {handler, object, failure};
     return address(used++, std::make_integer_sequence<int, 96>());
 }
