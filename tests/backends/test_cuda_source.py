@@ -47,7 +47,8 @@ def test_the_float32_sweep_has_under_one_float64_instruction_an_entry(architectu
     def for_each_entry(name, entries):
         code = re.search(rf"\n\.text\.{name}:(.*?)(?=\n//-----|\Z)", listing, re.S)[1]
         loops = re.finditer(r"(?=(\n(\.L_x_\d+):.*BRA[^\n]*`\(\2\)))", code, re.S)
-        over_rows = min((x[1] for x in loops if "BAR." in x[1] and "STG" in x[1]), key=len)
+        over_rows = min((x[1] for x in loops if "BAR." in x[1] and "SHFL" in x[1]), key=len)
         return len(re.findall(FLOAT64, over_rows)) / entries
 
     assert 0 < for_each_entry("sweep_float32", 32) < 1 < for_each_entry("sweep_mixed", 16)
+    assert 0 < for_each_entry("sweep_float32_wide", 24) < 1

@@ -96,7 +96,8 @@ class Ascent(_States):
         return self._weights
 
     def step(self, row_sums: Array, columns: Array) -> None:
-        slices = min(int(max(self._fixed[:2])) // _SLICE, processors() // len(self._a), _MOST_SLICES)
+        worth = int(max(self._fixed[:2])) // _SLICE
+        slices = min(worth, processors() // len(self._a), _MOST_SLICES)
         self._run(None, max(slices, 1), None, None, None, row_sums, columns)
         self._steps += 1
 

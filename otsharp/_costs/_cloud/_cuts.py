@@ -21,6 +21,7 @@ from ._tree import FAN, LEAF
 
 _TILE = 1 << 21  # entries of a piece whose distances are held as a matrix
 _PIECE = 1 << 22  # of any other
+_ROOM_FOR_PIECE = 1 << 26  # bytes
 _SPARSE = 0.3  # the share of the pairs up to which leaving out the rest pays
 _GROUPS = 4096  # of columns, at most, in `Flows`
 _BY_DIFFERENCES = 10  # the dimension up to which a product saves nothing, if it is not kept
@@ -30,7 +31,7 @@ def _coarseness(clouds: Clouds) -> int:
     """How much larger a GPU's pieces are, where there is room. Each takes its own launches."""
     if not clouds.backend.waits:
         return 1
-    return int(min(max(clouds.room(math.inf) // (16 * _PIECE), 1), 16))
+    return int(min(max(clouds.room(math.inf) // _ROOM_FOR_PIECE, 1), 16))
 
 
 class Bands:
