@@ -78,7 +78,9 @@ def _work(name: str, arguments: tuple[Any, ...]) -> Work:
         return Work(size, 0, 4 * entries) if "float64" in name else Work(size, swept=entries)
     if name in _STEPS:
         busy, m = _busy(name, arguments), arguments[name == "ascend"]
-        n, depth, each = *arguments[:3:2], (100 * m, 0, 20 * m)
+        n, depth, each = *arguments[:3:2], np.array([100 * m, 0, 20 * m])
+        if name == "iterate":  # half of it descends, and half turns
+            each = each * ((arguments[-3] is not None) + arguments[-1]) / 2
         if name == "ascend":
             # The part that slices share counts by the time that it takes each of them.
             slices = max(min(max(n, m) // 256, 16, 108 // len(busy)), 1)

@@ -80,6 +80,10 @@ def needs_tile(clouds: Clouds, dimension: int) -> bool:
     return clouds.metric == "cityblock" or (double and clouds.dimension > dimension)
 
 
+def _piece(stack: Array, places: Sequence[Array], k: int) -> Array:
+    return namespace(stack).permute_dims(gather_last(stack, places[k]), (1, 0, 2))
+
+
 class Leaves:
     """Leaves of the rows' tree, each against the columns that matter to it. One item only.
 
@@ -93,7 +97,11 @@ class Leaves:
             most = min(most, max(int(lists.counts.sum()) // 8, 1 << 14))
         self._leaves = list(similar_lengths(lists.counts, most))
         self._places = [lists.padded(leaves, self._y.size) for leaves in self._leaves]
-        self._back, self.count = np.argsort(np.concatenate(self._leaves)), len(self._leaves)
+        self.count, like = len(self._leaves), self._x.points
+        self._rows = [from_host(x[:, None] * LEAF + np.arange(LEAF), like) for x in self._leaves]
+        leaves, within = np.divmod(self._x.ranks, LEAF)
+        back = np.argsort(np.concatenate(self._leaves))[leaves] * LEAF + within
+        self._back = from_host(back, like)
 
     @classmethod
     def within(
@@ -121,30 +129,20 @@ class Leaves:
         return cls(clouds, spread, Lists(*narrow(*common, x.leaves, lists, 1)))
 
     def entries(self, k: int, room: float = 0) -> Entries:
-        x, y = self._of_leaves(self._x.points, k), self._of_lists(self._y.points, k)
+        x, y = _piece(self._x.points, self._rows, k), _piece(self._y.points, self._places, k)
         source = Points(x, y, self._clouds.metric == "sqeuclidean")
         return Distances(self._clouds.backend, source, self._spread, room)
 
-    def _of_leaves(self, stack: Array, k: int) -> Array:
-        xp = namespace(stack)
-        return take(
-            xp.permute_dims(xp.reshape(stack, (stack.shape[0], -1, LEAF)), (1, 0, 2)),
-            self._leaves[k],
-        )
-
-    def _of_lists(self, stack: Array, k: int) -> Array:
-        return namespace(stack).permute_dims(gather_last(stack, self._places[k]), (1, 0, 2))
-
     def rows(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
-        return functools.partial(self._of_leaves, self._x.sort(vectors[0, ...], fill))
+        return functools.partial(_piece, self._x.sort(vectors[0, ...], fill), self._rows)
 
     def columns(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
-        return functools.partial(self._of_lists, self._y.sort(vectors[0, ...], fill))
+        return functools.partial(_piece, self._y.sort(vectors[0, ...], fill), self._places)
 
     def join(self, parts: Sequence[Array]) -> Array:
         xp = namespace(parts[0])
-        stack = xp.permute_dims(take(xp.concat(parts), self._back), (1, 0, 2))
-        return self._x.unsort(xp.reshape(stack, (1, stack.shape[0], -1)))
+        stack = xp.permute_dims(xp.concat(parts), (1, 0, 2))
+        return gather_last(xp.reshape(stack, (1, stack.shape[0], -1)), self._back)
 
     def add(self, total: Array | None, k: int, part: Array) -> Array:
         xp, count = namespace(part), part.shape[1]

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._backends import Cells
-from ..._base import Array, from_host, full, gather_last, namespace, ratio, to_host
+from ..._base import Array, from_host, gather_last, namespace, ratio, to_host
 
 LEAF = 32  # the points that share one list of columns
 MERGED = 4  # the points that become one of a coarser cloud
@@ -39,13 +39,13 @@ class Tree:
         self.ranks[order] = np.arange(self.size)
         # At least one more, which stands for no column.
         padded = np.pad(order, (0, LEAF - self.size % LEAF), mode="edge")
-        self._order, self._ranks = from_host(order, points), from_host(self.ranks, points)
+        self._order, self._ranks = from_host(padded, points), from_host(self.ranks, points)
+        self._real = from_host(np.arange(len(padded)) < self.size, points)
         self._hosted = hosted.take(padded, axis=1)
         self.points = from_host(self._hosted, points)
 
     def sort(self, vectors: Array, fill: float) -> Array:
-        rest = full((*vectors.shape[:-1], self.points.shape[1] - self.size), fill, vectors)
-        return namespace(vectors).concat([gather_last(vectors, self._order), rest], axis=-1)
+        return namespace(vectors).where(self._real, gather_last(vectors, self._order), fill)
 
     def unsort(self, vectors: Array) -> Array:
         return gather_last(vectors, self._ranks)
