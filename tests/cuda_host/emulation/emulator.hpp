@@ -66,7 +66,9 @@ SWITCHES static void transfer(void **from, void **to) {
 static void wait(State state, int line) {
     Fiber &self = fibers[threadIdx.x];
     self.state = state, self.line = line;
-    transfer(self.context, scheduler);
+    // Going straight to the next lane saves half the switches.
+    const bool onward = threadIdx.x % 32 < 31 && fibers[threadIdx.x + 1].started;
+    transfer(self.context, onward ? fibers[++threadIdx.x].context : scheduler);
 }
 
 template <class T> static T shuffle(unsigned mask, T value, unsigned lane, int line) {
@@ -100,13 +102,13 @@ SWITCHES static void start() {
 static const char *run_warp(unsigned first) {
     Fiber *warp = fibers + first;
     for (;;) {
-        int shuffling = 0;
-        for (unsigned lane = 0; lane < 32; ++lane) {
-            threadIdx.x = first + lane;
-            if (std::exchange(warp[lane].started, true)) transfer(scheduler, warp[lane].context);
+        for (threadIdx.x = first; threadIdx.x < first + 32; ++threadIdx.x) {
+            Fiber &next = fibers[threadIdx.x];
+            if (std::exchange(next.started, true)) transfer(scheduler, next.context);
             else start();
-            shuffling += warp[lane].state == AT_SHUFFLE;
         }
+        int shuffling = 0;
+        for (unsigned lane = 0; lane < 32; ++lane) shuffling += warp[lane].state == AT_SHUFFLE;
         if (!shuffling) return nullptr;
         for (unsigned lane = 0; lane < 32; ++lane) {
             if (shuffling < 32 || warp[lane].mask != ~0u || warp[lane].line != warp[0].line)
