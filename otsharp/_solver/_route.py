@@ -210,8 +210,8 @@ class Route:
             return [*errors, mean_size(a, logs), mean_size(b, self.psi)]
 
         sums, (columns, rows, *sizes) = measured_sums(operator, self.psi, measure)
-        # Large potentials are rounded, and the plan that they stand for with them.
-        error = np.maximum(columns + rows, operator.limits.eps / 2 * sum(sizes)) + 2 * sums.error
+        # The cost and large potentials are rounded about four times on their way into the plan.
+        error = np.maximum(columns + rows, 2 * operator.limits.eps * sum(sizes)) + 2 * sums.error
         return Solved(operator, self.psi, sums, error, self.n_iter)
 
     def finish(self) -> tuple[Solved, np.ndarray]:

@@ -185,6 +185,19 @@ def test_a_tolerance_beyond_the_dtype_warns(xp):
     assert not solution.converged
 
 
+@pytest.mark.filterwarnings("ignore::otsharp.ConvergenceWarning")
+def test_the_reported_error_covers_the_rounding_of_large_potentials(backend, rng):
+    verdicts = set()
+    for depth in np.geomspace(1e-8, 2e-7, 24):
+        x, y = rng.random((3, 5)), rng.random((2, 5)) + 50
+        a, b, reg = masses(rng, 3), masses(rng, 2), depth * 5 * 50**2
+        found = otsharp.solve(a, b, otsharp.PointCloud(x, y), reg, backend=backend)
+        error = abs(found.plan.sum(1) - a).sum() + abs(found.plan.sum(0) - b).sum()
+        assert error <= 1.5 * found.marginal_error and (error <= 1e-8 or not found.converged)
+        verdicts.add(bool(found.converged))
+    assert verdicts == {True, False}
+
+
 def test_an_adjoint_that_stops_short_warns(rng):
     cloud = otsharp.PointCloud(*rng.random((2, 1100, 2)))
     solved = otsharp.solve(None, masses(rng, 1100), cloud, 3e-3)
