@@ -13,14 +13,6 @@ from . import programs, seven
 RECORD = json.loads((Path(__file__).parents[1] / "stored/release.json").read_text("utf-8"))
 
 
-@pytest.fixture(params=["numba", "array-api", "seven"])
-def named(request):
-    if request.param == "seven":
-        otsharp.register_backend("seven", seven.PRIMITIVES)
-    with otsharp.use_backend(request.param):
-        yield request.param
-
-
 @pytest.mark.parametrize("name", RECORD["signatures"])
 def test_a_signature_only_gains_optional_arguments_at_its_end(name):
     then, now = RECORD["signatures"][name], programs.signatures()[name]
