@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from .._backends import named_backend
+from .._backends import falling_back, named_backend
 from .._base import Array, Shape, concrete, mixed_libraries, namespace, snapshot, untraced
 from .._costs import Operand
 from .._engine import Call, Quantity, Value, compute_all, start_from, state_of, state_shape
@@ -110,6 +110,7 @@ class Job:
         core = self.layout.kind.explicit_core(key, self.layout.cores[key])
         return array.reshape(tuple(array.shape[:depth]) + self.layout.padded(key) + core)
 
+    @falling_back
     def _run(self, arrays: Sequence[Array]) -> list[Array]:
         call, given = self.call, {**self.constants.arrays, **dict(zip(self.operands, arrays))}
         problem, start = call.pose(self.constants._replace(arrays=given))

@@ -10,6 +10,7 @@ from ._registry import (
     available_backends,
     choose_backend,
     diagnose,
+    falling_back,
     for_cuda,
     named_backend,
     register_backend,

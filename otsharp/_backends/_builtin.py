@@ -32,7 +32,7 @@ def jit_disabled() -> bool:
     """Whether Numba is told to interpret, as coverage runs do. The kernels cannot be."""
     try:
         from numba import config
-    except ImportError:
+    except Exception:  # which `load_numba` reports
         return False
     return bool(config.DISABLE_JIT)
 
@@ -41,10 +41,10 @@ def load_numba() -> Backend:
     if jit_disabled():
         raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
     try:
-        from otsharp_kernels.cpu import clouds, primitives, steps, threads
-    except ImportError as error:
+        from otsharp_kernels.cpu import blas, clouds, primitives, steps, threads
+    except Exception as error:  # a Numba whose private names have moved may raise anything
         raise RuntimeError(
-            f"Numba cannot be imported ({error}). Install it with `pip install --upgrade numba`."
+            f"Numba cannot be imported ({error!r}). Reinstall it, or upgrade otsharp."
         ) from error
 
     def sparse(kernel: Array, least: float) -> Sparse | None:
@@ -63,7 +63,7 @@ def load_numba() -> Backend:
         sparse=sparse,
         width=threads.count,
         receive=to_host,
-        scope=lambda array: threads.serial_blas(),
+        scope=lambda array: blas.serial(),
         run_all=threads.run_all,
         one_thread=threads.alone,
     )

@@ -7,13 +7,20 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
+from otsharp_kernels import CompileError
+
 from .._base import Array, Unchecked, device_kind
 from . import _builtin
 from ._backend import PRIMITIVES, Backend, Primitive
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_SLOWER = "A slower backend runs in its place; name one to silence this."
 
 _BUILTIN = {
     "numba": _builtin.load_numba,
@@ -71,11 +78,12 @@ def _discover() -> None:
         try:
             entry.load()()
         except Exception as error:
-            _loaders.setdefault(entry.name, functools.partial(_refuse, entry.value, error))
+            reason = f"its entry point {entry.value} raised {error!r}. Reinstall its package."
+            _loaders.setdefault(entry.name, functools.partial(_refuse, reason))
 
 
-def _refuse(target: str, error: Exception) -> Backend:
-    raise RuntimeError(f"its entry point {target} raised {error!r}. Reinstall its package.")
+def _refuse(reason: str) -> Backend:
+    raise RuntimeError(reason)
 
 
 def _require_known(name: Unchecked, origin: str) -> None:
@@ -156,8 +164,30 @@ def named_backend(backend: str | None) -> str | None:
     return _load(name, "OTSHARP_BACKEND").name if name else None
 
 
+@functools.cache
 def _on_cpu() -> Backend:
-    return _loaded.get("numba") or _load("array-api" if _builtin.jit_disabled() else "numba")
+    """Numba's backend. If that cannot run, this warns, once."""
+    try:
+        return _load("array-api" if _builtin.jit_disabled() else "numba")
+    except RuntimeError as error:
+        warnings.warn(f"{error} {_SLOWER}", RuntimeWarning, stacklevel=2)
+        return _load("array-api")
+
+
+def falling_back(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Kernels compile when they are first needed. If one cannot, start again without Numba."""
+
+    @functools.wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        try:
+            return function(*arguments, **options)
+        except CompileError as error:
+            if _loaded.pop("numba", None):
+                _loaders["numba"] = functools.partial(_refuse, str(error))
+                _on_cpu.cache_clear()
+        return function(*arguments, **options)
+
+    return call
 
 
 def for_cuda() -> Backend | None:
@@ -166,8 +196,7 @@ def for_cuda() -> Backend | None:
         return _load("cupy")
     except RuntimeError as error:
         if _builtin.has_cupy():
-            advice = "A slower backend runs in its place; name one to silence this."
-            warnings.warn(f"{error} {advice}", RuntimeWarning, stacklevel=2)
+            warnings.warn(f"{error} {_SLOWER}", RuntimeWarning, stacklevel=2)
         return None
 
 

@@ -1,6 +1,7 @@
 """Tell the user when something stops short."""
 
 import contextlib
+import math
 import os
 import sys
 import traceback
@@ -56,9 +57,13 @@ class Shortfall:
             self._worst = float(np.maximum(self._worst, errors.max()))
 
     def warn(self, advice: str) -> None:
-        if self.missed:
-            which = f" for {self.missed} of {self._items} items" if self._items > 1 else ""
-            warn(
-                f"{self._stage} did not converge{which}: the {self._measure} is "
-                f"{self._worst:.3g}, above tol={self._tol:.3g}. {advice}"
-            )
+        if not self.missed:
+            return
+        which = f" for {self.missed} of {self._items} items" if self._items > 1 else ""
+        if math.isnan(self._worst):
+            warn(f"{self._stage} broke down{which}. Do not use its result: raise reg.")
+            return
+        warn(
+            f"{self._stage} did not converge{which}: the {self._measure} is "
+            f"{self._worst:.3g}, above tol={self._tol:.3g}. {advice}"
+        )

@@ -146,7 +146,7 @@ def _solve_all(
             else "It can make no more progress at this precision: raise reg or tol"
             + ("." if problem.rounding.double else ", or use float64.")
         )
-    adjoint.warn("The gradient is approximate: raise max_iter, reg or tol.")
+    adjoint.warn("The gradient may be far off: raise max_iter, reg or tol.")
     joined = (_joined(stacks.pop(k)) for k in range(len(forms)))
     return [form.finish(x) if form.finish else x for x, form in zip(joined, forms)]
 

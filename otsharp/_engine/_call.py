@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, cast
 
+from .._backends import falling_back
 from .._base import Array, Shape, detached, is_wrapped, to_host
 from .._costs import Operand
 from .._inputs import STATE, Arguments, Layout, Options, Problem, check, fitted, layout_of
@@ -56,6 +57,7 @@ class Call(NamedTuple):
             return cast(Value, self.field).with_gradients(problem, self.wrt)
         return self.field.quantity(problem)
 
+    @falling_back
     def compute(self, arguments: Arguments) -> list[Array]:
         plain = isinstance(self.field, Value) and self.init is None
         if plain and (

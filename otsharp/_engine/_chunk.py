@@ -11,6 +11,7 @@ from .._costs import Cost, Loaded, Operand
 from .._inputs import Problem
 from .._solver import Settings
 from ._duals import Duals
+from ._light import settle_potentials
 from ._transport import Task, Transport
 
 
@@ -50,6 +51,8 @@ class Chunk:
             start = self._start
             warm = start and start.potentials.map(lambda side: self.rows_of(side, start.batch))
             self.solved = Transport(self.task, self.settings, warm, bool(start and start.witness))
+            if self.problem.in_logs:
+                settle_potentials(self.solved)
         return self.solved
 
     def _require_unchanged(self, before: np.ndarray, error: np.ndarray) -> None:

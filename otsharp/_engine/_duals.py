@@ -23,7 +23,9 @@ class Duals:
         if adjoint is not None and adjoint.error.max() <= transport.settings.tol:
             u, v = sums.excess.rows - adjoint.averaged, adjoint.x
         else:
-            u, v = self._solve(transport.guess if adjoint is None else finite_or(adjoint.x, 0.0))
+            # What a solve that broke down has left is no guess.
+            usable = adjoint is not None and adjoint.error.max() < 1
+            u, v = self._solve(adjoint.x if adjoint and usable else transport.guess)
         self._columns = sums.shifts.columns + v
         self.solved = transport.scattered(sums.shifts.rows + u, self._columns)  # 0 off the supports
         self._on: dict[Side, Array] = {}

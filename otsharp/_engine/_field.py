@@ -21,6 +21,7 @@ class Field(ABC):
     """A result, as a function of a problem. Its extra arrays are among the problem's operands."""
 
     differentiable = True
+    in_logs = False  # as `Problem` has it
     wide = 0  # how many of its results, from the last, are in float32 at least
 
     @abstractmethod
@@ -35,7 +36,7 @@ class Field(ABC):
 
     def posed(self, problem: Problem) -> Problem:
         """The problem, with anything that this field knows about it."""
-        return problem
+        return problem._replace(in_logs=True) if self.in_logs else problem
 
     def _each(self, problem: Problem, compute: Callable[[Chunk], Array]) -> Quantity:
         return Quantity(lambda chunk: [compute(chunk)], [Form(self.shapes(problem.layout)[0])])

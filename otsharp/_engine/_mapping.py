@@ -24,6 +24,7 @@ class Map(Field):
     """Of the operand `NEW_POINTS`."""
 
     core: Shape
+    in_logs = True
 
     def shapes(self, layout: Layout) -> list[Shape]:
         return [layout.batch + self.core]

@@ -77,6 +77,8 @@ class Plan(OfPlan):
 
 @dataclass(frozen=True)
 class LogPlan(OfPlan):
+    in_logs = True
+
     def shapes(self, layout: Layout) -> list[Shape]:
         return [layout.batch + layout.cores[COST]]
 
@@ -99,6 +101,7 @@ class LogPlan(OfPlan):
 @dataclass(frozen=True)
 class Potential(OfPlan):
     side: Side
+    in_logs = True
 
     def shapes(self, layout: Layout) -> list[Shape]:
         return [layout.batch + layout.cores[layout.masses.on(self.side)]]

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backends import Weighting
-from .._base import SIDES, Array, Pair, Side, finite_or, ratio
-from .._costs import facing
+from .._base import SIDES, Array, Pair, Side, clamp, finite_or, ratio
 from ._chunk import Chunk
+from ._light import handed_on, light_bins, settle_adjoint
 
 
 class Seeds(NamedTuple):
@@ -36,12 +36,21 @@ class Response:
         )
         if seeds.loose:
             self._sent = Pair(*(x / (1 + k) for x, k in zip(seeds.loose, (first, second))))
-            means = Pair(*(x - self._received(side) for x, side in zip(means, SIDES)))
             sums = self._sent.map(lambda x: xp.sum(x, axis=1))
             totals = Pair(
                 totals.rows - (seeds.imbalance + second * sums.columns) / (1 + first),
                 totals.columns + (seeds.imbalance - first * sums.rows) / (1 + second),
             )
+            self._light = light_bins(transport)
+            if self._light:
+                direct, self._sent = self._sent, settle_adjoint(transport, self._light, self._sent)
+                extra = Pair(*(xp.sum(x - y, axis=1) for x, y in zip(self._sent, direct)))
+                both = first + second + first * second
+                totals = Pair(
+                    totals.rows - extra.columns * both / (1 + first),
+                    totals.columns - extra.rows * both / (1 + second),
+                )
+            means = Pair(*(x - self._received(side) for x, side in zip(means, SIDES)))
         self._means = means
         size = sum(xp.vecdot(x, xp.abs(y)) for x, y in zip(marginals, means))
         before = original = seeds.size(zeros) if seeds.size else size
@@ -62,9 +71,8 @@ class Response:
     def _received(self, side: Side) -> Array:
         """What the other side's loose cotangent adds to each bin of this one, over its marginal."""
         transport, xp, sent = self._transport, self._transport.xp, self._sent.on(side.other)
-        cost, logs = facing(transport.cost, side.other), transport.solved_logs(side)
-        weights = cost.reduce(transport.reg, logs, w=sent[:, None, :]).columns[:, 0, :]
-        found = finite_or(ratio(weights, transport.marginal(side)), 0.0)
+        found = finite_or(ratio(handed_on(transport, side, sent), transport.marginal(side)), 0.0)
+        found = xp.where(self._light.on(side), 0.0, found) if self._light else found
         if (support := transport.supports.on(side)).whole:
             return found
         shares = finite_or(ratio(sent, transport.marginal(side.other)), 0.0)
@@ -95,20 +103,18 @@ class Response:
     def in_masses(self, side: Side) -> Array:
         """For a balanced problem, only up to a constant."""
         transport, xp, totals = self._transport, self._transport.xp, self._chunk.totals.on(side)
-        gradient = self.duals.on(side)
-        if self._chunk.problem.penalty:
-            top, totals = (
-                500.0 if self._chunk.problem.rounding.double else 50.0,
-                transport.levels.totals.on(side),
-            )
-            gradient = (
-                gradient
-                * (1 + transport.rates.on(side))
-                * xp.exp(xp.minimum(transport.growth(side), top))
-            )
+        gradient, stiffness = self.duals.on(side), 1 + transport.rates.on(side)
+        if penalty := self._chunk.problem.penalty:
+            totals = transport.levels.totals.on(side)
+            gradient = gradient * stiffness * xp.exp(xp.minimum(transport.growth(side), 500.0))
         if self._seeds.loose:
-            gradient = gradient + ratio(self._seeds.loose.on(side), transport.masses.on(side))
-        return ratio(gradient, totals[:, None])
+            gradient = gradient + stiffness * ratio(self._sent.on(side), transport.masses.on(side))
+        gradient = ratio(gradient, totals[:, None])
+        if not penalty:
+            return gradient
+        # Beside mass that is being thrown away, an empty bin's is beyond any float.
+        most = 1e217 if self._chunk.problem.rounding.double else 1e34
+        return xp.where(transport.masses.on(side) > 0, gradient, clamp(gradient, -most, most))
 
     def weightings(self) -> list[Weighting]:
         """Their sum is reg times the part of the gradient in the cost that goes through f and g."""

@@ -164,6 +164,22 @@ class Transport:
             log_sums = (log_sums + self._normalisers.on(side)[:, None]) / (1 + self.rates.on(side))
         return finite_or(-log_sums, -math.inf)
 
+    def half_step(self, side: Side, other: Array) -> Array:
+        """The scalings of ``side`` that meet its marginal, given the ``other`` side's."""
+        logs = other + self.xp.log(self.masses.on(side.other))
+        return self._from_sums(side, facing(self.cost, side).reduce(self.reg, logs).log_sums)
+
+    def adopt(self, scalings: Pair[Array]) -> None:
+        """Take these in place of the solver's on the supports. The other bins follow from them."""
+        live = self.supports.map(lambda support: support.live)
+        self._scalings = Pair(*(self.xp.where(x, y, -math.inf) for x, y in zip(live, scalings)))
+        for side in SIDES:
+            own = self._scalings.on(side)
+            if not self.supports.on(side).whole:
+                empty = self.half_step(side, self._scalings.on(side.other))
+                own = self.xp.where(live.on(side), own, empty)
+            self._soft[side] = own, live.on(side)
+
     @cached_property
     def _solver_rows(self) -> Array:
         return self._from_sums(self.leading, self.solved.sums.log_sums)

@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     rho: Pair[float] | None  # as the caller gave it: (inf, inf) is not None
     extras: Arrays  # the operands with a depth, on the site, with their batch axes as one
     symmetric: bool = False  # whether both sides are known to be the same
+    in_logs: bool = False  # whether the result depends on even the lightest bins' potentials
 
     @property
     def penalty(self) -> Penalty | None:

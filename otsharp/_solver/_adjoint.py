@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, fused, mean_size, namespace, norm1, ratio, to_host
+from .._base import Array, fetched, from_host, fused, mean_size, namespace, norm1, ratio
 from ._operator import PlanOperator
 from ._schur import Schur, direct_price
 from ._settings import Settings
 
 _DIRECT_AT_ONCE = 25  # passes; conjugate gradients seldom take fewer
+_DIVERGED = 1e3  # a residual this many times that of x = 0 is a breakdown, not slow progress
 
 
 class Adjoint(NamedTuple):
@@ -70,14 +71,24 @@ def solve_adjoint(
     else:
         # A direct solve must not start on what is only rounding. An iterative one stops by itself.
         x = correction(right, aim, attempts.pop(0)) if attempts[0] else 0.0 * right
-    for passes in [*attempts, None]:
+    while True:
         image, averaged = schur(x)
         residual = schur.consistent(right - image)
         target = _targets(aim, mean_size(here.wanted, x), first_size, eps, eps ** (1 / 3))
-        error = tol * to_host(ratio(norm1(residual), target))
-        if passes is None or schur.passes >= settings.max_iter or (error <= tol).all():
+        left, allowed = fetched([norm1(residual), target])
+        error, broken = tol * left / allowed, ~(left < _DIVERGED)
+        if broken.any() and schur.preconditioned:
+            # Start those items again, by the plain method, whose steps cannot overflow.
+            schur = schur.unpreconditioned()
+            x, first_size = xp.where(from_host(broken, x)[:, None], 0.0, x), 0.0
+            attempts = [0, 0, math.inf] if price < math.inf else [math.inf, math.inf]
+            continue
+        if not attempts or schur.passes >= settings.max_iter or (error <= tol).all():
             break
-        x = x + correction(residual, target, passes)
+        x = x + correction(residual, target, attempts.pop(0))
+    if broken.any():
+        x, averaged = (xp.where(from_host(broken, z)[:, None], math.nan, z) for z in (x, averaged))
+        error = np.where(broken, math.nan, error)
     x, averaged = _smoothed(x, residual, here.marginal, here.wanted), ratio(averaged, here.row_sums)
     # Only in a balanced system is the constant free. In another, the caller adds it in closed form.
     if operator.leak:

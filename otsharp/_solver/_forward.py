@@ -130,7 +130,7 @@ def _again(
     operator.release()
     second = attempt(operator.take(items), settings._replace(max_iter=budget))
     second.operator.release()
-    better = np.flatnonzero(~(second.error >= solved.error[items]))
+    better = np.flatnonzero(second.error < np.nan_to_num(solved.error[items], nan=math.inf))
     route = Route(
         operator,
         merge(solved.psi, items[better], take(second.psi, better)) if len(better) else solved.psi,

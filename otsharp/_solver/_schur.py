@@ -63,6 +63,12 @@ class Schur:
             damping = operator.leak + (1 - operator.leak) * damping
         self.damping = damping
         self.passes = 0
+        self.preconditioned = True  # by more than its diagonal, where the kernel allows
+
+    def unpreconditioned(self) -> "Schur":
+        other = Schur(self.operator, self.here, self._own_damping)
+        other.passes, other.preconditioned = self.passes, False
+        return other
 
     @cached_property
     def _weights(self) -> Array:
@@ -94,7 +100,7 @@ class Schur:
 
     def solve_iteratively(self, right: Array, target: Array, budget: int) -> Array:
         """Conjugate gradients from 0, until the residual's 1-norm is within ``target``."""
-        if self.operator.cost.backend.steps:
+        if self.operator.cost.backend.steps and self.preconditioned:
             return self._iterate_fused(right, target, budget)
         direction = self._precondition(right)
         state = 0.0 * right, right, direction, self.operator.xp.vecdot(right, direction)
@@ -102,6 +108,8 @@ class Schur:
 
     @cached_property
     def _correct(self) -> Correct | None:
+        if not self.preconditioned:
+            return None
         coarse, items = self.operator.correction(self.here), self.here.marginal.shape[0]
         damping = np.zeros(items) if self.damping is None else to_host(self.damping)
         return None if coarse is None else coarse.damped(damping)
@@ -164,4 +172,6 @@ class Schur:
     def _take(self, items: np.ndarray) -> "Schur":
         operator = self.operator.take(items)
         damping = None if self._own_damping is None else take(self._own_damping, items)
-        return Schur(operator, operator.absorb(take(self.here.psi, items)), damping)
+        other = Schur(operator, operator.absorb(take(self.here.psi, items)), damping)
+        other.preconditioned = self.preconditioned
+        return other

@@ -69,6 +69,7 @@ class SparseFactor:
         from scipy import sparse
 
         self._marginal, self._masses = marginal, to_host(marginal).ravel() + 1e-200
+        self._reached = self._masses > 1e-200
         starts = np.searchsorted(shares.rows, np.arange(len(masses) + 1))
         roots = shares.values * np.sqrt(masses)[shares.rows]
         half = sparse.csr_array((roots, shares.columns, starts), (len(masses), len(self._masses)))
@@ -89,7 +90,8 @@ class SparseFactor:
         solve = factorised(sparse.csc_array((values, places), (size, size)))
 
         def correct(residual: Array) -> Array:
-            found = scale * solve(scale * to_host(residual).ravel())
+            # A column that the kernel has dropped has no equation, whatever its residual.
+            found = scale * solve(scale * to_host(residual).ravel() * self._reached)
             # Without the constant, which only the ridge keeps finite.
             found, masses = (x.reshape(residual.shape) for x in (found, self._masses))
             found = found - np.vecdot(found, masses)[:, None]

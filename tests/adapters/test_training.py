@@ -165,8 +165,8 @@ def test_tensors_that_hold_no_numbers_we_can_read():
 def test_thread_limits_of_other_libraries_hold():
     code = """
     import threadpoolctl, torch
-    from otsharp_kernels.cpu import threads
-    with threadpoolctl.threadpool_limits(1), threads.serial_blas():
+    from otsharp_kernels.cpu import blas, threads
+    with threadpoolctl.threadpool_limits(1), blas.serial():
         print(threads.count())
     torch.set_num_threads(1)
     print(threads.count())

@@ -10,6 +10,7 @@ import numba
 from numba import types
 from numba.extending import register_jitable
 
+from .. import CompileError
 from .._types import DType, Value
 
 # The kernels allocate nothing, so reference counting is left out.
@@ -60,10 +61,22 @@ class Kernel:
         return self._compiled
 
     def _compile(self) -> Callable[..., Value]:
-        try:
-            return numba.njit([self._signature], cache=True, **_OPTIONS)(self._function)
-        except (RuntimeError, OSError):  # no cache folder is writable
-            return numba.njit([self._signature], **_OPTIONS)(self._function)
+        # Unpickling a damaged file can raise nearly anything, and so can a changed Numba.
+        for cache, afresh in (True, False), (True, True), (False, False):
+            try:
+                dispatcher = numba.njit(cache=cache, **_OPTIONS)(self._function)
+                if afresh:
+                    dispatcher.recompile()  # which forgets this kernel's files
+                dispatcher.compile(self._signature)
+                dispatcher.disable_compile()
+                return dispatcher
+            except Exception as error:
+                cause = error
+        reason = " ".join(repr(cause).split())[:300]
+        raise CompileError(
+            f"Numba {numba.__version__} cannot compile {self._function.__name__} ({reason}). "
+            "Upgrade otsharp, or install an older Numba."
+        ) from cause
 
 
 def kernel(*arguments: Value) -> Callable[[Callable[..., Value]], Kernel]:

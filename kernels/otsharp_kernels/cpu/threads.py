@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import threadpoolctl
+from . import blas
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -28,8 +28,6 @@ class _Pool:
         self.lock = threading.Lock()
         self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self.size = 0
-        self.blas_users = 0
-        self.blas_threads: list[int] = []  # what to give back when the last user leaves
 
     def submit(self, job: Callable[[], None], copies: int, size: int = 0) -> None:
         with self.lock:
@@ -40,6 +38,7 @@ class _Pool:
             self.jobs.put(job)
 
     def _serve(self) -> None:
+        blas.enlist()
         while True:
             self.jobs.get()()
 
@@ -49,18 +48,10 @@ class _Abandoned(Exception):
 
 
 _local, _pool = _Local(), _Pool()
-_blas = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _set_blas_threads(counts: list[int]) -> None:
-    for library, threads in zip(_blas, counts):
-        library.set_num_threads(threads)
 
 
 def _after_fork() -> None:
     global _pool
-    if _pool.blas_users:
-        _set_blas_threads(_pool.blas_threads)
     _pool = _Pool()
 
 
@@ -82,7 +73,7 @@ def count() -> int:
     limit = ours or general or cores
     # `threadpool_limits` shows in BLAS, and PyTorch's limit in PyTorch. What they only took from
     # the cores or the environment gives way to NUMBA_NUM_THREADS.
-    others = _pool.blas_threads if _pool.blas_users else [x.get_num_threads() for x in _blas]
+    others = blas.allowed()
     if (torch := sys.modules.get("torch")) is not None and hasattr(torch, "get_num_threads"):
         others = [*others, torch.get_num_threads()]
     inherited = (cores, general, _setting("OPENBLAS_NUM_THREADS")) if ours else ()
@@ -102,24 +93,6 @@ def alone() -> Iterator[None]:
         yield
     finally:
         _local.alone = previous
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS on the calling thread: its own threads spin after a product and starve ours."""
-    pool = _pool
-    with pool.lock:
-        if pool.blas_users == 0:
-            pool.blas_threads = [library.get_num_threads() for library in _blas]
-            _set_blas_threads([1] * len(_blas))
-        pool.blas_users += 1
-    try:
-        yield
-    finally:
-        with pool.lock:
-            pool.blas_users -= 1
-            if pool.blas_users == 0:
-                _set_blas_threads(pool.blas_threads)
 
 
 def submit(job: Callable[[], None]) -> None:
