@@ -17,6 +17,7 @@ except ImportError as error:
 from collections.abc import Callable
 
 from ._api import sharp
+from ._backends import falling_back
 from ._barycenter import Inputs, search
 from ._base import (
     LOSSES,
@@ -162,6 +163,10 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """One histogram of mass 1 for each row, shaped like the training targets."""
+        return self._predict(kept(X))
+
+    @falling_back
+    def _predict(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "y_fit_")
         self._check_options()
         X, problem = self._inputs(X, reset=False), self._problem(self.y_fit_)

@@ -79,8 +79,18 @@ def objective(case: Average, centre: np.ndarray) -> tuple[float, np.ndarray, flo
     return value, reg * slope, size
 
 
+def best_rival(case: Average) -> np.ndarray:
+    """Of the inputs and their mixture. The choice is otsharp's, but the oracle values it."""
+    rivals = np.vstack([case.inputs, np.maximum(case.weights, 0) @ case.inputs])
+    rivals /= rivals.sum(axis=1, keepdims=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        losses = otsharp.pairwise(rivals, case.inputs, case.dense, case.reg, case.loss)
+    return rivals[(losses @ case.weights).argmin()]
+
+
 def faults_of(case: Average, found: otsharp.Barycenter) -> list[str]:
-    """Its objective must be the oracle's, and no step from it may gain much."""
+    """Its objective must be the oracle's, and neither a step nor a simple rival may gain much."""
     centre = found.histogram
     if not (centre.min() >= 0 and abs(centre.sum() - 1) < 1e-12):
         return ["no histogram"]
@@ -92,6 +102,7 @@ def faults_of(case: Average, found: otsharp.Barycenter) -> list[str]:
     trials += [centre + share * np.eye(len(centre))[slope.argmin()] for share in (1e-3, 2e-2)]
     gain = float(value - min(objective(case, x)[0] for x in trials)) / size
     checks = {"objective": abs(found.objective - value) / size, "a step gains": gain}
+    checks["a rival gains"] = float(value - objective(case, best_rival(case))[0]) / size
     return [f"{name} {x:.1e}" for name, x in checks.items() if not x <= GAIN]
 
 

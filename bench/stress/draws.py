@@ -13,6 +13,7 @@ from .routes import ROUTES
 KINDS = ("random", "ties", "clusters", "forbidden", "offset")
 KINDS += ("cloud", "grid", "padded", "terms", "apart", "routes", "routes", "routes")
 KINDS += ("unbalanced", "unbalanced", "unbalanced", "divergence", "divergence", "exact", "exact")
+KINDS += ("heavy", "dwarfed")
 METRICS = ("sqeuclidean", "euclidean", "cosine", "cityblock")
 FAR = (1e4, 1e9, 1e20)  # the cost of padding, over the range of the rest
 
@@ -125,11 +126,47 @@ def draw_variant(seed: int, variant: str) -> Case:
     )
 
 
+def draw_heavy(rng: np.random.Generator) -> Case:
+    """Unbalanced, between a few hundred points whose masses span many orders of magnitude."""
+    dtype, d, sizes = (
+        rng.choice([np.float32, np.float64]),
+        rng.integers(1, 4),
+        rng.integers(120, 400, 2),
+    )
+    cloud = otsharp.PointCloud(*(rng.normal(size=(size, d)).astype(dtype) for size in sizes))
+    if rng.random() < 0.5:
+        masses = [np.exp(rng.uniform(2, 6) * rng.normal(size=size)) for size in sizes]
+    else:
+        masses = [rng.dirichlet(np.full(size, 0.3)) for size in sizes]
+    a, b = ((x / x.sum()).astype(dtype) for x in masses)
+    dense, reg, rho = distances(cloud), 10 ** rng.uniform(-3.3, -2), 10 ** rng.uniform(-1, 2)
+    cost = cloud if rng.random() < 0.6 else dense.astype(dtype)
+    dense = dense if cost is cloud else cost.astype(float)
+    return Case("unbalanced heavy", a, b, cost, dense, reg, np.ptp(dense), rho=(rho, rho))
+
+
+def draw_dwarfed(rng: np.random.Generator) -> Case:
+    """An assignment whose exact cost is far under some entries that the optimum avoids."""
+    n = int(rng.integers(5, 200))
+    if rng.random() < 0.5:  # both clouds have the same distant point
+        points = rng.normal(size=(2, n, rng.integers(1, 4)))
+        points[:, -1] = 10 ** rng.uniform(2, 9)
+        dense = distances(cloud := otsharp.PointCloud(*points))
+        cost = cloud if rng.random() < 0.5 else dense
+    else:
+        huge = (rng.random((n, n)) < rng.uniform(0.05, 0.8)) & ~np.eye(n, dtype=bool)
+        cost = dense = np.where(huge, rng.choice([1e8, 1e15, 1e25, 3.4e38]), rng.random((n, n)))
+    masses = np.full(n, 1 / n)
+    return Case("exact dwarfed", masses, masses, cost, dense, 1.0, 1.0, exact=(1e-3, None))
+
+
 def draw(seed: int, kind: str | None = None) -> Case:
     rng = np.random.default_rng(seed)
     kind = kind or KINDS[seed % len(KINDS)]
     if kind in ("unbalanced", "divergence"):
         return draw_variant(seed, kind)
+    if kind in ("heavy", "dwarfed"):
+        return (draw_heavy if kind == "heavy" else draw_dwarfed)(np.random.default_rng([seed, 3]))
     if kind == "exact":
         case = draw(int(rng.integers(2**31)), str(rng.choice(KINDS[: KINDS.index("unbalanced")])))
         exact = float(rng.choice([1e-2, 1e-3, 1e-5])), 3 if rng.random() < 0.2 else None

@@ -16,6 +16,7 @@ import otsharp
 
 from . import oracle, variants
 from .barycenters import draw_average, judge_average
+from .clouds import draw_clouds, judge_clouds
 from .draws import KINDS, Case, draw
 from .routes import by_steps, forced
 from .simplex import judge_exact
@@ -91,12 +92,19 @@ def faults(
             10 * tol * size + rounding,
         ),
         "gradient": (a @ abs(deviation), 10 * off * size / max(truth.gap, 1e-300) + rounding),
+        "gradient within blocks": (
+            oracle.roughness(truth.plan, deviation),
+            20 * off * size + rounding,
+        ),
     }
     wanted = np.float64(mass * truth.plan * (1 + (truth.u[:, None] + truth.v - finite) / reg))
     errors, least = {}, 1e-7 * mass  # between duplicates, only rounding remains
     if "dM" in results:
         errors["dM"] = float(abs(results["dM"] - wanted).sum() / (abs(wanted).sum() + least))
-        checks["dM"] = errors["dM"], COST_GRADIENT * off / max(truth.gap, 1e-300) + 8 * eps
+        checks["dM"] = (
+            errors["dM"],
+            oracle.conditioned(COST_GRADIENT * off, truth.gap, tol) + 8 * eps,
+        )
     for key, (slope, axis) in slopes_of(case).items() if "dx" in results else ():
         # The gradient in the cost is right, so that in the points is if it follows from that.
         terms, ours = wanted[:, :, None] * slope, results["dM"][:, :, None] * slope
@@ -140,7 +148,8 @@ def judge(case: Case, backend: str) -> Verdict:
         results = answers(case, a, b, backend=backend, unbalanced=case.rho)
     found = [f"NaN in {key}" for key, value in results.items() if np.isnan(value).any()]
     if caught:
-        return False, found, {}
+        said = (str(warning.message) for warning in caught)
+        return False, found + [x for x in said if "is nan" in x or "broke down" in x], {}
     tol = 1e-8 if case.a.dtype == np.float64 else 1e-5
     if case.own:
         return True, found + exceeded(variants.divergence_checks(case, case.own, results, tol)), {}
@@ -166,10 +175,16 @@ def _run(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
         label = f"seed {seed} on {backend}: {average.loss} barycenter {average.inputs.shape}"
         label += f" reg {average.reg:.2g} weights of size {abs(average.weights).sum():.3g}"
         return _guarded(BARYCENTERS, label, lambda: (*judge_average(average, backend), {}))
+    if kind == "cloud_barycenter":
+        clouds = draw_clouds(seed)
+        label = f"seed {seed} on {backend}: {clouds.loss} barycenter of clouds"
+        label += f" {[x.shape for x in clouds.points]} reg {clouds.reg:.2g}"
+        return _guarded(BARYCENTERS, label, lambda: (*judge_clouds(clouds, backend), {}))
     case = draw(seed, kind)
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
     group = f"{dtype}, `wasserstein`" if case.exact else group
+    group += ", far under the largest cost" * ("dwarfed" in case.kind)
     label = f"seed {seed} on {backend}: {case.kind} {case.route or ''} {case.dense.shape} {dtype}"
     label += f" reg/range {depth:.1e}" + (
         f" rho/reg {np.divide(case.rho, case.reg)}" if case.rho else ""
@@ -182,7 +197,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
-    every = *KINDS, "barycenter"
+    every = *KINDS, "barycenter", "cloud_barycenter"
     parser.add_argument("--kinds", nargs="+", choices=every, default=every)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()

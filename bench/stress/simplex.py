@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import otsharp
 
@@ -30,18 +31,27 @@ def exact_between(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[float
     return mass * (lower * unit + least), mass * (upper * unit + least)
 
 
+def assigned(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[float, float]:
+    """The same for equal masses on a square cost, with no rounding from the entries not in use."""
+    pairs = linear_sum_assignment(np.minimum(cost, 1e4))
+    lower, upper = (WIDE(x[pairs]).sum() * a[0] for x in (np.minimum(cost, 1e4), cost))
+    return lower * (1 - 1e-10), upper * (1 + 1e-15)
+
+
 def judge_exact(case: Case, a: np.ndarray, b: np.ndarray, backend: str) -> list[str]:
     """The faults. The bounds must hold even after a warning."""
     assert case.exact is not None
     rtol, max_iter = case.exact
     found = otsharp.wasserstein(a, b, case.cost, rtol, max_iter=max_iter, backend=backend)
     fields = map(np.atleast_1d, (found.lower, found.upper, found.converged))
-    faults, live = [], np.ix_(np.atleast_2d(a).any(axis=0), np.atleast_2d(b).any(axis=0))
-    size = abs(case.dense[live][case.dense[live] < np.inf]).max()
+    faults = []
+    # What a gap around a value of 0 may be. A low quantile, so that no huge cost can excuse one.
+    sizes = abs(case.dense[np.isfinite(case.dense) & (case.dense != 0)])
+    slack = 1e-5 * np.quantile(sizes, 0.15) if sizes.size else 0.0
     for p, q, lower, upper, converged in zip(np.atleast_2d(a), np.atleast_2d(b), *fields):
-        least, most = exact_between(p, q, case.dense)
+        least, most = (assigned if "dwarfed" in case.kind else exact_between)(p, q, case.dense)
         if not (lower <= most and least <= upper):
             faults.append(f"[{lower}, {upper}] misses [{least}, {most}]")
-        if converged and not upper - lower <= rtol * abs(upper + lower) / 2 + 1e-9 * size * p.sum():
+        if converged and not upper - lower <= rtol * abs(upper + lower) / 2 + slack * p.sum():
             faults.append(f"[{lower}, {upper}] is wider than rtol {rtol}")
     return faults

@@ -100,7 +100,11 @@ def unbalanced_checks(case, results: dict[str, np.ndarray], tol: float) -> dict[
     dead = np.concatenate([x[~live & (x > 0)] for x, live in ((a, rows), (b, columns))])
     part = np.ix_(rows, columns)
     truth = _polished(a[rows], b[columns], case.dense[part], case.reg, case.rho)
-    mass, off = truth.plan.sum(), (tol + truth.error) / truth.gap + 8 * eps
+    mass = truth.plan.sum()
+
+    def off(factor: float) -> float:
+        return oracle.conditioned(factor * (tol + truth.error), truth.gap, tol) + factor * 8 * eps
+
     least = np.finfo(case.a.dtype).smallest_normal * case.dense.size
     size = mass * (case.spread + 50 * case.reg + abs(case.dense[part]).min()) + a[rows] @ abs(
         truth.da
@@ -108,7 +112,7 @@ def unbalanced_checks(case, results: dict[str, np.ndarray], tol: float) -> dict[
     regularized = truth.regularized + lost + case.reg * (dead @ np.log(dead))
     return {
         "oracle": (truth.error, tol),
-        "plan": (abs(results["plan"][part] - truth.plan).sum(), 10 * off * mass + least),
+        "plan": (abs(results["plan"][part] - truth.plan).sum(), off(10) * mass + least),
         "sharp": (
             abs(results["sharp"] - truth.sharp - lost),
             10 * tol * size + 64 * eps * (size + abs(truth.sharp) + lost),
@@ -118,8 +122,8 @@ def unbalanced_checks(case, results: dict[str, np.ndarray], tol: float) -> dict[
             10 * tol * size
             + 64 * eps * (size + abs(regularized) + 50 * case.reg * (a.sum() + b.sum())),
         ),
-        "gradient": (a[rows] @ abs(results["da"][rows] - truth.da), 100 * off * size),
-        "dM": (abs(results["dM"][part] - truth.dM).sum(), 100 * off * abs(truth.dM).sum() + least),
+        "gradient": (a[rows] @ abs(results["da"][rows] - truth.da), off(100) * size),
+        "dM": (abs(results["dM"][part] - truth.dM).sum(), off(100) * abs(truth.dM).sum() + least),
     }
 
 
@@ -160,4 +164,10 @@ def divergence_checks(
             (tol + 64 * eps) * size,
         ),
         "gradient": (weights @ abs(error), 10 * off * size),
+        "gradient within blocks": (
+            oracle.roughness(truth.plan, np.where(weights > 0, error, 0))
+            * truth.plan.sum()
+            * (1 if case.rho else a.sum()),
+            20 * (tol + truth.error + 8 * eps) * size,
+        ),
     }

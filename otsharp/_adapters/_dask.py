@@ -25,7 +25,7 @@ from .._base import (
 )
 from .._costs import Operand
 from .._engine import Call
-from .._inputs import Arguments, Layout, layout_of
+from .._inputs import REG, Arguments, Layout, layout_of
 
 
 def _forward(message: str) -> None:
@@ -72,7 +72,7 @@ def _home(call: Call, arrays: Mapping[str, Array]) -> Home:
         plain = np.asarray(sample) if isinstance(sample, np.ndarray) else sample
         if type(sample) is not Loose and namespace(plain) is not namespace(samples[lazy]):
             raise mixed_libraries(lazy, arrays[lazy], name, plain)
-    return gather(samples)[1]
+    return gather({name: x for name, x in samples.items() if name != REG.name})[1]
 
 
 def _labels(stem: str, count: int) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import array_api_compat as compat
 import numpy as np
 
-from .._base import Array, is_differentiated, is_traced
+from .._base import Array, is_differentiated, is_traced, require_version
 from .._engine import Call
 from .._inputs import Arguments
 
@@ -16,11 +16,12 @@ def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:
     foreign = [
         x
         for key, x in given
-        if type(x) is not np.ndarray and (key.depth is None or is_differentiated(x))
+        if type(x) is not np.ndarray and (not key.depth or is_differentiated(x))
     ]
     if any(map(compat.is_dask_array, foreign)):
         from ._dask import run
     elif any(map(is_traced, foreign)):
+        require_version("jax")
         from ._jax import run
     elif any(map(compat.is_torch_array, foreign)):
         from ._torch import run

@@ -130,7 +130,37 @@ def _backward(
     if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
         return (None,) * len(operands)
     found = static.job.gradients(static.job.wrt, operands, saved, cotangent, _execute)
-    return tuple(None if dx is None else dx.astype(x.dtype) for dx, x in zip(found, operands))
+    return tuple(None if dx is None else _like(dx, x) for dx, x in zip(found, operands))
+
+
+def _like(gradient: Array, operand: Array) -> Array:
+    """Under a mesh with explicit axes, the sharding is a part of the type that must match."""
+    sharding = jax.typeof(operand).sharding
+    if sharding.mesh.explicit_axes:
+        gradient = jax.sharding.reshard(gradient, sharding)
+    return gradient.astype(operand.dtype)
+
+
+def _without_derivative(job: Job, operands: Sequence[Array]) -> list[Array]:
+    """The results may ride along in ``jax.grad``, but a loss that depends on them is refused."""
+
+    def forward(*primals: Array) -> tuple[list[Array], None]:
+        return _execute(job, *(primal.value for primal in primals)), None
+
+    def backward(_: None, cotangents: Sequence[Array]) -> tuple[None, ...]:
+        if not all(isinstance(x, jax.custom_derivatives.SymbolicZero) for x in cotangents):
+            raise NotImplementedError(NO_DERIVATIVE)
+        return (None,) * len(operands)
+
+    function = jax.custom_vjp(lambda *values: _execute(job, *values))
+    function.defvjp(forward, backward, symbolic_zeros=True)
+    return _apply(function, operands)
+
+
+def _apply(function: Callable[..., Array], operands: Sequence[Array]) -> Array:
+    # Outside jit, shard_map cannot run a rule that takes symbolic zeros.
+    mapped = jax.sharding.get_abstract_mesh().manual_axes
+    return (jax.jit(function) if mapped else function)(*operands)
 
 
 def run(call: Call, arguments: Arguments) -> Sequence[Array]:
@@ -138,7 +168,7 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     operands = [arguments.arrays[key] for key in job.operands]
     operands = _vary(operands, operands)
     if job.is_opaque:
-        return _execute(job, *operands)
+        return _without_derivative(job, operands)
 
     def forward(*primals: Array) -> tuple[Array, object]:
         wrt = tuple(key for key, primal in zip(job.operands, primals) if primal.perturbed)
@@ -148,6 +178,4 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
 
     function = jax.custom_vjp(lambda *values: _execute(job, *values)[0])
     function.defvjp(forward, _backward, symbolic_zeros=True)
-    # Outside jit, shard_map cannot run a rule that takes symbolic zeros.
-    mapped = jax.sharding.get_abstract_mesh().manual_axes
-    return [(jax.jit(function) if mapped else function)(*operands)]
+    return [_apply(function, operands)]

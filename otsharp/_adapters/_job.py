@@ -1,6 +1,5 @@
 """A call as a plain function from arrays to arrays, which is what autograd frameworks wrap."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -88,11 +87,7 @@ class Job:
         lead = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
         whole = [xp.broadcast_to(x, lead + tuple(x.shape[depth:])) for x in arrays]
         summed = self.wrt if self.pulls_back else self.call.wrt
-        # The items of one batch share reg.
-        apart = REG in self.operands and (
-            REG in summed or math.prod(arrays[self.operands.index(REG)].shape) > 1
-        )
-        if set(summed) <= set(self.operands) and not apart:
+        if set(summed) <= set(self.operands):
             # As batch axes. An operand stays shared unless each item needs its own gradient in it.
             batched = [
                 self._batched(key, whole[k] if key in summed else arrays[k], depth)
@@ -105,8 +100,6 @@ class Job:
         return [xp.reshape(output, lead + shape) for output, shape in zip(outputs, self.shapes)]
 
     def _batched(self, key: Operand, array: Array, depth: int) -> Array:
-        if key == REG:
-            return array.reshape(())
         core = self.layout.kind.explicit_core(key, self.layout.cores[key])
         return array.reshape(tuple(array.shape[:depth]) + self.layout.padded(key) + core)
 

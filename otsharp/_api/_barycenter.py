@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends import falling_back
 from .._barycenter import Inputs, move_points, search
 from .._base import (
     LOSSES,
@@ -13,6 +14,7 @@ from .._base import (
     ArrayLike,
     Loss,
     from_host,
+    kept,
     one_of,
     positive,
     untraced,
@@ -21,6 +23,7 @@ from .._base import (
 from .._costs import CostLike
 from .._inputs import (
     UNKNOWN,
+    GivenClouds,
     Options,
     check_averaged,
     common_mass,
@@ -44,8 +47,9 @@ class Barycenter:
     n_iter : array of int
         Descent steps, or passes of Bregman projections.
     history : array
-        The objective after each step, on the last axis. Descent lowers it; Bregman projections
-        raise a lower bound to it. An item that stopped early repeats its last value.
+        The objective after each step, on the last axis, as far as that step needed to know it.
+        Descent lowers it; for ``"regularized"``, Bregman projections raise a lower bound to it.
+        An item that stopped early repeats its last value.
     """
 
     histogram: Array
@@ -72,7 +76,7 @@ class CloudBarycenter:
     n_iter : array of int
         The steps that were tried.
     history : array
-        The objective after each step.
+        The objective after each step, as far as that step needed to know it.
     """
 
     points: Array
@@ -124,7 +128,8 @@ def cloud_barycenter(
     max_iter : int, optional
         The most steps: 500 by default.
     init : CloudBarycenter or array, optional
-        The points to start from. By default, points of the clouds around their common mean.
+        The points to start from. By default, the best of a sample of all the clouds and of up
+        to 16 clouds that have ``size`` points, the heaviest first. The result is no worse.
     backend, progress
         As in `solve`.
 
@@ -140,8 +145,15 @@ def cloud_barycenter(
         reg, tol, whole_number("max_iter", max_iter, 500), backend, progress
     ).checked()
     init = init.points if isinstance(init, CloudBarycenter) else init
-    given = read_clouds(clouds, masses, weights, size, init, backend)
-    site, (points, history, converged) = given.site, move_points(given, loss, options)
+    clouds, masses, weights, init = map(kept, (clouds, masses, weights, init))
+
+    @falling_back
+    def find() -> tuple[GivenClouds, Array, np.ndarray, bool]:
+        given = read_clouds(clouds, masses, weights, size, init, backend)
+        return given, *move_points(given, loss, options)
+
+    given, points, history, converged = find()
+    site = given.site
     with site.scope():
         hosted = history[-1], np.array(converged), np.array(len(history) - 1), history
         shape = tuple(points.shape[: given.ndim])
@@ -209,12 +221,28 @@ def barycenter(
     one_of("loss", loss, LOSSES)
     tol = None if tol is None else positive("tol", tol)
     max_iter = None if max_iter is None else whole_number("max_iter", max_iter)
+    init = init.histogram if isinstance(init, Barycenter) else init
+    histograms, cost, weights, init = map(kept, (histograms, cost, weights, init))
+    return _barycenter(
+        histograms, cost, weights, init, loss, Options(reg, tol, max_iter, backend, progress)
+    )
+
+
+@falling_back
+def _barycenter(
+    histograms: ArrayLike,
+    cost: CostLike,
+    weights: ArrayLike | None,
+    init: ArrayLike | None,
+    loss: Loss,
+    options: Options,
+) -> Barycenter:
+    reg, tol, max_iter, backend, progress, *_ = options
     problem = check_averaged("histograms", histograms, cost, Options(reg, backend=backend))
     mass, layout, site = common_mass(problem.masses.columns), problem.layout, problem.site
     shares = read_weights(problem, weights)
     batch, shares = shares.shape[:-1], shares.reshape(-1, layout.items)
     inputs = Inputs(problem, np.broadcast_to(np.arange(layout.items), shares.shape), shares)
-    init = init.histogram if isinstance(init, Barycenter) else init
     start = None if init is None else read_start(problem, init, batch)
     found, converged = search(inputs, loss, tol, max_iter, start, progress)
     history = mass * (

@@ -1,8 +1,8 @@
 """The result of `solve`."""
 
-import sys
+import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, cast, overload
+from typing import Literal, overload
 
 import numpy as np
 
@@ -13,19 +13,20 @@ from .._base import (
     ROWS,
     Array,
     ArrayLike,
-    Loose,
     Loss,
     Namespace,
     Pytree,
     Unchecked,
     Wrt,
+    copied,
     detached,
     flag,
+    is_array,
     is_differentiated,
     is_wrapped,
+    namespace,
     one_of,
     read_only,
-    rounding_of,
     untraced,
     whole_number,
 )
@@ -52,8 +53,7 @@ from .._inputs import (
     read_values,
     wanted,
 )
-
-_LEAVES = Record._fields.index("witness")  # the fields before it may be arrays
+from ._leaves import Tree, flattened, rebuilt
 
 
 class Solution(Pytree):
@@ -67,15 +67,17 @@ class Solution(Pytree):
     """
 
     __module__ = "otsharp"
-    __slots__ = ("_cache", "_record")
+    __slots__ = ("_cache", "_record", "_tree")
     _record: Record
     _cache: dict[Field, Array]
+    _tree: Tree | None  # what JAX made it from
 
     def __init__(self, record: Record | None = None, /) -> None:
         if not isinstance(record, Record):
             raise TypeError("A Solution comes from otsharp.solve.")
         object.__setattr__(self, "_record", record)
         object.__setattr__(self, "_cache", {})
+        object.__setattr__(self, "_tree", None)
         self._tell_jax()
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -96,22 +98,13 @@ class Solution(Pytree):
 
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:
-        def flatten(solution: Solution) -> tuple[tuple[object, ...], tuple[object, ...]]:
-            record = solution._record
-            if record.witness is not None:
-                record = record.closed(
-                    sys.modules["jax"].config.jax_enable_x64
-                    and rounding_of(record.sharp[...]).double
-                )
-            # A list is one leaf, and a Python number none.
-            arrays = [np.asarray(x) if type(x) is Loose else x for x in record[:_LEAVES]]
-            number = arrays[3] if type(arrays[3]) is float else None
-            arrays[3] = arrays[3] if number is None else None
-            return tuple(arrays), (number, *record._replace(labels=cast(Unchecked, ()))[_LEAVES:])
+        def flatten(solution: Solution) -> Tree:
+            return solution._tree or flattened(solution._record)
 
         def rebuild(static: tuple[Unchecked, ...], leaves: Sequence[object]) -> Solution:
-            record = Record._make((*leaves, *static[1:]))._replace(labels={})
-            return cls(record if static[0] is None else record._replace(reg=static[0]))
+            solution = cls(rebuilt(leaves, static))
+            object.__setattr__(solution, "_tree", Tree(tuple(leaves), static))
+            return solution
 
         tree_util.register_pytree_node(cls, flatten, rebuild)
 
@@ -128,7 +121,7 @@ class Solution(Pytree):
     @property
     def converged(self) -> Array:
         """Whether `marginal_error` is within ``tol``, item by item."""
-        return self._record.converged
+        return _lent(self._record.converged)
 
     @property
     def marginal_error(self) -> Array:
@@ -136,12 +129,12 @@ class Solution(Pytree):
 
         If it is unbalanced, ``a`` and ``b`` here are the marginals that the potentials call for.
         """
-        return self._record.marginal_error
+        return _lent(self._record.marginal_error)
 
     @property
     def n_iter(self) -> Array:
         """The number of passes over the kernel that the solver made."""
-        return self._record.n_iter
+        return _lent(self._record.n_iter)
 
     @property
     def f(self) -> Array:
@@ -206,7 +199,8 @@ class Solution(Pytree):
         """Where each of the (..., count, d) points goes on average, on a `PointCloud`.
 
         At the cloud's own ``x`` this is ``apply(y)`` over the rows' marginal. Any other point is
-        treated as a row of no mass.
+        treated as a row of no mass. Axes beyond the solution's batch axes are kept, so an image of
+        shape (height, width, 3) gives one of that shape.
 
         Examples
         --------
@@ -215,8 +209,13 @@ class Solution(Pytree):
         >>> otsharp.solve(None, None, cloud, reg=0.1).map([-3.0, 0.5, 4.0]).round(3).tolist()
         [10.0, 15.0, 20.0]
         """
-        array, core = read_points(self._record.layout(), new_x)
-        return self._compute(Map(core), {NEW_POINTS: array})[0]
+        layout = self._record.layout()
+        array, core = read_points(layout, new_x)
+        if math.prod(core):
+            return self._compute(Map(core), {NEW_POINTS: array})[0]
+        # No kernel takes an empty cloud, so one point stands in and is cut off again.
+        found = self._compute(Map(tuple(array.shape[-2:])), {NEW_POINTS: array})[0]
+        return namespace(found).reshape(found[..., :0, :], layout.batch + core)
 
     @untraced
     def sample(
@@ -256,11 +255,20 @@ class Solution(Pytree):
         if any(map(is_differentiated, (a, b, reg, *describe(cost)[1].values()))):
             return self._compute(field)[0]
         if known is not None:
-            return known
+            return _lent(known)
         found = self._cache[field] if field in self._cache else read_only(self._compute(field)[0])
         if not is_wrapped(record.potentials) and not is_wrapped(found):
             self._cache[field] = found
-        return found
+        return _lent(found)
+
+
+def _lent(array: Array) -> Array:
+    """An array that a `Solution` keeps. Only NumPy's can be made read-only."""
+    return (
+        array
+        if isinstance(array, np.ndarray | np.generic) or not is_array(array)
+        else copied(array)
+    )
 
 
 def record_in(init: Solution | None) -> Record | None:

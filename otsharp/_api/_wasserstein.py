@@ -1,7 +1,7 @@
 """The public `wasserstein` and its result."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,11 @@ from .._adapters import dispatch
 from .._base import (
     Array,
     ArrayLike,
+    Namespace,
+    Pytree,
     detached,
     is_differentiated,
-    is_traced,
+    is_wrapped,
     namespace,
     positive,
     to_host,
@@ -28,7 +30,7 @@ _LOADED = 1e-12  # the tol that a cost is loaded for, which rules out all its sh
 
 
 @dataclass(frozen=True, eq=False)
-class Wasserstein:
+class Wasserstein(Pytree):
     """The result of `wasserstein`. Each array has the batch axes, and is float32 at least.
 
     Attributes
@@ -38,7 +40,8 @@ class Wasserstein:
     value : array
         The estimate between them.
     converged : array of bool
-        Whether ``upper - lower ≤ rtol * |value|``, or they agree to rounding.
+        Whether ``upper - lower ≤ rtol * |value|``, or the gap is only the rounding of that value,
+        or of the cost of a move between near bins.
     """
 
     lower: Array
@@ -46,6 +49,10 @@ class Wasserstein:
     value: Array
     converged: Array
     _start: Solution = field(repr=False)
+
+    @classmethod
+    def _register(cls, tree_util: Namespace) -> None:
+        tree_util.register_dataclass(cls, [x.name for x in fields(cls)], [])
 
     @cached_property
     def solution(self) -> Solution:
@@ -57,7 +64,7 @@ class Wasserstein:
         record = self._start._record
         a, b, cost, reg = record[:4]
         # A sort leaves no potentials.
-        cold = not is_traced(record.potentials) and np.isnan(to_host(record.potentials)).any()
+        cold = not is_wrapped(record.potentials) and np.isnan(to_host(record.potentials)).any()
         init, steps, backend = None if cold else self._start, record.max_iter, record.backend
         found = solve(a, b, cost, reg, tol=1e-6, max_iter=steps, init=init, backend=backend)
         return Solution(found._record._replace(labels=record.labels))
@@ -110,10 +117,12 @@ def wasserstein(
         dispatch(call, arguments) if followed else call.compute(arguments)
     )
     xp, regs = namespace(state), detached(regs)
-    if is_traced(regs):
-        arguments = arguments.plus(REG, xp.exp(regs.min(initial=80)))
+    if is_wrapped(regs) and math.prod(regs.shape):
+        arguments = arguments.plus(REG, xp.exp(xp.clip(xp.min(regs), max=80)))
     else:
-        options = options._replace(reg=math.exp(to_host(regs).min(initial=700)))
+        options = options._replace(
+            reg=1.0 if is_wrapped(regs) else math.exp(to_host(regs).min(initial=700))
+        )
     summary = upper, upper, upper, 0 * met, 0 * met, detached(state)
     record = record_of(arguments, options, summary, False)
     return Wasserstein(lower, upper, value, met > 0, Solution(record))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array, Home, as_float, device, namespace, to_host, widest_float
+from .._base import Array, Home, as_float, device, eagerly, namespace, to_host, widest_float
 from ._registry import choose_backend
 
 
@@ -27,7 +27,8 @@ class Site:
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """Around all work here. Logs of empty bins are meant to be -inf."""
-        with self.backend.scope(self.home.sample), np.errstate(all="ignore"):
+        sample = self.home.sample
+        with self.backend.scope(sample), eagerly(sample), np.errstate(all="ignore"):
             yield
 
     def receive(self, array: Array, widen: bool = True) -> Array:

@@ -8,7 +8,7 @@ of one problem, so it anneals, accelerates and safeguards them as it does Sinkho
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -35,9 +35,18 @@ from ._members import Found, Inputs, Report
 _FAINT = 1e-8
 
 
+@dataclass(slots=True)
+class _Valued(Iterate):
+    value: Array  # the dual objective with its constants, in the cost's units
+
+
 class _Patient(Anderson):
     patience = 2000  # there is no Newton step to hand over to
     depth = 16
+
+    def propose(self, operator: Unchecked, here: Iterate, budget: int) -> tuple[Array, int]:
+        operator.record(cast(_Valued, here).value)
+        return super().propose(operator, here, budget)
 
 
 class _Saddle(_Patient):
@@ -73,7 +82,7 @@ class _Coupled:
         self._weights = from_host(inputs.weights, operator.b)
         self._centre = full((len(inputs.weights), operator.b.shape[1]), 0.0, operator.b)
         self._items = np.arange(len(inputs.weights))
-        self.log: list[tuple[np.ndarray, Array]] = []  # the dual value after each last-level sweep
+        self.log: list[tuple[np.ndarray, Array]] = []  # the items and their values, at each step
 
     @property
     def reg(self) -> float:
@@ -137,20 +146,24 @@ class _Coupled:
     def _value_at(self, here: Sweep) -> Array:
         return self.value(self.operator.log_sums(here))
 
-    def _joined(self, here: Sweep) -> Iterate:
+    def record(self, values: Array) -> None:
+        if self.reg == self._inputs.problem.reg:
+            self.log.append((self._items, values))
+            if self._report is not None:
+                self._report(to_host(values))
+
+    def _joined(self, here: Sweep) -> _Valued:
         xp, flat = self.xp, (len(self._items), -1)
         # The floor stands for what the kernel dropped. The step is still an ascent step.
         logs = xp.log(here.marginal + self.operator.accuracy / self._centre.shape[1])
         residual = -self._less_mean(logs, self._mean(logs))
         self._centre = self._mean(here.marginal)
         error = self._mean(norm1(self._less_mean(here.marginal, self._centre)))
-        if self.reg == self._inputs.problem.reg:
-            self.log.append((self._items, self._value_at(here)))
-            if self._report is not None:
-                self._report(to_host(self.log[-1][1]))
+        final = self.reg == self._inputs.problem.reg
+        value = self._value_at(here) if final else error  # which is not recorded
         drift = xp.max(xp.reshape(here.drift, flat), axis=1)
         psi, residual = xp.reshape(here.psi, flat), xp.reshape(residual, flat)
-        return Iterate(psi, residual, error, self._mean(here.objective), drift)
+        return _Valued(psi, residual, error, self._mean(here.objective), drift, value)
 
     def sweep(self, psi: Array) -> Iterate:
         return self._joined(self.operator.sweep(self.split(psi)))
@@ -208,7 +221,7 @@ class _Debiased(_Coupled):
     def _value_at(self, here: Sweep) -> Array:
         return super()._value_at(here) + self.reg * self._level / 2
 
-    def _joined(self, here: Sweep) -> Iterate:
+    def _joined(self, here: Sweep) -> _Valued:
         xp, mean, floor = (
             self.xp,
             self._mean(here.psi),
@@ -224,7 +237,7 @@ class _Debiased(_Coupled):
             joined.psi.shape,
         )
         error = joined.error + norm1(masses - self._centre)
-        value = self.log[-1][1] - self.cost.offset
+        value = joined.value - self.cost.offset
         return replace(joined, residual=residual, error=error, objective=value / self.reg)
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
@@ -295,10 +308,8 @@ def project(
         values = to_host(xp.concat([values for _, values in coupled.log]))
         steps = np.repeat(np.arange(len(coupled.log)), [len(items) for items, _ in coupled.log])
         history[np.concatenate([items for items, _ in coupled.log]), steps] = values
-    if inputs.own:  # whose values do not only rise, so an item that is done repeats its last
-        latest = np.maximum.accumulate(np.isfinite(history) * np.arange(history.shape[1]), axis=1)
-        history = np.take_along_axis(history, latest, axis=1)
-    else:
-        history = np.fmax.accumulate(history, axis=1)
+    # An item that is done repeats its last value.
+    latest = np.maximum.accumulate(np.isfinite(history) * np.arange(history.shape[1]), axis=1)
+    history = np.take_along_axis(history, latest, axis=1)
     history[:, -1] = to_host(objective)
     return Found(centre, history, error, route.n_iter, route.psi)

@@ -107,7 +107,6 @@ def descend(
     improved = final < history[0]
     error[~np.isfinite(np.minimum(final, history[0]))] = math.inf
     final = np.where(improved, final, history[0])
-    # Earlier values were estimates, and none can truly lie below the last.
-    values = np.maximum(np.stack(history, axis=1), final[:, None])
+    values = np.stack(history, axis=1)
     values[np.arange(len(history)) >= n_iter[:, None]] = np.repeat(final, len(history) - n_iter)
     return Found(either(improved, best, start), values, error, n_iter)

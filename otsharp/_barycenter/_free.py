@@ -23,12 +23,14 @@ from .._base import (
     warn,
 )
 from .._costs import Operand, PointCloud, describe
-from .._engine import Chunk, Form, Quantity, Start, Value, compute_all
+from .._engine import Call, Chunk, Form, Quantity, Start, Value, compute_all
 from .._inputs import GivenClouds, Options, check, read_arguments
 
 _WINDOW = 5
 _COARSE = 4.0  # between the levels of reg on which the points first settle
 _LEVEL_STEPS = 4
+_ROUGH = 3e-2  # the tol of those steps, which are long and need only a rough plan
+_MOST_RIVALS = 16  # inputs that are tried as a start: each takes as long as a step or two
 _INNER = 1e-3  # the tol of the transport problems, whose values are corrected to first order
 
 
@@ -45,6 +47,12 @@ class _Objective:
         self._clouds = xp.stack([padded(x, x[:1, :]) for x in given.points])
         self._masses = xp.stack([padded(x, 0 * x[:1]) for x in given.masses])
         self._weights, self._backend = from_host(given.weights, site.like), site.backend.name
+
+    def of_each(self, candidates: list[Array], loss: Loss, reg: float) -> np.ndarray:
+        """The values alone, for several sets of points at once."""
+        cloud = PointCloud(self._given.site.xp.stack(candidates)[:, None, ...], self._clouds)
+        call = Call(Value(loss), Options(reg, _INNER, None, self._backend))
+        return to_host(call.compute(read_arguments(None, self._masses, cloud))[0] @ self._weights)
 
     def __call__(
         self, points: Array, loss: Loss, reg: float, tol: float = _INNER
@@ -79,19 +87,36 @@ class _Objective:
         return value, size, gradient * (-n / 2)
 
 
-def _start(given: GivenClouds) -> Array:
-    """Points of the clouds, evenly along their weighted masses, around their common mean."""
+def _candidates(given: GivenClouds) -> list[Array]:
+    """A sample of the clouds' mixture, then the heaviest clouds of the right size themselves.
+
+    All are moved to the common mean, which under a squared distance can only lower the objective.
+    """
     xp = given.site.xp
     means = [masses @ points for points, masses in zip(given.points, given.masses)]
     middle = sum(float(weight) * mean for weight, mean in zip(given.weights, means))
     pooled = xp.concat([points - mean for points, mean in zip(given.points, means)])
     ends = np.cumsum(np.concatenate([to_host(x) * w for x, w in zip(given.masses, given.weights)]))
-    picked = take(
-        pooled, np.searchsorted(ends, (np.arange(given.size) + 0.5) / given.size * ends[-1])
-    )
+    levels = (np.arange(given.size) + 0.5) / given.size * ends[-1]
+    heaviest = (given.points[k] for k in np.argsort(-given.weights, kind="stable"))
+    fitting = [points for points in heaviest if points.shape[0] == given.size][:_MOST_RIVALS]
+    found = [take(pooled, np.searchsorted(ends, levels)), *fitting]
+    return [points - xp.mean(points, axis=0) + middle for points in found]
+
+
+def _start(given: GivenClouds, objective: _Objective, loss: Loss, reg: float, tol: float) -> Array:
+    """The best of the `_candidates`, or where a few steps at a larger reg take it if that is better."""
+    xp, candidates = given.site.xp, _candidates(given)
+    best = candidates[int(objective.of_each(candidates, loss, reg).argmin())]
     # Points that coincide would never part.
-    noise = np.random.default_rng(0).normal(size=picked.shape)
-    return picked + middle + from_host(noise, picked) * (0.01 * xp.std(picked, axis=0))
+    noise = from_host(np.random.default_rng(0).normal(size=best.shape), best)
+    points = best + noise * (0.01 * xp.std(best, axis=0))
+    # The divergence, since the other losses merge the points for good at a large reg.
+    for level in 2, 1, 0:
+        for _ in range(_LEVEL_STEPS):
+            points = points + objective(points, "divergence", reg * _COARSE**level, _ROUGH)[2]
+    plain, annealed = (objective(x, loss, reg, tol)[0] for x in (best, points))
+    return points if annealed < plain else best
 
 
 def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array, np.ndarray, bool]:
@@ -105,13 +130,7 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
     ):
         objective, points = _Objective(given), given.start
         if points is None:
-            points = _start(given)
-            # The first steps are long, so they need only a rough plan.
-            for level in 2, 1, 0:
-                for _ in range(_LEVEL_STEPS):
-                    points = (
-                        points + objective(points, "regularized", reg * _COARSE**level, 3e-2)[2]
-                    )
+            points = _start(given, objective, loss, reg, inner)
         value, size, step = objective(points, loss, reg, inner)
         history, anchor, streak, length, fall = [value], points, 0, 1.0, math.inf
         while len(history) <= most and fall > tol:
@@ -136,5 +155,4 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
     shortfall.warn("Raise max_iter or tol.")
     for message in messages:
         warn(message)
-    # The earlier values were estimates, and none can truly lie below the last.
-    return points, np.append(np.maximum(history[:-1], final), final), fall <= tol and not messages
+    return points, np.append(history[:-1], final), fall <= tol and not messages

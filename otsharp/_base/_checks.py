@@ -9,7 +9,7 @@ from typing import NoReturn, TypeVar
 import numpy as np
 
 from ._arrays import namespace, to_host
-from ._libraries import concrete, is_array
+from ._libraries import concrete, is_array, is_differentiated, is_traced
 from ._reading import place
 from ._types import Array, Unchecked
 
@@ -23,16 +23,13 @@ def positive(name: str, value: Unchecked, finite: bool = True) -> float:
         kind = str(getattr(value, "dtype", type(value)))
         if not scalar or "bool" in kind or "complex" in kind:
             raise TypeError(f"{name} must be one real number, got {value!r}.")
-        try:
-            fixed = not getattr(value, "requires_grad", False)
-            value = float(concrete(name, value) if is_array(value) else value) if fixed else None
-        except (TypeError, RuntimeError):
-            value = None
-        if value is None:
+        if is_differentiated(value):
+            advice = "Under jax.jit, make it static." if is_traced(value) else "Or detach it."
             raise TypeError(
                 f"{name} must be a constant: there is no derivative in it here, and it cannot be "
-                "traced. Pass a Python float. Under jax.jit, make it a static argument."
+                f"traced or mapped. Pass a Python float. {advice}"
             )
+        value = float(concrete(name, value) if is_array(value) else value)
     if not value > 0 or (finite and value == math.inf):
         raise ValueError(f"{name} must be positive{' and finite' * finite}, got {value}.")
     return value

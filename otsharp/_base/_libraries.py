@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import sys
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, ParamSpec, TypeVar
@@ -17,6 +18,7 @@ _R = TypeVar("_R")
 
 
 _DIFFERENTIABLE = "this cannot be differentiated"
+_LEAST_VERSIONS = {"torch": ("PyTorch", (2, 5)), "jax": ("JAX", (0, 8, 2))}
 
 
 class Axis(NamedTuple):
@@ -67,8 +69,26 @@ def detached(array: Array) -> Array:
 
 
 def on_device(array: Array) -> contextlib.AbstractContextManager[object]:
-    """CuPy ignores the ``device`` argument, and works on the current one."""
-    return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
+    """Around work on this array. CuPy ignores the ``device`` argument, and uses the current one."""
+    return array.device if compat.is_cupy_array(array) else eagerly(array)
+
+
+def eagerly(array: Array) -> contextlib.AbstractContextManager[object]:
+    """Inside ``jax.jit``, even what is computed from an array that is not traced would be."""
+    if type(array) is np.ndarray or not compat.is_jax_array(array) or is_traced(array):
+        return contextlib.nullcontext()
+    return sys.modules["jax"].ensure_compile_time_eval()
+
+
+@functools.cache
+def require_version(module: str) -> None:
+    """Of ``"torch"`` or ``"jax"``, once it is imported."""
+    (title, least), version = _LEAST_VERSIONS[module], str(sys.modules[module].__version__)
+    if tuple(map(int, re.findall(r"\d+", version)[:3])) < least:
+        raise ImportError(
+            f"otsharp needs {title} {'.'.join(map(str, least))} or later, but {version} is "
+            "installed. Upgrade it, or pass NumPy arrays."
+        )
 
 
 def copied(array: Array) -> Array:
@@ -124,7 +144,8 @@ def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
         raise TypeError(f"{name} is traced by JAX, but {why}. Call this outside jit and grad.")
     if compat.is_jax_array(array) and len(array.devices()) > 1:
         # Gathered on the default device, where JAX lets the results meet any sharding.
-        return sys.modules["jax"].numpy.asarray(np.asarray(array))
+        with eagerly(array):
+            return sys.modules["jax"].numpy.asarray(np.asarray(array))
     if not compat.is_torch_array(array):
         return array
     torch = sys.modules["torch"]

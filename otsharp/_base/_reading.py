@@ -7,9 +7,10 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, ValuesView
 from decimal import Decimal
 from typing import SupportsInt
 
+import array_api_compat as compat
 import numpy as np
 
-from ._libraries import Axis, Loose, concrete, is_array
+from ._libraries import Axis, Loose, concrete, is_array, require_version
 from ._memory import available_bytes, require_memory
 from ._types import Array, Unchecked
 
@@ -40,6 +41,8 @@ def read(name: str, value: Unchecked) -> Array:
     if type(value) in (np.ndarray, Loose):
         return _real(name, value)
     if is_array(value) and not isinstance(value, np.ndarray | np.generic):
+        if compat.is_torch_array(value):
+            require_version("torch")
         return value
     value = kept(value)
     try:

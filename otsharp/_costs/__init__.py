@@ -4,7 +4,7 @@ The layers above see a `Kind` while they check arguments, and a `Cost` while the
 """
 
 from ._cloud._cloud import PointCloud
-from ._cost import Blocks, Coarse, Cost, Flows, Kernel, Operand, Sums, facing
+from ._cost import Blocks, Coarse, Cost, Explicit, Flows, Kernel, Operand, Sums, facing
 from ._entries import WHOLE
 from ._grid._grid import Grid
 from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use

@@ -75,6 +75,14 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
         yield [np.sort(chunk) for chunk in chunks]
 
 
+def _by_reg(problem: Problem, chunks: list[np.ndarray]) -> list[np.ndarray]:
+    """The items of one chunk share their reg."""
+    if problem.regs is None:
+        return chunks
+    regs = map(problem.reg_of, chunks)
+    return [items[own == reg] for items, own in zip(chunks, regs) for reg in np.unique(own)]
+
+
 def _by_source(values: Array, sources: np.ndarray) -> dict[int, Array]:
     xp = namespace(values)
     if values.shape[0] == 1:
@@ -124,7 +132,8 @@ def _solve_all(
     with progress_bar(progress, layout.items, "problem") as bar:
         if bar is not None:
             settings = settings._replace(report=show)
-        for chunks in _windows(problem):
+        for window in _windows(problem):
+            chunks = _by_reg(problem, window)
             solved = runner(problem)(solve_chunk, chunks)
             for results, error, adjoint_error, passes in solved:
                 forward.add(error)

@@ -10,12 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import Weighting
-from .._base import ROWS, Array, Pair, finite_or, full, norm1, precision, to_host
-from .._costs import Loaded, facing
+from .._base import (
+    ROWS,
+    Array,
+    Pair,
+    finite_or,
+    from_host,
+    full,
+    namespace,
+    norm1,
+    precision,
+    to_host,
+)
+from .._costs import Cost, Explicit, Loaded, facing
 from ._support import Support
 from ._transport import Transport
 
 _STAND_IN = 1e4  # times the dearest pair in use, from which a route is better avoided
+_SAMPLED_ROWS = 15
+_NEAR = 0.01  # the share of a row's columns that count as near it
 
 
 class Bounds(NamedTuple):
@@ -54,23 +67,45 @@ def _lower(transport: Transport, potentials: Array) -> tuple[np.ndarray, np.ndar
     ) + reg * transport.cost.dropped
 
 
+def _entries(cost: Explicit, like: Array) -> np.ndarray:
+    """The matrices, less their offsets, for as many items as ``like`` has."""
+    f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
+    # Each entry times exp(-entry / huge), which is 1 unless the pair is forbidden.
+    huge = min(1e20 * (cost.spread + 1e-200), 1e305, float(namespace(f).finfo(f.dtype).max) / 16)
+    plain, costed = (
+        _hosted(cost.weigh(huge, Weighting(f, g, f + u, g, f[:, 0] - slope)))
+        for u, slope in ((1.0, 0.0), (0.0, 1.0))
+    )
+    return np.where(plain > 0, costed / plain, math.inf)
+
+
+def short_move(cost: Cost, masses: Array) -> np.ndarray:
+    """For each item, a typical cost of moving mass to a near bin. No distant bin can raise it."""
+    ends = np.cumsum(_hosted(masses), axis=1)
+    levels = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
+    rows = np.array([np.searchsorted(own, levels * own[-1]) for own in ends])
+    columns = np.tile(np.arange(cost.shape[1]), (len(rows), 1))
+    sample = cost.explicit().restricted(from_host(rows, masses), from_host(columns, masses))
+    offsets = _hosted(cost.offset + 0.0 * masses[:, 0])
+    sizes = np.abs(_entries(sample, masses) + offsets[:, None, None])
+    sizes = np.sort(np.where(sizes > 0, sizes, math.inf), axis=2)
+    places = (_NEAR * np.isfinite(sizes).sum(axis=2, keepdims=True)).astype(int)
+    near = np.sort(np.take_along_axis(sizes, places, axis=2)[:, :, 0], axis=1)
+    middle = np.maximum(np.isfinite(near).sum(axis=1, keepdims=True) - 1, 0) // 2
+    return np.nan_to_num(np.take_along_axis(near, middle, axis=1)[:, 0], posinf=0.0)
+
+
 def _detour(transport: Transport, error: np.ndarray) -> np.ndarray:
     """The price of moving ``error`` along cheap pairs, and back along those that carry as much."""
     from scipy import sparse
     from scipy.sparse.csgraph import shortest_path
 
     plans = to_host(transport.matrix(transport.conditional(ROWS, transport.masses.rows)))
-    f, g = transport.masses.map(lambda x: full(x.shape, 0.0, x))
-    # Each entry times exp(-entry / huge), which is 1 unless the pair is forbidden.
-    huge = min(1e20 * (transport.cost.spread + transport.reg), 1e305)
-    plain, costed = (
-        to_host(transport.cost.explicit().weigh(huge, Weighting(f, g, f + u, g, f[:, 0] - slope)))
-        for u, slope in ((1.0, 0.0), (0.0, 1.0))
-    )
+    entries = _entries(transport.cost.explicit(), transport.masses.rows)
     prices, masses = np.full(len(error), math.inf), transport.masses.map(to_host)
     for k, plan in enumerate(plans):
         live = np.ix_(masses.rows[k] > 0, masses.columns[k] > 0)
-        costs = np.where(plain[k] > 0.5, 2 * costed[k], math.inf)[live]
+        costs = 2 * entries[k][live]
         back = plan[live] > 4 * error[k]
         cheap = costs <= _STAND_IN * max(costs[back].max(initial=0), transport.reg)
         if not back.any():
@@ -95,7 +130,9 @@ def _plan(transport: Transport) -> tuple[np.ndarray, np.ndarray, float]:
     sums = facing(transport.cost, side).reduce(transport.reg, logs, ones, a[:, None, :])
     lost = xp.vecdot(a, xp.abs(1 - sums.rows[:, 0, :]))
     misplaced = norm1(sums.columns[:, 0, :] - b) / 2 + lost + 2 * transport.cost.dropped
-    rounding = precision(a).eps * (8 + math.sqrt(sum(transport.cost.shape)))
+    # A sum of k terms is off by at most k eps / 2 of their sizes, in any order (Higham 2002, 4.2).
+    # Each side is summed to scale its masses, and again to normalise or add up the plan.
+    rounding = precision(a).eps * (8 + sum(transport.cost.shape))
     return _hosted(xp.vecdot(a, sums.rows_costed[:, 0, :])), _hosted(misplaced), rounding
 
 

@@ -32,10 +32,11 @@ class Chunk:
         self.solved: Transport | None = None
         masses = problem.masses.map(lambda side: self.rows_of(side.shares, side.totals.shape))
         penalty = problem.penalty
+        self.reg = problem.reg if problem.regs is None else float(problem.reg_of(items)[0])
         self.task = Task(
             self.cost_of(problem.costs),
             masses,
-            problem.reg,
+            self.reg,
             penalty,
             penalty and self.totals,
             problem.symmetric,

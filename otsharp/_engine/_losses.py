@@ -17,7 +17,8 @@ def _entropies(chunk: Chunk) -> Array:
     """``Σ a log a + Σ b log b``."""
     xp, total = chunk.transport.xp, 0.0
     for shares, mass in zip(chunk.transport.task.masses, chunk.totals):
-        total = total + mass * (xp.vecdot(shares, finite_or(xp.log(shares), 0.0)) + xp.log(mass))
+        level = finite_or(xp.log(mass), 0.0)
+        total = total + mass * (xp.vecdot(shares, finite_or(xp.log(shares), 0.0)) + level)
     return total
 
 
@@ -31,7 +32,7 @@ def _information(chunk: Chunk) -> Array:
 
 
 def value(chunk: Chunk, loss: Term) -> Array:
-    transport, mass, xp, reg = chunk.transport, chunk.mass, chunk.transport.xp, chunk.problem.reg
+    transport, mass, xp, reg = chunk.transport, chunk.mass, chunk.transport.xp, chunk.reg
     if loss == "sharp" and not chunk.problem.penalty:
         return mass * transport.sharp
     if not (penalty := chunk.problem.penalty):
@@ -77,7 +78,7 @@ def in_masses(chunk: Chunk, side: Side, loss: Term, finite: bool = False) -> Arr
     transport, xp, (reg, rounding) = (
         chunk.transport,
         chunk.transport.xp,
-        (chunk.problem.reg, chunk.problem.rounding),
+        (chunk.reg, chunk.problem.rounding),
     )
     if not (penalty := chunk.problem.penalty):
         gradient = chunk.duals.on(side) if loss == "sharp" else reg * transport.soft(side)
@@ -96,6 +97,9 @@ def in_masses(chunk: Chunk, side: Side, loss: Term, finite: bool = False) -> Arr
         if loss == "sharp":
             own = finite_or(chunk.duals.on(side) - chunk.duals.base(side), 0.0)
             gradient = gradient + xp.exp(kept) * own * (1 + rate)
+        # From no mass at all, the plan grows as a power under 1 of this side's mass.
+        alone = (chunk.totals.on(side) == 0) & (chunk.totals.on(side.other) > 0)
+        gradient = xp.where(alone[:, None], -math.inf, gradient)
     if loss != "regularized":
         return gradient
     logs = xp.log(transport.task.masses.on(side))
@@ -117,7 +121,7 @@ def anchored(chunk: Chunk, side: Side, gradient: Array, loss: Loss, worth: Array
             own, other = (
                 xp.vecdot(x, finite_or(xp.log(x), 0.0)) for x in transport.masses.facing(side)
             )
-            share = share + problem.reg * (1 + own - other)
+            share = share + chunk.reg * (1 + own - other)
         moved = gradient - (xp.vecdot(masses, finite_or(gradient, 0.0)) - share / 2)[:, None]
     else:
         counted = xp.where(masses > 0, gradient, -math.inf) if loss == "regularized" else gradient

@@ -51,14 +51,14 @@ class Map(Field):
         def compute(chunk: Chunk) -> Array:
             return (
                 chunk.cost_of(loaded)
-                .apply(problem.reg, chunk.transport.logs(COLUMNS), places(chunk))
+                .apply(chunk.reg, chunk.transport.logs(COLUMNS), places(chunk))
                 .mT
             )
 
         return self._each(problem, compute)
 
     def pullback(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
-        (loaded, places_of), xp, reg = self._loaded(problem), problem.site.xp, problem.reg
+        (loaded, places_of), xp = self._loaded(problem), problem.site.xp
         x, y = cast(Pair[Operand], problem.layout.kind.places)
 
         def compute(chunk: Chunk) -> Iterator[Array]:
@@ -67,6 +67,7 @@ class Map(Field):
                 chunk.cost_of(loaded).explicit(),
                 places_of(chunk),
             )
+            reg = chunk.reg
             g, weights = transport.logs(COLUMNS), chunk.rows_of(cotangent, problem.layout.batch)
             weights = xp.reshape(weights, (places.shape[0], -1, places.shape[1])).mT
             # The cotangent on the new rows' logits is P ⊙ (weights · (y - map)), in any origin.

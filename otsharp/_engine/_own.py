@@ -33,7 +33,7 @@ class OwnTerm:
                     yield xp.concat([*SIDES.map(transport.logs), chunk.mass[:, None] / 2], axis=1)
                 elif places:
                     yield transport.cost.explicit().pull(
-                        places.rows, own.reg, transport.plan(chunk.mass)
+                        places.rows, chunk.reg, transport.plan(chunk.mass)
                     )
 
         forms = [Form((own.layout.items, -1), raw=True)] * (1 + len(self._operands))

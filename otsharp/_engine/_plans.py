@@ -107,13 +107,13 @@ class Potential(OfPlan):
         return [layout.batch + layout.cores[layout.masses.on(self.side)]]
 
     def _found(self, chunk: Chunk, side: Side) -> Array:
-        return chunk.problem.reg * (chunk.transport.logs(side) + chunk.levels.on(side)[:, None])
+        return chunk.reg * (chunk.transport.logs(side) + chunk.levels.on(side)[:, None])
 
     def quantity(self, problem: Problem) -> Quantity:
         return self._each(problem, lambda chunk: self._found(chunk, self.side))
 
     def _pulled(self, chunk: Chunk, cotangent: Array) -> Pulled:
-        transport, xp, reg, side = chunk.transport, chunk.transport.xp, chunk.problem.reg, self.side
+        transport, xp, reg, side = chunk.transport, chunk.transport.xp, chunk.reg, self.side
         counts = transport.logs(side) > -math.inf
         cotangent, poison = where_it_counts(xp.reshape(cotangent, counts.shape), lambda: counts)
         cotangent, (own, other) = xp.where(counts, cotangent, 0.0), transport.masses.facing(side)

@@ -38,7 +38,7 @@ def gradients_of(chunk: Chunk, pulled: Pulled, operands: Sequence[Operand]) -> I
         chunk.problem,
         chunk.transport,
         chunk.transport.xp,
-        chunk.problem.reg,
+        chunk.reg,
     )
     response = functools.cache(lambda: Response(chunk, pulled.seeds))
     cost, plan = (

@@ -72,7 +72,7 @@ class Record(NamedTuple):
     def layout(self) -> Layout:
         stored = self.labels.items()
         labels = {key: {role: Axis(*axis) for role, axis in axes.items()} for key, axes in stored}
-        return layout_of(read_arguments(self.a, self.b, self.cost))._replace(labels=labels)
+        return layout_of(self.posed()[0])._replace(labels=labels)
 
     def opened(self) -> "Record":
         """With a witness, unless a transformation hides the state."""
@@ -110,9 +110,9 @@ class Record(NamedTuple):
             record = record._replace(
                 cost=kind.rebuild({key: detached(x) for key, x in arrays.items()})
             )
-        record = record._replace(
-            a=detached(self.a), b=detached(self.b), reg=positive("reg", detached(self.reg))
-        )
+        reg = detached(self.reg)
+        reg = reg if getattr(reg, "ndim", 0) else positive("reg", reg)
+        record = record._replace(a=detached(self.a), b=detached(self.b), reg=reg)
         return {
             "format": _FORMAT,
             **record._replace(backend=None, potentials=to_host(record.potentials))._asdict(),

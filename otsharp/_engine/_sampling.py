@@ -55,8 +55,8 @@ class Sample(Field):
                 band = transport.cost.explicit().restricted(
                     some, from_host(np.arange(m) + 0 * items, like)
                 )
-                f = finite_or(-band.reduce(problem.reg, g).log_sums, -math.inf)
-                plan = to_host(band.weigh(problem.reg, plain_weighting(f, g))).reshape(-1, m)
+                f = finite_or(-band.reduce(chunk.reg, g).log_sums, -math.inf)
+                plan = to_host(band.weigh(chunk.reg, plain_weighting(f, g))).reshape(-1, m)
                 here = (places >= first) & (places < first + height)
                 flat = own[here] * some.shape[1] + places[here] - first
                 columns[here] = _inverted(plan, flat, draws[:, 1][here])

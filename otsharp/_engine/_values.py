@@ -91,7 +91,7 @@ class Value(Field):
                 if operand == COST:
                     found = transport.matrix(weighting, dtype)
                 else:
-                    found = transport.cost.explicit().pull(operand, problem.reg, weighting)
+                    found = transport.cost.explicit().pull(operand, chunk.reg, weighting)
                 for other in own:
                     found = other.subtract(chunk, operand, found, scale)
                 yield found

@@ -10,7 +10,7 @@ from .._base import Array, Pair, Shape, from_host, namespace, precision, take, t
 from .._costs import Line
 from .._inputs import Layout, Problem
 from ._batch import Form, Quantity
-from ._certificate import bounds_of
+from ._certificate import bounds_of, short_move
 from ._chunk import Chunk
 from ._duals import Duals
 from ._field import Field
@@ -78,7 +78,9 @@ def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
         lower = found.lower[items] = np.fmax(found.lower[items], bounds.lower)
         upper = found.upper[items] = np.fmin(found.upper[items], bounds.upper)
         blur = np.fmin(np.fmax(bounds.cost, lower), upper) - lower
-        found.value[items], found.rounding[items] = lower + blur / 2, bounds.rounding
+        # A lower bound that rounding has spoiled says nothing, and then the plan is the best guess.
+        found.value[items] = lower + np.where(bounds.rounding > blur, blur, blur / 2)
+        found.rounding[items] = bounds.rounding
         found.reg[items], found.potentials[items] = reg, to_host(xp.concat(potentials, axis=1))
 
         wanted = rtol * abs(found.value[items] + offset[items])
@@ -130,14 +132,18 @@ class Exact(Field):
             found = _sorted(chunk, line(), rtol) if line else _squeezed(chunk, rtol, offset)
             *ends, value = (mass * (x + offset) for x in found[:3])
             # Outwards by more than the offset, the mass and the caller's dtype can round them.
-            share = narrow.eps + np.log2(4 * like.shape[1]) * precision(like).eps
+            share = narrow.eps + (2 + like.shape[1] / 2) * precision(like).eps
             margins = share * np.abs(ends) + narrow.smallest_subnormal * np.not_equal(ends, 0)
             margins += 2 * precision(like).eps * mass * abs(offset)
             lower, upper = ends[0] - margins[0], ends[1] + margins[1]
             rounding = 4 * mass * found.rounding + 2 * margins.sum(axis=0)
-            met = upper - lower <= np.maximum(
-                self.rtol * abs(value) - margins.sum(axis=0), rounding
-            )
+            met = upper - lower <= self.rtol * abs(value) - margins.sum(axis=0)
+            if (~met & (upper - lower <= rounding)).any():
+                # No rtol can be met around 0. But the rounding of a huge cost excuses nothing.
+                eps = precision(like).eps
+                scale = np.maximum(abs(value), mass * short_move(chunk.task.cost, like))
+                slight = np.clip(self.rtol, eps ** (1 / 2), eps ** (1 / 3)) * scale
+                met |= upper - lower <= np.minimum(rounding, slight + 2 * margins.sum(axis=0))
             for result in lower, upper, value, met.astype(float), np.log(found.reg):
                 yield from_host(result, like)
             state = from_host(np.pad(found.potentials, ((0, 0), (0, 2))), like)
@@ -152,6 +158,7 @@ class Exact(Field):
             which = f" for {missed} of {met.shape[0]} items" if met.shape[0] > 1 else ""
             warn(
                 f"The bounds did not meet to rtol={self.rtol:.3g}{which}, although lower and upper "
-                "hold. Raise max_iter or rtol."
+                "hold. Raise max_iter or rtol. Rounding keeps them apart if some costs dwarf the "
+                "value: leave distant points out, and forbid a pair with inf."
             )
         return met

@@ -24,7 +24,7 @@ MAX_ITER = 50_000
 MASSES = Pair(Operand("a", ROWS), Operand("b", COLUMNS))
 STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
 UNKNOWN = Operand("the barycenter", ROWS)
-REG = Operand("reg", depth=0)  # where it is being differentiated
+REG = Operand("reg", depth=0)  # where it is being differentiated, or has batch axes
 STATE = Operand("init", depth=2)  # potentials that a transformation hides
 VALUES = Operand("values", depth=2)
 DIRECTION = Operand("direction", depth=1)
@@ -83,13 +83,13 @@ class Arguments(NamedTuple):
 
 
 def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
-    """With ``reg`` among the arrays, if a framework is following it."""
-    if (reg := cast(Array, options.reg)) is None:
-        positive("reg", reg)
-    if not is_differentiated(reg):
+    """With ``reg`` among the arrays, if it has batch axes or a framework is following it."""
+    if type(reg := cast(Array, options.reg)) is float:
         return arguments, options
-    if reg.ndim:
-        raise TypeError(f"reg must be one real number, got the shape {tuple(reg.shape)}.")
+    if isinstance(reg, list | tuple) or getattr(reg, "ndim", 0):
+        reg = read("reg", reg)
+    elif not is_differentiated(reg):
+        return arguments, options._replace(reg=positive("reg", reg))
     return arguments.plus(REG, reg), options._replace(reg=None)
 
 

@@ -17,6 +17,7 @@ from .._base import (
     full,
     namespace,
     place,
+    ratio,
     refuse,
     require_finite,
     rounding_of,
@@ -65,19 +66,27 @@ class Weighed(NamedTuple):
 
 
 def _weighed(
-    name: str, masses: Array, batch: Shape, fetcher: Fetcher, rounding: Rounding
+    name: str,
+    masses: Array,
+    batch: Shape,
+    fetcher: Fetcher,
+    rounding: Rounding,
+    may_be_empty: bool = False,
 ) -> Weighed:
     xp = namespace(masses)
     flat = xp.reshape(masses, (math.prod(batch), math.prod(masses.shape[len(batch) :])))
     sums = xp.sum(flat, axis=1)
-    shares = flat / sums[:, None]
+    shares = ratio(flat, sums[:, None]) if may_be_empty else flat / sums[:, None]
 
     def checked(totals: np.ndarray, least: np.ndarray, most: np.ndarray) -> Histograms:
         if totals.size and not (least.min() >= 0 and 0 < totals.min() <= totals.max() < math.inf):
             require_finite(name, masses)
             if least.min() < 0:
                 refuse(name, masses, lambda values: values < 0, "masses cannot be negative")
-            item = int(np.argmax((totals == 0) | (totals == math.inf)))
+            bad = (totals == math.inf) | ((totals == 0) & (not may_be_empty))
+            if not bad.any():
+                return Histograms(shares, totals.reshape(batch), rounding)
+            item = int(np.argmax(bad))
             raise ValueError(
                 f"{place(name, np.unravel_index(item, batch))} sums to {totals[item]}, but a "
                 "histogram's total mass must be positive and finite."
@@ -97,7 +106,12 @@ def normalised(name: str, masses: Array, batch: Shape) -> Array:
 
 
 def read_masses(
-    site: Site, arguments: Arguments, layout: Layout, side: Side, fetcher: Fetcher
+    site: Site,
+    arguments: Arguments,
+    layout: Layout,
+    side: Side,
+    fetcher: Fetcher,
+    may_be_empty: bool,
 ) -> Weighed:
     key, size = layout.masses.on(side), layout.bins.on(side)
     if (given := arguments.arrays.get(key)) is None:
@@ -107,7 +121,7 @@ def read_masses(
     own = batch[:-1] if key == STACKS.rows else batch  # without the axis that `crossed` added
     masses = site.xp.reshape(site.receive(given), own + layout.cores[key])
     rounding = arguments.rounding.get(key) or rounding_of(given)
-    found = _weighed(key.name, masses, own, fetcher, rounding)
+    found = _weighed(key.name, masses, own, fetcher, rounding, may_be_empty)
     if own == batch:
         return found
     return Weighed(
@@ -127,4 +141,17 @@ def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
             f"{names.rows.name} sums to {sums[0]:.9g} but {names.columns.name} to {sums[1]:.9g}"
             f"{where}. They must have the same total mass: divide each by its sum, or give "
             "`unbalanced` a finite value."
+        )
+
+
+def require_partner(names: Pair[Operand], masses: Pair[Histograms], held: Side) -> None:
+    """The mass of a side that is held exactly needs somewhere to go."""
+    own, other = masses.facing(held)
+    if (alone := (own.totals > 0) & (other.totals == 0)).any():
+        first, second = (key.name for key in names.facing(held))
+        index = np.unravel_index(np.argmax(alone), alone.shape)
+        where = f" in {place('item ', index)} of the batch" if index else ""
+        raise ValueError(
+            f"{second} sums to 0{where}, so the mass of {first}, which is held exactly, has "
+            "nowhere to go. Give `unbalanced` a finite value on both sides."
         )

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Site
+from .._backends import Site, falling_back
 from .._base import (
+    COLUMNS,
+    ROWS,
     SIDES,
     Array,
     ArrayLike,
@@ -15,17 +17,21 @@ from .._base import (
     Pair,
     Rounding,
     Side,
+    Unchecked,
+    as_float,
     gather,
     positive,
     read,
+    refuse,
     require_finite,
+    to_host,
 )
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
 from .._solver import Penalty, Settings, aim_for
 from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
-from ._masses import Histograms, Weighed, read_masses, require_balance
+from ._masses import Histograms, Weighed, read_masses, require_balance, require_partner
 
 
 class Problem(NamedTuple):
@@ -34,7 +40,7 @@ class Problem(NamedTuple):
     layout: Layout
     masses: Pair[Histograms]
     costs: Loaded
-    reg: float
+    reg: float  # the least, if the items' differ
     tol: float
     least_error: float  # no result is held to more digits than the dtype that it is returned in
     settings: Settings
@@ -43,12 +49,18 @@ class Problem(NamedTuple):
     extras: Arrays  # the operands with a depth, on the site, with their batch axes as one
     symmetric: bool = False  # whether both sides are known to be the same
     in_logs: bool = False  # whether the result depends on even the lightest bins' potentials
+    regs: np.ndarray | None = None  # with their batch axes, if the items' differ
+
+    def reg_of(self, items: np.ndarray) -> np.ndarray:
+        assert self.regs is not None
+        return self.regs.ravel()[self.layout.sources(self.regs.shape, items)]
 
     @property
     def penalty(self) -> Penalty | None:
         if self.rho is None or min(self.rho) == math.inf:
             return None
-        return Penalty(self.rho, self.costs.forbids is not None)
+        lacking = not all(side.totals.all() for side in self.masses)
+        return Penalty(self.rho, self.costs.forbids is not None or lacking)
 
     def use(self, masses: Pair[Histograms]) -> Use:
         return _use(masses.map(lambda x: x.weighed(self.site)), self.reg, self.tol, Fetcher())
@@ -93,6 +105,22 @@ def _extra(site: Site, key: Operand, array: Array, layout: Layout) -> Array:
     return site.xp.reshape(array, (math.prod(layout.batches[key]), *layout.cores[key]))
 
 
+def _regs(given: Unchecked) -> tuple[float, np.ndarray | None]:
+    """The least reg, and all of them if they differ."""
+    if not getattr(given, "ndim", 0):
+        return positive("reg", given), None
+    if "bool" in str(given.dtype):
+        raise TypeError(f"reg must be real numbers, got dtype {given.dtype}.")
+    regs = to_host(as_float(given)).astype(float)
+    if not ((regs > 0) & (regs < math.inf)).all():
+        refuse(
+            "reg", regs, lambda x: ~((x > 0) & (x < math.inf)), "reg must be positive and finite"
+        )
+    least = float(regs.min()) if regs.size else 1.0
+    return least, regs if (regs != least).any() else None
+
+
+@falling_back
 def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Problem:
     """Check everything. Without ``has_plan``, not that the masses can be moved onto each other."""
     options, (arrays, home) = options.checked(), _gathered(arguments.arrays)
@@ -100,28 +128,33 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     rounding = arguments.result_rounding or home.rounding
     tol, least_error = options.tol_for(rounding), min(home.rounding.eps, 2.0**-23) / 2
     settings = Settings(max(tol, least_error), options.max_iter or MAX_ITER, aim=aim_for(tol))
-    site, reg = Site(options.backend, home), positive("reg", arrays.get(REG, options.reg))
+    site, (reg, regs) = Site(options.backend, home), _regs(arrays.get(REG, options.reg))
+    most = reg if regs is None else regs.max()
     rho = options.unbalanced and Pair(*options.unbalanced)
-    if rho and not all(x / reg > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):
+    if rho and not all(x / most > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):
         raise ValueError(
             f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."
         )
     with site.scope():
         fetcher = Fetcher()
-        weighed = SIDES.map(lambda side: read_masses(site, arguments, layout, side, fetcher))
+        held = (rho or Pair(math.inf, math.inf)).map(math.isinf)
+        weighed = SIDES.map(
+            lambda side: read_masses(site, arguments, layout, side, fetcher, not all(held))
+        )
         costs = layout.kind.load(site, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
         masses = weighed.map(lambda side: side.checked())
         reg *= (costs.cost.spread or 1.0) if options.relative else 1.0
         if not (reg > 1e-300 and costs.cost.spread / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")
         if has_plan and layout.items:
-            held = (rho or Pair(math.inf, math.inf)).map(math.isinf)
             if all(held):
                 require_balance(layout.masses, masses)
+            elif any(held):
+                require_partner(layout.masses, masses, ROWS if held.rows else COLUMNS)
             require_feasible(layout, masses, costs, settings.tol, held)
         extras = {key: _extra(site, key, x, layout) for key, x in arrays.items() if key.depth}
     limits = reg, tol, least_error, settings
-    return Problem(site, arrays, layout, masses, costs, *limits, rounding, rho, extras)
+    return Problem(site, arrays, layout, masses, costs, *limits, rounding, rho, extras, regs=regs)
 
 
 def own_problem(problem: Problem, side: Side) -> Problem:
@@ -131,6 +164,7 @@ def own_problem(problem: Problem, side: Side) -> Problem:
     masses = Pair(*[problem.masses.on(side)] * 2)
     with problem.site.scope():
         costs = problem.layout.kind.own(problem.costs, side, problem.use(masses))
-    batch = np.broadcast_shapes(masses.rows.totals.shape, *costs.batches)
+    regs = () if problem.regs is None else problem.regs.shape
+    batch = np.broadcast_shapes(masses.rows.totals.shape, regs, *costs.batches)
     layout = problem.layout._replace(batch=batch, cores={COST: costs.cost.shape})
     return problem._replace(layout=layout, masses=masses, costs=costs, symmetric=True)

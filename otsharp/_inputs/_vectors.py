@@ -97,9 +97,15 @@ def read_points(layout: Layout, points: ArrayLike) -> Vectors:
         )
     given, known = _read("new_x", points), layout.cores[places.rows]
     shape, d = tuple(given.shape), math.prod(known[1:])
-    core = shape if len(shape) == 1 and d == 1 else shape[-2:]
-    if not shape or 0 in core or (core[1:] or (1,)) != (d,):
+    if not shape or (shape[-1] if len(shape) > 1 else 1) != d:
         raise ValueError(f"new_x must hold points as (..., count, {d}), got the shape {shape}.")
-    own = fitted("new_x", shape[: -len(core)], layout.batch)
-    align("new_x", given, [*batch_roles(len(own)), "new points", "coordinates"], layout.labels)
-    return Vectors(_reshaped(given, (*own, core[0], d)), core)
+    # The first axes are batch axes, for as long as the solution has such. The rest hold points.
+    depth = min(len(layout.batch), max(len(shape) - 2, 0))
+    own, core = fitted("new_x", shape[:depth], layout.batch), shape[depth:]
+    roles = [f"axis {k} of the new points" for k in range(max(len(core) - 1, 1))]
+    align("new_x", given, [*batch_roles(depth), *roles, "coordinates"], layout.labels)
+    with on_device(given):
+        flat = _reshaped(given, (*own, math.prod(core) // d, d))
+        if not flat.shape[-2]:
+            flat = 1 + namespace(flat).sum(flat, axis=-2, keepdims=True)
+    return Vectors(flat, core)

@@ -31,7 +31,10 @@ NAN, INF = np.nan, np.inf
         ({"cost": Grid((3, 3))}, "does not fit the grid"),
         ({"cost": PointCloud(np.array([[0.0], [NAN]]), SWAP[:, :1])}, r"x\[1, 0\] is NaN"),
         ({"cost": PointCloud(SWAP * 1e200, SWAP)}, "overflow"),
-        *(({"reg": reg}, "reg must be") for reg in (0, -1.0, NAN, INF, "1", None, True, HALF)),
+        *(
+            ({"reg": reg}, "reg must be")
+            for reg in (0, -1.0, NAN, INF, "1", None, True, [0.1, 0], [True])
+        ),
         ({"reg": 1e-320}, "reg=.* is so small"),
         ({"tol": 0}, "tol must be positive"),
         ({"max_iter": 0}, "max_iter must be at least 1"),

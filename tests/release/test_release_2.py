@@ -1,4 +1,4 @@
-"""What commit f93cb95 offered, answered and pickled. Its files in `stored/` are never regenerated."""
+"""What commit f93cb95 offered, answered and pickled. Its stored files are never regenerated."""
 
 import json
 import pickle

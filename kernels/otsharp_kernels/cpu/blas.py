@@ -80,7 +80,9 @@ class _Hold:
     def allowed(self) -> list[int]:
         with self.lock:
             now = [limit.get() for limit in self.limits]
-            return [self.before[k][0] if x == 1 and k in self.before else x for k, x in enumerate(now)]
+            return [
+                self.before[k][0] if x == 1 and k in self.before else x for k, x in enumerate(now)
+            ]
 
 
 _LIBRARIES = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers

@@ -19,6 +19,7 @@ from ..._base import (
     Shape,
     Side,
     as_float,
+    is_wrapped,
     kept,
     on_device,
     one_of,
@@ -104,7 +105,7 @@ class PointCloud(Described):
         """
         if self.metric == "euclidean":
             return Described._streamed_mean(self)
-        with on_device(self.x):
+        with on_device(self.y if is_wrapped(self.y) else self.x):
             return mean_distance(read("x", self.x), read("y", self.y), self.metric)
 
     @classmethod

@@ -9,12 +9,14 @@ from ..._base import (
     Loose,
     Metric,
     Namespace,
+    as_float,
     detached,
     device,
     is_traced,
     is_wrapped,
     mixed_libraries,
     namespace,
+    on_device,
     require_finite,
     widest_float,
 )
@@ -61,14 +63,22 @@ def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
     return xp.sum(gaps * (left * (1 - right) + right * (1 - left)), axis=(-2, -1))
 
 
+def _check(name: str, given: Array, metric: Metric) -> None:
+    if is_wrapped(given):
+        return
+    with on_device(given), np.errstate(all="ignore"):
+        points = as_float(np.asarray(given) if type(given) is Loose else detached(given))
+        require_finite(name, points)
+        if metric == "cosine":
+            core = tuple(points.shape[-2:]) if points.ndim > 1 else (points.shape[0], 1)
+            flat = namespace(points).reshape(points, (-1, *core))
+            Directions.of(name, flat, None, tuple(points.shape[:-2]))
+
+
 def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
+    _check("x", x, metric)
+    _check("y", y, metric)
     xp, x, y, dtype = _together(x, y)
-    for name, points in ("x", x), ("y", y):
-        if not is_wrapped(points):
-            require_finite(name, detached(points))
-            if metric == "cosine":
-                flat = xp.reshape(detached(points), (-1, *points.shape[-2:]))
-                Directions.of(name, flat, None, tuple(points.shape[:-2]))
     if metric == "cityblock":
         return xp.astype(xp.mean(_cityblock(xp, x, y)), dtype)
     if metric == "cosine":
