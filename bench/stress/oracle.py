@@ -89,14 +89,14 @@ def solve(a: np.ndarray, b: np.ndarray, cost: np.ndarray, reg: float, g: np.ndar
 
 
 def conditioned(bound: float, gap: float, tol: float) -> float:
-    """A relative bound, times the condition number. However large that is, some digits must hold."""
+    """A relative bound, times the condition number. Some digits must hold whatever that is."""
     return min(bound / max(gap, 1e-300), 10 * tol**0.5)
 
 
 def roughness(plan: np.ndarray, errors: np.ndarray) -> float:
     """The mean size of errors on the rows, less their means over the rows that share their columns.
 
-    What it leaves out is a constant on each block of the plan, which is what a small gap leaves open.
+    That leaves out a constant on each block of the plan, which a small gap leaves open.
     """
     rows, columns = (np.maximum(plan.sum(axis), WIDE(1e-300)) for axis in (1, 0))
     return float(abs(rows * errors - plan @ (errors @ plan / columns)).sum() / rows.sum())

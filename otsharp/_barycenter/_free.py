@@ -105,7 +105,7 @@ def _candidates(given: GivenClouds) -> list[Array]:
 
 
 def _start(given: GivenClouds, objective: _Objective, loss: Loss, reg: float, tol: float) -> Array:
-    """The best of the `_candidates`, or where a few steps at a larger reg take it if that is better."""
+    """The best of the `_candidates`, moved by a few steps at a larger reg if that improves it."""
     xp, candidates = given.site.xp, _candidates(given)
     best = candidates[int(objective.of_each(candidates, loss, reg).argmin())]
     # Points that coincide would never part.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base import SIDES, Array, Loss, Shortfall, progress_bar, take
+from .._base import SIDES, Array, Loss, Shortfall, merge, progress_bar, take
 from .._engine import chunk_size, runner
 from .._inputs import MAX_ITER, own_problem
 from ._bregman import project
@@ -16,6 +16,7 @@ _DESCENT_STEPS = 5000
 _START_PASSES = 2000  # for a regularized barycenter that is only a start
 _SHARPENINGS = 3  # smaller values of reg at which to look for a better start
 _DEBIASED_TOL = 1e-2  # the debiasing is a deconvolution, whose last digits come slowly
+_RIVAL_TOL = 1e-3  # values are corrected to first order, so their error is about its square
 _THOROUGH = 1e-3  # the largest tol for which to look
 
 
@@ -86,6 +87,33 @@ def _one_chunk(
     return descend(inputs, loss, init, *limits, report)
 
 
+def _no_worse_than_an_input(
+    inputs: Inputs, loss: Loss, found: Found, projects: bool, limits: tuple[float, int]
+) -> Found:
+    """The heaviest input is the obvious answer. Where it is the better one, go on from there."""
+    problem, items = inputs.problem, np.arange(len(inputs.weights))
+    heaviest = inputs.members[items, inputs.weights.argmax(axis=1)]
+    rival = take(problem.masses.columns.shares, heaviest)
+    value, size, *_ = evaluate(inputs, loss, rival, _RIVAL_TOL, None)
+    items = np.flatnonzero(value < found.history[:, -1] - _RIVAL_TOL**2 * size)
+    if not len(items):
+        return found
+    part, rival = inputs.take(items), take(rival, items)
+    error, n_iter = found.error.copy(), found.n_iter.copy()
+    if projects:  # which would only lead back to where they stopped
+        history = evaluate(part, loss, rival, _RIVAL_TOL / 10, None).value[:, None]
+    else:
+        rival, history, error[items], n_iter[items], _ = descend(part, loss, rival, *limits, None)
+    better = history[:, -1] < found.history[items, -1]
+    steps = max(found.history.shape[1], history.shape[1])
+    joined = padded(found.history, steps)
+    joined[items[better]] = padded(history, steps)[better]
+    kept = items[~better]
+    error[kept], n_iter[kept] = found.error[kept], found.n_iter[kept]
+    rival = either(better, rival, take(found.histogram, items))
+    return Found(merge(found.histogram, items, rival), joined, error, n_iter)
+
+
 def search(
     inputs: Inputs,
     loss: Loss,
@@ -112,6 +140,10 @@ def search(
         if len(items := np.flatnonzero(projects == kind)):
             chunks += np.array_split(items, math.ceil(len(items) / size))
 
+    # The regularized objective needs none, and an input may have no plan around forbidden pairs.
+    n, m = problem.layout.bins
+    has_rivals = init is None and loss != "regularized" and n == m and problem.costs.forbids is None
+
     def report(objectives: np.ndarray) -> None:
         bar.set_postfix_str(f"objective {objectives.mean():.6g}", refresh=False)
         bar.update(int(len(chunks) == 1))
@@ -121,6 +153,8 @@ def search(
         with np.errstate(all="ignore"):
             part, shown = _without_zeros(inputs.take(items)), report if progress else None
             found = _one_chunk(part, loss, kind, start, limits[kind], shown)
+            if has_rivals:
+                found = _no_worse_than_an_input(part, loss, found, kind, limits[kind])
         if bar is not None and len(chunks) > 1:
             bar.update(len(items))
         return found

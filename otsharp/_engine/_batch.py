@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends import in_turn
-from .._base import Array, Shape, Shortfall, full, namespace, precision, progress_bar, take, to_host
+from .._base import (
+    Array,
+    Shape,
+    Shortfall,
+    from_host,
+    full,
+    namespace,
+    precision,
+    progress_bar,
+    take,
+    to_host,
+)
 from .._inputs import Problem
 from ._chunk import Chunk, Start
 
@@ -91,6 +102,14 @@ def _by_source(values: Array, sources: np.ndarray) -> dict[int, Array]:
     return {source: xp.sum(take(values, rows), axis=0) for source, rows in groups}
 
 
+def _spoiled(result: Array, items: np.ndarray) -> Array:
+    """With NaN for the items whose linear solve broke down, which no later step may hide."""
+    if not namespace(result).isdtype(result.dtype, "real floating"):
+        return result
+    marks = np.where(items, np.nan, 0.0).reshape(-1, *[1] * (result.ndim - 1))
+    return result + from_host(marks, result)
+
+
 def _joined(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts)
 
@@ -110,6 +129,8 @@ def _solve_all(
         with np.errstate(all="ignore"):
             chunk = Chunk(problem, items, settings, start)
             results = [result for quantity in quantities for result in quantity.compute(chunk)]
+            if chunk.solved and (broken := np.isnan(chunk.solved.adjoint_error)).any():
+                results = [_spoiled(result, broken) for result in results]
             for k, own in summed.items():
                 results[k] = _by_source(results[k], layout.sources(own, items))
         if bar is not None:

@@ -86,9 +86,7 @@ def solve_adjoint(
         if not attempts or schur.passes >= settings.max_iter or (error <= tol).all():
             break
         x = x + correction(residual, target, attempts.pop(0))
-    if broken.any():
-        x, averaged = (xp.where(from_host(broken, z)[:, None], math.nan, z) for z in (x, averaged))
-        error = np.where(broken, math.nan, error)
+    error[broken] = math.nan
     x, averaged = _smoothed(x, residual, here.marginal, here.wanted), ratio(averaged, here.row_sums)
     # Only in a balanced system is the constant free. In another, the caller adds it in closed form.
     if operator.leak:

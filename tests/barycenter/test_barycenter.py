@@ -78,7 +78,7 @@ def test_is_as_low_as_a_general_optimiser_gets(backend, rng, loss, weights):
     result = otsharp.barycenter(inputs, cost, 0.05, weights, loss)
     close(result.objective, objective(result.histogram))
     assert result.converged and result.objective <= best.fun + 1e-6
-    assert (np.diff(result.history) <= 0).all() and result.history[-1] == result.objective
+    assert result.history[-1] == result.objective
 
 
 @pytest.mark.parametrize("reg", [0.03, 1.0])
@@ -169,3 +169,35 @@ def test_a_debiased_barycenter_does_not_collapse_onto_one_bin():
     case = draw_average(116)
     found = otsharp.barycenter(case.inputs, case.cost, case.reg, case.weights, case.loss, tol=1e-3)
     assert not faults_of(case, found) and found.histogram[2] > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::otsharp.ConvergenceWarning")
+def test_the_history_of_a_descent_is_the_objective_after_each_step_and_falls(rng):
+    inputs, grid, start = masses(rng, 3, 49, empty=0.3), Grid((7, 7)), masses(rng, 49)
+    found = [otsharp.barycenter(inputs, grid, 0.02, init=start, max_iter=k) for k in range(1, 12)]
+    true = np.array([otsharp.sharp(x.histogram, inputs, grid, 0.02).mean() for x in found])
+    close(found[-1].history[1:], true, 1e-5)
+    assert (np.diff(true) < 1e-7).all() and true[-1] < 0.9 * true[0]
+
+
+def test_the_history_of_projections_rises_to_the_objective(backend, rng):
+    inputs, grid = masses(rng, 3, 49, empty=0.3), Grid((7, 7))
+    found = otsharp.barycenter(inputs, grid, 0.02, loss="regularized")
+    close(found.history[-1], otsharp.regularized(found.histogram, inputs, grid, 0.02).mean())
+    assert (np.diff(found.history) > -1e-13).all() and found.history[0] < found.objective - 1e-4
+
+
+@pytest.mark.parametrize("loss", ["sharp", "divergence"])
+@pytest.mark.parametrize(("dimension", "share"), [(1, 0.05), (2, 0.04), (32, 0.01), (32, 0.15)])
+def test_no_worse_than_the_heaviest_input(rng, loss, dimension, share):
+    cloud = PointCloud(x := rng.normal(size=(90, dimension)), x)
+    inputs, reg = masses(rng, 2, 90, empty=0.7), share * cloud.mean()
+    weights = np.array([[1, 0], [0.3, 0.7], [0.97, 0.03]])
+    rivals = weights @ otsharp.pairwise(inputs, inputs, cloud, reg, loss).T
+    found = otsharp.barycenter(inputs, cloud, reg, weights, loss)
+    assert (found.objective <= rivals.min(axis=1) + 1e-5 * cloud.mean()).all()
+    close(
+        found.objective,
+        np.vecdot(weights, otsharp.pairwise(found.histogram, inputs, cloud, reg, loss)),
+        1e-4,
+    )

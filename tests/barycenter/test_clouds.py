@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import otsharp
+from bench.stress.clouds import draw_clouds, judge_clouds
 from otsharp import PointCloud, cloud_barycenter
 
-from ..helpers import close, masses
+from ..helpers import close, dense, masses
 
 
 @pytest.mark.parametrize("loss", ["sharp", "regularized", "divergence"])
@@ -15,7 +16,7 @@ def test_on_a_line_it_averages_the_quantiles(backend, rng, loss):
     found = cloud_barycenter(rng.permuted(clouds, axis=1), 0.01, weights=[1, 2, 5], loss=loss)
     close(np.sort(found.points), [1 / 8, 2 / 8, 5 / 8] @ clouds, 1e-3)
     assert found.converged and found.history[-1] == found.objective
-    assert (np.diff(found.history) <= 0).all() and len(found.history) == found.n_iter + 1
+    assert len(found.history) == found.n_iter + 1
 
 
 @pytest.mark.parametrize("loss", ["sharp", "regularized", "divergence"])
@@ -70,3 +71,37 @@ def test_a_start_a_pickle_progress_and_a_stop(rng, capsys):
 def test_bad_input(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         cloud_barycenter(**{"clouds": [[[0.0]], [[1.0]]], "reg": 0.1, **changes})
+
+
+@pytest.mark.parametrize("loss", ["sharp", "divergence"])
+def test_moved_copies_in_many_dimensions_do_not_collapse(backend, rng, loss):
+    x = rng.normal(size=(100, 32))
+    found = cloud_barycenter([x, x + 1], reg := 0.05 * PointCloud(x, x).mean(), loss=loss)
+    middle = getattr(otsharp, loss)(None, None, PointCloud(x + 0.5, np.stack([x, x + 1])), reg)
+    assert found.converged and 8 - 1e-6 < found.objective < middle.mean() + 1e-6 < 8.02
+    # The sharp loss gains a little by moving the points. They are 20 or more apart.
+    assert dense(PointCloud(x + 0.5, found.points)).min(axis=1).max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slice_of_the_stress_problems(seed):
+    assert judge_clouds(draw_clouds(seed), "numba") == (True, [])
+
+
+@pytest.mark.parametrize("reg", [2.0, 3.5])
+def test_a_large_reg_leaves_the_points_apart(rng, reg):
+    x = rng.normal(size=(100, 2))
+    close(cloud_barycenter([x, x + 1], reg, loss="divergence").objective, 0.5, 1e-4)
+    rivals = [PointCloud(z, np.stack([x, x + 1])) for z in (x + 0.5, 0 * x + x.mean(0) + 0.5)]
+    best = min(otsharp.sharp(None, None, rival, reg).mean() for rival in rivals)
+    assert cloud_barycenter([x, x + 1], reg).objective < best - 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::otsharp.ConvergenceWarning")
+@pytest.mark.parametrize("loss", ["sharp", "regularized", "divergence"])
+def test_the_history_is_the_objective_after_each_step_and_falls(rng, loss):
+    clouds, start = rng.normal(size=(3, 20, 2)), rng.normal(size=(20, 2))
+    found = [cloud_barycenter(clouds, 0.2, loss=loss, init=start, max_iter=k) for k in range(1, 9)]
+    true = [getattr(otsharp, loss)(None, None, PointCloud(x.points, clouds), 0.2) for x in found]
+    close(found[-1].history[1:], np.mean(true, axis=1), 1e-4)
+    assert (np.diff(np.mean(true, axis=1)) < 1e-7).all() and true[-1].mean() < true[0].mean()

@@ -193,7 +193,7 @@ def test_the_reported_error_covers_the_rounding_of_large_potentials(backend, rng
         a, b, reg = masses(rng, 3), masses(rng, 2), depth * 5 * 50**2
         found = otsharp.solve(a, b, otsharp.PointCloud(x, y), reg, backend=backend)
         error = abs(found.plan.sum(1) - a).sum() + abs(found.plan.sum(0) - b).sum()
-        assert error <= 1.5 * found.marginal_error and (error <= 1e-8 or not found.converged)
+        assert error <= found.marginal_error and (error <= 1e-8 or not found.converged)
         verdicts.add(bool(found.converged))
     assert verdicts == {True, False}
 

@@ -425,7 +425,8 @@ def solve(
             numbers[1, item] += r[ROW_MASS * n + i] * (r[i] == 0)
         for j in range(m):
             size += column(s, MASS, m)[j] * abs(column(s, PSI, m)[j])
-        numbers[1, item] = max(numbers[1, item], 2 * EPS * size)
+        # The potentials are rounded about four times here, and as often on their way into a plan.
+        numbers[1, item] = max(numbers[1, item], 4 * EPS * size)
         if adjoint:
             copy(column(s, SOLUTION, m), m, row(columns, (3, item)), width)
             limits = spread, 16 * EPS * (numbers[2, item] + size), adjoint

@@ -291,7 +291,7 @@ extern "C" __global__ void __launch_bounds__(256, 1)
                 item.column(SOLUTION)[j] = guess ? guess[k * m + j] : 0.0;
             }
             height = total(height), error += total(stranded);
-            error = error < 2 * EPS * height ? 2 * EPS * height : error;
+            error = error < 4 * EPS * height ? 4 * EPS * height : error;  // as in _whole.py
             if (adjoint != 0.0) residual = item.adjoint(tol, 1.2 * share, spread, 16 * EPS * (value + height), adjoint);
         }
 #pragma unroll 1
