@@ -16,6 +16,7 @@ from .._base import (
     Shortfall,
     collecting,
     from_host,
+    namespace,
     precision,
     progress_bar,
     take,
@@ -31,6 +32,7 @@ _COARSE = 4.0  # between the levels of reg on which the points first settle
 _LEVEL_STEPS = 4
 _ROUGH = 3e-2  # the tol of those steps, which are long and need only a rough plan
 _MOST_RIVALS = 16  # inputs that are tried as a start: each takes as long as a step or two
+_FINAL = 1e-5  # the tol of the objective that is reported
 _INNER = 1e-3  # the tol of the transport problems, whose values are corrected to first order
 
 
@@ -104,10 +106,9 @@ def _candidates(given: GivenClouds) -> list[Array]:
     return [points - xp.mean(points, axis=0) + middle for points in found]
 
 
-def _start(given: GivenClouds, objective: _Objective, loss: Loss, reg: float, tol: float) -> Array:
-    """The best of the `_candidates`, moved by a few steps at a larger reg if that improves it."""
-    xp, candidates = given.site.xp, _candidates(given)
-    best = candidates[int(objective.of_each(candidates, loss, reg).argmin())]
+def _annealed(objective: _Objective, best: Array, reg: float) -> Array:
+    """After a few steps at each of some larger values of reg, which smooth out poor minima."""
+    xp = namespace(best)
     # Points that coincide would never part.
     noise = from_host(np.random.default_rng(0).normal(size=best.shape), best)
     points = best + noise * (0.01 * xp.std(best, axis=0))
@@ -115,8 +116,7 @@ def _start(given: GivenClouds, objective: _Objective, loss: Loss, reg: float, to
     for level in 2, 1, 0:
         for _ in range(_LEVEL_STEPS):
             points = points + objective(points, "divergence", reg * _COARSE**level, _ROUGH)[2]
-    plain, annealed = (objective(x, loss, reg, tol)[0] for x in (best, points))
-    return points if annealed < plain else best
+    return points
 
 
 def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array, np.ndarray, bool]:
@@ -128,10 +128,16 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
         progress_bar(options.progress, None, "step") as bar,
         collecting() as messages,
     ):
-        objective, points = _Objective(given), given.start
-        if points is None:
-            points = _start(given, objective, loss, reg, inner)
-        value, size, step = objective(points, loss, reg, inner)
+        objective, rival = _Objective(given), given.start
+        if rival is None:
+            candidates = _candidates(given)
+            rival = candidates[int(objective.of_each(candidates, loss, reg).argmin())]
+        points, (value, size, step) = rival, objective(rival, loss, reg, inner)
+        at_rival = value
+        if given.start is None:
+            annealed = _annealed(objective, rival, reg)
+            if (there := objective(annealed, loss, reg, inner))[0] < value:
+                points, (value, size, step) = annealed, there
         history, anchor, streak, length, fall = [value], points, 0, 1.0, math.inf
         while len(history) <= most and fall > tol:
             stepped = points + length * step
@@ -149,7 +155,11 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
                 bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
                 bar.update()
         messages.clear()  # a trial that failed was judged by its value, like any other
-        final = objective(points, loss, reg, min(inner, 1e-5))[0]
+        final = objective(points, loss, reg, min(inner, _FINAL))[0]
+        # The steps were judged by estimates, so a gain within their error may be a loss.
+        if points is not rival and at_rival < final + 10 * inner * size:
+            at_rival = objective(rival, loss, reg, min(inner, _FINAL))[0]
+            points, final = (rival, at_rival) if at_rival < final else (points, final)
     shortfall = Shortfall("The barycenter", f"objective's relative fall over {_WINDOW} steps", tol)
     shortfall.add(np.array([fall]))
     shortfall.warn("Raise max_iter or tol.")

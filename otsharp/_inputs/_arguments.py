@@ -86,7 +86,7 @@ def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options
     """With ``reg`` among the arrays, if it has batch axes or a framework is following it."""
     if type(reg := cast(Array, options.reg)) is float:
         return arguments, options
-    if isinstance(reg, list | tuple) or getattr(reg, "ndim", 0):
+    if isinstance(reg, list | tuple) or getattr(reg, "ndim", 0) > 0:
         reg = read("reg", reg)
     elif not is_differentiated(reg):
         return arguments, options._replace(reg=positive("reg", reg))

@@ -236,9 +236,9 @@ def test_a_mesh_with_explicit_axes():
                 found, wanted = jax.jit(gradient)(*given), gradient(a, cost)
                 for pair in zip(*map(jax.tree.leaves, (found, wanted))):
                     np.testing.assert_allclose(*pair, atol=1e-5)
-                    print(len(pair[0].devices()))
+                    print("devices:", len(pair[0].devices()))
     """
-    assert run_python(code, env=TWO_DEVICES).split() == ["2"] * 8
+    assert run_python(code, env=TWO_DEVICES).count("devices: 2") == 8
 
 
 def test_an_old_framework_is_refused_with_the_least_version():

@@ -176,7 +176,8 @@ def test_a_numba_whose_names_have_moved(tmp_path, damage):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
-            print(otsharp.barycenter(iter([[1, 0, 0], [0, 0, 1]]), otsharp.Grid(3), 0.1).histogram)
+            middle = otsharp.barycenter(iter([[1, 0, 0], [0, 0, 1]]), otsharp.Grid(3), 0.1)
+            print(middle.histogram.round(6))
             print(f"{{otsharp.sharp(None, None, [[0, 1], [1, 0]], 1.0):.6f}}")
     print(len(caught), caught[0].message)
     runpy.run_module("otsharp", run_name="__main__")

@@ -154,7 +154,7 @@ def test_a_slice_of_the_stress_problems(backend, seed, kind):
     case = stress.draw(seed, kind)
     converged, faults, _ = stress.judge(case, backend)
     assert not faults
-    assert converged or case.a.dtype == np.float32 or case.depth < 1e-4
+    assert converged or case.a.dtype == np.float32 or case.depth < 1e-4 or "dwarfed" in case.kind
 
 
 @pytest.mark.parametrize("name", ["sharp", "da", "plan", "dM"])

@@ -84,7 +84,7 @@ def test_the_logarithm_of_a_plan_that_throws_most_bins_away(backend, seed, dtype
         way = rng.normal(size=part.shape) * part
 
         def moved(step, k=k, way=way):
-            arguments = [z + step * way * (j == k) for j, z in enumerate(parts)]
+            arguments = [z + step * way if j == k else z for j, z in enumerate(parts)]
             return log_plan_by_sinkhorn(*arguments, 0.01, 0.01).sum()
 
         assert relative(np.vdot(gradient.numpy()[live], way), slope(moved, 1e-7)) < 1e-3
