@@ -78,7 +78,8 @@ def test_moved_copies_in_many_dimensions_do_not_collapse(backend, rng, loss):
     x = rng.normal(size=(100, 32))
     found = cloud_barycenter([x, x + 1], reg := 0.05 * PointCloud(x, x).mean(), loss=loss)
     middle = getattr(otsharp, loss)(None, None, PointCloud(x + 0.5, np.stack([x, x + 1])), reg)
-    assert found.converged and 8 - 1e-6 < found.objective < middle.mean() + 1e-6 < 8.02
+    assert found.converged and middle.mean() < 8.01
+    close(found.objective, middle.mean(), 2e-5 * 8)  # the default tol of the transport cost
     # The sharp loss gains a little by moving the points. They are 20 or more apart.
     assert dense(PointCloud(x + 0.5, found.points)).min(axis=1).max() < 0.1
 
