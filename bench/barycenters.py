@@ -1,6 +1,96 @@
-"""``python -m bench.barycenters``"""
+"""The barycenter experiments of Luise et al.: two deltas, nested ellipses, and their Table 1."""
 
-from .paper.barycenters import main
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+import otsharp
+
+from . import report
+from .workloads import unit_mass
+
+LOSSES = "regularized", "sharp", "divergence"
+PAPER = {1: "14.914 ± 0.076", 2: "12.482 ± 0.135", 10: "2.736 ± 0.569", 50: "0.258 ± 0.012"}
+BINS = np.arange(100.0)
+
+
+def deltas(out: Path) -> None:
+    spikes, line = np.eye(21)[[4, 16]], otsharp.Grid(21, 1.0)
+    canvas, axes = report.figure(1, 4, size=(10, 2.2), sharey=True)
+    axes[0].bar(range(21), spikes.sum(axis=0))
+    axes[0].set_title("two inputs")
+    for axis, loss in zip(axes[1:], LOSSES):
+        axis.bar(range(21), otsharp.barycenter(spikes, line, 10.0, loss=loss).histogram)
+        axis.set_title(loss)
+    report.save(canvas, out / "deltas.png")
+
+
+def nested_ellipse(rng: np.random.Generator, side: int) -> np.ndarray:
+    angles, image = np.linspace(0, 2 * np.pi, 600), np.zeros((side, side))
+    centre, radii = rng.uniform(0.35, 0.65, 2), rng.uniform(0.18, 0.32, 2)
+    inner = centre + radii * rng.uniform(-0.25, 0.25, 2), radii * rng.uniform(0.3, 0.55, 2)
+    for (row, column), (height, width) in (centre, radii), inner:
+        ring = np.array([row + height * np.sin(angles), column + width * np.cos(angles)])
+        image[tuple((ring * (side - 1)).round().astype(int))] = 1
+    return image / image.sum()
+
+
+def ellipses(out: Path) -> None:
+    rng = np.random.default_rng(0)
+    images, grid = np.array([nested_ellipse(rng, 50) for _ in range(30)]), otsharp.Grid((50, 50))
+    pictures = {"9 of the 30 inputs": np.block([[*images[k : k + 3]] for k in (0, 3, 6)])}
+    for loss in LOSSES:
+        pictures[loss] = otsharp.barycenter(images, grid, 1e-3, loss=loss, progress=True).histogram
+    canvas, axes = report.figure(1, 4, size=(10, 2.8))
+    for axis, (title, picture) in zip(axes, pictures.items()):
+        axis.imshow(picture, "gray_r")
+        axis.set(title=title, xticks=[], yticks=[])
+    report.save(canvas, out / "ellipses.png")
+
+
+def exact_barycenter(histograms: np.ndarray) -> np.ndarray:
+    """On a line, the mean of the quantile functions, rounded to the nearest bin."""
+    levels = np.cumsum(histograms, axis=1)
+    edges = np.unique(np.r_[0, levels.ravel().clip(0, 1)])
+    quantiles = [np.searchsorted(row, (edges[1:] + edges[:-1]) / 2).clip(0, 99) for row in levels]
+    return np.bincount(np.mean(quantiles, axis=0).round().astype(int), np.diff(edges), len(BINS))
+
+
+def excesses(rng: np.random.Generator, width: int, reg: float) -> np.ndarray:
+    """For each loss, how far its barycenter's exact objective is above the least possible."""
+    inputs, cost = np.zeros((10, len(BINS))), np.subtract.outer(BINS, BINS) ** 2
+    for row, first in zip(inputs, rng.integers(0, len(BINS) - width + 1, len(inputs))):
+        row[first : first + width] = unit_mass(rng.random(width))
+    found = [otsharp.barycenter(inputs, cost, reg, loss=loss).histogram for loss in LOSSES]
+    objectives = [
+        np.mean([report.exact_cost(centre, row, cost) for row in inputs])
+        for centre in (*found, exact_barycenter(inputs))
+    ]
+    return np.array(objectives[:-1]) - objectives[-1]
+
+
+def table(out: Path, repeats: int) -> None:
+    rows = [["The paper's gain", "", *PAPER.values()]]
+    for reg in 30.0, 16.0, 4.0, 1.0:
+        rng = np.random.default_rng(0)
+        found = np.array([[excesses(rng, k, reg) for _ in range(repeats)] for k in tqdm(PAPER)])
+        gains = found[..., 0] - found[..., 1]
+        rows.append(["Our gain", f"{reg:g}", *(f"{x.mean():.3f} ± {x.std():.3f}" for x in gains)])
+        for loss, excess in zip(LOSSES, found.mean(axis=1).T):
+            rows.append([f"Excess of {loss}", "", *(f"{x:.3f}" for x in excess)])
+    report.write_table(out / "table1.md", ["Bins with mass", "`reg`", *map(str, PAPER)], rows)
+
+
+def main() -> None:
+    parser, names = report.parser(__doc__), ["deltas", "ellipses", "table"]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--repeats", type=int, default=10, help="data sets for each entry")
+    options = parser.parse_args()
+    jobs = dict(zip(names, (deltas, ellipses, lambda out: table(out, options.repeats))))
+    for name in options.only:
+        jobs[name](options.out)
+
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -1,6 +1,209 @@
-"""``python -m bench.gpu_model``"""
+"""Count a call's work on the emulated CUDA driver, and estimate a GPU's time from data sheets.
 
-from .speed.gpu_model import main
+Run it with tests/cuda_host on PYTHONPATH.
+"""
+
+import collections
+import dataclasses
+import math
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from otsharp._solver._operator import PlanOperator
+from otsharp._solver._schur import Schur
+
+from . import report, workloads
+from .speed.runners import run_otsharp
+
+LAUNCH, WAIT = 10e-6, 20e-6  # seconds of the host's, assumed
+SHORTEST = 2e-6  # that any kernel takes on a card, assumed
+
+
+class Card(NamedTuple):
+    bandwidth: float  # bytes a second
+    float32: float  # instructions a second: half the FLOPS, which count an FMA twice
+    float64: float
+    processors: int
+    own_bandwidth: float  # of one of them: 64 bytes a cycle
+    sweep: tuple[float, float]  # instructions in float32 and float64 for an entry that is swept
+
+
+CARDS = {
+    "A100": Card(1555e9, 9.75e12, 4.85e12, 108, 90e9, (0, 5.7)),
+    "RTX 4090": Card(1008e9, 41.3e12, 0.645e12, 128, 160e9, (30, 0.7)),
+}
+# Instructions in float32 and in float64 for each entry, rounded from the kernels' loops.
+_EXP, _PLAIN, _LOGGED = (0, 33), (0, 3), (130, 1)
+_TILED = {"soft_sums": _EXP, "weigh_float64": _EXP, "pull": (0, 41), "weigh_float32": (15, 7)}
+_TILED |= {"extent": _PLAIN, "vjp_matrix": _PLAIN, "write_costs": _PLAIN, "stream": (15, 5)}
+_STEPS = {"ascend": 4 + 3 + 2, "iterate": 4}  # where each kernel has its items' numbers
+
+
+class Work(NamedTuple):
+    """Of one launch."""
+
+    bytes: float = 0.0
+    float32: float = 0.0  # instructions, apart from those for what is `swept`
+    float64: float = 0.0
+    swept: float = 0.0  # entries of a float32 kernel
+    blocks: float = math.inf  # where they may be too few to fill a card
+
+    def seconds(self, card: Card) -> float:
+        counts = np.array([self.float32, self.float64]) + self.swept * np.array(card.sweep)
+        share = min(self.blocks / card.processors, 1)
+        memory = self.bytes / min(card.bandwidth, self.blocks * card.own_bandwidth)
+        return max(memory, (counts / (card.float32, card.float64)).sum() / share, SHORTEST)
+
+
+def _busy(name: str, arguments: tuple[Any, ...]) -> np.ndarray:
+    """The items that a sweep or a step is about to work on."""
+    from emulation import peek
+
+    if name in _STEPS:
+        return peek(arguments[_STEPS[name]])[:, 1] == 0
+    v, w, known = arguments[6:9]
+    return ~np.isnan(peek(next(x for x in (v, known, w) if x is not None))[:, 0])
+
+
+def _work(name: str, arguments: tuple[Any, ...]) -> Work:
+    """One of our kernels reads or writes each of its arrays once."""
+    size = sum(getattr(x, "nbytes", 0) for x in arguments)
+    if name.startswith("sweep"):
+        share = _busy(name, arguments).mean()
+        size, entries = share * size, share * arguments[0].size
+        if name == "sweep_logged":
+            return Work(size, *(entries * x for x in _LOGGED))
+        return Work(size, 0, 4 * entries) if "float64" in name else Work(size, swept=entries)
+    if name in _STEPS:
+        busy, m = _busy(name, arguments), arguments[name == "ascend"]
+        n, depth, each = *arguments[:3:2], np.array([100 * m, 0, 20 * m])
+        if name == "iterate":  # half of it descends, and half turns
+            each = each * ((arguments[-3] is not None) + arguments[-1]) / 2
+        if name == "ascend":
+            # The part that slices share counts by the time that it takes each of them.
+            slices = max(min(max(n, m) // 256, 16, 108 // len(busy)), 1)
+            shared = np.array([(8 * depth + 100) * m + 24 * n, 0, (2 * depth + 55) * m + 35 * n])
+            each = np.array([(8 * depth + 120) * m, 0, (depth + 35) * m]) + shared / slices
+        return Work(*(busy.sum() * x for x in each), blocks=len(busy))
+    if name in _TILED:
+        (dimension, n, m, groups), mode = arguments[10:14], arguments[16:18]
+        single, double = _PLAIN if name == "soft_sums" and not mode[0] else _TILED[name]
+        single, double = _EXP if name == "stream" and not mode[1] else (single, double)
+        entries = len(arguments[-1]) * groups * n * m
+        return Work(size, entries * single, entries * (double + 2 * dimension))
+    if name.startswith("separable"):
+        (height, width), nodes = arguments[:2], arguments[4].size
+        if name == "separable":
+            return Work(size, 0, 2 * nodes * (height + width), blocks=nodes / width)
+        # Its time is that of the last block, which adds four parts at each level of a tree.
+        terms = 4 * math.ceil(math.log(height, 4)) * height * width
+        return Work(10 * terms, 0, terms + 5 * height * width, blocks=nodes / height / width)
+    return Work(size)
+
+
+def _whole_work(arguments: tuple[Any, ...]) -> Work:
+    from emulation import peek
+
+    (n, m), passes = arguments[11:13], peek(arguments[-3])[0].sum()
+    # Every loop takes whole warps. A small problem has a direct solve in about each pass.
+    lanes, step = -(-max(n, m) // 32) * 32, m * m if m <= 40 else 100
+    return Work(0, 0, passes * lanes * (n + m + 3 * _EXP[1] + step), blocks=arguments[16])
+
+
+@dataclasses.dataclass
+class Counted:
+    launches: int = 0
+    synchronisations: int = 0
+    passes: int = 0  # of the solver and the adjoint. One that finds every item finished is none
+    work: list[tuple[str, Work]] = dataclasses.field(default_factory=list)
+    error: float = 0.0  # of the gradient, against the CPU's
+
+    @property
+    def host_seconds(self) -> float:
+        return self.launches * LAUNCH + self.synchronisations * WAIT
+
+    def seconds(self, card: Card) -> collections.Counter[str]:
+        """By kernel."""
+        found = collections.Counter[str]()
+        for name, work in self.work:
+            found[name] += work.seconds(card)  # type: ignore[assignment]
+        return found
+
+
+def counted(problem: workloads.Workload) -> Counted:
+    import cupy
+    import emulation
+
+    from otsharp_kernels.cuda import device
+
+    found, job, loaded = Counted(), run_otsharp(problem.converted(cupy.asarray)), device._loaded
+    ours, swept = set(), PlanOperator._swept
+
+    def function(name: str) -> Any:
+        def launch(grid: Any, block: Any, arguments: tuple[Any, ...]) -> None:
+            ours.add(name)
+            # A fused step that is given a sweep's columns ends a pass.
+            if name in _STEPS and arguments[-1 if name == "ascend" else -3] is not None:
+                found.passes += bool(_busy(name, arguments).any())
+            work = _work(name, arguments)
+            loaded(cupy.cuda.runtime.getDevice()).function(name)(grid, block, arguments)
+            found.work.append((name, _whole_work(arguments) if name == "solve_whole" else work))
+
+        return launch
+
+    def watch(name: str, threads: int) -> None:
+        if name == "cuBLAS":
+            products = (emulation.counts.pop(f"float{bits} products", 0) for bits in (32, 64))
+            found.work.append((name, Work(0, *products)))
+        elif name not in ours and name != "wait":
+            # CuPy's own have a thread for each number.
+            found.work.append(("CuPy", Work(24 * threads)))
+
+    emulation.counts.clear()
+    with (
+        mock.patch.object(emulation.state, "watch", watch),
+        mock.patch.object(device, "_loaded", lambda k: loaded(k)._replace(function=function)),
+        mock.patch.object(Schur, "__call__", autospec=True, side_effect=Schur.__call__) as products,
+        mock.patch.object(PlanOperator, "_swept", autospec=True, side_effect=swept) as sweeps,
+    ):
+        gradient = job()
+    counts = emulation.counts.copy()
+    found.launches, found.synchronisations = counts["launches"], counts["synchronisations"]
+    found.passes += products.call_count + sweeps.call_count
+    wanted = run_otsharp(problem)()
+    found.error = float(np.linalg.norm(gradient.get() - wanted) / np.linalg.norm(wanted))
+    return found
+
+
+def main() -> None:
+    parser = report.parser(__doc__, data=True)
+    parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
+    parser.add_argument("--seed", type=int, default=1)
+    options, rows = parser.parse_args(), []
+    for name in options.workloads:
+        if not workloads.can_build(name, options.data):
+            print(f"Skipped {name}: it needs --data.")
+            continue
+        problem = workloads.build(name, options.seed, options.data)
+        found = counted(problem)
+        if not found.error < problem.right:
+            raise SystemExit(f"The gradient of {name} is {found.error:.1e} from the CPU's.")
+        total = Work(*np.sum([work[:4] for _, work in found.work], axis=0))
+        sizes = total.bytes, total.swept, total.float32 + total.float64
+        by_card = [found.seconds(card) for card in CARDS.values()]
+        times = found.host_seconds, *(x.total() for x in by_card)
+        counts = found.passes or "", found.launches, found.synchronisations
+        amounts = *(f"{x / 1e9:.2f}" for x in sizes), *(f"{x * 1e3:.1f}" for x in times)
+        rows.append([f"`{name}`", *counts, *amounts])
+        print(*rows[-1], flush=True)
+        for card, by_kernel in zip(CARDS, by_card):
+            print(f"  {card}:", *(f"{k} {x * 1e3:.1f}," for k, x in by_kernel.most_common(5)))
+    header = ["Workload", "Passes", "Launches", "Waits", "GB", "Entries swept, 10⁹"]
+    header += ["Other operations, 10⁹", "Host, ms", *(f"{card}, ms" for card in CARDS)]
+    report.write_table(options.out / "gpu_model.md", header, rows)
+
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -67,7 +67,10 @@ SHAPES: dict[str, Callable[[], Callable[[], Any]]] = {
     "1500 in 8-D": partial(_cloud, 1500, 8, 0.02),
     "1000 in 300-D": partial(_cloud, 1000, 300, 0.01),
     "3000 in 30-D": partial(_cloud, 3000, 30, 0.005),
-    "3000 in 40-D, streamed": partial(_cloud, 3000, 40, 0.02, 0),
+    "2100 in 40-D, streamed": partial(_cloud, 2100, 40, 0.02, 0),
+    "5000 in 30-D": partial(_cloud, 5000, 30, 0.01, 2.5e8),
+    "1500² at 1e-5": partial(_matrix, 1500, 2, 1e-5),
+    "4000² at 5e-5": partial(_matrix, 4000, 2, 5e-5),
     "6000 in 2-D": partial(_cloud, 6000, 2, 1e-3),
     "6000 in 12-D, little memory": partial(_cloud, 6000, 12, 0.004, 2e8),
 }

@@ -3,6 +3,7 @@
 from ._api import (
     Barycenter,
     CloudBarycenter,
+    PointCloud,
     Solution,
     Wasserstein,
     barycenter,
@@ -18,7 +19,7 @@ from ._api import (
 )
 from ._backends import available_backends, register_backend, use_backend
 from ._base import ConvergenceWarning
-from ._costs import Grid, PointCloud
+from ._costs import Grid
 
 __version__ = "0.2.0"
 

@@ -245,7 +245,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         """In the array library that the cost is in."""
         options = Options(self.reg, backend=self.backend)
         uniform = check(read_arguments(None, None, self.cost), options, has_plan=False)
-        return uniform.site.home.receive(histograms)
+        return uniform.device.output.receive(histograms)
 
     def _problem(self, histograms: np.ndarray) -> Problem:
         # Plain "y" is taken: it names a PointCloud's points.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import otsharp
+from bench.stress.routes import forced
 
 from .libraries import LIBRARIES, Library
 
@@ -36,21 +37,18 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.fixture
-def xp(request, monkeypatch):
+def xp(request):
     """otsharp's functions on each array library and backend, taking and giving NumPy arrays."""
-    if request.param.endswith("-steps"):
-        monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)
-    return Library(request.param.removesuffix("-steps"))
+    with forced(None, by_steps=request.param.endswith("-steps")):
+        yield Library(request.param.removesuffix("-steps"))
 
 
 @pytest.fixture
-def backend(request, monkeypatch):
-    """Each backend in turn, named for the whole test."""
-    if (name := request.param.removesuffix("-steps")) != request.param:
-        monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)  # as for a large problem
-    if name not in otsharp.available_backends():
+def backend(request):
+    """Each backend in turn, named for the whole test. "-steps" solves as for a large problem."""
+    if (name := request.param.removesuffix("-steps")) not in otsharp.available_backends():
         pytest.skip("no GPU, or no CuPy")
-    with otsharp.use_backend(name):
+    with otsharp.use_backend(name), forced(None, by_steps=name != request.param):
         yield name
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import otsharp
-from bench import report
-from bench.paper import barycenters, reconstruction
+from bench import barycenters, reconstruction, report
 from bench.speed import measure, runners
 
 from .helpers import close, masses, run_python

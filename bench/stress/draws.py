@@ -197,7 +197,7 @@ def draw(seed: int, kind: str | None = None) -> Case:
             str(rng.choice(METRICS, p=[0.4, 0.3, 0.15, 0.15])),
         )
         x, y = draw_points(rng, n, m, dimension if "lists" in route else rng.choice([2, 9, 70]))
-        cost = otsharp.PointCloud(x.astype(dtype), y.astype(dtype), metric, ROUTES[route][1])
+        cost = otsharp.PointCloud(x.astype(dtype), y.astype(dtype), metric, ROUTES[route].memory)
         dense = distances(cost)
     elif kind == "apart":
         y += 10 ** rng.uniform(0, 3) * rng.normal(size=dimension)

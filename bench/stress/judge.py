@@ -1,24 +1,18 @@
-"""Draw hard problems, and check every answer against an oracle."""
+"""Check the answers to one drawn problem against an oracle."""
 
-import argparse
-import collections
-import multiprocessing
-import os
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 import otsharp
 
 from . import oracle, variants
 from .barycenters import draw_average, judge_average
 from .clouds import draw_clouds, judge_clouds
-from .draws import KINDS, Case, draw
-from .routes import by_steps, forced
+from .draws import Case, draw
+from .routes import forced
 from .simplex import judge_exact
 
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
@@ -136,8 +130,7 @@ def judge(case: Case, backend: str) -> Verdict:
     """Whether the case converged with default options, its faults, and its gradients' errors."""
     with (
         warnings.catch_warnings(record=True) as caught,
-        forced(case.route),
-        by_steps(case.stepwise),
+        forced(case.route, case.stepwise),
     ):
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
@@ -168,7 +161,7 @@ def _guarded(group: str, label: str, verdict: Callable[[], Verdict]) -> tuple[st
         return group, False, [repr(error)], {}, label
 
 
-def _run(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
+def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
     seed, kind, backend = task
     if kind == "barycenter":
         average = draw_average(seed)
@@ -191,41 +184,3 @@ def _run(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
     )
     label += f" rtol, max_iter {case.exact}" if case.exact else ""
     return _guarded(group, label, lambda: judge(case, backend))
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=5000)
-    parser.add_argument("--seed", type=int, default=0, help="of the first problem")
-    every = *KINDS, "barycenter", "cloud_barycenter"
-    parser.add_argument("--kinds", nargs="+", choices=every, default=every)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    backends = otsharp.available_backends()
-    seeds = range(options.seed, options.seed + options.count)
-    kinds = options.kinds
-    tasks = [(k, kinds[k % len(kinds)], backends[k // len(kinds) % len(backends)]) for k in seeds]
-    drawn, converged, wrong = (collections.Counter[str]() for _ in range(3))
-    ratios = collections.defaultdict(list)
-    os.environ["OMP_NUM_THREADS"] = "1"  # each job has a core
-    # Spawned, because CUDA does not survive a fork.
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        for group, done, found, errors, label in tqdm(
-            pool.map(_run, tasks), total=len(tasks), disable=None
-        ):
-            for key, error in errors.items():
-                ratios[group, "cost" if key == "dM" else "points"].append(error)
-            drawn[group] += 1
-            converged[group] += done
-            wrong[group] += bool(found)
-            if found or not done:
-                tqdm.write(f"{label}: {'; '.join(found) or 'warned'}")
-    print("| Problems | Drawn | Converged | Silently wrong, or NaN |\n|---|--:|--:|--:|")
-    for group in sorted(drawn, reverse=True):
-        print(f"| {group} | {drawn[group]} | {converged[group]} | {wrong[group]} |")
-    print("\n| Problems | Gradient in | Median | 90% | 99% |\n|---|---|--:|--:|--:|")
-    for key in sorted(ratios, reverse=True):
-        cells = (f"{x:.2g}" for x in np.quantile(ratios[key], [0.5, 0.9, 0.99]))
-        print(f"| {' | '.join((*key, *cells))} |")
-    usual = "float64, reg ≥ 1e-4 of the range", "float64, `wasserstein`", BARYCENTERS
-    return int(wrong.total() > 0 or any(converged[x] < 0.999 * drawn[x] for x in usual))

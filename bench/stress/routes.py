@@ -1,40 +1,35 @@
 """Force each of a `PointCloud`'s routes on problems that are small enough to check."""
 
 import contextlib
-from collections.abc import Iterator
-from unittest import mock
+from typing import NamedTuple
 
-from otsharp._costs._cloud import _cuts, _piecewise
+from otsharp import _backends
 
-_SORTED = {(_piecewise, "_LARGE"): 0, (_piecewise, "_FEWEST"): 8, (_cuts, "_SPARSE"): 1}
-_PRODUCTS = {(_piecewise, "_SMALL"): 0, (_piecewise, "_KEPT_FROM"): 0}
-_BANDS = {(_cuts, "_TILE"): 0, (_cuts, "_PIECE"): 0}
-# For each route: the thresholds that lead to it, and the cloud's memory.
+
+class Route(NamedTuple):
+    thresholds: dict[str, float]  # of the policy, which lead to it
+    memory: int | None  # of the cloud
+    shows: str  # in the stats, for a cloud under a Euclidean norm
+
+
+# With a small `direct_up_to`, or a direct solve would leave the lists little to do.
+_SORTED = {"sort_from": 0, "merge_from": 8, "lists_share": 1, "direct_up_to": 48}
+_PRODUCTS = {"product_from": 0, "product_dimensions": 0}
+_BANDS = {"tile_entries": 0, "piece_entries": 0}
 ROUTES = {
-    "differences": ({(_piecewise, "_KEPT_FROM"): 10**6}, None),
-    "streamed": ({(_cuts, "_BY_DIFFERENCES"): 10**6, **_BANDS}, 0),
-    "product": (_PRODUCTS, None),
-    "tiles": ({**_PRODUCTS, **_BANDS, (_cuts, "_BY_DIFFERENCES"): 0}, 20_000),
-    "sampled": (
-        {(_piecewise, "_LARGE"): 0, (_piecewise, "_LOW"): 0, (_piecewise, "_SAMPLED_FROM"): 16},
-        0,
+    "differences": Route({"product_dimensions": 10**6}, None, "differences"),
+    "streamed": Route({"tile_dimensions": 10**6, **_BANDS}, 0, "streamed kernel"),
+    "product": Route(_PRODUCTS, None, "distance matrix"),
+    "tiles": Route({**_PRODUCTS, **_BANDS, "tile_dimensions": 0}, 20_000, "recomputed pieces"),
+    "sampled": Route(
+        {"sort_from": 0, "sort_dimensions": 0, "sample_from": 16}, 0, "sampled points"
     ),
-    "lists": (_SORTED, None),
-    "streamed lists": (_SORTED, 20_000),
+    "lists": Route(_SORTED, None, "lists of near points"),
+    "streamed lists": Route(_SORTED, 20_000, "recomputed pieces"),
 }
 
 
-def by_steps(wanted: bool) -> contextlib.AbstractContextManager:
-    """Without the kernel for small problems, which would take nearly all of them."""
-    return mock.patch("otsharp._costs._entries.WHOLE", 0) if wanted else contextlib.nullcontext()
-
-
-@contextlib.contextmanager
-def forced(route: str | None) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for (module, name), value in ROUTES[route][0].items() if route else ():
-            stack.enter_context(mock.patch.object(module, name, value))
-        stack.enter_context(by_steps(route is not None))
-        if route and "lists" in route:  # or a direct solve would leave the lists little to do
-            stack.enter_context(mock.patch("otsharp._solver._schur._DIRECT_SIDE", 48))
-        yield
+def forced(route: str | None, by_steps: bool = False) -> contextlib.AbstractContextManager:
+    """Either leaves out the kernel for small problems, which would take nearly all of them."""
+    thresholds = ROUTES[route].thresholds if route else {}
+    return _backends.forced(**thresholds, **({"whole_up_to": 0} if route or by_steps else {}))

@@ -15,8 +15,8 @@ from .._base import (
     Array,
     ConvergenceWarning,
     DType,
-    Home,
     Loose,
+    OutputDevice,
     collecting,
     gather,
     mixed_libraries,
@@ -34,8 +34,8 @@ def _forward(message: str) -> None:
 
 
 def _solve_chunk(call: Call, bare: Arguments, keys: list[Operand], *chunks: Array) -> list[Array]:
-    home = gather({key.name: chunk for key, chunk in zip(keys, chunks)})[1]
-    backend = choose_backend(call.options.backend, home.sample)
+    output = gather({key.name: chunk for key, chunk in zip(keys, chunks)})[1]
+    backend = choose_backend(call.options.backend, output.sample)
     # Dask gives each core a task of its own.
     with backend.one_thread(), collecting() as messages:
         try:
@@ -56,7 +56,7 @@ def _pick(
     return result.astype(dtype, copy=False).reshape((1,) * (depth - len(own)) + own + core)
 
 
-def _home(call: Call, arrays: Mapping[str, Array]) -> Home:
+def _home(call: Call, arrays: Mapping[str, Array]) -> OutputDevice:
     if call.init is not None or call.options.progress:
         raise ValueError(
             "init and progress do not apply to Dask arrays, whose work is done later. Leave them "
@@ -96,9 +96,11 @@ def _operand(key: Operand, array: Array, layout: Layout) -> tuple[Array, tuple[s
 def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     arrays, options = arguments.arrays, call.options
     _, dtype, rounding = _home(call, {key.name: array for key, array in arrays.items()})
-    layout, backend = layout_of(arguments), requested_backend(options.backend)
+    layout = layout_of(arguments)
+    backend = requested_backend(options.backend)
     call = call._replace(options=options._replace(tol=options.tol_for(rounding), backend=backend))
-    depth, sample = len(layout.batch), next(x for x in arrays.values() if isinstance(x, da.Array))
+    depth = len(layout.batch)
+    sample = next(x for x in arrays.values() if isinstance(x, da.Array))
     axes = _labels("batch", depth)
     solved = da.blockwise(
         functools.partial(_solve_chunk, call, arguments._replace(arrays={}), list(arrays)),
@@ -111,7 +113,8 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     outputs = []
     for index, (key, shape) in enumerate(zip((None, *call.wrt), call.shapes(layout))):
         own = layout.batches[key] if key else layout.batch
-        core, summed = shape[len(own) :], layout.broadcast_axes(key) if key else ()
+        core = shape[len(own) :]
+        summed = layout.broadcast_axes(key) if key else ()
         new = dict(zip(_labels("out", len(core)), core))
         output = da.blockwise(
             functools.partial(_pick, index, core, depth, dtype),

@@ -41,10 +41,12 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
     # The callback sees NumPy arrays on the host, which no longer say all that these do.
     rounding = {key: _rounding(own) for key, own in floats.items()}
     constants = job.constants._replace(rounding=rounding, result_rounding=_rounding(dtype))
-    hosted, wide, call = replace(job, constants=constants), jnp.promote_types(dtype, "f"), job.call
+    hosted = replace(job, constants=constants)
+    wide = jnp.promote_types(dtype, "f")
+    call = job.call
     if (on_gpu := jax.default_backend() == "gpu") and call.options.backend is None:
         hosted = hosted.on("cupy" if for_cuda() else None)
-    results = 0 if job.pulls_back else len(call.shapes(job.layout)) - call.field.wide
+    results = 0 if job.is_vjp else len(call.shapes(job.layout)) - call.field.wide
     kinds = [dtype if k < results else wide for k in range(len(job.shapes))]
 
     # The callback may run on a thread that `jax.enable_x64` does not reach, where JAX would narrow
@@ -172,7 +174,8 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
 
     def forward(*primals: Array) -> tuple[Array, object]:
         wrt = tuple(key for key, primal in zip(job.operands, primals) if primal.perturbed)
-        asked, values = replace(job, wrt=wrt), [primal.value for primal in primals]
+        asked = replace(job, wrt=wrt)
+        values = [primal.value for primal in primals]
         result, *saved = _execute(asked, *values)
         return result, (_Static(asked), values, saved)
 

@@ -17,7 +17,7 @@ from .._inputs import REG, STACKS, Arguments, Layout, layout_of
 class Job:
     """Takes arrays for the ``operands``. Gives the call's results, then what it saves for `wrt`.
 
-    If it ``pulls_back``, it also takes a cotangent and perhaps a state, and gives gradients.
+    If it ``is_vjp``, it also takes a cotangent and perhaps a state, and gives gradients.
     """
 
     call: Call
@@ -25,7 +25,7 @@ class Job:
     operands: tuple[Operand, ...]
     layout: Layout
     wrt: tuple[Operand, ...] = ()  # the operands that autograd wants gradients in
-    pulls_back: bool = False
+    is_vjp: bool = False
 
     def __repr__(self) -> str:
         return f"otsharp.{self.call.field}"  # `torch.jit.trace` compares these
@@ -73,7 +73,7 @@ class Job:
 
     @property
     def shapes(self) -> list[Shape]:
-        if self.pulls_back:
+        if self.is_vjp:
             return [self.layout.shape(key) for key in self.wrt]
         return [*self.call.shapes(self.layout), *self._saved_shapes]
 
@@ -86,7 +86,7 @@ class Job:
         xp = namespace(arrays[0])
         lead = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
         whole = [xp.broadcast_to(x, lead + tuple(x.shape[depth:])) for x in arrays]
-        summed = self.wrt if self.pulls_back else self.call.wrt
+        summed = self.wrt if self.is_vjp else self.call.wrt
         if set(summed) <= set(self.operands):
             # As batch axes. An operand stays shared unless each item needs its own gradient in it.
             batched = [
@@ -105,15 +105,16 @@ class Job:
 
     @falling_back
     def _run(self, arrays: Sequence[Array]) -> list[Array]:
-        call, given = self.call, {**self.constants.arrays, **dict(zip(self.operands, arrays))}
+        call = self.call
+        given = {**self.constants.arrays, **dict(zip(self.operands, arrays))}
         problem, start = call.pose(self.constants._replace(arrays=given))
-        site, layout = problem.site, problem.layout
-        if self.pulls_back:
+        device, layout = problem.device, problem.layout
+        if self.is_vjp:
             cotangent, *saved = (concrete("The cotangent", x) for x in arrays[len(self.operands) :])
             core = call.field.shapes(layout)[0][len(layout.batch) :]
-            with site.scope():
-                cotangent = site.xp.reshape(site.receive(cotangent), (layout.items, *core))
-            quantities = [call.field.pullback(problem, self.wrt, cotangent)]
+            with device.scope():
+                cotangent = device.xp.reshape(device.receive(cotangent), (layout.items, *core))
+            quantities = [call.field.vjp(problem, self.wrt, cotangent)]
             start = start_from(problem, saved[0], frozen=True) if saved else start
         elif self.saves_gradients and self.wrt:
             compute, (first, *rest), duals = cast(Value, call.field).with_gradients(
@@ -139,7 +140,8 @@ class Job:
         if set(wanted) <= set(kept):
             found = {key: self._scaled(key, kept[key], cotangent) for key in wanted}
         else:
-            job, state = replace(self, wrt=wanted, pulls_back=True), [] if kept else saved
+            job = replace(self, wrt=wanted, is_vjp=True)
+            state = [] if kept else saved
             found = dict(zip(wanted, execute(job, *arrays, cotangent, *state)))
         return [found.get(key) for key in self.operands]
 

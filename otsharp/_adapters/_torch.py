@@ -76,7 +76,9 @@ class _Differentiable(torch.autograd.Function):
         # What was saved stays in the graph, so that a second derivative arrives here.
         if any(other is not None for other in of_saved):
             raise NotImplementedError(NO_DERIVATIVE)
-        job, tensors, count = ctx.job, ctx.saved_tensors, len(ctx.job.operands)
+        job = ctx.job
+        tensors = ctx.saved_tensors
+        count = len(ctx.job.operands)
         needed = zip(job.operands, ctx.needs_input_grad[-count:])
         wanted = tuple(key for key, needs in needed if needs and cotangent is not None)
         operands, saved = tensors[:count], tensors[count:]

@@ -140,7 +140,8 @@ def cloud_barycenter(
     >>> sorted(middle.points.round(3).ravel().tolist())
     [2.0, 4.0]
     """
-    loss, tol = one_of("loss", loss, LOSSES), 2e-5 if tol is None else positive("tol", tol)
+    loss = one_of("loss", loss, LOSSES)
+    tol = 2e-5 if tol is None else positive("tol", tol)
     options = Options(
         reg, tol, whole_number("max_iter", max_iter, 500), backend, progress
     ).checked()
@@ -153,14 +154,15 @@ def cloud_barycenter(
         return given, *move_points(given, loss, options)
 
     given, points, history, converged = find()
-    site = given.site
-    with site.scope():
+    device = given.device
+    with device.scope():
         hosted = history[-1], np.array(converged), np.array(len(history) - 1), history
         shape = tuple(points.shape[: given.ndim])
         fields = (
-            site.home.restore(from_host(np.asarray(x), site.like), np.shape(x)) for x in hosted
+            device.output.restore(from_host(np.asarray(x), device.like), np.shape(x))
+            for x in hosted
         )
-        return CloudBarycenter(site.home.restore(points, shape), *fields)
+        return CloudBarycenter(device.output.restore(points, shape), *fields)
 
 
 @untraced
@@ -239,17 +241,20 @@ def _barycenter(
 ) -> Barycenter:
     reg, tol, max_iter, backend, progress, *_ = options
     problem = check_averaged("histograms", histograms, cost, Options(reg, backend=backend))
-    mass, layout, site = common_mass(problem.masses.columns), problem.layout, problem.site
+    mass = common_mass(problem.masses.columns)
+    layout = problem.layout
+    device = problem.device
     shares = read_weights(problem, weights)
-    batch, shares = shares.shape[:-1], shares.reshape(-1, layout.items)
+    batch = shares.shape[:-1]
+    shares = shares.reshape(-1, layout.items)
     inputs = Inputs(problem, np.broadcast_to(np.arange(layout.items), shares.shape), shares)
     start = None if init is None else read_start(problem, init, batch)
     found, converged = search(inputs, loss, tol, max_iter, start, progress)
     history = mass * (
         found.history + (problem.reg * math.log(mass) if loss == "regularized" else 0)
     )
-    with site.scope():
+    with device.scope():
         hosted = history[:, -1], converged, found.n_iter, history
-        fields = found.histogram * mass, *(from_host(field, site.like) for field in hosted)
+        fields = found.histogram * mass, *(from_host(field, device.like) for field in hosted)
         shapes = batch + layout.cores[UNKNOWN], batch, batch, batch, batch + history.shape[1:]
-        return Barycenter(*(site.home.restore(*pair) for pair in zip(fields, shapes)))
+        return Barycenter(*(device.output.restore(*pair) for pair in zip(fields, shapes)))

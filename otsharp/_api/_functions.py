@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import TypedDict, Unpack, overload
 
-import array_api_compat as compat
-
 from .._adapters import dispatch
 from .._base import (
     LOSSES,
@@ -12,6 +10,7 @@ from .._base import (
     ArrayLike,
     Loss,
     Scalar,
+    Stats,
     Unbalanced,
     Wrt,
     detached,
@@ -19,7 +18,7 @@ from .._base import (
     one_of,
     untraced,
 )
-from .._costs import CostLike, Described, Operand
+from .._costs import CostLike, Operand
 from .._engine import Call, Field, Plan, Summary, Value, record_of
 from .._inputs import Arguments, Options, crossed, read_arguments, wanted, with_reg
 from ._solution import Solution, record_in
@@ -43,16 +42,6 @@ def _run(
 ) -> Sequence[Array]:
     arguments, options = with_reg(arguments, options)
     return dispatch(*Call(field, options, wrt=wrt).starting(record_in(init), arguments))
-
-
-def _streamed_mean(cost: Described) -> Array:
-    """At a reg far beyond the cost's range the plan is uniform, and its cost is the mean."""
-    options = Options(1e20, relative=True)
-    means = _run(Value("sharp"), read_arguments(None, None, cost), options, None)[0]
-    return compat.array_namespace(means).mean(means)
-
-
-Described._streamed_mean = _streamed_mean
 
 
 @untraced
@@ -117,7 +106,9 @@ def solve(
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
     arguments, options = with_reg(read_arguments(a, b, cost), options)
     options = options.checked()
-    call, given = Call(Summary(), options).starting(record_in(init), arguments)
+    notes: list[tuple[str, str, int]] = []
+    call = Call(Summary(), options._replace(note=notes.append))
+    call, given = call.starting(record_in(init), arguments)
     if raw := not any(map(is_differentiated, given.arrays.values())):
         summary: Sequence[Array] = call._replace(field=Summary(raw)).compute(given)
     else:
@@ -125,7 +116,8 @@ def solve(
         summary = dispatch(
             call, given._replace(arrays={key: detached(x) for key, x in given.arrays.items()})
         )
-    return Solution(record_of(arguments, options, summary, raw))
+    record = record_of(arguments, options, summary, raw)
+    return Solution(record._replace(stats=Stats.of(notes)._asdict()))
 
 
 @untraced
@@ -309,10 +301,8 @@ def value_and_grad(
     >>> float(value), grad.round(4).tolist()
     (1.0, [0.3333, -0.6667, 0.3333])
     """
-    arguments, options = (
-        read_arguments(a, b, cost),
-        Options(reg, tol, max_iter, backend, progress, unbalanced),
-    )
+    arguments = read_arguments(a, b, cost)
+    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
     field = Value(one_of("loss", loss, LOSSES))
     value, *gradients = _run(field, arguments, options, init, wanted(arguments.kind, wrt))
     return value, gradients[0] if isinstance(wrt, str) else tuple(gradients)

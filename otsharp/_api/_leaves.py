@@ -61,15 +61,16 @@ def flattened(record: Record) -> Tree:
     record = record._replace(reg=_each_reg(record))
     forms = tuple((key, _form(layout, key)) for key in (*MASSES, *layout.kind.roles))
     leaves = (np.asarray(x) if type(x) is Loose else x for x in record[:_LEAVES])
-    return Tree(tuple(leaves), (forms, *record._replace(labels=())[_LEAVES:]))  # type: ignore[arg-type]
+    return Tree(tuple(leaves), (forms, *record._replace(labels=(), stats=())[_LEAVES:]))  # type: ignore[arg-type]
 
 
 def rebuilt(leaves: Sequence[Unchecked], static: tuple[Unchecked, ...]) -> Record:
-    record, forms = Record._make((*leaves, *static[1:])), dict(static[0])
+    record = Record._make((*leaves, *static[1:]))
+    forms = dict(static[0])
     a, b = (_realigned(x, forms[key]) for key, x in zip(MASSES, record))
     if (cost := record.cost) is not None:
         kind, arrays = describe(cost)
         moved = {key: _realigned(x, forms.get(key)) for key, x in arrays.items()}
         if any(moved[key] is not x for key, x in arrays.items()):
             cost = kind.rebuild(moved)
-    return record._replace(a=a, b=b, cost=cost, labels={})
+    return record._replace(a=a, b=b, cost=cost, labels={}, stats={})

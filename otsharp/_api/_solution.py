@@ -1,5 +1,6 @@
 """The result of `solve`."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, overload
@@ -16,6 +17,7 @@ from .._base import (
     Loss,
     Namespace,
     Pytree,
+    Stats,
     Unchecked,
     Wrt,
     copied,
@@ -137,6 +139,14 @@ class Solution(Pytree):
         return _lent(self._record.n_iter)
 
     @property
+    def stats(self) -> Stats:
+        """How it was solved: the route, the start, the methods with their passes, and any fallback.
+
+        It is for people and bug reports, and its names may change. Under ``jit`` it is empty.
+        """
+        return Stats(**copy.deepcopy(self._record.stats))
+
+    @property
     def f(self) -> Array:
         """The rows' potential in ``T = exp((f_i + g_j - M_ij) / reg)``; -inf at empty bins."""
         return self._field(Potential(ROWS))
@@ -226,7 +236,8 @@ class Solution(Pytree):
         ``rng`` is anything that `numpy.random.default_rng` takes. The result is the rows' and the
         columns' indices, each of shape (..., count). On a `Grid` they are flat.
         """
-        count, (arguments, options) = whole_number("count", count), self._record.posed()
+        count = whole_number("count", count)
+        arguments, options = self._record.posed()
         plain = {key: detached(x) for key, x in arguments.arrays.items()}
         if any(map(is_wrapped, [*plain.values(), self._record.potentials])):
             raise TypeError("sample draws on the host, so call it outside jit and vmap.")

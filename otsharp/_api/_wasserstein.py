@@ -21,7 +21,7 @@ from .._base import (
     untraced,
 )
 from .._costs import CostLike
-from .._engine import Call, Exact, record_of
+from .._engine import Call, ExactCost, record_of
 from .._inputs import REG, Options, read_arguments
 from ._functions import solve
 from ._solution import Solution
@@ -65,7 +65,9 @@ class Wasserstein(Pytree):
         a, b, cost, reg = record[:4]
         # A sort leaves no potentials.
         cold = not is_wrapped(record.potentials) and np.isnan(to_host(record.potentials)).any()
-        init, steps, backend = None if cold else self._start, record.max_iter, record.backend
+        init = None if cold else self._start
+        steps = record.max_iter
+        backend = record.backend
         found = solve(a, b, cost, reg, tol=1e-6, max_iter=steps, init=init, backend=backend)
         return Solution(found._record._replace(labels=record.labels))
 
@@ -111,12 +113,13 @@ def wasserstein(
     """
     arguments = read_arguments(a, b, cost)
     options = Options(1.0, _LOADED, max_iter, backend, progress).checked()
-    call = Call(Exact(positive("rtol", rtol)), options)
+    call = Call(ExactCost(positive("rtol", rtol)), options)
     followed = any(map(is_differentiated, arguments.arrays.values()))
     lower, upper, value, met, regs, state = (
         dispatch(call, arguments) if followed else call.compute(arguments)
     )
-    xp, regs = namespace(state), detached(regs)
+    xp = namespace(state)
+    regs = detached(regs)
     if is_wrapped(regs) and math.prod(regs.shape):
         arguments = arguments.plus(REG, xp.exp(xp.clip(xp.min(regs), max=80)))
     else:

@@ -3,8 +3,12 @@
 Only this layer imports the kernels.
 """
 
-from ._backend import Backend, Logged, Matrix, Points, Weighting, in_turn, plain_weighting
+from otsharp_kernels import tuning
+
+from ._backend import Backend, Logged, in_turn
 from ._clouds import Cells, Centred, Lists, similar_lengths
+from ._compute import ComputeDevice
+from ._operands import Matrix, Points, Weighting, plain_weighting
 from ._reference import assemble, exp_above, pull_rows, row_factors, shape_of
 from ._registry import (
     available_backends,
@@ -12,11 +16,11 @@ from ._registry import (
     diagnose,
     falling_back,
     for_cuda,
+    forced,
     named_backend,
     register_backend,
     requested_backend,
     use_backend,
 )
-from ._site import Site
 from ._sparse import Sparse
-from ._steps import FusedRun, FusedSteps, WholeOptions
+from ._steps import FusedRun, FusedSteps, WholeColumns, WholeNumbers, WholeOptions, WholeRows

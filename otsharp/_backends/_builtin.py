@@ -6,7 +6,8 @@ import sys
 
 import array_api_compat as compat
 
-from .._base import Array, Unchecked, detached, device_kind, on_device, to_host
+from .._base import FUSERS, NAMESPACES, Array, Unchecked, detached, device_kind, on_device, to_host
+from .._policy import CUDA, NUMBA
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope
 from ._clouds import CloudPrimitives
@@ -58,7 +59,7 @@ def load_numba() -> Backend:
         clouds=_overridden(CloudPrimitives, clouds),
         entry_bytes=primitives.entry_bytes,
         logged=primitives.logged,
-        steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
+        steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
         stacked=primitives.stacked,
         sparse=sparse,
         width=threads.count,
@@ -66,6 +67,7 @@ def load_numba() -> Backend:
         scope=lambda array: blas.serial(),
         run_all=threads.run_all,
         one_thread=threads.alone,
+        policy=NUMBA,
     )
 
 
@@ -107,9 +109,13 @@ def load_cupy() -> Backend:
             f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
             "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
         ) from error
-    from otsharp_kernels.cuda import clouds, device, grids, primitives, steps, sweeps
+    from otsharp_kernels.cuda import chains, clouds, device, grids, primitives, steps, sweeps
 
     device.require_gpu()
+    plain = importlib.import_module("array_api_compat.cupy")
+    NAMESPACES.setdefault(cupy.ndarray, chains.CuPyNamespace(plain))
+    NAMESPACES[chains.Term] = chains.TERMS
+    FUSERS[:] = [chains.in_one_launch]
 
     def receive(array: Array) -> Array:
         if compat.is_cupy_array(array):
@@ -135,11 +141,10 @@ def load_cupy() -> Backend:
         stacked=sweeps.stacked,
         rough_stream=primitives.rough_stream,
         separable=grids.separable,
-        steps=FusedSteps(steps.Ascent, steps.Gradients, steps.solve_whole),
+        steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
         receive=receive,
         scope=scope,
         free_bytes=device.free_bytes,
         on_buffers=device.on_buffers,
-        chunk_entries=1 << 26,
-        check_every=4,
+        policy=CUDA,
     )

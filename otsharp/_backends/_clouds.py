@@ -23,7 +23,7 @@ from .._base import (
     to_host,
     widest_float,
 )
-from ._backend import Points
+from ._operands import Points
 from ._reference import gaps_of
 
 _GAPS = 1 << 20  # differences that are held at once
@@ -53,7 +53,8 @@ class Lists(NamedTuple):
 
     def padded(self, cells: np.ndarray, fill: int) -> Array:
         """Some of the lists, as the rows of a matrix."""
-        xp, steps = namespace(self.places), np.arange(max(self.counts[cells].max(), 1))
+        xp = namespace(self.places)
+        steps = np.arange(max(self.counts[cells].max(), 1))
         inside = steps < self.counts[cells, None]
         index = np.where(inside, self.starts[cells, None] + steps, 0)
         found = xp.take(self.places, from_host(index.ravel(), self.places), axis=0)
@@ -63,9 +64,11 @@ class Lists(NamedTuple):
 
 def _near_rows(x: Array, y: Array, near: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
     """For each band of rows that has a near pair, its index and all its differences."""
-    xp, n = namespace(x), x.shape[1]
+    xp = namespace(x)
+    n = x.shape[1]
     height = max(_GAPS // (near.shape[0] * math.prod(y.shape[1:])), 1)
-    wanted, wide = to_host(xp.any(near, axis=(0, 2))), widest_float(x)
+    wanted = to_host(xp.any(near, axis=(0, 2)))
+    wide = widest_float(x)
     for first in np.unique(np.flatnonzero(wanted) // height * height).tolist():
         index = slice(None), slice(first, min(first + height, n)), slice(None)
         yield index, xp.astype(x[index], wide)[:, :, None, :] - xp.astype(y, wide)[:, None, :, :]
@@ -88,7 +91,8 @@ class CloudPrimitives:
     @staticmethod
     def distances(x: Centred, y: Centred, near: Array, root: bool) -> Array:
         """Squared distances by one product, but by differences where under their row's ``near``."""
-        xp, dtype = namespace(near), x.points.dtype
+        xp = namespace(near)
+        dtype = x.points.dtype
         squares = xp.astype(x.points @ y.points.mT, near.dtype, copy=False) * -2.0
         squares += x.norms[:, :, None]
         squares += y.norms[:, None, :]
@@ -105,7 +109,8 @@ class CloudPrimitives:
         Gives the far pairs' weights on their squared distances, and the near pairs' gradient.
         ``weights`` may be overwritten.
         """
-        xp, dtype = namespace(near), weights.dtype
+        xp = namespace(near)
+        dtype = weights.dtype
         chosen = (
             xp.astype(costs, near.dtype, copy=False) < (xp.sqrt(near) if root else near)[:, :, None]
         )
@@ -133,7 +138,8 @@ class CloudPrimitives:
     @staticmethod
     def cityblock(x: Array, y: Array) -> Array:
         """The distances between clouds that are laid out as in `Points`."""
-        xp, total = namespace(x), 0.0
+        xp = namespace(x)
+        total = 0.0
         for gap in gaps_of(Points(x, y, False), slice(None)):
             total += xp.abs(gap)
         return total
@@ -141,7 +147,8 @@ class CloudPrimitives:
     @staticmethod
     def cityblock_pull(x: Array, y: Array, weights: Array) -> Array:
         """The gradient of ``<weights, cityblock(x, y)>`` in ``x``."""
-        xp, gaps = namespace(x), gaps_of(Points(x, y, False), slice(None))
+        xp = namespace(x)
+        gaps = gaps_of(Points(x, y, False), slice(None))
         return xp.stack([xp.vecdot(weights, xp.sign(gap)) for gap in gaps], axis=1)
 
     @staticmethod
@@ -160,14 +167,16 @@ class CloudPrimitives:
         A column is dropped only if, for every point of the cell, ``g_j - M_ij / reg`` is at most
         ``floor`` above its greatest value over the parent's list. ``y`` is (d, m).
         """
-        xp, parents = namespace(g), np.arange(cells.halves.shape[0]) // fan
+        xp = namespace(g)
+        parents = np.arange(cells.halves.shape[0]) // fan
         g, y = xp.concat([g, g[:1] - math.inf]), xp.concat([y, y[:, :1]], axis=1)
-        starts, counts, found, end = np.empty_like(parents), np.empty_like(parents), [], 0
+        starts = np.empty_like(parents)
+        counts = np.empty_like(parents)
+        found = []
+        end = 0
         for some in similar_lengths(lists.counts[parents], _GAPS // cells.probes.shape[1]):
-            places, (probes, halves) = (
-                lists.padded(parents[some], y.shape[1] - 1),
-                (take(x, some) for x in cells),
-            )
+            places = lists.padded(parents[some], y.shape[1] - 1)
+            probes, halves = (take(x, some) for x in cells)
             there = xp.permute_dims(gather_last(y, places), (1, 0, 2))
             square = sum(gap * gap for gap in gaps_of(Points(probes.mT, there, True), slice(None)))
             logits = (
@@ -186,10 +195,8 @@ class CloudPrimitives:
             kept = xp.max(bounds, axis=1) > floor
             found.append(places[kept])
             counts[some] = to_host(xp.sum(xp.astype(kept, places.dtype), axis=1))
-            starts[some], end = (
-                end + np.cumsum(counts[some]) - counts[some],
-                end + counts[some].sum(),
-            )
+            starts[some] = end + np.cumsum(counts[some]) - counts[some]
+            end = end + counts[some].sum()
         return xp.concat([*found, places[0, :1]]), starts, counts
 
     @staticmethod
@@ -203,7 +210,8 @@ class CloudPrimitives:
 def similar_lengths(counts: np.ndarray, most: int) -> Iterator[np.ndarray]:
     """Groups of lists that need little padding, and have about ``most`` entries at most."""
     order = np.argsort(counts, kind="stable")
-    ranked, first = np.maximum(counts[order], 1), 0
+    ranked = np.maximum(counts[order], 1)
+    first = 0
     while first < len(order):
         # Short groups may be padded more, since each group has its overhead.
         alike = np.searchsorted(ranked, 1.2 * ranked[first], "right") - first

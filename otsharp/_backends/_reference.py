@@ -7,8 +7,8 @@ that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to boun
 import math
 from collections.abc import Iterable, Iterator
 
-from .._base import Array, DType, assign, device, finite_or, fused, namespace, precision, ratio
-from ._backend import Matrix, Points, Weighting
+from .._base import Array, DType, assign, device_of, finite_or, fused, namespace, precision, ratio
+from ._operands import Matrix, Points, Weighting
 
 _TILE = 1 << 17  # entries; on a CPU, temporaries of this size stay in cache
 _ACCELERATOR_TILE = 1 << 24
@@ -21,7 +21,7 @@ def shape_of(cost: Matrix | Points) -> tuple[int, int]:
 
 
 def _row_ranges(like: Array, n: int, m: int) -> Iterator[slice]:
-    on_cpu = "cpu" in str(device(like) or "cpu").lower()
+    on_cpu = "cpu" in str(device_of(like) or "cpu").lower()
     height = max((_TILE if on_cpu else _ACCELERATOR_TILE) // (like.shape[0] * m), 1)
     return (slice(first, min(first + height, n)) for first in range(0, n, height))
 
@@ -75,7 +75,11 @@ def reduce(cost: Matrix | Points, reg: float, g: Array, x: Array, w: Array) -> t
     log-sum-exps, ``P x``, ``(P⊙M) x``, ``Pᵀw`` and ``(P⊙M)ᵀw``. A row with no finite logit is 0.
     """
     xp = namespace(g)
-    logs, rows_plain, rows_costed, columns, columns_costed = [], [], [], 0.0, 0.0
+    logs = []
+    rows_plain = []
+    rows_costed = []
+    columns = 0.0
+    columns_costed = 0.0
     for rows, tile in _tiles(cost, g):
         kernel, shift = _stabilized(tile, reg, g)
         sums = xp.sum(kernel, axis=2)
@@ -104,7 +108,7 @@ def assemble(bands: Iterable[Array], n: int) -> Array:
         if height == n:
             return band
         if out is None:
-            out = namespace(band).empty((items, n, m), dtype=band.dtype, device=device(band))
+            out = namespace(band).empty((items, n, m), dtype=band.dtype, device=device_of(band))
         out = assign(out, (slice(None), slice(first, first + height), slice(None)), band)
         first += height
     return out
@@ -154,7 +158,8 @@ def stream(
     cost: Points, reg: float, g: Array, shift: Array, v: Array, w: Array, power: int
 ) -> tuple[Array, Array]:
     """`product` with the kernel of `absorb` at this ``shift``, computed as it goes."""
-    parts, columns = [], 0.0
+    parts = []
+    columns = 0.0
     for rows, tile in _tiles(cost, g):
         kernel, _ = _stabilized(tile, reg, g, shift[:, rows])
         part, sums = product(kernel, v, None if w is None else w[:, rows], power)

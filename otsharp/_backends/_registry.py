@@ -14,7 +14,7 @@ import numpy as np
 
 from otsharp_kernels import CompileError
 
-from .._base import Array, Unchecked, device_kind
+from .._base import Array, Note, Unchecked, device_kind
 from . import _builtin
 from ._backend import PRIMITIVES, Backend, Primitive
 
@@ -30,6 +30,7 @@ _BUILTIN = {
 _loaders: dict[str, Callable[[], Backend]] = dict(_BUILTIN)
 _loaded: dict[str, Backend] = {}
 _claims: dict[str, Callable[[Array], bool]] = {}
+_forced: list[tuple[Note | None, dict[str, Unchecked]]] = []
 _selected: ContextVar[str | None] = ContextVar("otsharp_backend", default=None)
 
 
@@ -200,8 +201,29 @@ def for_cuda() -> Backend | None:
         return None
 
 
-def choose_backend(backend: str | None, array: Array) -> Backend:
-    """The backend that is named, or else the one for this array."""
+@contextlib.contextmanager
+def forced(note: Note | None = None, **thresholds: float) -> Iterator[None]:
+    """For tests and benchmarks: change these fields of every `Policy`, in the whole process."""
+    _forced.append((note, thresholds))
+    try:
+        yield
+    finally:
+        _forced.pop()
+
+
+def choose_backend(backend: str | None, array: Array, note: Note | None = None) -> Backend:
+    """The backend that is named, or else the one for this array. It tells ``note`` what runs."""
+    found = _chosen(backend, array)
+    for listener, thresholds in _forced:
+        found = dataclasses.replace(found, policy=dataclasses.replace(found.policy, **thresholds))
+        note = listener or note
+    if note is None:
+        return found
+    note(("backend", found.name, 0))
+    return dataclasses.replace(found, note=note)
+
+
+def _chosen(backend: str | None, array: Array) -> Backend:
     if (name := named_backend(backend)) is not None:
         return _load(name)
     _discover()

@@ -21,7 +21,8 @@ def sparse_of(kernel: Array, least: float) -> Sparse | None:
     """None if the entries over ``least`` are many, or a backend has its own form for them."""
     if not is_array(kernel) or kernel.ndim != 3:
         return None
-    xp, (_, n, m) = namespace(kernel), kernel.shape
+    xp = namespace(kernel)
+    _, n, m = kernel.shape
     flat = xp.reshape(kernel, (-1,))
     if int(xp.count_nonzero(kept := flat > least)) > _DENSEST * flat.shape[0]:
         return None

@@ -4,13 +4,14 @@ Each keeps its state, and every safeguard's decision, beside the data. So betwee
 the kernel the host only launches, and it need not look at every pass.
 """
 
+from collections import namedtuple
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._base import Array
-from ._backend import Matrix, Points
+from ._operands import Matrix, Points
 
 
 class FusedRun(Protocol):
@@ -46,45 +47,47 @@ class FusedAscent(FusedRun, Protocol):
     def keep(self, items: np.ndarray) -> None: ...
 
 
-class FusedGradients(FusedRun, Protocol):
+class FusedConjugateGradients(FusedRun, Protocol):
     """Conjugate gradients on the Schur system, from 0."""
 
     scaled: Array  # the next direction, times the scaling
 
     def step(self, columns: Array) -> None: ...
 
-    def found(self) -> tuple[Array, Array]:
-        """The solution and the residual."""
+    def found(self) -> Array: ...
 
 
 class WholeOptions(NamedTuple):
-    rate: float  # 1 / reg
+    """As `Settings` and `PlanOperator` have them. The kernels take them in this order."""
+
+    inverse_reg: float
     tol: float
-    aim: float
+    stop_share: float
     max_iter: int
-    rows_rate: float
-    columns_rate: float
-    faint: float
-    extra_range: float  # of the potentials, beyond the cost's, over reg
-    warm: bool
-    symmetric: bool
-    adjoint: int  # the passes that the sharp value's adjoint may take; 0 leaves it out
+    kappa_a: float = 0.0
+    kappa_b: float = 0.0
+    marginal_floor: float = 0.0
+    extra_range: float = 0.0  # of the potentials, beyond the cost's, over reg
+    warm: bool = False
+    symmetric: bool = False
+    adjoint: int = 0
+
+
+# What `solve_whole` stacks in its three results, in units of reg. The symbols are `CostSums`' and
+# `Adjoint`'s. An unbalanced problem gets only psi, the passes and the error.
+WholeRows = namedtuple("WholeRows", "sums log_sums excess averaged")
+WholeColumns = namedtuple("WholeColumns", "psi marginal excess adjoint")
+WholeNumbers = namedtuple("WholeNumbers", "passes error value residual")
 
 
 class FusedSteps(NamedTuple):
-    # From the masses, psi, the rates, the faint marginal and the targets.
+    # From the masses, psi, kappa, the marginal floor and the targets.
     ascent: Callable[
         [tuple[Array, Array], Array, tuple[float, float], float, np.ndarray], FusedAscent
     ]
-    # From the scaling, the marginal, the right-hand side, the targets and a coarse correction.
-    gradients: Callable[
-        [Array, Array, Array, Array, Callable[[Array], Array] | None], FusedGradients
-    ]
-    # From the cost, a, b, a start, the adjoint's guess and the options, in units of reg:
-    #   on the rows: their sums, log-sums, mean excess, and P v;
-    #   on the columns: psi, the marginal, the excess, and the adjoint's v;
-    #   for each item: the passes, the marginal error, <T, M>, and the adjoint's residual.
-    # An unbalanced problem gets only psi, the passes and the error.
+    # From the scaling, the marginal, the right-hand side, the targets and a `Precondition`.
+    conjugate_gradients: Callable[..., FusedConjugateGradients]
+    # From the cost, a, b, a start, the adjoint's guess and the options.
     solve_whole: Callable[
         [Matrix | Points, Array, Array, Array, Array, WholeOptions], tuple[Array, Array, Array]
     ]

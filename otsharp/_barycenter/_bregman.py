@@ -1,23 +1,27 @@
 """The regularized barycenter under positive weights, by iterative Bregman projections.
 
-The projections are block ascent on a concave dual in one potential per input, on the
-barycenter's bins, whose weighted mean is 0. Stacked, these look to the solver like the potential
-of one problem, so it anneals, accelerates and safeguards them as it does Sinkhorn's iteration.
+That is Benamou, Carlier, Cuturi, Nenna and Peyré (2015). Each input k of weight w_k is the rows of
+a `PlanOperator`, whose columns are the barycenter's n bins, with a potential psi_k (n). The dual is
+
+    maximise -Σ_k w_k <input_k, log_sums_k>        subject to Σ_k w_k psi_k = 0
+
+A projection makes all the columns' marginals their geometric mean, which is block ascent on it.
+Stacked, the potentials are the psi of one `DualProblem`, so the solver anneals, accelerates and
+safeguards the projections as it does Sinkhorn's iteration.
 """
 
 import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Self, cast
 
 import numpy as np
 
 from .._base import (
     Array,
     Pair,
-    Unchecked,
-    device,
+    device_of,
     finite_or,
     from_host,
     full,
@@ -27,12 +31,23 @@ from .._base import (
     to_host,
 )
 from .._engine import Support
-from .._solver import Anderson, Iterate, Newton, PlanOperator, Route, Settings, Sweep, exact_sums
+from .._policy import Stage
+from .._solver import (
+    Anderson,
+    Ascent,
+    Continuation,
+    Iterate,
+    PlanOperator,
+    Settings,
+    Sweep,
+    ascend,
+    cost_sums,
+)
 from ._members import Found, Inputs, Report
 
 # Bins this much lighter than the error that is sought must still be resolved: where a floor
 # takes over from the true marginal, the iteration crawls.
-_FAINT = 1e-8
+_MARGINAL_FLOOR = 1e-8
 
 
 @dataclass(slots=True)
@@ -40,71 +55,61 @@ class _Valued(Iterate):
     value: Array  # the dual objective with its constants, in the cost's units
 
 
-class _Patient(Anderson):
+class _Patient(Anderson["_Coupled"]):
     patience = 2000  # there is no Newton step to hand over to
     depth = 16
 
-    def propose(self, operator: Unchecked, here: Iterate, budget: int) -> tuple[Array, int]:
-        operator.record(cast(_Valued, here).value)
-        return super().propose(operator, here, budget)
+    def propose(self, problem: "_Coupled", here: Iterate, budget: int) -> tuple[Array, int]:
+        problem.record(cast(_Valued, here).value)
+        return super().propose(problem, here, budget)
 
 
 class _Saddle(_Patient):
+    """For the debiased projections, which seek a saddle. A long history misleads them."""
+
     depth = 3
 
-    def stands(self, here: Iterate, trial: Iterate, noise: float) -> Array:
+    def accepts(self, here: Iterate, trial: Iterate) -> Array:
         # The error is small at every vertex of the simplex too, so the value must not jump.
-        level = (trial.objective <= here.objective + here.error) | (self._trust < 1e-5)
-        # A nearly plain step stands even if the error rises, as it may have to on the way.
-        return level & ((trial.error < here.error) | (self._trust < 0.01))
+        level = (trial.objective <= here.objective + here.error) | (self.trust < 1e-5)
+        # A nearly plain step is accepted even if the error rises, as it may have to on the way.
+        return level & ((trial.error < here.error) | (self.trust < 0.01))
 
 
 class _WhileQuick(_Saddle):
     patience = 40
 
 
-class _Projections(Route):
-    method: type[Anderson] = _Patient
+class _Projections(Continuation["_Coupled"]):
+    method: type[_Patient] = _Patient
 
-    def stages(self, rescue: bool) -> Iterator[tuple[type[Anderson | Newton], float]]:
-        yield self.method, math.inf
+    def stages(self, must_finish: bool) -> Iterator[Stage]:
+        yield Stage("anderson", math.inf)
 
-    def coarser(self) -> None:
-        return None
+    def ascend(self, stage: Stage, problem: "_Coupled", psi: Array, target: np.ndarray) -> Ascent:
+        return ascend(problem, psi, self.method(problem), target, int(stage.passes))
 
 
 class _Coupled:
-    """The plans from every input to its barycenter, with the interface of one `PlanOperator`."""
+    """The plans from every input to its barycenter, as a `DualProblem` with one item for each."""
+
+    kappa = Pair(0.0, 0.0)
 
     def __init__(self, inputs: Inputs, operator: PlanOperator, report: Report) -> None:
         self._inputs, self.operator, self._report = inputs, operator, report
-        self.xp, self.limits, self.cost = operator.xp, operator.limits, operator.cost
+        self.xp, self.cost, self.reg = operator.xp, operator.cost, operator.reg
+        self.accuracy = operator.accuracy / _MARGINAL_FLOOR
+        self.potential_range = operator.potential_range
         self._weights = from_host(inputs.weights, operator.b)
         self._centre = full((len(inputs.weights), operator.b.shape[1]), 0.0, operator.b)
         self._items = np.arange(len(inputs.weights))
         self.log: list[tuple[np.ndarray, Array]] = []  # the items and their values, at each step
 
     @property
-    def reg(self) -> float:
-        return self.operator.reg
-
-    @property
-    def accuracy(self) -> float:
-        return self.operator.accuracy / _FAINT
-
-    @property
     def b(self) -> Array:
-        """The norm for acceleration: the latest barycenter, kept positive."""
+        """The latest barycenter, kept positive, times each input's weight."""
         masses = self._centre[:, None, :] + 1e-14 / self._centre.shape[1]
         return self.xp.reshape(self._weights[:, :, None] * masses, (len(self._items), -1))
-
-    is_thin, is_built = False, True  # its first sweep builds it
-
-    rates = Pair(0.0, 0.0)
-
-    @property
-    def range(self) -> float:
-        return self.cost.spread
 
     def norm(self) -> Array:
         return self.b
@@ -112,12 +117,13 @@ class _Coupled:
     def release(self) -> None:
         self.operator.release()
 
-    def at(self, reg: float, accuracy: float) -> "_Coupled":
+    def at(self, reg: float, accuracy: float) -> Self:
         other = copy.copy(self)
-        other.operator = self.operator.at(reg, accuracy * _FAINT)
+        other.reg, other.accuracy = reg, accuracy
+        other.operator = self.operator.at(reg, accuracy * _MARGINAL_FLOOR)
         return other
 
-    def take(self, items: np.ndarray) -> "_Coupled":
+    def take(self, items: np.ndarray) -> Self:
         count = self._inputs.weights.shape[1]
         operator = self.operator.take((items[:, None] * count + np.arange(count)).ravel())
         other = type(self)(self._inputs.take(items), operator, self._report)
@@ -153,8 +159,9 @@ class _Coupled:
                 self._report(to_host(values))
 
     def _joined(self, here: Sweep) -> _Valued:
-        xp, flat = self.xp, (len(self._items), -1)
-        # The floor stands for what the kernel dropped. The step is still an ascent step.
+        xp = self.xp
+        flat = (len(self._items), -1)
+        # The floor accepts for what the kernel dropped. The step is still an ascent step.
         logs = xp.log(here.marginal + self.operator.accuracy / self._centre.shape[1])
         residual = -self._less_mean(logs, self._mean(logs))
         self._centre = self._mean(here.marginal)
@@ -173,8 +180,10 @@ class _Coupled:
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
         """The barycenters, their objectives and their marginal errors, from the cost itself."""
-        xp, operator, psi = self.xp, self.operator, self.split(psi)
-        sums = exact_sums(operator, psi)
+        xp = self.xp
+        operator = self.operator
+        psi = self.split(psi)
+        sums = cost_sums(operator, psi)
         f = finite_or(xp.log(operator.a) - sums.log_sums, -math.inf)
         # In the log domain, so that the faintest tails are right too.
         logs = operator.cost.transposed().reduce(self.reg, f).log_sums
@@ -193,27 +202,28 @@ class _Debiased(_Coupled):
 
     def __init__(self, inputs: Inputs, operator: PlanOperator, report: Report) -> None:
         super().__init__(inputs, operator, report)
-        assert inputs.own is not None
+        assert inputs.debiasing is not None
         even = self._centre + 1 / self._centre.shape[1]
-        self._own = PlanOperator(
-            inputs.own.problem.cost, even, even, operator.reg, operator.accuracy
+        self._itself = PlanOperator(
+            inputs.debiasing.problem.cost, even, even, operator.reg, operator.accuracy
         )
 
     def release(self) -> None:
         super().release()
-        self._own.release()
+        self._itself.release()
 
-    def at(self, reg: float, accuracy: float) -> "_Coupled":
-        other = cast(_Debiased, super().at(reg, accuracy))
-        other._own = self._own.at(reg, other.operator.accuracy)
+    def at(self, reg: float, accuracy: float) -> Self:
+        other = super().at(reg, accuracy)
+        other._itself = self._itself.at(reg, other.operator.accuracy)
         return other
 
     def split(self, psi: Array) -> Array:
         return self.xp.reshape(psi, self.operator.b.shape)
 
-    def _own_marginal(self, mean: Array, log_sums: Array) -> tuple[Array, Array]:
+    def _self_marginal(self, mean: Array, log_sums: Array) -> tuple[Array, Array]:
         """That of the barycenter's plan to itself, at mass 1, and the log of what it had."""
-        xp, logs = self.xp, mean + log_sums
+        xp = self.xp
+        logs = mean + log_sums
         top = xp.max(logs, axis=1, keepdims=True)
         total = xp.sum(masses := xp.exp(logs - top), axis=1, keepdims=True)
         return masses / total, (top + xp.log(total))[:, 0]
@@ -222,14 +232,11 @@ class _Debiased(_Coupled):
         return super()._value_at(here) + self.reg * self._level / 2
 
     def _joined(self, here: Sweep) -> _Valued:
-        xp, mean, floor = (
-            self.xp,
-            self._mean(here.psi),
-            self.operator.accuracy / self._centre.shape[1],
-        )
-        own = self._own.sweep(mean)
-        own = self._own.absorb(mean) if xp.any(own.drift > self.limits.reach) else own
-        masses, self._level = self._own_marginal(mean, self._own.log_sums(own))
+        xp = self.xp
+        mean = self._mean(here.psi)
+        floor = self.operator.accuracy / self._centre.shape[1]
+        itself = self._itself.stable_sweep(mean)
+        masses, self._level = self._self_marginal(mean, self._itself.log_sums(itself))
         joined = super()._joined(here)
         step = (self._mean(xp.log(here.marginal + floor)) - xp.log(masses + floor)) / 2
         residual = xp.reshape(
@@ -241,11 +248,15 @@ class _Debiased(_Coupled):
         return replace(joined, residual=residual, error=error, objective=value / self.reg)
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
-        xp, operator, psi = self.xp, self.operator, self.split(psi)
-        sums, mean = exact_sums(operator, psi), self._mean(psi)
-        centre, own = self._mean(sums.columns), self._own
-        masses, level = self._own_marginal(
-            mean, own.cost.reduce(self.reg, mean + own.log_b).log_sums
+        xp = self.xp
+        operator = self.operator
+        psi = self.split(psi)
+        sums = cost_sums(operator, psi)
+        mean = self._mean(psi)
+        centre = self._mean(sums.columns)
+        itself = self._itself
+        masses, level = self._self_marginal(
+            mean, itself.cost.reduce(self.reg, mean + itself.log_b).log_sums
         )
         error = self._mean(norm1(self._less_mean(sums.columns, centre))) + norm1(masses - centre)
         return (
@@ -260,49 +271,47 @@ def project(
 ) -> Found:
     """``start`` is None, or the potentials that the projections begin with."""
     problem, histograms = inputs.problem, inputs.histograms
-    xp, cost, pairs, n = (
-        problem.site.xp,
-        problem.cost,
-        histograms.shape[0],
-        problem.layout.bins.rows,
-    )
+    xp = problem.device.xp
+    cost = problem.cost
+    pairs = histograms.shape[0]
+    n = problem.layout.bins.rows
     support = Support(histograms, precision(histograms).negligible)
     # Gathering each input's support copies the cost, which only a short one pays for.
-    if cost.gains_from(n, 4 * support.width):
-        every = xp.broadcast_to(xp.arange(n, device=device(histograms))[None, :], (pairs, n))
+    if cost.is_cheaper_on(n, 4 * support.width):
+        every = xp.broadcast_to(xp.arange(n, device=device_of(histograms))[None, :], (pairs, n))
         cost = cost.explicit().restricted(every, support.compact())
     size = 8 * pairs * (min(cost.footprint, 64 * sum(cost.shape)) + 40 * n)
     what = f"A barycenter of {inputs.weights.shape[1]} histograms"
-    require_memory(size, problem.site.backend.free_bytes, what, "Average fewer, or use fewer bins.")
+    require_memory(
+        size, problem.device.backend.free_bytes, what, "Average fewer, or use fewer bins."
+    )
     uniform = full((pairs, n), 1 / n, histograms)
-    accuracy = min(tol / 4, 1e-4) * _FAINT
+    accuracy = min(tol / 4, 1e-4) * _MARGINAL_FLOOR
     operator = PlanOperator(cost.transposed(), support.gather(histograms), uniform, reg, accuracy)
-    coupled: Any = _Coupled(inputs, operator, report)
+    coupled = _Coupled(inputs, operator, report)
     psi = 0.0 * uniform if start is None else start
-    route = _Projections(
+    projections = _Projections(
         coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter)
     )
     if start is None:
         # Mass left on the wrong side of a gap at a large reg takes ages to cross at a small one.
-        route.approach(max(tol / 5, 1e-5))
-    if inputs.own:
-        route.operator = coupled = cast(
-            Unchecked, _Debiased(inputs, cast(_Coupled, route.operator).operator, report)
-        )
-        route.method = _Saddle
+        projections.anneal(projections.easy_factor, max(tol / 5, 1e-5))
+    if inputs.debiasing:
+        projections.problem = _Debiased(inputs, projections.problem.operator, report)
+        projections.method = _Saddle
     for attempt in range(4):
-        reached = route.converge(tol / 2 ** (attempt + 1))
-        if inputs.own and not attempt and tol > 1e-3 and reached.all():
-            # A smooth barycenter gains its next digits in a few more passes.
-            route.method = _WhileQuick
-            route.converge(tol / 100)
-            route.method = _Saddle
-        coupled = route.operator
-        centre, objective, error = coupled.settle(route.psi)
+        reached = projections.converge(tol / 2 ** (attempt + 1))
+        if inputs.debiasing and not attempt and tol > 1e-3 and reached.all():
+            # A smooth barycenter step_scales its next digits in a few more passes.
+            projections.method = _WhileQuick
+            projections.converge(tol / 100)
+            projections.method = _Saddle
+        coupled = projections.problem
+        centre, objective, error = coupled.settle(projections.psi)
         error = to_host(error).astype(float)
         if not (reached & (error > tol)).any():
             break
-        route.operator = coupled.at(reg, coupled.accuracy / 4)
+        projections.problem = coupled.at(reg, coupled.accuracy / 4)
     history = np.full((len(error), len(coupled.log) + 1), -math.inf)
     if coupled.log:
         values = to_host(xp.concat([values for _, values in coupled.log]))
@@ -312,4 +321,4 @@ def project(
     latest = np.maximum.accumulate(np.isfinite(history) * np.arange(history.shape[1]), axis=1)
     history = np.take_along_axis(history, latest, axis=1)
     history[:, -1] = to_host(objective)
-    return Found(centre, history, error, route.n_iter, route.psi)
+    return Found(centre, history, error, projections.n_iter, projections.psi)

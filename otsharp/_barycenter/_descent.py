@@ -38,22 +38,26 @@ def either(mask: np.ndarray, new: Array, old: Array) -> Array:
     return merge(old, items, take(new, items))
 
 
-def _retuned(gains: Array, old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
+def _retuned(step_scales: Array, old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
     """Slow the bins that overshot, and speed up the rest: a few stiff bins must not brake all."""
-    xp, slopes = namespace(gains), []
+    xp = namespace(step_scales)
+    slopes = []
     for masses, gradient in old, new:
-        slope, weights = finite_or(gradient, 0.0), masses * gains
+        slope = finite_or(gradient, 0.0)
+        weights = masses * step_scales
         slopes.append(slope - (xp.vecdot(weights, slope) / xp.sum(weights, axis=1))[:, None])
     overshot = (slopes[0] * slopes[1] < 0) & (new[0] != old[0])
-    return clamp(xp.where(overshot, gains * 0.6, gains * 1.15), 1e-4, 1.0)
+    return clamp(xp.where(overshot, step_scales * 0.6, step_scales * 1.15), 1e-4, 1.0)
 
 
 def descend(
     inputs: Inputs, loss: Loss, start: Array, tol: float, max_iter: int, report: Report
 ) -> Found:
     """Descend until `WINDOW` steps lower the objective by at most ``tol`` of its size."""
-    problem, count = inputs.problem, len(inputs.weights)
-    xp, simplex = problem.site.xp, Entropic(problem.reg) if loss == "regularized" else Projected()
+    problem = inputs.problem
+    count = len(inputs.weights)
+    xp = problem.device.xp
+    simplex = Entropic(problem.reg) if loss == "regularized" else Projected()
     # Values are corrected to first order, so their error is about the square of this.
     finest = max(min(tol**0.5 / 100, 1e-4), 1e-9, 100 * precision(start).eps)
     # On tiny problems digits cost nothing, and no item then depends on the others in its batch.
@@ -63,21 +67,25 @@ def descend(
     deviation = to_host(xp.vecdot(start, xp.abs(slope - xp.vecdot(start, slope)[:, None])))
     length = 0.1 / np.maximum(deviation, 0.1 * here.size + 1e-300)
     longest = 1e9 * length
-    streak, growth = np.zeros(count), np.full(count, 2.0)
-    history, n_iter, error = [here.value], np.zeros(count, int), np.full(count, math.inf)
+    streak = np.zeros(count)
+    growth = np.full(count, 2.0)
+    history = [here.value]
+    n_iter = np.zeros(count, int)
+    error = np.full(count, math.inf)
     best = centre = anchor = start  # `anchor` is the last gradient step, without its momentum
-    gains = 1 + 0 * start
-    busy, state = np.arange(count), here.warm
+    step_scales = 1 + 0 * start
+    busy = np.arange(count)
+    state = here.warm
     for step in range(1, max_iter + 1):
         part = inputs.take(busy)
         lengths = from_host(length[busy, None], start)
         momentum = from_host((streak / (streak + 1))[busy, None], start)
-        stepped = simplex.step(centre, here.gradient, lengths, gains)
-        trial = simplex.extrapolate(stepped, anchor, momentum, here.gradient, gains)
+        stepped = simplex.step(centre, here.gradient, lengths, step_scales)
+        trial = simplex.extrapolate(stepped, anchor, momentum, here.gradient, step_scales)
         moved = to_host(norm1(trial - centre))
         inner = float(np.clip(np.median(moved) / 20, finest, loosest))
         there = evaluate(part, loss, trial, inner, here.warm)
-        gains = _retuned(gains, (centre, here.gradient), (trial, there.gradient))
+        step_scales = _retuned(step_scales, (centre, here.gradient), (trial, there.gradient))
         fell = there.value < here.value
         here = Evaluation(*(either(fell, new, old) for new, old in zip(there, here)))
         centre = either(fell, trial, centre)
@@ -101,7 +109,8 @@ def descend(
             if not going.any():
                 break
             items = np.flatnonzero(going)
-            busy, (centre, anchor, gains) = busy[items], _take((centre, anchor, gains), items)
+            busy = busy[items]
+            centre, anchor, step_scales = _take((centre, anchor, step_scales), items)
             here = Evaluation(*_take(here, items))
     final = evaluate(inputs, loss, best, finest, state).value
     improved = final < history[0]

@@ -23,9 +23,9 @@ from .._base import (
     to_host,
     warn,
 )
-from .._costs import Operand, PointCloud, describe
+from .._costs import CloudKind
 from .._engine import Call, Chunk, Form, Quantity, Start, Value, compute_all
-from .._inputs import GivenClouds, Options, check, read_arguments
+from .._inputs import MASSES, Arguments, GivenClouds, Options, check
 
 _WINDOW = 5
 _COARSE = 4.0  # between the levels of reg on which the points first settle
@@ -38,8 +38,9 @@ _INNER = 1e-3  # the tol of the transport problems, whose values are corrected t
 
 class _Objective:
     def __init__(self, given: GivenClouds) -> None:
-        site, xp = given.site, given.site.xp
-        self._given, self._warm = given, cast(Array, None)
+        device, xp = given.device, given.device.xp
+        self._given = given
+        self._warm = cast(Array, None)
         longest = max(x.shape[0] for x in given.points)
 
         def padded(array: Array, filler: Array) -> Array:
@@ -48,35 +49,38 @@ class _Objective:
 
         self._clouds = xp.stack([padded(x, x[:1, :]) for x in given.points])
         self._masses = xp.stack([padded(x, 0 * x[:1]) for x in given.masses])
-        self._weights, self._backend = from_host(given.weights, site.like), site.backend.name
+        self._weights = from_host(given.weights, device.like)
+        self._backend = device.backend.name
+
+    def _arguments(self, points: Array) -> Arguments:
+        x, y = CloudKind.places
+        return Arguments(
+            CloudKind(), MASSES, {MASSES.columns: self._masses, x: points, y: self._clouds}
+        )
 
     def of_each(self, candidates: list[Array], loss: Loss, reg: float) -> np.ndarray:
         """The values alone, for several sets of points at once."""
-        cloud = PointCloud(self._given.site.xp.stack(candidates)[:, None, ...], self._clouds)
+        stack = namespace(self._clouds).stack(candidates)[:, None, ...]
         call = Call(Value(loss), Options(reg, _INNER, None, self._backend))
-        return to_host(call.compute(read_arguments(None, self._masses, cloud))[0] @ self._weights)
+        return to_host(call.compute(self._arguments(stack))[0] @ self._weights)
 
     def __call__(
         self, points: Array, loss: Loss, reg: float, tol: float = _INNER
     ) -> tuple[float, float, Array]:
         """The value, the mean transport cost, and the step."""
-        xp, (x, _) = (
-            self._given.site.xp,
-            cast(Pair[Operand], describe(cloud := PointCloud(points, self._clouds))[0].places),
-        )
-        problem = check(
-            read_arguments(None, self._masses, cloud), Options(reg, tol, None, self._backend)
-        )
-        problem = problem._replace(settings=problem.settings._replace(aim=0.75))
+        xp = namespace(points)
+        problem = check(self._arguments(points), Options(reg, tol, None, self._backend))
+        problem = problem._replace(settings=problem.settings._replace(stop_share=0.75))
 
         def rest(chunk: Chunk) -> list[Array]:
-            lacking = chunk.duals.correction if loss == "sharp" else 0 * chunk.mass
+            lacking = chunk.duals.marginal_term if loss == "sharp" else 0 * chunk.mass
             return [lacking, chunk.transport.sharp, xp.concat(chunk.transport.potentials, axis=1)]
 
-        count, n = problem.layout.items, points.shape[0]
+        count = problem.layout.items
+        n = points.shape[0]
         forms = [Form((count,), raw=True)] * 2 + [Form((count, -1), raw=True)]
         quantities = (
-            Value(loss).with_gradients(problem, [x], weights=self._weights),
+            Value(loss).with_gradients(problem, [CloudKind.places.rows], weights=self._weights),
             Quantity(rest, forms),
         )
         start = (
@@ -94,7 +98,7 @@ def _candidates(given: GivenClouds) -> list[Array]:
 
     All are moved to the common mean, which under a squared distance can only lower the objective.
     """
-    xp = given.site.xp
+    xp = given.device.xp
     means = [masses @ points for points, masses in zip(given.points, given.masses)]
     middle = sum(float(weight) * mean for weight, mean in zip(given.weights, means))
     pooled = xp.concat([points - mean for points, mean in zip(given.points, means)])
@@ -121,30 +125,42 @@ def _annealed(objective: _Objective, best: Array, reg: float) -> Array:
 
 def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array, np.ndarray, bool]:
     """The points, the objective at the start and after each step, and whether they converged."""
-    site, (reg, tol, most) = given.site, cast(tuple[float, float, int], options[:3])
-    inner = min(max(50 * tol, 1e-8, 100 * precision(site.like).eps), _INNER)
+    device = given.device
+    reg, tol, most = cast(tuple[float, float, int], options[:3])
+    inner = min(max(50 * tol, 1e-8, 100 * precision(device.like).eps), _INNER)
     with (
-        site.scope(),
+        device.scope(),
         progress_bar(options.progress, None, "step") as bar,
         collecting() as messages,
     ):
-        objective, rival = _Objective(given), given.start
+        objective = _Objective(given)
+        rival = given.start
         if rival is None:
             candidates = _candidates(given)
             rival = candidates[int(objective.of_each(candidates, loss, reg).argmin())]
-        points, (value, size, step) = rival, objective(rival, loss, reg, inner)
+        points = rival
+        value, size, step = objective(rival, loss, reg, inner)
         at_rival = value
         if given.start is None:
             annealed = _annealed(objective, rival, reg)
             if (there := objective(annealed, loss, reg, inner))[0] < value:
-                points, (value, size, step) = annealed, there
-        history, anchor, streak, length, fall = [value], points, 0, 1.0, math.inf
+                points = annealed
+                value, size, step = there
+        history = [value]
+        anchor = points
+        streak = 0
+        length = 1.0
+        fall = math.inf
         while len(history) <= most and fall > tol:
             stepped = points + length * step
             trial = stepped + (stepped - anchor) * (streak / (streak + 2))
             found, _, slope = objective(trial, loss, reg, inner)
             if found < value:
-                points, anchor, value, step, streak = trial, stepped, found, slope, streak + 1
+                points = trial
+                anchor = stepped
+                value = found
+                step = slope
+                streak = streak + 1
                 length = min(1.2 * length, 1.0)
             else:
                 anchor, streak, length = points, 0, length if streak else length / 3

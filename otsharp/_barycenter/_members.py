@@ -9,7 +9,7 @@ from .._base import Array, from_host, namespace, take
 from .._inputs import Problem
 
 
-class OwnTerms(NamedTuple):
+class Debiasing(NamedTuple):
     """What the divergence needs beside the problem."""
 
     problem: Problem  # from the barycenter's bins to themselves
@@ -22,7 +22,7 @@ class Inputs(NamedTuple):
     problem: Problem
     members: np.ndarray
     weights: np.ndarray  # each row sums to 1
-    own: OwnTerms | None = None
+    debiasing: Debiasing | None = None
 
     def take(self, items: np.ndarray) -> "Inputs":
         return self._replace(members=self.members[items], weights=self.weights[items])

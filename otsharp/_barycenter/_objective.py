@@ -21,33 +21,39 @@ class Evaluation(NamedTuple):
     warm: Array  # (items, members, 2 (n + m)): the potentials, then the duals less the potentials
 
 
-def _bare(transport: Transport) -> Array:
+def _kl(transport: Transport) -> Array:
     return transport.reg * (sum(transport.mean_scalings()) - 1) + transport.cost.offset
 
 
-def own_halves(problem: Problem, masses: Array, tol: float) -> tuple[np.ndarray, Array]:
+def debiasing_terms(problem: Problem, masses: Array, tol: float) -> tuple[np.ndarray, Array]:
     """Half the divergence's term from each histogram to itself, and its gradient.
 
-    ``problem`` is an `own_problem`.
+    ``problem`` is an `debiasing_problem`.
     """
-    settings, values, gradients = Settings(tol, _INNER_PASSES), [], []
+    settings = Settings(tol, _INNER_PASSES)
+    values = []
+    gradients = []
     for items in np.array_split(
         np.arange(masses.shape[0]), math.ceil(masses.shape[0] / chunk_size(problem))
     ):
         task = Task(problem.cost, Pair(*[take(masses, items)] * 2), problem.reg, symmetric=True)
         transport = Transport(task, settings)
         values.append(
-            np.where(transport.solved.error <= 10 * tol, to_host(_bare(transport)) / 2, -math.inf)
+            np.where(transport.solved.error <= 10 * tol, to_host(_kl(transport)) / 2, -math.inf)
         )
-        gradients.append(problem.reg * finite_or(sum(SIDES.map(transport.soft)) / 2, 0.0))
-    return np.concatenate(values), problem.site.xp.concat(gradients)
+        gradients.append(problem.reg * finite_or(sum(SIDES.map(transport.log_scaling)) / 2, 0.0))
+    return np.concatenate(values), problem.device.xp.concat(gradients)
 
 
 def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array) -> Evaluation:
     """Solve all the inner problems to ``tol``, from the ``warm`` of an earlier evaluation."""
-    problem, (items, count) = inputs.problem, inputs.members.shape
-    xp, (n, m), members = problem.site.xp, problem.layout.bins, inputs.members.ravel()
-    histograms, settings = problem.masses.columns.shares, Settings(tol, _INNER_PASSES)
+    problem = inputs.problem
+    items, count = inputs.members.shape
+    xp = problem.device.xp
+    n, m = problem.layout.bins
+    members = inputs.members.ravel()
+    histograms = problem.masses.columns.shares
+    settings = Settings(tol, _INNER_PASSES)
     settings = settings._replace(adjoint=_INNER_PASSES * (loss == "sharp"))
     if warm is not None:
         warm = xp.reshape(warm, (items * count, -1))
@@ -67,10 +73,12 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
             if loss == "sharp":
                 duals = Duals(transport)
                 hints = [finite_or(x - y, 0.0) for x, y in zip(duals.solved, potentials)]
-                value, gradient = transport.sharp + duals.correction, duals.on(ROWS)
+                value = transport.sharp + duals.marginal_term
+                gradient = duals.on(ROWS)
             else:
                 hints = [0.0 * mass for mass in masses]
-                value, gradient = _bare(transport), problem.reg * transport.soft(ROWS)
+                value = _kl(transport)
+                gradient = problem.reg * transport.log_scaling(ROWS)
                 for shares in masses if loss == "regularized" else ():
                     value = value + problem.reg * xp.vecdot(shares, finite_or(xp.log(shares), 0.0))
         failed = ~(np.maximum(transport.solved.error, transport.adjoint_error) <= 10 * tol)
@@ -86,16 +94,15 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
     values, sizes = to_host(xp.stack([values, sizes])).astype(float).reshape(2, items, count)
     failed = np.concatenate(failures).reshape(items, count).any(axis=1)
     barred = xp.any(xp.reshape(~xp.isfinite(gradients), (items, count, n)), axis=1)
-    gradient, value = inputs.mean(finite_or(gradients, 0.0)), (inputs.weights * values).sum(axis=1)
-    if own := inputs.own:
-        halves, slopes = own_halves(own.problem, centres, tol)
-        gradient, value = (
-            gradient - slopes,
-            value - halves - (inputs.weights * own.halves[inputs.members]).sum(axis=1),
-        )
+    gradient = inputs.mean(finite_or(gradients, 0.0))
+    value = (inputs.weights * values).sum(axis=1)
+    if own := inputs.debiasing:
+        halves, slopes = debiasing_terms(own.problem, centres, tol)
+        gradient = gradient - slopes
+        value = value - halves - (inputs.weights * own.halves[inputs.members]).sum(axis=1)
     return Evaluation(
         np.where(failed, math.inf, value),
-        (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.spread),
+        (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.range),
         xp.where(barred, math.inf, gradient),
         xp.reshape(warm, (items, count, -1)),
     )

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._base import SIDES, Array, Loss, Shortfall, merge, progress_bar, take
 from .._engine import chunk_size, runner
-from .._inputs import MAX_ITER, own_problem
+from .._inputs import MAX_ITER, debiasing_problem
 from ._bregman import project
 from ._descent import WINDOW, descend, either
-from ._members import Found, Inputs, OwnTerms, Report, padded
-from ._objective import evaluate, own_halves
+from ._members import Debiasing, Found, Inputs, Report, padded
+from ._objective import debiasing_terms, evaluate
 
 _DESCENT_STEPS = 5000
 _START_PASSES = 2000  # for a regularized barycenter that is only a start
@@ -30,14 +30,16 @@ def _without_zeros(inputs: Inputs) -> Inputs:
 
 def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
     """The regularized barycenter of the positive weights, at reg or at a smaller one."""
-    positive, reg = np.maximum(inputs.weights, 0), inputs.problem.reg
+    positive = np.maximum(inputs.weights, 0)
+    reg = inputs.problem.reg
     clipped = _without_zeros(inputs._replace(weights=positive / positive.sum(1, keepdims=True)))
 
     def regularized(reg: float, start: Array) -> Found:
         return project(clipped, reg, start, min(max(10 * tol, 1e-5), 0.1), _START_PASSES, None)
 
     found = regularized(reg, None)
-    best, previous = found.histogram, None
+    best = found.histogram
+    previous = None
     if loss != "sharp" or tol > _THOROUGH:
         return best
     # Gaps in the inputs put near-kinks in the objective, along which a descent barely moves.
@@ -47,11 +49,14 @@ def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
         # In the cost's units the potentials are nearly linear in reg, so extrapolate.
         scaled = 4 * found.potentials
         start = scaled if previous is None else scaled + (scaled - 4 * previous) / 4
-        found, previous = regularized(reg / 4**level, start), scaled
+        found = regularized(reg / 4**level, start)
+        previous = scaled
         trial = found.histogram
         value = evaluate(inputs, loss, trial, 1e-3, None).value
-        gain, least = lowest - value, 10 * tol * size
-        best, lowest = either(gain > least, trial, best), np.where(gain > least, value, lowest)
+        gain = lowest - value
+        least = 10 * tol * size
+        best = either(gain > least, trial, best)
+        lowest = np.where(gain > least, value, lowest)
         # The blur is in proportion to reg, so the next level would gain about a quarter as much.
         if not (gain > 3 * least).any():
             break
@@ -71,15 +76,15 @@ def _one_chunk(
         start = None
         if init is not None:
             # The potentials towards a slightly blurred `init`, which leaves no bin shut out.
-            n, blurred = (
-                problem.layout.bins.rows,
-                init * (1 - 1e-9) + 1e-9 / problem.layout.bins.rows,
-            )
+            n = problem.layout.bins.rows
+            blurred = init * (1 - 1e-9) + 1e-9 / problem.layout.bins.rows
             soft = evaluate(inputs, loss, blurred, max(limits[0], 1e-6), None).warm[:, :, :n]
-            start = problem.site.xp.maximum(soft / problem.reg, -1e9)
-            start = start + problem.site.xp.log(blurred)[:, None, :] if inputs.own else start
+            start = problem.device.xp.maximum(soft / problem.reg, -1e9)
+            start = (
+                start + problem.device.xp.log(blurred)[:, None, :] if inputs.debiasing else start
+            )
         found = project(inputs, problem.reg, start, *limits, report)
-        if inputs.own:  # whose history is known only up to a constant
+        if inputs.debiasing:  # whose history is known only up to a constant
             final = evaluate(inputs, loss, found.histogram, min(limits[0] / 10, 1e-4), None).value
             found = found._replace(history=found.history + (final - found.history[:, -1])[:, None])
         return found
@@ -91,15 +96,18 @@ def _no_worse_than_an_input(
     inputs: Inputs, loss: Loss, found: Found, projects: bool, limits: tuple[float, int]
 ) -> Found:
     """The heaviest input is the obvious answer. Where it is the better one, go on from there."""
-    problem, items = inputs.problem, np.arange(len(inputs.weights))
+    problem = inputs.problem
+    items = np.arange(len(inputs.weights))
     heaviest = inputs.members[items, inputs.weights.argmax(axis=1)]
     rival = take(problem.masses.columns.shares, heaviest)
     value, size, *_ = evaluate(inputs, loss, rival, _RIVAL_TOL, None)
     items = np.flatnonzero(value < found.history[:, -1] - _RIVAL_TOL**2 * size)
     if not len(items):
         return found
-    part, rival = inputs.take(items), take(rival, items)
-    error, n_iter = found.error.copy(), found.n_iter.copy()
+    part = inputs.take(items)
+    rival = take(rival, items)
+    error = found.error.copy()
+    n_iter = found.n_iter.copy()
     if projects:  # which would only lead back to where they stopped
         history = evaluate(part, loss, rival, _RIVAL_TOL / 10, None).value[:, None]
     else:
@@ -123,19 +131,21 @@ def search(
     progress: bool = False,
 ) -> tuple[Found, np.ndarray]:
     """Barycenters of mass 1, and which converged. Warns of the others."""
-    (problem, members, weights, _), xp = inputs, inputs.problem.site.xp
+    problem, members, weights, _ = inputs
+    xp = inputs.problem.device.xp
     if loss == "divergence":
-        rows, columns = (own_problem(problem, side) for side in SIDES)
-        with problem.site.scope():
-            halves, _ = own_halves(columns, problem.masses.columns.shares, problem.tol)
-        inputs = inputs._replace(own=OwnTerms(rows, halves))
+        rows, columns = (debiasing_problem(problem, side) for side in SIDES)
+        with problem.device.scope():
+            halves, _ = debiasing_terms(columns, problem.masses.columns.shares, problem.tol)
+        inputs = inputs._replace(debiasing=Debiasing(rows, halves))
     projects = np.asarray((weights >= 0).all(axis=1) & (loss != "sharp"))
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
     descent_tol = min(1e-7 * problem.layout.bins.rows, 1.5e-4)
-    projection_tol = max(problem.tol, _DEBIASED_TOL) if inputs.own else problem.tol
+    projection_tol = max(problem.tol, _DEBIASED_TOL) if inputs.debiasing else problem.tol
     defaults = {True: (projection_tol, MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
     limits = {kind: (tol or usual, max_iter or most) for kind, (usual, most) in defaults.items()}
-    size, chunks = max(2 * chunk_size(problem) // members.shape[1], 1), []
+    size = max(2 * chunk_size(problem) // members.shape[1], 1)
+    chunks = []
     for kind in True, False:
         if len(items := np.flatnonzero(projects == kind)):
             chunks += np.array_split(items, math.ceil(len(items) / size))
@@ -149,9 +159,11 @@ def search(
         bar.update(int(len(chunks) == 1))
 
     def find(items: np.ndarray) -> Found:
-        kind, start = bool(projects[items[0]]), None if init is None else take(init, items)
+        kind = bool(projects[items[0]])
+        start = None if init is None else take(init, items)
         with np.errstate(all="ignore"):
-            part, shown = _without_zeros(inputs.take(items)), report if progress else None
+            part = _without_zeros(inputs.take(items))
+            shown = report if progress else None
             found = _one_chunk(part, loss, kind, start, limits[kind], shown)
             if has_rivals:
                 found = _no_worse_than_an_input(part, loss, found, kind, limits[kind])
@@ -160,9 +172,10 @@ def search(
         return found
 
     total, unit = (None, "step") if len(chunks) == 1 else (len(weights), "barycenter")
-    with progress_bar(progress, total, unit) as bar, problem.site.scope():
+    with progress_bar(progress, total, unit) as bar, problem.device.scope():
         parts = runner(problem)(find, chunks)
-        order, steps = np.argsort(np.concatenate(chunks)), max(p.history.shape[1] for p in parts)
+        order = np.argsort(np.concatenate(chunks))
+        steps = max(p.history.shape[1] for p in parts)
         found = Found(
             take(xp.concat([part.histogram for part in parts]), order),
             np.concatenate([padded(part.history, steps) for part in parts])[order],

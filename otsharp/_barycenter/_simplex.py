@@ -5,12 +5,13 @@ import math
 from .._base import Array, finite_or, namespace, ratio
 
 _EVEN = 1e-3  # the share of the uniform mass that an empty bin moves as if it had
-_FAINT = -30.0  # the log of the least mass that a mirror step starts from
+_LEAST_LOG_MASS = -30.0  # the log of the least mass that a mirror step starts from
 
 
 def _project(target: Array, metric: Array) -> Array:
     """The histogram nearest to ``target``, in the norm ``Σ x² / metric``."""
-    xp, kept = namespace(target), metric > 0
+    xp = namespace(target)
+    kept = metric > 0
     # Michelot's method: drop what falls below 0, until nothing more does.
     while True:
         excess = xp.sum(xp.where(kept, target, 0.0), axis=1, keepdims=True) - 1
@@ -24,26 +25,27 @@ def _project(target: Array, metric: Array) -> Array:
         kept = still
 
 
-def _metric(masses: Array, gradient: Array, gains: Array) -> Array:
+def _metric(masses: Array, gradient: Array, step_scales: Array) -> Array:
     xp = namespace(masses)
-    # A faint tail is stiff, so a bin that overshoots loses this allowance first.
-    allowance = _EVEN / masses.shape[1] * gains * gains
-    return xp.where(gradient < math.inf, gains * (masses + allowance), 0.0)
+    # A floor tail is stiff, so a bin that overshoots loses this allowance first.
+    allowance = _EVEN / masses.shape[1] * step_scales * step_scales
+    return xp.where(gradient < math.inf, step_scales * (masses + allowance), 0.0)
 
 
 class Projected:
     """For the sharp loss. Full bins move in proportion to their mass, as in a mirror step."""
 
-    def step(self, masses: Array, gradient: Array, length: Array, gains: Array) -> Array:
-        xp, metric = namespace(masses), _metric(masses, gradient, gains)
+    def step(self, masses: Array, gradient: Array, length: Array, step_scales: Array) -> Array:
+        xp = namespace(masses)
+        metric = _metric(masses, gradient, step_scales)
         slope = finite_or(gradient, 0.0)
         slope = slope - xp.vecdot(masses, slope)[:, None]
         return _project(masses - length * metric * slope, metric)
 
     def extrapolate(
-        self, new: Array, old: Array, momentum: Array, gradient: Array, gains: Array
+        self, new: Array, old: Array, momentum: Array, gradient: Array, step_scales: Array
     ) -> Array:
-        return _project(new + momentum * (new - old), _metric(new, gradient, gains))
+        return _project(new + momentum * (new - old), _metric(new, gradient, step_scales))
 
 
 class Entropic:
@@ -55,7 +57,7 @@ class Entropic:
     @staticmethod
     def _logs(masses: Array) -> Array:
         xp = namespace(masses)
-        return xp.maximum(xp.log(masses), _FAINT)
+        return xp.maximum(xp.log(masses), _LEAST_LOG_MASS)
 
     @staticmethod
     def _masses(logs: Array) -> Array:
@@ -63,11 +65,11 @@ class Entropic:
         masses = xp.exp(logs - xp.max(logs, axis=1, keepdims=True))
         return ratio(masses, xp.sum(masses, axis=1, keepdims=True))
 
-    def step(self, masses: Array, gradient: Array, length: Array, gains: Array) -> Array:
+    def step(self, masses: Array, gradient: Array, length: Array, step_scales: Array) -> Array:
         return self._masses((self._logs(masses) - length * gradient) / (1 + length * self._reg))
 
     def extrapolate(
-        self, new: Array, old: Array, momentum: Array, gradient: Array, gains: Array
+        self, new: Array, old: Array, momentum: Array, gradient: Array, step_scales: Array
     ) -> Array:
         push = momentum * (self._logs(new) - self._logs(old))
         return self._masses(namespace(new).log(new) + push)

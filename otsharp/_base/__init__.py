@@ -4,13 +4,16 @@ Nothing here knows of transport.
 """
 
 from ._arrays import (
+    FUSERS,
+    NAMESPACES,
     assign,
     clamp,
-    device,
+    device_of,
     distance1,
     finite_or,
     from_host,
     full,
+    fused,
     gather_last,
     identity,
     kronecker,
@@ -29,8 +32,6 @@ from ._arrays import (
 )
 from ._checks import flag, one_of, positive, refuse, require_finite, whole_number
 from ._fetcher import Fetcher, fetched
-from ._fused import fused
-from ._home import Home, gather, mixed_libraries
 from ._libraries import (
     Axis,
     Loose,
@@ -53,9 +54,11 @@ from ._libraries import (
     widest_float,
 )
 from ._memory import available_bytes, require_memory
+from ._output import OutputDevice, gather, mixed_libraries
 from ._progress import progress_bar
 from ._pytrees import Pytree
 from ._reading import axes_of, is_sparse, kept, place, read, require_aligned
+from ._stats import Note, Stats
 from ._types import (
     COLUMNS,
     LOSSES,
@@ -65,7 +68,7 @@ from ._types import (
     ArrayLike,
     DType,
     Loss,
-    Metric,
+    MetricName,
     Namespace,
     Pair,
     Scalar,

@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import array_api_compat as compat
 import numpy as np
 
-from ._fused import TERMS, Term, fused, in_one_launch, with_kernels
 from ._types import Array, DType, Namespace
 
 
@@ -33,29 +32,47 @@ class _NumPy:
         return value
 
 
-_NUMPY = _NumPy()
+_Chain = TypeVar("_Chain", bound=Callable[..., Array])
+# A backend may add a quicker namespace for a type of array, and a way to run a chain of operations
+# in one launch. That gets the chain, its arguments and whether to sum, and may decline with None.
+NAMESPACES: dict[type, Namespace] = {np.ndarray: _NumPy()}
+FUSERS: list[Callable[..., Array | None]] = []
 
 
 def namespace(array: Array) -> Namespace:
     """The functions for this array. Reductions must be given their ``axis``."""
-    if type(array) is np.ndarray:
-        return _NUMPY
-    if type(array) is Term:
-        return TERMS
-    xp = compat.array_namespace(array)
-    return with_kernels(xp) if compat.is_cupy_array(array) else xp
+    return NAMESPACES.get(type(array)) or compat.array_namespace(array)
 
 
-def device(array: Array) -> object:
+def fused(chain: _Chain, summed: bool = False) -> _Chain:
+    """For an elementwise function of arrays and floats: on a GPU each operation is a launch."""
+
+    @functools.wraps(chain)
+    def run(*arguments: Array) -> Array:
+        for fuse in FUSERS:
+            if (found := fuse(chain, arguments, summed)) is not None:
+                return found
+        found = chain(*arguments)
+        return namespace(found).sum(found, axis=-1) if summed else found
+
+    return cast(_Chain, run)
+
+
+def summed(chain: _Chain) -> _Chain:
+    """Like `fused`, for the sum of the chain's result over the last axis."""
+    return fused(chain, summed=True)
+
+
+def device_of(array: Array) -> object:
     return None if type(array) is np.ndarray else compat.device(array)
 
 
 def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
-    return namespace(like).full(shape, value, dtype=like.dtype, device=device(like))
+    return namespace(like).full(shape, value, dtype=like.dtype, device=device_of(like))
 
 
 def identity(size: int, like: Array) -> Array:
-    return namespace(like).eye(size, dtype=like.dtype, device=device(like))
+    return namespace(like).eye(size, dtype=like.dtype, device=device_of(like))
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -77,12 +94,13 @@ def to_host(array: Array) -> np.ndarray:
 def from_host(values: np.ndarray, like: Array) -> Array:
     """Host values beside ``like``; floats take its dtype."""
     dtype = like.dtype if values.dtype.kind == "f" else None
-    return namespace(like).asarray(values, dtype=dtype, device=device(like))
+    return namespace(like).asarray(values, dtype=dtype, device=device_of(like))
 
 
 def take(array: Array, items: np.ndarray) -> Array:
     """``array[items]``, as a view where they are consecutive."""
-    first, count = int(items[0]), len(items)
+    first = int(items[0])
+    count = len(items)
     if count == 1 or (items[-1] - first == count - 1 and (items[1:] > items[:-1]).all()):
         return array[first : first + count, ...]
     if type(array) is np.ndarray:
@@ -100,7 +118,9 @@ def take_shared(array: Array, items: np.ndarray) -> Array:
 def pick(array: Array, second: Array | None, third: Array) -> Array:
     """Each item's entries at these places on the last two axes. None keeps all of the second."""
     xp = namespace(third)
-    items, every = (xp.arange(k, dtype=third.dtype, device=device(third)) for k in array.shape[:2])
+    items, every = (
+        xp.arange(k, dtype=third.dtype, device=device_of(third)) for k in array.shape[:2]
+    )
     second = every[None, :] if second is None else second
     return array[items[:, None, None], second[:, :, None], third[:, None, :]]
 
@@ -138,27 +158,15 @@ def read_only(array: Array) -> Array:
 
 def kronecker(factors: Sequence[Array], vectors: Array) -> Array:
     """The Kronecker product of the factors, times each vector."""
-    xp, items = namespace(vectors), vectors.shape[0]
+    xp = namespace(vectors)
+    items = vectors.shape[0]
     last = factors[-1]
-    vectors, inner = xp.reshape(vectors, (-1, last.shape[1])) @ last.mT, last.shape[0]
+    vectors = xp.reshape(vectors, (-1, last.shape[1])) @ last.mT
+    inner = last.shape[0]
     for factor in factors[-2::-1]:
         vectors = factor @ xp.reshape(vectors, (-1, factor.shape[1], inner))
         inner *= factor.shape[0]
     return xp.reshape(vectors, (items, inner))
-
-
-def summed(chain: Callable[..., Array]) -> Callable[..., Array]:
-    """Like `fused`, for the sum of the chain's result over the last axis."""
-
-    @functools.wraps(chain)
-    def run(*arguments: Array) -> Array:
-        plain = type(arguments[0]) is np.ndarray
-        if plain or (found := in_one_launch(chain, arguments, summed=True)) is None:
-            terms = chain(*arguments)
-            return namespace(terms).sum(terms, axis=-1)
-        return found
-
-    return run
 
 
 @fused
@@ -201,7 +209,7 @@ class Precision(NamedTuple):
     tiny: float  # added to keep a logarithm finite
     lowest: float  # the least exponent whose exp is a normal number
     negligible: float  # a share of the mass below which a bin is solved for as if empty
-    reach: float  # how far potentials may move from a kernel's, in units of reg
+    max_drift: float  # how far potentials may move from a kernel's, in units of reg
 
 
 _DOUBLE = Precision(2.0**-52, 1e-290, -708.0, 1e-20, 30.0)

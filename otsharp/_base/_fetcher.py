@@ -48,7 +48,8 @@ class Fetcher:
         return self.later(arrays, lambda *hosted: hosted)()
 
     def _read(self) -> None:
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         hosted = iter(fetched([x for arrays, _ in pending for x in arrays]))
         for arrays, use in pending:
             use(*[next(hosted) for _ in arrays])

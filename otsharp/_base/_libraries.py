@@ -10,7 +10,7 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import array_api_compat as compat
 import numpy as np
 
-from ._arrays import device, namespace
+from ._arrays import device_of, namespace
 from ._types import Array, DType, Unchecked
 
 _P = ParamSpec("_P")
@@ -83,7 +83,8 @@ def eagerly(array: Array) -> contextlib.AbstractContextManager[object]:
 @functools.cache
 def require_version(module: str) -> None:
     """Of ``"torch"`` or ``"jax"``, once it is imported."""
-    (title, least), version = _LEAST_VERSIONS[module], str(sys.modules[module].__version__)
+    title, least = _LEAST_VERSIONS[module]
+    version = str(sys.modules[module].__version__)
     if tuple(map(int, re.findall(r"\d+", version)[:3])) < least:
         raise ImportError(
             f"otsharp needs {title} {'.'.join(map(str, least))} or later, but {version} is "
@@ -129,7 +130,7 @@ def widest_float(array: Array) -> DType:
     xp = namespace(array)
     if type(array) is np.ndarray or compat.is_cupy_array(array):
         return xp.float64
-    floats = xp.__array_namespace_info__().dtypes(device=device(array), kind="real floating")
+    floats = xp.__array_namespace_info__().dtypes(device=device_of(array), kind="real floating")
     return floats.get("float64", xp.float32)
 
 

@@ -64,7 +64,8 @@ def _filled(name: str, value: Unchecked, at: tuple[int, ...] = ()) -> Unchecked:
             return value
         return [_filled(name, part, (*at, k)) for k, part in enumerate(value)]
     if is_sparse(value):
-        size, what = value.dtype.itemsize * math.prod(value.shape), f"A dense copy of {name}"
+        size = value.dtype.itemsize * math.prod(value.shape)
+        what = f"A dense copy of {name}"
         require_memory(size, available_bytes, what, "Pass fewer rows at a time.")
         return value.toarray()
     if isinstance(value, np.ndarray) and np.any(mask := getattr(value, "mask", False)):

@@ -16,7 +16,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 Loss: TypeAlias = Literal["sharp", "regularized", "divergence"]
 Wrt: TypeAlias = Literal["a", "b", "cost", "x", "y"]
-Metric: TypeAlias = Literal["sqeuclidean", "euclidean", "cosine", "cityblock"]
+MetricName: TypeAlias = Literal["sqeuclidean", "euclidean", "cosine", "cityblock"]
 LOSSES: tuple[Loss, ...] = get_args(Loss)
 
 _T = TypeVar("_T")
@@ -46,7 +46,7 @@ class Pair(NamedTuple, Generic[_T]):
     def on(self, side: Side) -> _T:
         return self.rows if side is ROWS else self.columns
 
-    def facing(self, side: Side) -> "Pair[_T]":
+    def oriented(self, side: Side) -> "Pair[_T]":
         """With ``side`` first. Doing it twice undoes it."""
         return self if side is ROWS else Pair(self.columns, self.rows)
 

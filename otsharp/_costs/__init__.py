@@ -3,9 +3,10 @@
 The layers above see a `Kind` while they check arguments, and a `Cost` while they solve.
 """
 
-from ._cloud._cloud import PointCloud
-from ._cost import Blocks, Coarse, Cost, Explicit, Flows, Kernel, Operand, Sums, facing
-from ._entries import WHOLE
+from ._cloud._cloud import CloudKind
+from ._cloud._mean import mean_distance
+from ._cloud._metric import METRICS
+from ._cost import Blocks, Coarse, Cost, Explicit, Flows, Kernel, Operand, Sums, oriented
 from ._grid._grid import Grid
 from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._matrix import Stored, describe

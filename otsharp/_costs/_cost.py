@@ -35,7 +35,7 @@ class Kernel(NamedTuple):
 
     shift: Array
     product: Callable[[Array, Array, int], tuple[Array, Array]]  # as the backends' `product`
-    exact: bool = False  # whether it is right to rounding, whatever accuracy was asked for
+    lossless: bool = False  # whether it is right to rounding, whatever accuracy was asked for
     stored: Array = None  # what the backend's `absorb` gave
     nbytes: float = 0
     logged: Logged | None = None  # as the backends have it
@@ -65,6 +65,7 @@ class Blocks(NamedTuple):
 class Coarse(NamedTuple):
     """A smaller problem, whose solution is a good start."""
 
+    name: str
     cost: "Cost"
     a: Array
     b: Array
@@ -81,7 +82,7 @@ class Cost(Protocol):
     dropped: float  # no less than the share of a row or a column that `reduce` leaves out
 
     @property
-    def spread(self) -> float:
+    def range(self) -> float:
         """No less than the range of the finite entries."""
 
     @property
@@ -100,7 +101,7 @@ class Cost(Protocol):
     def take(self, *items: np.ndarray) -> "Cost":
         """Some items: by one list for all of its arrays, or by one for each."""
 
-    def gains_from(self, n: int, m: int) -> bool:
+    def is_cheaper_on(self, n: int, m: int) -> bool:
         """Whether an ``n`` by ``m`` part of the cost is cheaper to solve on than the whole."""
 
     def whole(self, items: int) -> Matrix | Points | None:
@@ -124,6 +125,8 @@ class Cost(Protocol):
 class Explicit(Cost, Protocol):
     """A cost whose single entries can be had."""
 
+    forbids: bool  # whether one may be inf
+
     def restricted(self, rows: Array, columns: Array) -> "Explicit":
         """The cost between each item's chosen ``rows`` and ``columns``."""
 
@@ -132,18 +135,18 @@ class Explicit(Cost, Protocol):
     ) -> Array:
         """The matrix of a `Weighting`, without the entries whose exponent is under ``floor``."""
 
-    def pull_matrix(self, operand: Operand, weights: Array) -> Array:
+    def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
         """The gradient of ``<weights, M>`` in one of the cost's arrays."""
 
-    def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
-        """`pull_matrix` for the matrix of a `Weighting`."""
+    def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
+        """`vjp_matrix` for the matrix of a `Weighting`."""
 
-    def pull_product(
+    def vjp_product(
         self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
     ) -> Array:
-        """`pull`, with that matrix times ``rowsᵀ columns`` of the (items, k, bins) factors."""
+        """`vjp`, with that matrix times ``rowsᵀ columns`` of the (items, k, bins) factors."""
 
 
-def facing(cost: Cost, side: Side) -> Cost:
+def oriented(cost: Cost, side: Side) -> Cost:
     """The cost with ``side`` as its rows."""
     return cost if side is ROWS else cost.transposed()

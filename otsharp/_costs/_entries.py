@@ -12,11 +12,8 @@ from . import _gibbs
 from ._cost import Coarse, Kernel, Operand, Sums
 
 _TALL = 8  # vectors from which a product with a band of the plan is quicker than `reduce`
-WHOLE, _WHOLE_SHARED = 300_000, 1 << 12  # entries, up to which one kernel for a problem wins
-_BAND = 1 << 21
-_SHARED_SUMS_FROM = 32
+_BAND = 1 << 21  # entries of such a band
 _LONG = 1 << 23  # entries; a GPU reads fewer in less time than the launches of `_gibbs` take
-_SHARED_FROM = 4  # items from which a matrix product with one shared kernel wins
 
 
 def kernel_of(backend: Backend, stored: Array, shift: Array, size: float = 0) -> Kernel:
@@ -32,9 +29,10 @@ class Entries(ABC):
 
     source: Matrix | Points
     dropped = 0.0
+    forbids = True
 
-    def __init__(self, backend: Backend, source: Matrix | Points, spread: float) -> None:
-        self.backend, self.source, self.spread = backend, source, spread
+    def __init__(self, backend: Backend, source: Matrix | Points, cost_range: float) -> None:
+        self.backend, self.source, self.range = backend, source, cost_range
         self.shape = shape_of(source)
 
     @property
@@ -55,13 +53,13 @@ class Entries(ABC):
         return math.inf
 
     def whole(self, items: int) -> Matrix | Points | None:
-        # Items that share a kernel gain more from multiplying by it together.
-        shared = (
-            items >= 4 * _SHARED_FROM and self.source[0].shape[0] == self.source[1].shape[0] == 1
-        )
-        # That kernel has one thread for each item, so a batch gains from it for longer.
-        most = min(_WHOLE_SHARED, WHOLE) if shared else WHOLE * min(items, 2)
-        return self.source if math.prod(self.shape) <= min(most, self.footprint) else None
+        entries = math.prod(self.shape)
+        takes = self.backend.policy.takes_whole(entries, items, self._is_shared)
+        return self.source if takes and entries <= self.footprint else None
+
+    @property
+    def _is_shared(self) -> bool:
+        return self.source[0].shape[0] == self.source[1].shape[0] == 1
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         return None
@@ -73,22 +71,22 @@ class Entries(ABC):
     def take(self, *items: np.ndarray) -> "Entries": ...
 
     @abstractmethod
-    def gains_from(self, n: int, m: int) -> bool: ...
+    def is_cheaper_on(self, n: int, m: int) -> bool: ...
 
     @abstractmethod
     def restricted(self, rows: Array, columns: Array) -> "Entries": ...
 
     @abstractmethod
-    def pull_matrix(self, operand: Operand, weights: Array) -> Array: ...
+    def vjp_matrix(self, operand: Operand, weights: Array) -> Array: ...
 
-    def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
-        return self.pull_matrix(operand, self.weigh(reg, weighting))
+    def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
+        return self.vjp_matrix(operand, self.weigh(reg, weighting))
 
-    def pull_product(
+    def vjp_product(
         self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
     ) -> Array:
         product = self.backend.clouds.matmul(factors.rows.mT, factors.columns)
-        return self.pull_matrix(operand, self.weigh(reg, weighting) * product)
+        return self.vjp_matrix(operand, self.weigh(reg, weighting) * product)
 
     @abstractmethod
     def band(self, rows: slice) -> "Entries": ...
@@ -97,7 +95,8 @@ class Entries(ABC):
         n, m = self.shape
         if x.shape[1] < _TALL or n * m < _TALL**4:
             return self.reduce(reg, g, x).rows
-        height, parts = max(_BAND // (m * g.shape[0]), 16), []
+        height = max(_BAND // (m * g.shape[0]), 16)
+        parts = []
         for first in range(0, n, height):
             band = self.band(slice(first, min(first + height, n)))
             f = finite_or(-band.reduce(reg, g).log_sums, -math.inf)
@@ -117,9 +116,10 @@ class Entries(ABC):
         return self
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
-        brief = self.backend.waits and g.shape[0] * math.prod(self.shape) < _LONG
-        if brief or not self._shares_kernel(g, _SHARED_SUMS_FROM):
+        brief = self.backend.policy.waits and g.shape[0] * math.prod(self.shape) < _LONG
+        if brief or not self._shares_kernel(g, self.backend.policy.shared_sums_from):
             return Sums(*self.backend.reduce(self.source, reg, g, x, w))
+        self.backend.note(("cost", "shared sums", 0))
         sums, safe = _gibbs.reduce(self, reg, g, x, w)
         unsafe = np.flatnonzero(~to_host(safe))
         if not len(unsafe):
@@ -128,31 +128,36 @@ class Entries(ABC):
         exact = zip(sums, self.backend.reduce(self.source, reg, *rest))
         return Sums(*(None if old is None else merge(old, unsafe, new) for old, new in exact))
 
-    def _shares_kernel(self, g: Array, least: int) -> bool:
+    def _shares_kernel(self, g: Array, least: float) -> bool:
         """Whether to try `_gibbs`, which needs the range of float64."""
-        shared = self.source[0].shape[0] == self.source[1].shape[0] == 1
         stored = math.prod(self.shape) == self.footprint
-        return shared and stored and g.shape[0] >= least and g.dtype == namespace(g).float64
+        return (
+            self._is_shared and stored and g.shape[0] >= least and g.dtype == namespace(g).float64
+        )
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
-        if self._shares_kernel(g, _SHARED_FROM):
+        if self._shares_kernel(g, self.backend.policy.shared_kernel_from):
             gibbs = _gibbs.kernel([self], reg, g, a, floor)
             if gibbs is not None:
                 return gibbs._replace(nbytes=8 * math.prod(self.shape))
-        return self.own_kernel(reg, g, accuracy, floor)
+        return self.stabilized_kernel(reg, g, accuracy, floor)
 
-    def own_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
+    def stabilized_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
         """One for each item, whose rows peak at 1."""
-        backend, source, items = self.backend, self.source, g.shape[0]
-        entries, room = items * math.prod(self.shape), self._room(items)
+        backend = self.backend
+        source = self.source
+        items = g.shape[0]
+        entries = items * math.prod(self.shape)
+        room = self._room(items)
         size = entries * backend.entry_bytes(accuracy, floor)
         # What does not fit whole may still fit as a sparse matrix, with its indices.
         stored = backend.absorb(
             source, reg, g, accuracy, floor, entries if size <= room else room / 12
         )
+        backend.note(("cost", "streamed kernel" if stored is None else "stored kernel", 0))
         if stored is not None:
             return kernel_of(backend, stored[0], stored[1], size)
         shift = self.reduce(reg, g).log_sums
         rough = backend.rough_stream(accuracy)
         product = functools.partial(rough or backend.stream, source, reg, g, shift)
-        return Kernel(shift, product, exact=rough is None)
+        return Kernel(shift, product, lossless=rough is None)

@@ -8,11 +8,10 @@ term is then under ``exp(-50)``, and the form is used only if all the row sums d
 import math
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._backends import Points, Weighting, exp_above, row_factors
+from .._backends import Weighting, exp_above, row_factors
 from .._base import (
     Array,
     finite_or,
@@ -25,18 +24,19 @@ from .._base import (
     summed,
     to_host,
 )
-from ._cost import Kernel, Sums
+from ._cost import Explicit, Kernel, Sums
 
-if TYPE_CHECKING:
-    from ._entries import Entries
+_LIFT = 600.0
+_DEPTH = 650.0
+_HUGE = sys.float_info.max
 
-_LIFT, _DEPTH, _HUGE = 600.0, 650.0, sys.float_info.max
 
-
-def _factor(axis: "Entries", reg: float, like: Array, costed: bool = False) -> Array:
+def _factor(axis: Explicit, reg: float, like: Array, costed: bool = False) -> Array:
     """``exp(-M / reg)``, times ``M`` if ``costed``."""
-    (n, m), numbers = axis.shape, np.zeros((2, max(axis.shape) + 1))
-    numbers[1, 0], numbers[1, 1:] = -1.0 * costed, 1.0 - costed
+    n, m = axis.shape
+    numbers = np.zeros((2, max(axis.shape) + 1))
+    numbers[1, 0] = -1.0 * costed
+    numbers[1, 1:] = 1.0 - costed
     zeros, factors = (both := from_host(numbers, like))[:1, :], both[1:, :]
     plain = Weighting(
         zeros[:, :n], zeros[:, :m], factors[:, 1 : n + 1], zeros[:, :m], factors[:, 0]
@@ -61,17 +61,17 @@ def _lost(a: Array, sums: Array, top: Array, least: float) -> Array:
 @fused
 def _normalisers(sums: Array, top: Array, least: float) -> tuple[Array, Array, Array]:
     """Plain and lifted, with the shift that they stand for."""
-    xp, safe = namespace(sums), sums > least
+    xp = namespace(sums)
+    safe = sums > least
     inverse = ratio(1.0, xp.where(safe, sums, 0.0))
     shift = xp.where(safe, xp.log(sums) + (finite_or(top, 0.0) - _LIFT), -math.inf)
     return inverse, inverse * math.exp(_LIFT), shift
 
 
-def kernel(
-    axes: Sequence["Entries"], reg: float, g: Array, a: Array, floor: float
-) -> Kernel | None:
+def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: float) -> Kernel | None:
     """The kernel for the sum of the shared costs ``axes``, or None where that is not safe."""
-    xp, limits = namespace(g), precision(g)
+    xp = namespace(g)
+    limits = precision(g)
     if limits.lowest > -_DEPTH:
         return None
     factors = [_factor(axis, reg, g) for axis in axes]
@@ -79,12 +79,13 @@ def kernel(
     top = xp.max(g, axis=1, keepdims=True)
     scaling, lowered = _scalings(g, top)
     sums = kronecker(factors, scaling)
-    least = math.exp(_LIFT - _DEPTH - floor + limits.reach)
+    least = math.exp(_LIFT - _DEPTH - floor + limits.max_drift)
     # No row is further than the whole range from the greatest scaling, where no pair is forbidden.
-    shallow = sum(axis.spread for axis in axes) / reg < _DEPTH + floor - limits.reach - 1
-    proven = shallow and all(isinstance(axis.source, Points) for axis in axes)
+    shallow = sum(axis.range for axis in axes) / reg < _DEPTH + floor - limits.max_drift - 1
+    proven = shallow and not any(axis.forbids for axis in axes)
     if not proven and to_host(_lost(a, sums, top, least)).any():
         return None
+    axes[0].backend.note(("cost", "shared kernel", 0))
     normaliser, lifted, shift = _normalisers(sums, top, least)
 
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
@@ -95,11 +96,11 @@ def kernel(
 
     if len(axes) > 1:
         own = axes[0].backend.separable(factors, (normaliser, scaling), (lowered, lifted))
-        return Kernel(shift, own or product, exact=True)
-    return Kernel(shift, product, exact=True)
+        return Kernel(shift, own or product, lossless=True)
+    return Kernel(shift, product, lossless=True)
 
 
-def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
+def reduce(cost: Explicit, reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
     """The `Sums` for one shared cost, and for which items they are safe."""
     xp = namespace(g)
     plain, costed = _factor(cost, reg, g), _factor(cost, reg, g, costed=True)
@@ -113,7 +114,9 @@ def reduce(cost: "Entries", reg: float, g: Array, x: Array, w: Array) -> tuple[S
         flat = xp.reshape(stack * inner, (-1, stack.shape[2]))
         return [xp.reshape(flat @ factor, (*stack.shape[:2], -1)) * outer for factor in factors]
 
-    rows, columns, scaling = [None, None], [None, None], scaling[:, None, :]
+    rows = [None, None]
+    columns = [None, None]
+    scaling = scaling[:, None, :]
     if x is not None:
         rows = products(x, scaling, (plain.mT, costed.mT), normaliser)
     if w is not None:

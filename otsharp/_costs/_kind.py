@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backends import Site
+from .._backends import ComputeDevice
 from .._base import Array, Fetcher, Pair, Shape, Side, Unchecked, namespace
 from ._cost import Cost, Operand
 
@@ -28,10 +28,12 @@ class Use(NamedTuple):
         """For each item of these batch axes, the bins that ever have mass. None if all do."""
         if self.lightest(side):
             return None
-        xp, live = namespace(self.masses.rows), self.masses.on(side) > 0
+        xp = namespace(self.masses.rows)
+        live = self.masses.on(side) > 0
         if xp.all(live):
             return None
-        depth, size = max(live.ndim - 1, len(batch)), live.shape[-1]
+        depth = max(live.ndim - 1, len(batch))
+        size = live.shape[-1]
         own = (1,) * (depth - len(batch)) + batch
         live = xp.reshape(live, (1,) * (depth + 1 - live.ndim) + tuple(live.shape))
         for axis in np.flatnonzero(np.equal(own, 1)).tolist():
@@ -52,8 +54,8 @@ class Loaded(NamedTuple):
     cost: Cost
     batches: Sequence[Shape] = ((),)  # the batch axes behind each argument of `Cost.take`
     forbids: np.ndarray | None = None  # which of the costs have a forbidden pair, if any does
-    chain: Callable[[Operand, Array], Array] | None = None  # from `pull` to the caller's array
-    kept: object = None  # whatever the kind keeps for `Kind.own`
+    chain: Callable[[Operand, Array], Array] | None = None  # from `vjp` to the caller's array
+    kept: object = None  # whatever the kind keeps for `Kind.debiasing`
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
     # Given the size of some entries, how far they may be from the true ones. None for no error.
     inexact: Callable[[float], float] | None = None
@@ -77,22 +79,22 @@ class Kind(ABC):
         """The axes after the batch axes, of each array and of `COST`."""
 
     @abstractmethod
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        """Check the arrays' values, and bring them to the site."""
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        """Check the arrays' values, and bring them to the device."""
 
-    def own(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         """The costs from one side to itself, for the divergence. The rows are asked for first."""
         if not self.one_space:
             raise ValueError(f"A {self.title} has no cost from each side to itself.")
         return costs
 
-    def mirrored(self, arrays: Arrays) -> bool:
-        """Whether the cost is the same as both its `own`."""
+    def is_symmetric(self, arrays: Arrays) -> bool:
+        """Whether the cost is the same as both its `debiasing` costs."""
         return True
 
-    def toward(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         """As `load`, for costs that are read once and must not be stored."""
-        return self.load(site, arrays, batches, use)
+        return self.load(device, arrays, batches, use)
 
     def explicit_core(self, operand: Operand, core: Shape) -> Shape:
         """A core that no batch axis before it can be mistaken for a part of."""

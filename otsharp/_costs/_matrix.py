@@ -6,7 +6,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from .._backends import Backend, Matrix, Site
+from .._backends import Backend, ComputeDevice, Matrix
 from .._base import (
     COLUMNS,
     Array,
@@ -43,35 +43,33 @@ class Stored(Entries):
         return self.source.offset
 
     def transposed(self) -> "Stored":
-        return Stored(self.backend, self.source._replace(values=self.source.values.mT), self.spread)
+        return Stored(self.backend, self.source._replace(values=self.source.values.mT), self.range)
 
     def take(self, *items: np.ndarray) -> "Stored":
         source = Matrix(*(take_shared(part, items[0]) for part in self.source))
-        return Stored(self.backend, source, self.spread)
+        return Stored(self.backend, source, self.range)
 
     def band(self, rows: slice) -> "Stored":
-        return Stored(
-            self.backend, Matrix(self.source.values[:, rows, :], self.offset), self.spread
-        )
+        return Stored(self.backend, Matrix(self.source.values[:, rows, :], self.offset), self.range)
 
-    def gains_from(self, n: int, m: int) -> bool:
+    def is_cheaper_on(self, n: int, m: int) -> bool:
         return n * m <= 0.4 * math.prod(self.shape)
 
     def restricted(self, rows: Array, columns: Array) -> "Stored":
         values = pick(self.source.values, rows, columns)
         lowest, highest, _ = self.backend.extent(values)
-        spread = float(to_host(namespace(rows).max(finite_or(highest - lowest, 0.0), axis=0)))
-        return Stored(self.backend, Matrix(values, self.offset), spread)
+        cost_range = float(to_host(namespace(rows).max(finite_or(highest - lowest, 0.0), axis=0)))
+        return Stored(self.backend, Matrix(values, self.offset), cost_range)
 
-    def own_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
+    def stabilized_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
         # Very light bins call for a wider kernel than the one that was allowed for on loading.
         if (size := self.backend.entry_bytes(accuracy, floor)) > self.backend.entry_bytes(
             accuracy, 0
         ):
             _require_room(self.backend, self.shape, size)
-        return super().own_kernel(reg, g, accuracy, floor)
+        return super().stabilized_kernel(reg, g, accuracy, floor)
 
-    def pull_matrix(self, operand: Operand, weights: Array) -> Array:
+    def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
         return weights
 
 
@@ -90,33 +88,36 @@ class _MatrixKind(Kind):
             )
         return {COST: shape[-2:]}
 
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        (n, m), batch, xp = arrays[COST].shape[-2:], batches[COST], site.xp
-        _require_room(site.backend, (n, m), site.backend.entry_bytes(use.tol / 2, 0.0))
-        values = site.receive(arrays[COST], widen=False)
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        n, m = arrays[COST].shape[-2:]
+        batch = batches[COST]
+        xp = device.xp
+        _require_room(device.backend, (n, m), device.backend.entry_bytes(use.tol / 2, 0.0))
+        values = device.receive(arrays[COST], widen=False)
         if batch and isinstance(strides := getattr(values, "strides", None), tuple):
             # An axis that was broadcast by hand holds one matrix, and must not be copied.
             values = values[(*(slice(None if step else 1) for step in strides[:-2]), ...)]
             batch = tuple(values.shape[:-2])
         flat = xp.reshape(values, (math.prod(batch), n, m))
         if not flat.shape[0]:
-            return Loaded(Stored(site.backend, Matrix(flat, site.like), 0.0))
-        lowest, highest, top = use.fetcher.now(site.backend.extent(flat))
+            return Loaded(Stored(device.backend, Matrix(flat, device.like), 0.0))
+        lowest, highest, top = use.fetcher.now(device.backend.extent(flat))
         if not lowest.min() > -math.inf:
             rule = "costs must be numbers, or +inf to forbid a pair"
             refuse("cost", values, lambda entries: ~(entries > -math.inf), rule)
         # Where every pair is forbidden, whether that is an error depends on the masses.
         lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
-        spread = float((highest - lowest).max())
-        if not spread / use.reg < 1e300 and spread > 1e150 > 1 / use.reg:
+        cost_range = float((highest - lowest).max())
+        if not cost_range / use.reg < 1e300 and cost_range > 1e150 > 1 / use.reg:
             rule = "that overflows when divided by reg. To forbid a pair, use inf"
             refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
-        cost = Stored(site.backend, Matrix(flat, from_host(lowest, site.like)), spread)
+        cost = Stored(device.backend, Matrix(flat, from_host(lowest, device.like)), cost_range)
         return Loaded(cost, [batch], top == math.inf if top.max() == math.inf else None)
 
-    def own(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         values = cast(Stored, costs.cost).source.values
-        xp, (count, n, m) = namespace(values), values.shape
+        xp = namespace(values)
+        count, n, m = values.shape
         advice = (
             "Describe the cost as a PointCloud, or give it on all the bins of a and b together."
         )
@@ -127,11 +128,13 @@ class _MatrixKind(Kind):
             )
         if side is COLUMNS or not count:  # which was checked for the rows
             return costs
-        cost, step = costs.cost, max((1 << 18) // (count * n), 1)
-        size = cost.spread + float(to_host(xp.max(xp.abs(cost.offset), axis=0)))
+        cost = costs.cost
+        step = max((1 << 18) // (count * n), 1)
+        size = cost.range + float(to_host(xp.max(xp.abs(cost.offset), axis=0)))
         for first in range(0, n, step):
             rows = slice(first, min(first + step, n))
-            upper, lower = values[:, rows, first:], values[:, first:, rows].mT
+            upper = values[:, rows, first:]
+            lower = values[:, first:, rows].mT
             bad = ~(
                 (upper == lower) | (xp.abs(upper - lower) <= 64 * xp.finfo(values.dtype).eps * size)
             )

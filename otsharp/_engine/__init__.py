@@ -3,17 +3,17 @@
 Its `Call` takes concrete arrays, and its `Record` is what a solve leaves behind.
 """
 
-from ._batch import Form, Quantity, chunk_size, compute_all, runner
-from ._call import Call
-from ._chunk import Chunk, Start
-from ._duals import Duals
-from ._field import NO_DERIVATIVE, Field
-from ._mapping import Map
-from ._plans import LogPlan, Plan, Potential, Product
-from ._record import Record, record_of
-from ._sampling import Sample
-from ._state import Summary, start_from, state_of, state_shape
-from ._support import Support
-from ._transport import Task, Transport
-from ._values import Curvature, Value
-from ._wasserstein import Exact
+from .batch._chunk import Chunk, Start
+from .batch._running import Form, Quantity, chunk_size, compute_all, runner
+from .bounds._wasserstein import ExactCost
+from .calls._call import Call
+from .calls._record import Record, record_of
+from .fields._field import NO_DERIVATIVE, Field
+from .fields._mapping import Map
+from .fields._plans import LogPlan, Plan, Potential, Product
+from .fields._sampling import Sample
+from .fields._state import Summary, start_from, state_of, state_shape
+from .fields._values import Curvature, Value
+from .solved._duals import Duals
+from .solved._support import Support
+from .solved._transport import Task, Transport

@@ -22,6 +22,6 @@ from ._arguments import (
 from ._averaged import check_averaged, common_mass, read_start, read_weights
 from ._clouds import GivenClouds, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
-from ._masses import Bounds, Histograms
-from ._problem import Problem, check, own_problem
+from ._masses import Histograms, MassRange
+from ._problem import Problem, check, debiasing_problem
 from ._vectors import read_direction, read_points, read_values

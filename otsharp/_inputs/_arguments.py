@@ -8,6 +8,7 @@ from .._base import (
     ROWS,
     Array,
     ArrayLike,
+    Note,
     Pair,
     Rounding,
     Unchecked,
@@ -51,6 +52,7 @@ class Options(NamedTuple):
     progress: bool = False
     unbalanced: Unchecked = None
     relative: bool = False  # whether reg is in units of the cost's range
+    note: Note | None = None  # hears of the routes that are taken
 
     def checked(self) -> "Options":
         """With plain numbers."""
@@ -62,6 +64,7 @@ class Options(NamedTuple):
             flag("progress", self.progress),
             _penalties(self.unbalanced),
             self.relative,
+            self.note,
         )
 
     def tol_for(self, rounding: Rounding) -> float:

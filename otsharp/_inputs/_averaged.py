@@ -51,9 +51,9 @@ def read_weights(problem: Problem, weights: ArrayLike) -> np.ndarray:
     count = problem.layout.items
     if weights is None:
         return np.full(count, 1 / count)
-    with problem.site.scope():
+    with problem.device.scope():
         given = problem.beside("weights", weights)
-        values = to_host(given if isinstance(given, np.ndarray) else problem.site.receive(given))
+        values = to_host(given if isinstance(given, np.ndarray) else problem.device.receive(given))
     values = values.astype(float)
     if values.shape[-1:] != (count,) or not values.size:
         raise ValueError(
@@ -75,10 +75,11 @@ def read_weights(problem: Problem, weights: ArrayLike) -> np.ndarray:
 
 def read_start(problem: Problem, init: ArrayLike, batch: Shape) -> Array:
     """One histogram of mass 1 for each barycenter."""
-    given, layout = problem.beside("init", init), problem.layout
+    given = problem.beside("init", init)
+    layout = problem.layout
     core = bins_of("init", tuple(given.shape), layout.kind, ROWS, layout.bins.rows)
     own = fitted("init", tuple(given.shape[: -len(core)]), batch)
     align("init", given, [""] * len(own) + layout.kind.bin_roles(ROWS, core), layout.labels)
-    with problem.site.scope():
-        masses = normalised("init", problem.site.receive(given), own)
+    with problem.device.scope():
+        masses = normalised("init", problem.device.receive(given), own)
         return take(masses, np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Site
+from .._backends import ComputeDevice
 from .._base import (
     Array,
     Unchecked,
@@ -22,9 +22,9 @@ from ._masses import normalised
 
 
 class GivenClouds(NamedTuple):
-    """On the site. The clouds of weight 0 are left out."""
+    """On the device. The clouds of weight 0 are left out."""
 
-    site: Site
+    device: ComputeDevice
     points: list[Array]
     masses: list[Array]  # each of mass 1
     weights: np.ndarray  # which sum to 1
@@ -39,12 +39,12 @@ def _listed(name: str, values: Unchecked) -> list[Unchecked]:
     return [values[k, ...] for k in range(values.shape[0])] if is_array(values) else list(values)
 
 
-def _shares(name: str, site: Site, given: Array | None, count: int, of: str) -> Array:
+def _shares(name: str, device: ComputeDevice, given: Array | None, count: int, of: str) -> Array:
     if given is None:
-        return full((count,), 1 / count, site.like)
+        return full((count,), 1 / count, device.like)
     if tuple(given.shape) != (count,):
         raise ValueError(f"{name} has shape {tuple(given.shape)}, but there are {count} {of}.")
-    return normalised(name, site.receive(given), ())[0, :]
+    return normalised(name, device.receive(given), ())[0, :]
 
 
 def read_clouds(
@@ -73,20 +73,21 @@ def read_clouds(
     for name in placed:
         first, axes = (getattr(labelled[key], "axes", ())[1:] for key in (placed[0], name))
         require_aligned(name, axes, placed[0], first)
-    arrays, home = gather(labelled)
-    site, points = Site(backend, home), {}
-    with site.scope():
+    arrays, output = gather(labelled)
+    device = ComputeDevice(backend, output)
+    points = {}
+    with device.scope():
         for name in placed:
             shape, wanted = tuple(arrays[name].shape), tuple(arrays[placed[0]].shape[1:])
             if len(shape) not in (1, 2) or 0 in shape or shape[1:] != wanted:
                 raise ValueError(
                     f"{name} must hold points as (count, d), with the d of clouds[0], got {shape}."
                 )
-            require_finite(name, found := site.receive(arrays[name]))
-            points[name] = site.xp.reshape(found, (shape[0], -1))
-        shares = to_host(_shares("weights", site, arrays.get("weights"), len(clouds), "clouds"))
+            require_finite(name, found := device.receive(arrays[name]))
+            points[name] = device.xp.reshape(found, (shape[0], -1))
+        shares = to_host(_shares("weights", device, arrays.get("weights"), len(clouds), "clouds"))
         masses = [
-            _shares(own, site, arrays.get(own), points[name].shape[0], f"points in {name}")
+            _shares(own, device, arrays.get(own), points[name].shape[0], f"points in {name}")
             for name, own in names
         ]
     start = points.pop("init", None)
@@ -96,5 +97,5 @@ def read_clouds(
     used = np.flatnonzero(shares)
     listed = [points[names[k][0]] for k in used], [masses[k] for k in used]
     return GivenClouds(
-        site, *listed, shares[used].astype(float), size, start, arrays[placed[0]].ndim
+        device, *listed, shares[used].astype(float), size, start, arrays[placed[0]].ndim
     )

@@ -20,10 +20,8 @@ def require_feasible(
     if costs.forbids is None or not any(held):
         return
     a, b = (to_host(side.shares) for side in masses)
-    allowed, items = (
-        to_host(cast(Stored, costs.cost).source.values < math.inf),
-        np.arange(layout.items),
-    )
+    allowed = to_host(cast(Stored, costs.cost).source.values < math.inf)
+    items = np.arange(layout.items)
     axes = *(side.totals.shape for side in masses), costs.batches[0]
     for item, i, j, k in zip(items, *(layout.sources(own, items) for own in axes)):
         if not costs.forbids[k]:
@@ -32,12 +30,13 @@ def require_feasible(
         if all(held):
             stranded, bins = _stranded_mass(allowed[k], a[i], b[j])
         else:
-            own, other = Pair(a[i], b[j]).facing(side)
+            own, other = Pair(a[i], b[j]).oriented(side)
             reach = (allowed[k] if side is ROWS else allowed[k].T) @ (other > 0)
-            stranded, bins = own[~reach].sum(), np.flatnonzero(~reach & (own > 0))
+            stranded = own[~reach].sum()
+            bins = np.flatnonzero(~reach & (own > 0))
         if stranded > tol / 4 + 1e-14:
             where = place(" in item ", np.unravel_index(item, layout.batch)) if layout.batch else ""
-            first, second = (key.name for key in layout.masses.facing(side))
+            first, second = (key.name for key in layout.masses.oriented(side))
             raise ValueError(
                 f"cost: no plan avoids the forbidden pairs{where}. The bins "
                 f"{np.array2string(bins, threshold=8)} of {first} hold {stranded:.3g} of the "
@@ -52,7 +51,8 @@ def _stranded_mass(allowed: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[f
     blocked = ~allowed
     if np.einsum("ij,j->i", blocked, b).max() + np.einsum("ij,i->j", blocked, a).max() <= 1:
         return 0.0, np.empty(0, int)
-    supply, demand = a.astype(float), b.astype(float)
+    supply = a.astype(float)
+    demand = b.astype(float)
     flows: list[dict[int, float]] = [{} for _ in demand]  # by column, then by row
     for i in np.flatnonzero(supply):
         columns = np.flatnonzero(allowed[i] & (demand > _EMPTY))

@@ -41,7 +41,8 @@ class Layout(NamedTuple):
     def require_stack(self, operand: Operand, who: str) -> None:
         """Of one histogram a row, under one cost."""
         if len(self.batches[operand]) != 1:
-            name, shape = operand.name, self.shape(operand)
+            name = operand.name
+            shape = self.shape(operand)
             raise ValueError(f"{name} must be a stack with one histogram a row, got {shape}.")
         for key in self.kind.roles:
             if axes := self.batches[key]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Site
+from .._backends import ComputeDevice
 from .._base import (
     Array,
     Fetcher,
@@ -29,7 +29,7 @@ from ._layout import Layout
 _MASS_ROUNDING = 1e-5
 
 
-class Bounds(NamedTuple):
+class MassRange(NamedTuple):
     """On all of a side's shares, but for rounding. They save a GPU many waits."""
 
     lightest: float = 0.0
@@ -42,20 +42,21 @@ class Histograms(NamedTuple):
     shares: Array  # (count, bins), each row of mass 1
     totals: np.ndarray  # the masses that they had, on the host and with their batch axes
     rounding: Rounding = Rounding()
-    bounds: Bounds = Bounds()
+    mass_range: MassRange = MassRange()
 
     @property
     def slack(self) -> np.ndarray:
         """How far rounding may have moved the sums of histograms that were meant to be equal."""
-        (eps, least), bins = self.rounding, self.shares.shape[1]
+        eps, least = self.rounding
+        bins = self.shares.shape[1]
         # The sum that a histogram was divided by is usually in float32 even for half precision.
         # Its error grows with the bins, because the errors of a running sum need not cancel.
         summing = min(bins * min(eps, 2.0**-23) / 64, 3e-3)
         return max(_MASS_ROUNDING, eps, summing) * self.totals + bins * least / 2
 
-    def weighed(self, site: Site) -> "Weighed":
+    def weighed(self, device: ComputeDevice) -> "Weighed":
         shape = *self.totals.shape, self.shares.shape[1]
-        return Weighed(site.xp.reshape(self.shares, shape), lambda: self)
+        return Weighed(device.xp.reshape(self.shares, shape), lambda: self)
 
 
 class Weighed(NamedTuple):
@@ -91,10 +92,11 @@ def _weighed(
                 f"{place(name, np.unravel_index(item, batch))} sums to {totals[item]}, but a "
                 "histogram's total mass must be positive and finite."
             )
-        lightest, heaviest = (least / totals).min(initial=1), (most / totals).max(initial=0)
+        lightest = (least / totals).min(initial=1)
+        heaviest = (most / totals).max(initial=0)
         # A share that is far smaller may have underflowed.
-        bounds = Bounds(float(lightest) if lightest > 1e-30 else 0.0, float(heaviest))
-        return Histograms(shares, totals.reshape(batch), rounding, bounds)
+        mass_range = MassRange(float(lightest) if lightest > 1e-30 else 0.0, float(heaviest))
+        return Histograms(shares, totals.reshape(batch), rounding, mass_range)
 
     found = fetcher.later([sums, xp.min(flat, axis=1), xp.max(flat, axis=1)], checked)
     return Weighed(xp.reshape(shares, (*batch, flat.shape[1])), found)
@@ -106,20 +108,22 @@ def normalised(name: str, masses: Array, batch: Shape) -> Array:
 
 
 def read_masses(
-    site: Site,
+    device: ComputeDevice,
     arguments: Arguments,
     layout: Layout,
     side: Side,
     fetcher: Fetcher,
     may_be_empty: bool,
 ) -> Weighed:
-    key, size = layout.masses.on(side), layout.bins.on(side)
+    key = layout.masses.on(side)
+    size = layout.bins.on(side)
     if (given := arguments.arrays.get(key)) is None:
-        shares, bounds = full((1, size), 1 / size, site.like), Bounds(1 / size, 1 / size)
-        return Histograms(shares, np.ones(()), bounds=bounds).weighed(site)
+        shares = full((1, size), 1 / size, device.like)
+        mass_range = MassRange(1 / size, 1 / size)
+        return Histograms(shares, np.ones(()), mass_range=mass_range).weighed(device)
     batch = layout.batches[key]
     own = batch[:-1] if key == STACKS.rows else batch  # without the axis that `crossed` added
-    masses = site.xp.reshape(site.receive(given), own + layout.cores[key])
+    masses = device.xp.reshape(device.receive(given), own + layout.cores[key])
     rounding = arguments.rounding.get(key) or rounding_of(given)
     found = _weighed(key.name, masses, own, fetcher, rounding, may_be_empty)
     if own == batch:
@@ -146,9 +150,9 @@ def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
 
 def require_partner(names: Pair[Operand], masses: Pair[Histograms], held: Side) -> None:
     """The mass of a side that is held exactly needs somewhere to go."""
-    own, other = masses.facing(held)
+    own, other = masses.oriented(held)
     if (alone := (own.totals > 0) & (other.totals == 0)).any():
-        first, second = (key.name for key in names.facing(held))
+        first, second = (key.name for key in names.oriented(held))
         index = np.unravel_index(np.argmax(alone), alone.shape)
         where = f" in {place('item ', index)} of the batch" if index else ""
         raise ValueError(

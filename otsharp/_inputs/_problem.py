@@ -1,11 +1,11 @@
-"""A checked batch of problems, at the site that will solve them."""
+"""A checked batch of problems, at the device that will solve them."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Site, falling_back
+from .._backends import ComputeDevice, falling_back
 from .._base import (
     COLUMNS,
     ROWS,
@@ -13,7 +13,7 @@ from .._base import (
     Array,
     ArrayLike,
     Fetcher,
-    Home,
+    OutputDevice,
     Pair,
     Rounding,
     Side,
@@ -27,7 +27,7 @@ from .._base import (
     to_host,
 )
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
-from .._solver import Penalty, Settings, aim_for
+from .._solver import Penalty, Settings, stop_share_for
 from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
@@ -35,7 +35,7 @@ from ._masses import Histograms, Weighed, read_masses, require_balance, require_
 
 
 class Problem(NamedTuple):
-    site: Site
+    device: ComputeDevice
     arrays: Arrays  # the caller's, detached and without labels
     layout: Layout
     masses: Pair[Histograms]
@@ -46,7 +46,7 @@ class Problem(NamedTuple):
     settings: Settings
     rounding: Rounding  # of the results, as they reach the caller
     rho: Pair[float] | None  # as the caller gave it: (inf, inf) is not None
-    extras: Arrays  # the operands with a depth, on the site, with their batch axes as one
+    extras: Arrays  # the operands with a depth, on the device, with their batch axes as one
     symmetric: bool = False  # whether both sides are known to be the same
     in_logs: bool = False  # whether the result depends on even the lightest bins' potentials
     regs: np.ndarray | None = None  # with their batch axes, if the items' differ
@@ -63,7 +63,7 @@ class Problem(NamedTuple):
         return Penalty(self.rho, self.costs.forbids is not None or lacking)
 
     def use(self, masses: Pair[Histograms]) -> Use:
-        return _use(masses.map(lambda x: x.weighed(self.site)), self.reg, self.tol, Fetcher())
+        return _use(masses.map(lambda x: x.weighed(self.device)), self.reg, self.tol, Fetcher())
 
     @property
     def cost(self) -> Cost:
@@ -73,36 +73,39 @@ class Problem(NamedTuple):
         """Another argument, which must be of the same library. It keeps its labels."""
         if value is None:
             raise TypeError(f"{name} must be an array, got None.")
-        owner, array = self.layout.masses.columns.name, read(name, value)
-        plain = gather({owner: self.site.home.sample, name: array})[0][name]
+        owner = self.layout.masses.columns.name
+        array = read(name, value)
+        plain = gather({owner: self.device.output.sample, name: array})[0][name]
         return array if isinstance(array, np.ndarray) else plain
 
 
 def _use(masses: Pair[Weighed], reg: float, tol: float, fetcher: Fetcher) -> Use:
     shares = masses.map(lambda side: side.shares)
-    return Use(reg, tol, shares, lambda side: masses.on(side).checked().bounds.lightest, fetcher)
+    return Use(
+        reg, tol, shares, lambda side: masses.on(side).checked().mass_range.lightest, fetcher
+    )
 
 
-def _gathered(given: Arrays) -> tuple[Arrays, Home]:
+def _gathered(given: Arrays) -> tuple[Arrays, OutputDevice]:
     """The operands with a depth decide the results' library only if nothing else does."""
     main = {key: array for key, array in given.items() if key.depth is None}
     if all(isinstance(array, np.ndarray) for array in main.values()):
         main |= {
             key: x for key, x in given.items() if key != STATE and not isinstance(x, np.ndarray)
         }
-    plain, home = gather({key.name: array for key, array in main.items()})
+    plain, output = gather({key.name: array for key, array in main.items()})
     arrays = dict(zip(main, plain.values()))
     for key in given.keys() - main.keys():
-        owner = {} if key == STATE else {"the solution": home.sample}
+        owner = {} if key == STATE else {"the solution": output.sample}
         arrays[key] = gather({**owner, key.name: given[key]})[0][key.name]
-    return arrays, home
+    return arrays, output
 
 
-def _extra(site: Site, key: Operand, array: Array, layout: Layout) -> Array:
-    array = site.receive(array)
+def _extra(device: ComputeDevice, key: Operand, array: Array, layout: Layout) -> Array:
+    array = device.receive(array)
     if key != STATE:
         require_finite(key.name, array)
-    return site.xp.reshape(array, (math.prod(layout.batches[key]), *layout.cores[key]))
+    return device.xp.reshape(array, (math.prod(layout.batches[key]), *layout.cores[key]))
 
 
 def _regs(given: Unchecked) -> tuple[float, np.ndarray | None]:
@@ -123,28 +126,34 @@ def _regs(given: Unchecked) -> tuple[float, np.ndarray | None]:
 @falling_back
 def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Problem:
     """Check everything. Without ``has_plan``, not that the masses can be moved onto each other."""
-    options, (arrays, home) = options.checked(), _gathered(arguments.arrays)
-    layout, arguments = layout_of(arguments), arguments._replace(arrays=arrays)
-    rounding = arguments.result_rounding or home.rounding
-    tol, least_error = options.tol_for(rounding), min(home.rounding.eps, 2.0**-23) / 2
-    settings = Settings(max(tol, least_error), options.max_iter or MAX_ITER, aim=aim_for(tol))
-    site, (reg, regs) = Site(options.backend, home), _regs(arrays.get(REG, options.reg))
+    options = options.checked()
+    arrays, output = _gathered(arguments.arrays)
+    layout = layout_of(arguments)
+    arguments = arguments._replace(arrays=arrays)
+    rounding = arguments.result_rounding or output.rounding
+    tol = options.tol_for(rounding)
+    least_error = min(output.rounding.eps, 2.0**-23) / 2
+    settings = Settings(
+        max(tol, least_error), options.max_iter or MAX_ITER, stop_share=stop_share_for(tol)
+    )
+    device = ComputeDevice(options.backend, output, options.note)
+    reg, regs = _regs(arrays.get(REG, options.reg))
     most = reg if regs is None else regs.max()
     rho = options.unbalanced and Pair(*options.unbalanced)
     if rho and not all(x / most > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):
         raise ValueError(
             f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."
         )
-    with site.scope():
+    with device.scope():
         fetcher = Fetcher()
         held = (rho or Pair(math.inf, math.inf)).map(math.isinf)
         weighed = SIDES.map(
-            lambda side: read_masses(site, arguments, layout, side, fetcher, not all(held))
+            lambda side: read_masses(device, arguments, layout, side, fetcher, not all(held))
         )
-        costs = layout.kind.load(site, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
+        costs = layout.kind.load(device, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
         masses = weighed.map(lambda side: side.checked())
-        reg *= (costs.cost.spread or 1.0) if options.relative else 1.0
-        if not (reg > 1e-300 and costs.cost.spread / reg < 1e300):
+        reg *= (costs.cost.range or 1.0) if options.relative else 1.0
+        if not (reg > 1e-300 and costs.cost.range / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")
         if has_plan and layout.items:
             if all(held):
@@ -152,18 +161,18 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
             elif any(held):
                 require_partner(layout.masses, masses, ROWS if held.rows else COLUMNS)
             require_feasible(layout, masses, costs, settings.tol, held)
-        extras = {key: _extra(site, key, x, layout) for key, x in arrays.items() if key.depth}
+        extras = {key: _extra(device, key, x, layout) for key, x in arrays.items() if key.depth}
     limits = reg, tol, least_error, settings
-    return Problem(site, arrays, layout, masses, costs, *limits, rounding, rho, extras, regs=regs)
+    return Problem(device, arrays, layout, masses, costs, *limits, rounding, rho, extras, regs=regs)
 
 
-def own_problem(problem: Problem, side: Side) -> Problem:
+def debiasing_problem(problem: Problem, side: Side) -> Problem:
     """From one side to itself, with only the batch axes that this takes."""
     if problem.rho and problem.rho.rows != problem.rho.columns:
         raise ValueError(f"The divergence takes one value of unbalanced, got {tuple(problem.rho)}.")
     masses = Pair(*[problem.masses.on(side)] * 2)
-    with problem.site.scope():
-        costs = problem.layout.kind.own(problem.costs, side, problem.use(masses))
+    with problem.device.scope():
+        costs = problem.layout.kind.debiasing(problem.costs, side, problem.use(masses))
     regs = () if problem.regs is None else problem.regs.shape
     batch = np.broadcast_shapes(masses.rows.totals.shape, regs, *costs.batches)
     layout = problem.layout._replace(batch=batch, cores={COST: costs.cost.shape})

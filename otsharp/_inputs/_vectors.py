@@ -54,7 +54,8 @@ def _reshaped(array: Array, shape: Shape) -> Array:
 
 def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:
     """A change in ``a``, as (..., n)."""
-    given, n = _read("direction", direction), layout.bins.rows
+    given = _read("direction", direction)
+    n = layout.bins.rows
     core = bins_of("direction", tuple(given.shape), layout.kind, ROWS, n)
     own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
     align(
@@ -65,12 +66,11 @@ def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:
 
 def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:
     """Values on the bins of ``side``, as (..., bins, k)."""
-    given, (size, other), letter = (
-        _read("values", values),
-        layout.bins.facing(side),
-        Pair("n", "m").on(side),
-    )
-    shape, forms = tuple(given.shape), layout.kind.forms(size)
+    given = _read("values", values)
+    size, other = layout.bins.oriented(side)
+    letter = Pair("n", "m").on(side)
+    shape = tuple(given.shape)
+    forms = layout.kind.forms(size)
     columns = () if shape in forms else shape[-1:]
     bins = shape[: len(shape) - len(columns)]
     core = next((form for form in forms if bins[-len(form) :] == form), None)
@@ -95,13 +95,16 @@ def read_points(layout: Layout, points: ArrayLike) -> Vectors:
             f"map needs a PointCloud, but the cost is a {layout.kind.title}. For the bins of a, "
             "divide `apply(places)` by their masses."
         )
-    given, known = _read("new_x", points), layout.cores[places.rows]
-    shape, d = tuple(given.shape), math.prod(known[1:])
+    given = _read("new_x", points)
+    known = layout.cores[places.rows]
+    shape = tuple(given.shape)
+    d = math.prod(known[1:])
     if not shape or (shape[-1] if len(shape) > 1 else 1) != d:
         raise ValueError(f"new_x must hold points as (..., count, {d}), got the shape {shape}.")
     # The first axes are batch axes, for as long as the solution has such. The rest hold points.
     depth = min(len(layout.batch), max(len(shape) - 2, 0))
-    own, core = fitted("new_x", shape[:depth], layout.batch), shape[depth:]
+    own = fitted("new_x", shape[:depth], layout.batch)
+    core = shape[depth:]
     roles = [f"axis {k} of the new points" for k in range(max(len(core) - 1, 1))]
     align("new_x", given, [*batch_roles(depth), *roles, "coordinates"], layout.labels)
     with on_device(given):

@@ -1,13 +1,14 @@
-"""The forward solve, the adjoint, and the plan operator that both work on.
+"""The forward solve and the adjoint, for a batch of problems of mass 1.
 
-They get a batch of problems of mass 1, and know nothing of the caller's arrays.
+Start with `_operator`, which defines the unknown and the symbols, and then `_forward`.
 """
 
 from ._adjoint import solve_adjoint
-from ._exact import exact_sums
+from ._anderson import Anderson
+from ._ascent import Ascent, ascend
+from ._continuation import Continuation
 from ._forward import find_potentials
-from ._operator import Iterate, PlanOperator, Sweep
-from ._route import Route
-from ._settings import Settings, aim_for
-from ._steps import Anderson, Newton
+from ._iterates import Iterate, Settings, Sweep, stop_share_for
+from ._operator import PlanOperator
+from ._sums import cost_sums
 from ._unbalanced import Penalty

@@ -1,19 +1,29 @@
-"""Safeguarded ascent of the dual objective at one ``reg``."""
+"""Safeguarded ascent of the dual objective at one ``reg``.
+
+A method proposes a step, one pass evaluates it, and it is accepted only if the objective does not
+fall. Each method answers a rejection by moving towards Sinkhorn's step, which cannot be rejected.
+`ascend_fused` is the same loop for Anderson's method, with its vector work in the backend's
+kernels.
+"""
 
 import dataclasses
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from .._backends import FusedSteps
-from .._base import Array, clamp, from_host, merge, take, to_host
-from ._operator import PlanOperator, Sweep
-from ._schur import worth_a_look, worth_narrowing
-from ._steps import Anderson, Newton
+from .._backends import FusedRun, FusedSteps, tuning
+from .._base import Array, clamp, from_host, merge, namespace, precision, take, to_host
+from .._costs import Cost
+from ._iterates import DualProblem, Iterate
+from ._operator import PlanOperator
 
-_PACE = 0.04  # of the quicker problems, since a first look that is late may hide a drift
+Dual = TypeVar("Dual", bound=DualProblem)
+Report = Callable[[float], None] | None
+_PACE = 0.04  # passes for each digit and each root of the depth, on the quicker problems
+_LONG_PASS = 1 << 25  # entries, from which one wasted pass costs a GPU more than a wait
 
 
 class Ascent(NamedTuple):
@@ -22,112 +32,148 @@ class Ascent(NamedTuple):
     passes: np.ndarray
 
 
-def _choose(operator: PlanOperator, accepted: Array, trial: Sweep, here: Sweep) -> Sweep:
-    if not operator.cost.backend.waits and to_host(accepted).all():
-        return trial
+class Method(ABC, Generic[Dual]):
+    patience: int  # steps in which the error must halve, or the item has stalled
+
+    @abstractmethod
+    def propose(self, problem: Dual, here: Iterate, budget: int) -> tuple[Array, int]:
+        """The step, and the passes that it took to find."""
+
+    def accepts(self, here: Iterate, trial: Iterate) -> Array:
+        noise = tuning.OBJECTIVE_NOISE * precision(here.psi).eps * (1 + here.drift)
+        return trial.objective >= here.objective - noise
+
+    @abstractmethod
+    def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None: ...
+
+    @abstractmethod
+    def take(self, items: np.ndarray) -> Self: ...
+
+
+def narrows(cost: Cost, busy: np.ndarray) -> bool:
+    found = cost.backend.policy.narrows(len(busy), len(busy) - int(busy.sum()), cost.work)
+    if found:
+        cost.backend.note(("route", "narrowed batch", 0))
+    return found
+
+
+def is_due(operator: PlanOperator, run: FusedRun) -> bool:
+    """Whether to read a fused run's errors now, for which the host must wait."""
+    if run.due():
+        return True
+    # A GPU's sweep of a stored kernel skips the items that have finished.
+    skips = operator.kernel is not None and operator.kernel.stored is not None
+    return not skips and operator.cost.work * operator.a.shape[0] > _LONG_PASS
+
+
+def _where(accepted: Array, trial: Iterate, here: Iterate) -> Iterate:
+    xp = namespace(accepted)
     masks = {1: accepted, 2: accepted[:, None]}
     pairs = ((getattr(trial, x.name), getattr(here, x.name)) for x in dataclasses.fields(here))
     return type(here)(
-        *(old if new is old else operator.xp.where(masks[new.ndim], new, old) for new, old in pairs)
+        *(old if new is old else xp.where(masks[new.ndim], new, old) for new, old in pairs)
     )
+
+
+def ascend(
+    problem: Dual,
+    psi: Array,
+    method: Method[Dual],
+    target: np.ndarray,
+    budget: int,
+    report: Report = None,
+) -> Ascent:
+    """Step until each item's error is within its ``target`` or stalls, or ``budget`` is spent."""
+    xp, policy, max_drift = namespace(psi), problem.cost.backend.policy, precision(psi).max_drift
+    longest = max_drift / policy.check_every  # so that no drift goes unnoticed for too long
+    goal = from_host(target, psi)
+    passes = np.zeros(len(target), int)
+    busy = np.ones(len(target), bool)
+    milestone = np.full(len(target), np.inf)  # the error to get under,
+    deadline = np.zeros(len(target), int)  # and by which step
+    here = problem.sweep(psi)
+    spent, counted, steps = 1, 0, 0
+    while True:
+        if steps % policy.check_every == 0 or spent >= budget:
+            error = to_host(xp.where(here.drift > max_drift, -1.0, here.error))  # in one read
+            if error.min() < 0:
+                here = problem.absorb(here.psi)
+                error = to_host(here.error)
+            if report is not None:
+                report(float(error.max()))
+            passes += busy * (spent - counted)
+            counted = spent
+            advanced = error < milestone
+            milestone[advanced] = error[advanced] / 2
+            deadline[advanced] = steps + method.patience
+            busy = (error > target) & (steps < deadline)
+            if spent >= budget or not busy.any():
+                return Ascent(here.psi, error, passes)
+            if narrows(problem.cost, busy):
+                items = np.flatnonzero(busy)
+                problem.release()
+                narrowed = problem.take(items), take(here.psi, items), method.take(items)
+                rest = ascend(*narrowed, target[items], budget - spent, report)
+                passes[items] += rest.passes
+                return Ascent(
+                    merge(here.psi, items, rest.psi), merge(error, items, rest.error), passes
+                )
+        step, extra = method.propose(problem, here, budget - spent - 1)
+        trial = problem.sweep(here.psi + clamp(step, -longest, longest))
+        # An item that has finished goes along with the others, but must not get worse.
+        accepted = xp.where(
+            here.error > goal, method.accepts(here, trial), trial.error < here.error
+        )
+        method.observe(here, trial, accepted)
+        here = (
+            trial if not policy.waits and to_host(accepted).all() else _where(accepted, trial, here)
+        )
+        spent += 1 + extra
+        steps += 1
 
 
 def ascend_fused(
-    operator: PlanOperator,
-    psi: Array,
-    target: np.ndarray,
-    budget: int,
-    report: Callable[[float], None] | None,
+    operator: PlanOperator, psi: Array, target: np.ndarray, budget: int, report: Report = None
 ) -> Ascent:
-    """`ascend` by Anderson's method, with the backend's fused steps."""
-    backend, items, passes = operator.cost.backend, np.arange(len(target)), 0
-    run = cast(FusedSteps, backend.steps).ascent(
-        (operator.a, operator.b), psi, operator.rates, operator.faint, target
+    """`ascend` by Anderson's method, where the host only launches products and fused steps."""
+    steps = cast(FusedSteps, operator.cost.backend.steps)
+    run = steps.ascent(
+        (operator.a, operator.b), psi, operator.kappa, operator.marginal_floor, target
     )
-    kernel, tilted = operator.kernel or operator.build(psi), bool(operator.rates.rows)
+    kernel = operator.kernel or operator.build(psi)
     run.restart(operator.anchor, kernel.shift)
-    # An accelerated method gains a digit in a number of steps that goes as this root.
-    run.expect(_PACE * -math.log(target.min()) * math.sqrt(operator.range / operator.reg))
-    result = Ascent(psi, np.empty(len(target)), np.zeros(len(target), int))
+    depth = operator.potential_range / operator.reg
+    run.expect(_PACE * -math.log(target.min()) * math.sqrt(depth))
+    found, errors, passes = psi, np.empty(len(target)), np.zeros(len(target), int)
+    items = np.arange(len(target))  # those that `run` still has
+    spent = 0
     while True:
-        if tilted:
+        if operator.kappa.rows:  # whose marginal is known only after the first half of the pass
             weights = run.weights(kernel.product(run.scaling, None, 0)[0])
             run.step(None, kernel.product(None, weights, 0)[1])
         else:
             run.step(*kernel.product(run.scaling, operator.a, -1))
-        if (passes := passes + 1) < budget and not worth_a_look(operator, run):
+        spent += 1
+        if spent < budget and not is_due(operator, run):
             continue
         busy, drifted = run.busy(), run.drifted()
-        over = passes >= budget or not busy.any()
-        narrows = len(busy) > 1 and worth_narrowing(operator, busy)
-        if not (over or drifted or narrows or report):
+        over = spent >= budget or not busy.any()
+        narrowing = not over and narrows(operator.cost, busy)
+        if not (over or drifted or narrowing or report):
             continue
-        psi, result.error[items], result.passes[items] = run.found()
-        result = result._replace(
-            psi=psi if len(items) == len(target) else merge(result.psi, items, psi)
-        )
+        psi, errors[items], passes[items] = run.found()
+        found = psi if len(items) == len(target) else merge(found, items, psi)
         if report is not None:
-            report(float(result.error.max()))
-        if over:
-            if drifted:
-                operator.release()
-            return result
-        if narrows:
-            kept = np.flatnonzero(busy)
+            report(float(errors.max()))
+        if drifted or narrowing:
+            del kernel  # before the next is built
             operator.release()
+        if over:
+            return Ascent(found, errors, passes)
+        if narrowing:
+            kept = np.flatnonzero(busy)
             operator, psi, items = operator.take(kept), take(psi, kept), items[kept]
             run.keep(kept)
-        if narrows or drifted:
-            del kernel  # before the next is built
+        if drifted or narrowing:
             kernel = operator.build(psi)
             run.restart(psi, kernel.shift)
-
-
-def ascend(
-    operator: PlanOperator,
-    psi: Array,
-    method: Anderson | Newton,
-    target: np.ndarray,
-    budget: int,
-    report: Callable[[float], None] | None = None,
-) -> Ascent:
-    """Step until each item is within its ``target`` or has stalled, or ``budget`` passes are spent.
-
-    A step stands only if the dual objective does not fall. All else is decided on the host, from
-    one read of the errors every few passes.
-    """
-    xp, reach, stride = operator.xp, operator.limits.reach, operator.cost.backend.check_every
-    goal, noise = from_host(target, psi), 64 * operator.limits.eps
-    passes, busy = np.zeros(len(target), int), np.ones(len(target), bool)
-    milestone, deadline = np.full(len(target), np.inf), np.zeros(len(target), int)
-    here, spent, counted, steps = operator.sweep(psi), 1, 0, 0
-    while True:
-        if steps % stride == 0 or spent >= budget:
-            # A kernel too far from the potentials may have lost entries that now matter.
-            error = to_host(xp.where(here.drift > reach, -1.0, here.error))
-            if error.min() < 0:
-                here = operator.absorb(here.psi)
-                error = to_host(here.error)
-            if report is not None:
-                report(float(error.max()))
-            passes, counted = passes + busy * (spent - counted), spent
-            advanced = error < milestone
-            milestone[advanced], deadline[advanced] = error[advanced] / 2, steps + method.patience
-            busy = (error > target) & (steps < deadline)
-            if spent >= budget or not busy.any():
-                return Ascent(here.psi, error, passes)
-            if len(busy) > 1 and worth_narrowing(operator, busy):
-                items = np.flatnonzero(busy)
-                operator.release()
-                narrowed = operator.take(items), take(here.psi, items), method.take(items)
-                rest = ascend(*narrowed, target[items], budget - spent, report)
-                error = error.copy()
-                error[items], passes[items] = rest.error, passes[items] + rest.passes
-                return Ascent(merge(here.psi, items, rest.psi), error, passes)
-        step, extra = method.propose(operator, here, budget - spent - 1)
-        trial = operator.sweep(here.psi + clamp(step, -reach / stride, reach / stride))
-        rose = method.stands(here, trial, noise)
-        accepted = xp.where(here.error > goal, rose, trial.error < here.error)
-        method.observe(here, trial, accepted)
-        here = _choose(operator, accepted, trial, here)
-        spent, steps = spent + 1 + extra, steps + 1

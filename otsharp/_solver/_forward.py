@@ -1,21 +1,29 @@
-"""Find the potentials. Each way is checked, and what it leaves undone goes on to a surer one."""
+"""Find the potentials. Each driver is checked, and what it leaves undone goes on to a surer one.
+
+1. A small problem is solved by one fused kernel, from start to end.
+2. Any other takes a start, and then the steps of an `Attempt`.
+3. The last resort follows the whole path from a large reg, solving each level to ``tol``.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from .._backends import WholeOptions
+from .._backends import WholeColumns, WholeNumbers, WholeOptions, WholeRows
 from .._base import Array, Pair, merge, take, to_host
 from .._costs import Cost
 from ._adjoint import Adjoint
-from ._exact import Exact
+from ._attempt import Attempt, Solved
+from ._iterates import Settings
 from ._operator import PlanOperator
-from ._route import Route, Solved
-from ._settings import Settings
+from ._starts import start_cold, start_symmetric
+from ._sums import CostSums
 from ._unbalanced import Penalty, UnbalancedOperator
 
-_FLATTEST = 1e4  # reg over the cost's range, beyond which the potentials' rounding swamps the cost
+_FLATTEST = 1e-4  # the depth under which the fused kernel's rounding of psi swamps the cost
+_DEEPEST = 1e250  # and over which its M / reg would be taken for a forbidden pair
+_ROUGHEST = 1e-4  # the accuracy of a kernel, whatever tol is, since the gradient uses it too
 
 
 def find_potentials(
@@ -34,108 +42,114 @@ def find_potentials(
     ``guess`` is for the adjoint, in case that is solved at the same time. ``lightest`` is a bound
     under ``b``, if one is known.
     """
-    arguments = cost, *masses, reg, min(settings.tol / 2, 1e-4)
+    arguments = cost, *masses, reg, min(settings.tol / 2, _ROUGHEST)
     operator = UnbalancedOperator(*arguments, penalty) if penalty else PlanOperator(*arguments)
-    operator.rarest = math.log(lightest) if lightest else None
+    operator.log_least_mass = math.log(lightest) if lightest else None
+    symmetric = symmetric and cost.backend.policy.symmetric_start
+    cost.backend.note(
+        ("start", "warm" if start is not None else "symmetric" if symmetric else "cold", 0)
+    )
     solved = _by_whole_kernel(operator, start, guess, settings, symmetric)
     if solved is None:
         return _by_steps(operator, start, settings, symmetric)
     if solved.error.max() <= settings.tol:
         return solved
+    short = ~(solved.error <= settings.tol)
     return _again(
-        solved,
-        ~(solved.error <= settings.tol),
-        settings,
-        lambda part, rest: _by_steps(part, None, rest, symmetric),
+        "steps", solved, short, settings, lambda x, rest: _by_steps(x, None, rest, symmetric)
     )
 
 
 def _by_whole_kernel(
     operator: PlanOperator, start: Array, guess: Array, settings: Settings, symmetric: bool
 ) -> Solved | None:
-    cost, reg, steps = operator.cost, operator.reg, operator.cost.backend.steps
-    if not steps or not 1e-250 < cost.spread / reg < 1e250 or reg > _FLATTEST * cost.spread:
+    cost, reg, backend, xp = operator.cost, operator.reg, operator.cost.backend, operator.xp
+    source = cost.whole(operator.a.shape[0]) if _FLATTEST <= cost.range / reg < _DEEPEST else None
+    # It gives an unbalanced problem only psi, so it is of no use for evaluating a start.
+    if source is None or not backend.steps or (operator.leak and not settings.max_iter):
         return None
-    if (source := cost.whole(operator.a.shape[0])) is None or (
-        operator.leak and not settings.max_iter
-    ):
-        return None
-    limits, extra = (
-        (settings.tol, settings.aim, settings.max_iter),
-        (operator.range - cost.spread) / reg,
-    )
     options = WholeOptions(
         1 / reg,
-        *limits,
-        *operator.rates,
-        operator.faint,
-        extra,
-        start is not None,
-        symmetric,
-        settings.adjoint,
+        settings.tol,
+        settings.stop_share,
+        settings.max_iter,
+        *operator.kappa,
+        marginal_floor=operator.marginal_floor,
+        extra_range=(operator.potential_range - cost.range) / reg,
+        warm=start is not None,
+        symmetric=symmetric,
+        adjoint=settings.adjoint,
     )
-    rows, columns, numbers = steps.solve_whole(
-        source, operator.a, operator.b, start, None if guess is None else guess / reg, options
+    guess = None if guess is None else guess / reg
+    rows, columns, numbers = backend.steps.solve_whole(
+        source, operator.a, operator.b, start, guess, options
     )
-    xp, psi, (passes, error, _, residual) = operator.xp, columns[0], to_host(numbers)
-    passes = np.minimum(passes.astype(int), settings.max_iter)
+    found, hosted = WholeColumns(*columns), WholeNumbers(*to_host(numbers))
+    passes = np.minimum(hosted.passes.astype(int), settings.max_iter)
+    backend.note(("route", "whole-problem kernel", 0))
+    backend.note(("passes", "whole-problem kernel", int(passes.max())))
     if settings.report is not None:
-        settings.report(float(error.max()))
+        settings.report(float(hosted.error.max()))
     if operator.leak:
-        route = Route(operator, psi, settings)
-        route.n_iter = passes
-        return route.check()
-    live, zeros = rows[0] > 0, 0.0 * numbers[2]
-    rows_reg, columns_reg = reg * rows[1:], reg * columns
-    shifts, excess = Pair(-rows_reg[0], columns_reg[0]), Pair(rows_reg[1], columns_reg[2])
-    sums = (
-        xp.where(live, rows[1], -math.inf),
-        xp.astype(live, psi.dtype),
-        columns[1],
-        Pair(operator.a, operator.b),
+        return _checked(operator, found.psi, passes, settings)
+    # The kernel has made the check too. Those of its results that are costs are in units of reg.
+    plain, value = WholeRows(*rows), reg * WholeNumbers(*numbers).value
+    by_row, by_column = WholeRows(*(reg * rows)), WholeColumns(*(reg * columns))
+    live = plain.sums > 0
+    sums = CostSums(
+        log_sums=xp.where(live, plain.log_sums, -math.inf),
+        rows=xp.astype(live, rows.dtype),
+        columns=found.marginal,
+        wanted=Pair(operator.a, operator.b),
+        levels=Pair(*[0.0 * value] * 2),
+        cost=value,
+        shifts=Pair(-by_row.log_sums, by_column.psi),
+        excess=Pair(by_row.excess, by_column.excess),
     )
-    exact = Exact(*sums, Pair(zeros, zeros), reg * numbers[2], shifts, excess, True, 0.0)
-    adjoint = Adjoint(columns_reg[3], rows_reg[2], residual) if settings.adjoint else None
-    return Solved(operator, psi, exact, error, passes, adjoint)
+    adjoint = (
+        Adjoint(by_column.adjoint, by_row.averaged, hosted.residual) if settings.adjoint else None
+    )
+    return Solved(operator, found.psi, sums, hosted.error, passes, adjoint)
 
 
 def _by_steps(operator: PlanOperator, start: Array, settings: Settings, symmetric: bool) -> Solved:
-    route = Route(operator, 0.0 * operator.b if start is None else start, settings)
-    if start is None and symmetric:
-        route.mirror()
-    elif start is None:
-        route.approach()
-        route.warm_up()
-    solved, short = route.finish()
-    return _again(solved, short, settings, _surely) if short.any() else solved
+    attempt = Attempt(operator, 0.0 * operator.b if start is None else start, settings)
+    attempt.backend.note(
+        ("route", "fused steps" if attempt.backend.policy.fused else "generic steps", 0)
+    )
+    if start is None:
+        (start_symmetric if symmetric else start_cold)(attempt)
+    solved, short = attempt.finish()
+    return _again("whole path", solved, short, settings, _by_whole_path) if short.any() else solved
 
 
-def _surely(operator: PlanOperator, settings: Settings) -> Solved:
-    """Follow the whole path from a large reg, where Newton's method stays near the solution."""
-    route = Route(operator, 0.0 * operator.b, settings)
-    route.anneal(operator.range / operator.reg / 4, settings.tol / 2, rescue=True)
-    return route.finish()[0]
+def _by_whole_path(operator: PlanOperator, settings: Settings) -> Solved:
+    """From a depth of 4, so that Newton's method is always near the solution."""
+    attempt = Attempt(operator, 0.0 * operator.b, settings)
+    attempt.anneal(attempt.depth / 4, settings.tol / 2, must_finish=True)
+    return attempt.finish()[0]
+
+
+def _checked(operator: PlanOperator, psi: Array, n_iter: np.ndarray, settings: Settings) -> Solved:
+    return Attempt(operator, psi, settings).check()._replace(n_iter=n_iter)
 
 
 def _again(
+    name: str,
     solved: Solved,
     short: np.ndarray,
     settings: Settings,
-    attempt: Callable[[PlanOperator, Settings], Solved],
+    driver: Callable[[PlanOperator, Settings], Solved],
 ) -> Solved:
     """Try the ``short`` items again with the passes that are left, and keep what is better."""
     operator, items = solved.operator, np.flatnonzero(short)
     if (budget := settings.max_iter - int(solved.n_iter[items].max())) <= 0:
         return solved
+    operator.cost.backend.note(("fallbacks", name, 0))
     operator.release()
-    second = attempt(operator.take(items), settings._replace(max_iter=budget))
+    second = driver(operator.take(items), settings._replace(max_iter=budget))
     second.operator.release()
     better = np.flatnonzero(second.error < np.nan_to_num(solved.error[items], nan=math.inf))
-    route = Route(
-        operator,
-        merge(solved.psi, items[better], take(second.psi, better)) if len(better) else solved.psi,
-        settings,
-    )
-    route.n_iter = solved.n_iter.copy()
-    route.n_iter[items] += second.n_iter
-    return route.check()
+    psi = merge(solved.psi, items[better], take(second.psi, better)) if len(better) else solved.psi
+    n_iter = merge(solved.n_iter, items, solved.n_iter[items] + second.n_iter)
+    return _checked(operator, psi, n_iter, settings)

@@ -1,7 +1,13 @@
-"""The Schur complement ``diag(Tᵀ1) - Tᵀ diag(1/a) T``, behind the adjoint and Newton's step.
+"""The linear system behind Newton's step and every derivative.
 
-It is a graph Laplacian on the columns: singular along constants, and nearly so along each
-block that the plan falls into.
+Eliminating the rows from [[diag(a), T], [Tᵀ, diag(Tᵀ1)]] leaves the (m, m) Schur complement
+
+    S = diag(Tᵀ1) - (1 - damping) Pᵀ diag(a) P
+
+Undamped, it is a graph Laplacian on the columns: singular along constants, and nearly so along each
+block that the plan falls into. It is solved directly, or by preconditioned conjugate gradients
+(Hestenes and Stiefel 1952) at one pass a step. The kernels' versions of those are `cg_direction`
+and `cg_update` in ``cpu/_vectors.py`` and ``cuda/steps.cu``.
 """
 
 import math
@@ -10,42 +16,15 @@ from typing import cast
 
 import numpy as np
 
-from .._backends import FusedRun, FusedSteps
-from .._base import Array, fused, identity, merge, norm1, ratio, take, to_host
+from .._backends import FusedSteps
+from .._base import Array, fused, identity, norm1, ratio, to_host
 from .._costs import Kernel
-from ._operator import PlanOperator, Sweep
-from ._two_level import Correct
+from ._ascent import is_due
+from ._iterates import Sweep
+from ._operator import PlanOperator
+from ._two_level import Precondition
 
-_DIRECT_SIDE, _DIRECT_ENTRIES = 1024, 1 << 24  # bound the memory of a direct solve
-_LONG_PASS = 1 << 25  # entries, from which one wasted pass costs a GPU more than a wait
 _QUICKER = 0.85  # conjugate gradients seldom take more than this share of Anderson's steps
-_PASS_OVERHEAD = 2e5  # what the interpreter adds to a pass, in entries of a stored matrix
-
-
-def direct_price(operator: PlanOperator) -> float:
-    """The time of one direct solve, in passes."""
-    (n, m), items = operator.cost.shape, operator.a.shape[0]
-    if m > _DIRECT_SIDE or items * n * m > max(
-        _DIRECT_ENTRIES, operator.cost.backend.chunk_entries
-    ):
-        return math.inf
-    overhead = _PASS_OVERHEAD / (5 if operator.cost.backend.steps else 1)
-    direct = n * m * (8 + m / 12) + m * m * (30 + m / 8)
-    return items * direct / (items * (operator.cost.work + 30 * (n + m)) + overhead)
-
-
-def worth_a_look(operator: PlanOperator, run: FusedRun) -> bool:
-    if run.due():
-        return True
-    # A GPU's sweep of a stored kernel skips the items that have finished.
-    skips = operator.kernel is not None and operator.kernel.stored is not None
-    return not skips and operator.cost.work * operator.a.shape[0] > _LONG_PASS
-
-
-def worth_narrowing(operator: PlanOperator, busy: np.ndarray) -> bool:
-    """Whether to go on with the busy items alone, at the price of a new kernel."""
-    idle = len(busy) - int(busy.sum())
-    return 2 * idle >= len(busy) and idle * operator.cost.work > _PASS_OVERHEAD / 2
 
 
 @fused
@@ -54,124 +33,97 @@ def _less(x: Array, first: Array, second: Array) -> Array:
 
 
 class Schur:
-    """The complement at a sweep. With ``damping`` in (0, 1], that share of it is its diagonal."""
+    """S at the sweep ``here``, with each item's ``damping`` in [0, 1]."""
 
     def __init__(self, operator: PlanOperator, here: Sweep, damping: Array = None) -> None:
-        self.operator, self.here, self._own_damping = operator, here, damping
-        if operator.leak:  # which is all that an unbalanced complement differs by, up to its scale
+        self.operator, self.here = operator, here
+        self._kernel = cast(Kernel, operator.kernel)
+        if operator.leak:
             damping = 0.0 * here.error if damping is None else damping
             damping = operator.leak + (1 - operator.leak) * damping
         self.damping = damping
         self.passes = 0
-        self.preconditioned = True  # by more than its diagonal, where the kernel allows
-
-    def unpreconditioned(self) -> "Schur":
-        other = Schur(self.operator, self.here, self._own_damping)
-        other.passes, other.preconditioned = self.passes, False
-        return other
+        self.plain = False  # set it to iterate with only the diagonal, and no fused step
 
     @cached_property
     def _weights(self) -> Array:
+        """``(1 - damping) a / row_sums²``, which stands between the two products with K."""
         weights = ratio(ratio(self.here.rows, self.here.row_sums), self.here.row_sums)
         return weights if self.damping is None else weights * (1 - self.damping[:, None])
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        """Its product with ``x``, and ``row_sums * P x``."""
+        """``S x``, and ``row_sums * P x``."""
         self.passes += 1
-        rows, columns = self.operator.round_trip(self.here, x, self._weights)
-        return self.here.marginal * x - columns, rows
+        rows, columns = self._kernel.product(self.here.scaling * x, self._weights, 1)
+        return self.here.marginal * x - self.here.scaling * columns, rows
 
     def consistent(self, right: Array) -> Array:
         """``right`` without its part along the null direction."""
         return _less(right, self.here.marginal, self.operator.xp.sum(right, axis=1, keepdims=True))
 
-    def solve_directly(self, right: Array, slack: Array | float = 0.0) -> Array:
-        """Solve by factorisation, with a share ``slack`` of the diagonal to keep it regular."""
+    def solve_directly(self, right: Array, ridge: Array | float = 0.0) -> Array:
+        """By LU, scaled to a unit diagonal, with a ``ridge`` of more damping to keep it regular."""
         xp, gram = self.operator.xp, self.operator.gram(self.here)
+        self.operator.cost.backend.note(("preconditioners", "direct solve", 0))
         # The Gram matrix's own sums make the diagonal, so that it is dominant despite rounding.
         degree = xp.sum(gram, axis=2)
         scale = ratio(1.0, xp.sqrt(degree))
-        slack = slack if self.damping is None else slack + self.damping[:, None]
-        slack = slack + 8 * math.sqrt(degree.shape[1]) * self.operator.limits.eps
-        gram *= (scale * (slack - 1))[:, :, None]
+        ridge = ridge if self.damping is None else ridge + self.damping[:, None]
+        ridge = ridge + 8 * math.sqrt(degree.shape[1]) * self.operator.limits.eps
+        gram *= (scale * (ridge - 1))[:, :, None]
         gram *= scale[:, None, :]
         gram += identity(degree.shape[1], gram)
         return scale * xp.linalg.solve(gram, (scale * right)[:, :, None])[:, :, 0]
 
     def solve_iteratively(self, right: Array, target: Array, budget: int) -> Array:
         """Conjugate gradients from 0, until the residual's 1-norm is within ``target``."""
-        if self.operator.cost.backend.steps and self.preconditioned:
-            return self._iterate_fused(right, target, budget)
-        direction = self._precondition(right)
-        state = 0.0 * right, right, direction, self.operator.xp.vecdot(right, direction)
-        return self._iterate(state, target, budget)
+        policy, xp = self.operator.cost.backend.policy, self.operator.xp
+        coarse = None if self.plain else self._coarse
+        if policy.fused and not self.plain:
+            return self._solve_fused(right, target, budget)
 
-    @cached_property
-    def _correct(self) -> Correct | None:
-        if not self.preconditioned:
-            return None
-        coarse, items = self.operator.correction(self.here), self.here.marginal.shape[0]
-        damping = np.zeros(items) if self.damping is None else to_host(self.damping)
-        return None if coarse is None else coarse.damped(damping)
+        def precondition(residual: Array) -> Array:
+            z = ratio(residual, self.here.marginal)
+            return z + coarse(residual) if coarse else z
 
-    def _precondition(self, residual: Array) -> Array:
-        step = ratio(residual, self.here.marginal)
-        return step + self._correct(residual) if self._correct else step
-
-    def _iterate_fused(self, right: Array, target: Array, budget: int) -> Array:
-        operator, here, backend = self.operator, self.here, self.operator.cost.backend
-        run = cast(FusedSteps, backend.steps).gradients(
-            here.scaling, here.marginal, right, target, self._correct
-        )
-        if not (self.passes or self._correct):
-            run.expect(_QUICKER * operator.effort)
-        for done in range(budget):
-            if worth_a_look(operator, run):
-                if not (busy := run.busy()).any():
-                    break
-                # Starting afresh loses what the directions have learned, so it must save more.
-                if len(busy) > 4 * busy.sum() and worth_narrowing(operator, busy):
-                    (x, left), items = run.found(), np.flatnonzero(busy)
-                    rest = self._take(items)
-                    more = rest._iterate_fused(
-                        take(left, items), take(target, items), budget - done
-                    )
-                    self.passes += rest.passes
-                    return merge(x, items, take(x, items) + more)
-            self.passes += 1
-            run.step(cast(Kernel, operator.kernel).product(run.scaled, self._weights, 1)[1])
-        return run.found()[0]
-
-    def _iterate(self, state: tuple[Array, ...], target: Array, budget: int) -> Array:
-        operator, xp = self.operator, self.operator.xp
-        x, residual, direction, energy = state
-        for done in range(budget):
+        x, residual = 0.0 * right, right
+        direction = precondition(residual)
+        rz = xp.vecdot(residual, direction)
+        for step in range(budget):
             active = norm1(residual) > target
-            if done % operator.cost.backend.check_every == 0:
-                busy = to_host(active)
-                if not busy.any():
-                    break
-                if worth_narrowing(operator, busy):
-                    items = np.flatnonzero(busy)
-                    state = tuple(take(part, items) for part in (x, residual, direction, energy))
-                    rest = self._take(items)
-                    rest_x = rest._iterate(state, take(target, items), budget - done)
-                    self.passes += rest.passes
-                    return merge(x, items, rest_x)
+            if step % policy.check_every == 0 and not to_host(active).any():
+                break
             image, _ = self(direction)
-            curvature = xp.vecdot(direction, image)
-            length = ratio(energy, xp.where(active, curvature, 0.0))[:, None]
-            x, residual = x + length * direction, residual - length * image
-            preconditioned = self._precondition(residual)
-            energy, previous = xp.vecdot(residual, preconditioned), energy
+            alpha = ratio(rz, xp.where(active, xp.vecdot(direction, image), 0.0))[:, None]
+            x = x + alpha * direction
+            residual = residual - alpha * image
+            z = precondition(residual)
+            previous, rz = rz, xp.vecdot(residual, z)
             # A finished item restarts, or its direction would grow without bound.
-            carry = ratio(energy, xp.where(length[:, 0] > 0, previous, 0.0))
-            direction = preconditioned + carry[:, None] * direction
+            beta = ratio(rz, xp.where(alpha[:, 0] > 0, previous, 0.0))
+            direction = z + beta[:, None] * direction
         return x
 
-    def _take(self, items: np.ndarray) -> "Schur":
-        operator = self.operator.take(items)
-        damping = None if self._own_damping is None else take(self._own_damping, items)
-        other = Schur(operator, operator.absorb(take(self.here.psi, items)), damping)
-        other.preconditioned = self.preconditioned
-        return other
+    @cached_property
+    def _coarse(self) -> Precondition | None:
+        """What the preconditioner adds to the diagonal's step."""
+        operator = self.operator
+        found = operator.structure.preconditioner(self.here, operator.is_tree, operator.stalled)
+        operator.cost.backend.note(("preconditioners", found.name if found else "diagonal", 0))
+        if found is None:
+            return None
+        items = self.here.marginal.shape[0]
+        return found.damped(np.zeros(items) if self.damping is None else to_host(self.damping))
+
+    def _solve_fused(self, right: Array, target: Array, budget: int) -> Array:
+        operator, here = self.operator, self.here
+        steps = cast(FusedSteps, operator.cost.backend.steps)
+        run = steps.conjugate_gradients(here.scaling, here.marginal, right, target, self._coarse)
+        if not (self.passes or self._coarse):
+            run.expect(_QUICKER * operator.anderson_passes)
+        for _ in range(budget):
+            if is_due(operator, run) and not run.busy().any():
+                break
+            self.passes += 1
+            run.step(self._kernel.product(run.scaled, self._weights, 1)[1])
+        return run.found()

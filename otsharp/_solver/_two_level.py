@@ -1,13 +1,18 @@
-"""A correction on groups of near columns, for a plan that only links near points.
+"""Two-level preconditioners, for a plan that links only near bins.
 
-The Schur complement is then like a diffusion, whose smooth errors the diagonal alone removes
-slowly. They are solved for on the groups, by a sparse factor on the host.
+The Schur complement S is then like a diffusion, whose smooth errors its diagonal D removes slowly.
+With R (groups, m) summing over groups of near columns, the additive two-level preconditioner is
+
+    D⁻¹ + Rᵀ (R S Rᵀ)⁻¹ R        (Toselli and Widlund 2005, chapter 3)
+
+Forming R S Rᵀ would take a pass for each group, so each class here estimates it, and factors it on
+the host. An estimate costs passes but no accuracy.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,10 +20,19 @@ from .._base import Array, from_host, kronecker, ratio, to_host
 from .._costs import Blocks, Flows
 
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links
-_RIDGE = 1e-7
+_RIDGE = 1e-7  # on a unit diagonal, since the constant is a null direction
 
 
-Correct: TypeAlias = Callable[[Array], Array]  # what to add to the diagonal's step for a residual
+Precondition: TypeAlias = Callable[
+    [Array], Array
+]  # what to add to the diagonal's step for a residual
+
+
+class Preconditioner(Protocol):
+    name: str
+
+    def damped(self, dampings: np.ndarray) -> Precondition:
+        """Factor it, for each item's damping of S."""
 
 
 def factorised(matrix: object) -> Callable[[np.ndarray], np.ndarray]:
@@ -31,20 +45,26 @@ def factorised(matrix: object) -> Callable[[np.ndarray], np.ndarray]:
 
 @functools.lru_cache(16)
 def _hats(side: int, height: int) -> np.ndarray:
+    """(side, blocks): each is 1 in the middle of its block, and falls to 0 at the next middles."""
     places = np.clip((np.arange(side) + 0.5) / height - 0.5, 0, (side - 1) // height)
     return np.maximum(1 - abs(places[:, None] - np.arange((side - 1) // height + 1)), 0)
 
 
-class BlockCorrection:
-    """On a grid, with a correction that is linear between the middles of blocks of nodes.
+class GridBlocks:
+    """On a grid, where Rᵀ interpolates linearly between the middles of blocks of nodes.
 
-    Two products for each axis give the mean squared distance over which each node is linked.
+    R S Rᵀ is taken to be a Laplacian between neighbouring blocks, which is a banded matrix. With x
+    the nodes' places along an axis, ``x S(x) - S(x²) / 2`` is half of each node's links times their
+    squared lengths. So two products for each axis give its weights.
     """
 
+    name = "grid blocks"
+
     def __init__(self, blocks: Blocks, marginal: Array, schur: Callable[[Array], Array]) -> None:
-        (sides, heights), items = blocks, marginal.shape[0]
+        sides, heights = blocks
+        items = marginal.shape[0]
         hats = [_hats(*sizes) for sizes in zip(sides, heights)]
-        self._spreads, gathers = [from_host(x, marginal) for x in hats], [x.T for x in hats]
+        self._hats, gathers = [from_host(x, marginal) for x in hats], [x.T for x in hats]
         self._masses = kronecker(gathers, to_host(marginal)).ravel()
         self._links: dict[int, np.ndarray] = {}  # by how far on the neighbour is
         for axis, own in enumerate(hats):
@@ -55,21 +75,21 @@ class BlockCorrection:
                 line[(..., *[None] * (len(sides) - axis - 1))], (items, *sides)
             )
             places = from_host(places.reshape(items, -1).copy(), marginal)
-            energy = to_host(places * schur(places) - schur(places * places) / 2)
+            moments = to_host(places * schur(places) - schur(places * places) / 2)
             # The nodes between one middle and the next make up their link.
             between = np.pad(own[:, :-1] * own[:, 1:] > 0, ((0, 0), (0, 1))).T / heights[axis] ** 2
             links = kronecker(
-                [*gathers[:axis], between, *gathers[axis + 1 :]], np.maximum(energy, 0)
+                [*gathers[:axis], between, *gathers[axis + 1 :]], np.maximum(moments, 0)
             )
             stride = math.prod(x.shape[1] for x in hats[axis + 1 :])
             self._links[stride] = links.ravel()[:-stride]
 
-    def damped(self, damping: np.ndarray) -> Correct:
+    def damped(self, dampings: np.ndarray) -> Precondition:
         from scipy.linalg import lapack
 
-        damping = np.repeat(damping, len(self._masses) // len(damping))
+        damping = np.repeat(dampings, len(self._masses) // len(dampings))
         scale = ratio(1.0, np.sqrt(self._masses))
-        bands = np.zeros((max(self._links) + 1, len(scale)), order="F")
+        bands = np.zeros((max(self._links) + 1, len(scale)), order="F")  # LAPACK's lower form
         bands[0] = damping + _RIDGE
         for stride, links in self._links.items():
             links = links * (1 - damping[stride:])
@@ -78,21 +98,24 @@ class BlockCorrection:
             bands[stride, :-stride] = -links * scale[stride:] * scale[:-stride]
         factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
 
-        def correct(residual: Array) -> Array:
-            summed = to_host(kronecker([spread.mT for spread in self._spreads], residual))
+        def precondition(residual: Array) -> Array:
+            summed = to_host(kronecker([hat.mT for hat in self._hats], residual))
             found = scale * lapack.dpbtrs(factor, scale * summed.ravel(), lower=1)[0]
-            return kronecker(self._spreads, from_host(found.reshape(summed.shape), residual))
+            return kronecker(self._hats, from_host(found.reshape(summed.shape), residual))
 
-        return (lambda residual: 0.0 * residual) if failed else correct
+        return (lambda residual: 0.0 * residual) if failed else precondition
 
 
-class CoarseCorrection:
-    """From the flows of one item."""
+class Groups:
+    """For one item, from what groups of rows send to groups of columns, taken as a plan itself."""
+
+    name = "groups of leaves"
 
     def __init__(self, flows: Flows) -> None:
         from scipy import sparse
 
-        self._groups, self._count = flows.groups, int(flows.groups.max()) + 1
+        self._groups = flows.groups
+        self._count = int(flows.groups.max()) + 1
         shape = flows.sources.max() + 1, self._count
         sent = sparse.csr_array(
             (flows.amounts, (flows.sources, flows.groups[flows.columns])), shape
@@ -102,16 +125,17 @@ class CoarseCorrection:
         scale = sparse.diags_array(ratio(1.0, np.sqrt(self._degrees)))
         self._links = (scale @ links @ scale).tocsc()
 
-    def damped(self, dampings: np.ndarray) -> Correct:
+    def damped(self, dampings: np.ndarray) -> Precondition:
         from scipy import sparse
 
         damping = float(dampings[0])
-        share, scale = (1 - damping) / _STIFFER, ratio(1.0, np.sqrt(self._degrees))
+        share = (1 - damping) / _STIFFER
+        scale = ratio(1.0, np.sqrt(self._degrees))
         matrix = (share + damping + _RIDGE) * sparse.eye_array(self._count) - share * self._links
         solve = factorised(matrix.tocsc())
 
-        def correct(residual: Array) -> Array:
+        def precondition(residual: Array) -> Array:
             summed = np.bincount(self._groups, to_host(residual)[0], self._count)
             return from_host((scale * solve(scale * summed))[None, self._groups], residual)
 
-        return correct
+        return precondition

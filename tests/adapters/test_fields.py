@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import otsharp
-from otsharp._engine import _transport
+from otsharp._engine.solved import _transport
 
 from ..helpers import SMALL, close, masses, slope
 
@@ -62,7 +62,7 @@ def assert_slopes(gradients, kind, rho, fields, arrays):
         moved = slope(
             lambda t, k=k, way=way: plain(*arrays[:k], arrays[k] + t * way, *arrays[k + 1 :]), 1e-6
         )
-        close((np.asarray(gradient) * way).sum(), moved, 2e-6 * (1 + abs(moved)))
+        close((np.array(gradient.tolist()) * way).sum(), moved, 2e-6 * (1 + abs(moved)))
 
 
 def by_torch(loss, arrays, dtype=torch.float64):
@@ -223,7 +223,10 @@ def test_the_mean_of_a_cost_is_differentiable(rng):
             rng.normal(size=x.shape),
         )
         for gradient in by_torch(mean, [x])[0], jax.jit(jax.grad(mean))(x):
-            close((np.asarray(gradient) * way).sum(), slope(lambda t, f=mean, w=way: f(x + t * w)))
+            close(
+                (np.array(gradient.tolist()) * way).sum(),
+                slope(lambda t, f=mean, w=way: f(x + t * w)),
+            )
 
 
 def test_what_has_no_derivative_says_so():

@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otsharp
-from otsharp._backends import Matrix, choose_backend
+from otsharp._backends import Matrix, choose_backend, forced
 from otsharp._backends._clouds import Cells, Centred, CloudPrimitives, Lists
-from otsharp._base import Pair, to_host
-from otsharp._costs import Stored, _entries
-from otsharp._engine import _call
-from otsharp._solver import _ascent, _forward, _operator, _schur, _steps, _unbalanced
+from otsharp._base import Pair, Stats, to_host
+from otsharp._costs import Stored
+from otsharp._engine.calls import _call
+from otsharp._policy import GENERIC
+from otsharp._solver import _anderson, _ascent, _forward, _operator, _schur, _unbalanced
 
 from ..helpers import close, masses, problem, relative
 
@@ -30,7 +31,7 @@ def quietly():
 def operator(rho, backend=None, shape=(3, 37, 29)):
     """Without a backend, for the generic steps."""
     rng = np.random.default_rng(0)
-    backend = backend or dataclasses.replace(choose_backend("numba", None), steps=None)
+    backend = backend or dataclasses.replace(choose_backend("numba", None), policy=GENERIC)
     values, offset = map(backend.receive, (rng.random(shape), np.zeros(1)))
     a, b = (backend.receive(masses(rng, shape[0], size, empty=0.2)) for size in shape[1:])
     arguments = Stored(backend, Matrix(values, offset), 1.0), a, b, 0.05, 1e-12
@@ -47,7 +48,7 @@ def test_andersons_steps(kernels, rho, passes, shape):
     start, target = np.zeros_like(generic.b), np.full(3, 1e-10)
     generic.sweep(start)
     ours = _ascent.ascend_fused(fused, kernels.receive(start), target, passes, None)
-    theirs = _ascent.ascend(generic, start, _steps.Anderson(generic), target, passes)
+    theirs = _ascent.ascend(generic, start, _anderson.Anderson(generic), target, passes)
     close(to_host(ours.psi) * generic.b, theirs.psi * generic.b, 1e-7)
     close(ours.error, theirs.error, 1e-7)
     close(ours.passes, theirs.passes, 2 if passes > 5 else 0)
@@ -70,16 +71,14 @@ def test_conjugate_gradients(kernels, rng, rho, passes):
     ("n", "m", "reg"), [(1, 1, 1.0), (9, 5, 1e-4), (33, 47, 1e-3), (150, 141, 3e-3)]
 )
 @pytest.mark.parametrize("kind", ["matrix", "euclidean"])
-def test_the_whole_problem_kernel(kernels, rng, monkeypatch, kind, n, m, reg, rho):
+def test_the_whole_problem_kernel(kernels, rng, kind, n, m, reg, rho):
     (_, b, cost), a = problem(rng, n, m, kind, empty=0.2), masses(rng, 3, n, empty=0.2)
-    generic, steps = [], _forward._by_steps
-    monkeypatch.setattr(_forward, "_by_steps", lambda *x: generic.append(1) or steps(*x))
-    options = {"wrt": ("a", "b", "cost"), "unbalanced": rho}
-    ours = otsharp.value_and_grad(a, b, cost, reg, **options, backend=kernels.name)
-    assert not generic or n == 1
-    monkeypatch.setattr(_entries, "WHOLE", 0)
-    theirs = otsharp.value_and_grad(a, b, cost, reg, **options)
-    assert generic
+    options, notes = {"wrt": ("a", "b", "cost"), "unbalanced": rho}, []
+    with forced(notes.append):
+        ours = otsharp.value_and_grad(a, b, cost, reg, **options, backend=kernels.name)
+    assert Stats.of(notes).route == ("whole-problem kernel",) or n == 1
+    with forced(whole_up_to=0):
+        theirs = otsharp.value_and_grad(a, b, cost, reg, **options)
     for got, wanted in zip((ours[0], *ours[1]), (theirs[0], *theirs[1])):
         close(got, wanted, 1e-5)
 
@@ -93,7 +92,9 @@ def test_what_the_kernel_leaves_unfinished_goes_on_in_the_generic_solver(rng, mo
 
     monkeypatch.setattr(_forward, "_by_whole_kernel", hurried)
     found = otsharp.solve(None, None, costs, 0.02)
-    assert found.converged.all() and (found.n_iter > 3).all()
+    assert (
+        found.converged.all() and (found.n_iter > 3).all() and found.stats.fallbacks == ("steps",)
+    )
     close(found.sharp, wanted.sharp)
 
 
@@ -129,14 +130,13 @@ def test_threads_that_share_products_agree_with_one(rng):
 
 @pytest.mark.parametrize("reg", [0.3, 1.0, 4.0])
 @pytest.mark.parametrize("shape", [(40, 36), (96, 90), (1100,), (12, 10, 20)], ids=str)
-def test_grids_that_are_corrected_on_blocks(rng, monkeypatch, shape, reg):
+def test_grids_that_are_corrected_on_blocks(rng, shape, reg):
     a, b = masses(rng, 2, int(np.prod(shape)), empty=0.05)
     grid = otsharp.Grid(shape, 1.0 if len(shape) > 1 else 0.25)
     backend = "array-api" if shape == (40, 36) else "numba"
     ours = otsharp.value_and_grad(a, b, grid, reg, tol=1e-7, backend=backend)
-    for name in "_BLOCKS_FROM", "_COARSER_FROM":
-        monkeypatch.setattr(f"otsharp._costs._grid._separable.{name}", np.inf)
-    theirs = otsharp.value_and_grad(a, b, grid, reg, tol=1e-7, backend="numba")
+    with forced(grid_blocks_from=np.inf, coarse_grid_from=np.inf):
+        theirs = otsharp.value_and_grad(a, b, grid, reg, tol=1e-7, backend="numba")
     assert relative(ours[0], theirs[0]) < 1e-5 and relative(ours[1], theirs[1]) < 1e-3
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import otsharp
-from bench.paper.barycenters import exact_barycenter
+from bench.barycenters import exact_barycenter
 from bench.stress.barycenters import draw_average, faults_of, judge_average
 from otsharp import Grid, PointCloud
 from otsharp._backends import choose_backend

@@ -30,7 +30,7 @@ class CubicCost(Stored):
     def take(self, items):
         return CubicCost(self.backend, self.starts[items])
 
-    def pull_matrix(self, operand, weights):
+    def vjp_matrix(self, operand, weights):
         return (3 * weights * self.gaps * abs(self.gaps)).sum(axis=2)
 
 
@@ -44,9 +44,9 @@ class CubicKind(Kind):
     def cores(self, shapes):
         return {STARTS: shapes[STARTS][-1:], COST: (shapes[STARTS][-1], len(ENDS))}
 
-    def load(self, site, arrays, batches, use):
-        starts = site.receive(arrays[STARTS])
-        cost = CubicCost(site.backend, starts.reshape(-1, starts.shape[-1]))
+    def load(self, device, arrays, batches, use):
+        starts = device.receive(arrays[STARTS])
+        cost = CubicCost(device.backend, starts.reshape(-1, starts.shape[-1]))
         return Loaded(cost, [batches[STARTS]])
 
 

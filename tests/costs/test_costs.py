@@ -8,6 +8,7 @@ from sklearn.datasets import load_digits
 import otsharp
 from bench.stress.draws import draw_masses
 from otsharp import Grid, PointCloud
+from otsharp._backends import forced
 
 from ..helpers import close, dense, masses, zero_sum
 
@@ -76,12 +77,12 @@ def test_digits_where_the_axis_kernels_underflow(backend, background):
     close(np.sum(a.ravel() * abs(da.ravel() - truth.grad())), 0, 1e-2)
 
 
-def test_a_kernel_too_large_to_store_is_streamed(xp, rng, monkeypatch):
-    monkeypatch.setattr("otsharp._solver._schur._DIRECT_SIDE", 0)
+def test_a_kernel_too_large_to_store_is_streamed(xp, rng):
     cloud = PointCloud(rng.random((45, 3)), rng.random((38, 3)), "euclidean", memory=0)
     a, b = masses(rng, 45), masses(rng, 38)
-    streamed = np.r_[xp.value_and_grad(a, b, cloud, 0.1)]
-    monkeypatch.undo()
+    with forced(direct_up_to=0):
+        streamed = np.r_[xp.value_and_grad(a, b, cloud, 0.1)]
+        assert "streamed kernel" in xp.solve(a, b, cloud, 0.1).raw.stats.cost
     close(streamed, np.r_[otsharp.value_and_grad(a, b, dense(cloud), 0.1)], 1e-6)
 
 
@@ -110,11 +111,11 @@ def test_pairwise(xp, rng, loss):
     assert xp.pairwise(A[:0], B, grid, 0.05, loss).shape == (0, 4)
 
 
-def test_many_chunks_keep_their_order(rng, monkeypatch, capsys):
+def test_many_chunks_keep_their_order(rng, capsys):
     A, cost = masses(rng, 15, 12, empty=0.5), rng.random((12, 12))
     whole = otsharp.pairwise(A, A, cost, 0.1)
-    monkeypatch.setattr("otsharp._engine._batch.chunk_size", lambda problem: 3)
-    close(otsharp.pairwise(A, A, cost, 0.1, progress=True), whole)
+    with forced(chunk_entries=400):  # three items
+        close(otsharp.pairwise(A, A, cost, 0.1, progress=True), whole)
     assert "225/225" in capsys.readouterr().err
 
 

@@ -10,7 +10,6 @@ import otsharp
 from bench.stress.routes import ROUTES, forced
 from bench.workloads import surfaces
 from otsharp import PointCloud
-from otsharp._costs._cloud import _cuts, _tile
 
 from ..helpers import close, masses, relative, slope
 
@@ -20,7 +19,7 @@ METRICS = ["sqeuclidean", "euclidean", "cosine", "cityblock"]
 @pytest.fixture(params=list(ROUTES))
 def memory(request):
     with forced(request.param):
-        yield ROUTES[request.param][1]
+        yield ROUTES[request.param].memory
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -49,7 +48,7 @@ def test_in_every_library_and_in_a_batch(xp, rng, route, metric):
     x, y, a = rng.normal(size=(2, 40, 2)), rng.normal(size=(35, 2)), masses(rng, 3, 1, 40)
     with forced(route):
         for points in x, x[0]:
-            cloud = PointCloud(points, y, metric, ROUTES[route][1])
+            cloud = PointCloud(points, y, metric, ROUTES[route].memory)
             found = xp.value_and_grad(a if points is x else None, None, cloud, 0.05, wrt=("x", "y"))
             with forced("differences"):
                 wanted = otsharp.value_and_grad(
@@ -94,28 +93,29 @@ def test_products_keep_the_digits_of_differences(backend, rng, kind, metric, dty
         assert relative(got, expected) < (3e-5 if dtype == np.float32 else 1e-6)
 
 
-def test_float32_products_are_taken_only_where_the_plan_keeps_its_tol(rng, monkeypatch):
+def test_float32_products_are_taken_only_where_the_plan_keeps_its_tol(rng):
     x, y = (rng.normal(size=(2, 300, 400)) / 20).astype(np.float32)
-    taken, single = [], _tile._single_distances
-    monkeypatch.setattr(
-        _tile, "_single_distances", lambda *x: taken.append(single(*x)) or taken[-1]
-    )
-    for reg in 0.05, 0.002:
-        plan = otsharp.plan(None, None, PointCloud(x, y), reg)
+    for reg, form in (0.05, "float32 distance matrix"), (0.002, "distance matrix"):
+        found = otsharp.solve(None, None, PointCloud(x, y), reg)
         exact = otsharp.plan(None, None, cdist(x, y, "sqeuclidean"), reg)
-        assert abs(plan - exact).sum() < 3e-5
-    assert [values is not None for values in taken] == [True, False]
+        assert abs(found.plan - exact).sum() < 3e-5 and form in found.stats.cost
 
 
-def test_lists_leave_out_most_pairs_and_meet_tol_on_all(monkeypatch):
-    shapes, kept, make = surfaces(0, 3000, 1e-3), [], _cuts.Leaves.__init__
-    monkeypatch.setattr(
-        _cuts.Leaves, "__init__", lambda *x: kept.append(x[-1].counts.mean()) or make(*x)
-    )
+def test_lists_leave_out_far_pairs_and_meet_tol_on_all():
+    shapes = surfaces(0, 3000, 1e-3)
     solution = otsharp.solve(None, None, shapes.cost(), 5e-4, tol=1e-6)
     plan = np.exp((solution.f[:, None] + solution.g - shapes.dense()) / 5e-4)
     error = abs(plan.sum(0) - shapes.b).sum() + abs(plan.sum(1) - shapes.a).sum()
-    assert error <= solution.marginal_error <= 1e-6 and 0 < kept[-1] < 900
+    assert error <= solution.marginal_error <= 1e-6
+    assert "lists of near points" in solution.stats.cost and "merged points" in solution.stats.start
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_each_route_is_taken_when_it_is_forced(backend, rng, route):
+    cloud = PointCloud(*rng.normal(size=(2, 83, 3)), memory=ROUTES[route].memory)
+    with forced(route):
+        stats = otsharp.solve(None, None, cloud, 0.02).stats
+    assert ROUTES[route].shows in stats.cost + stats.start
 
 
 def test_a_barycenter_on_a_route(memory, rng):

@@ -11,9 +11,9 @@ from emulation import counts, state
 
 import otsharp
 from bench import workloads
-from bench.speed.gpu_model import counted
+from bench.gpu_model import counted
 from otsharp._backends import _builtin, choose_backend
-from otsharp._base import Home, Rounding, _home
+from otsharp._base import OutputDevice, Rounding, _output
 from otsharp_kernels.cuda import device, primitives
 from tests.helpers import close, masses, problem, relative, run_python
 
@@ -157,11 +157,11 @@ def test_cuda_tensors_use_pytorchs_stream_and_memory(rng, torch_on_cuda, dtype):
 
 def test_a_result_is_ready_before_jax_gets_it(monkeypatch):
     jnp, waits = pytest.importorskip("jax.numpy"), []
-    monkeypatch.setattr(_home, "device_kind", lambda array: "cuda")
+    monkeypatch.setattr(_output, "device_kind", lambda array: "cuda")
     monkeypatch.setattr(jnp, "from_dlpack", lambda x: waits.append(counts["synchronisations"]))
     result = cupy.ones(3)
     counts.clear()
-    Home(jnp.ones(1), jnp.float32, Rounding()).receive(result)
+    OutputDevice(jnp.ones(1), jnp.float32, Rounding()).receive(result)
     assert waits == [1]
 
 

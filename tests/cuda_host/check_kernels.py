@@ -10,10 +10,10 @@ from scipy.spatial.distance import cdist
 
 import otsharp
 from bench import workloads
-from bench.speed.gpu_model import counted
+from bench.gpu_model import counted
 from otsharp._backends import Matrix, Points, _reference, choose_backend
 from otsharp._base import clamp, distance1, finite_or, fused, namespace, ratio
-from otsharp._solver import _ascent, _steps
+from otsharp._solver import _anderson, _ascent
 from otsharp_kernels.cuda import grids, primitives, steps, sweeps
 from tests.backends.test_fused import RHOS, operator
 from tests.helpers import close, relative
@@ -99,7 +99,7 @@ def test_andersons_steps_in_slices(monkeypatch, rho):
         sliced, generic = operator(rho, backend, shape), operator(rho, None, shape)
         generic.sweep(start := np.zeros_like(generic.b))
         ours = _ascent.ascend_fused(sliced, cupy.asarray(start), target, 5, None)
-        theirs = _ascent.ascend(generic, start, _steps.Anderson(generic), target, 5)
+        theirs = _ascent.ascend(generic, start, _anderson.Anderson(generic), target, 5)
     close(ours.psi.get() * generic.b, theirs.psi * generic.b, 1e-7)
     close(ours.error, theirs.error, 1e-7)
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import otsharp
 from otsharp import Grid, PointCloud
-from otsharp._engine import _transport
+from otsharp._engine.solved import _transport
 from otsharp.learn import SinkhornRegressor
 
 from ..helpers import close, dense, masses, slope, zero_sum
@@ -116,8 +116,8 @@ def test_pairwise_solves_each_own_term_once(rng, monkeypatch):
 
 def test_a_side_that_needs_no_gradient_gets_none(rng, monkeypatch):
     pulls, kind = [], otsharp._costs._cloud._distances.Distances
-    pull = kind.pull
-    monkeypatch.setattr(kind, "pull", lambda self, *x: pulls.append(self.shape) or pull(self, *x))
+    pull = kind.vjp
+    monkeypatch.setattr(kind, "vjp", lambda self, *x: pulls.append(self.shape) or pull(self, *x))
     otsharp.value_and_grad(
         None, None, PointCloud(rng.random(5), rng.random(4)), 0.1, "divergence", "x"
     )

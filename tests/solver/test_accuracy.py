@@ -6,12 +6,11 @@ import ot
 import pytest
 
 import otsharp
-from bench import workloads
-from bench.paper import convergence
+from bench import convergence, workloads
 from bench.speed.runners import cholesky_gradient
 from bench.stress import judge as stress
 from bench.workloads import matrix
-from otsharp._solver import _operator
+from otsharp._backends import forced
 
 from ..helpers import KINDS, close, dense, problem, slope, zero_sum
 
@@ -169,12 +168,11 @@ def test_the_stress_script_notices_a_wrong_answer(name):
 
 
 @pytest.mark.parametrize("name", ["numba", "array-api"])
-def test_a_very_small_reg_takes_few_passes_and_gives_the_simplexs_plan(name, monkeypatch):
-    monkeypatch.setattr("otsharp._costs._entries.WHOLE", 0)
-    case, factors = workloads.matrix(0, 400, 2, 1e-8), []
-    made = _operator.SparseFactor
-    monkeypatch.setattr(_operator, "SparseFactor", lambda *x: factors.append(1) or made(*x))
-    found = otsharp.solve(case.a, case.b, case.matrix, case.reg, tol=1e-6, backend=name)
+def test_a_very_small_reg_takes_few_passes_and_gives_the_simplexs_plan(name):
+    case = workloads.matrix(0, 400, 2, 1e-8)
+    with forced(whole_up_to=0):
+        found = otsharp.solve(case.a, case.b, case.matrix, case.reg, tol=1e-6, backend=name)
     exact = ot.emd(case.a, case.b, case.matrix)
-    assert factors and found.n_iter < 3000 and abs(found.plan - exact).sum() < 0.02
+    assert "sparse factor" in found.stats.preconditioners
+    assert found.n_iter < 3000 and abs(found.plan - exact).sum() < 0.02
     close(found.sharp, (exact * case.matrix).sum(), 1e-6)

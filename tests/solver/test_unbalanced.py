@@ -165,7 +165,7 @@ def test_outliers_at_a_small_reg_on_each_route(backend, rng, route, rho):
     x, y = rng.random((300, 2)), rng.random((260, 2))
     x[:9], y[:7] = x[:9] + 3, y[:7] - 2
     with forced(route):
-        cloud = otsharp.PointCloud(x, y, memory=route and ROUTES[route][1])
+        cloud = otsharp.PointCloud(x, y, memory=route and ROUTES[route].memory)
         found = otsharp.solve(None, np.full(260, 0.01), cloud, 2e-3, unbalanced=rho)
         plan, f, g, dx = found.plan, found.f, found.g, found.grad("x")
     wanted = (

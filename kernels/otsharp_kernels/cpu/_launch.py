@@ -45,7 +45,8 @@ def launch(
     ``sums`` is added to by all rows of an item, and ``tile`` is the width of the scratch rows.
     ``scratch`` is the size of one more.
     """
-    run, rows = kernel.compiled() if isinstance(kernel, Kernel) else kernel, items * n
+    run = kernel.compiled() if isinstance(kernel, Kernel) else kernel
+    rows = items * n
     if rows * work < _THREADED_FROM or rows == 1:
         threads.checkpoint()
         return bool(run(*arguments, *_workspace(sums, tile, scratch), 0, rows))
@@ -75,11 +76,14 @@ def launch(
 
 def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """``left @ right`` for stacks of matrices. BLAS is held to one thread, so ours share it."""
-    items, (n, k), m = max(len(left), len(right)), left.shape[1:], right.shape[2]
+    items = max(len(left), len(right))
+    n, k = left.shape[1:]
+    m = right.shape[2]
     work = items * n * k * m // 16
     if work < _THREADED_FROM:
         return left @ right
-    out, width = np.empty((items, n, m), left.dtype), threads.count()
+    out = np.empty((items, n, m), left.dtype)
+    width = threads.count()
     parts = width * math.ceil(work / (8 * _SLAB * width))
 
     def multiply(part: int) -> None:

@@ -19,7 +19,12 @@ from ._stabilized import FORMS, multiply
 
 _PATIENCE = 20_000  # spins, which take about half a millisecond
 _LINE = 16  # entries of the board between two that different threads write
-_ROUND, _POWER, _HAS_V, _HAS_W, _FINISHED, _PARTS = 0, 1, 2, 3, _LINE, 2 * _LINE
+_ROUND = 0
+_POWER = 1
+_HAS_V = 2
+_HAS_W = 3
+_FINISHED = _LINE
+_PARTS = 2 * _LINE
 
 
 def _share(
@@ -35,7 +40,11 @@ def _share(
     stop: int,
 ) -> None:
     """With no ``notes``, a plain product over these rows. Or else a member's share of all."""
-    board, parts, seen, idle, alone = row(notes, ()), len(sums), 0, 0, len(notes) == 0
+    board = row(notes, ())
+    parts = len(sums)
+    seen = 0
+    idle = 0
+    alone = len(notes) == 0
     if role == 0 and not alone:
         fetch_add(at(board, _ROUND), 1)
     while idle < _PATIENCE:
@@ -44,18 +53,19 @@ def _share(
             idle += 1
             pause()
             continue
-        seen, idle = current, 0
+        seen = current
+        idle = 0
         for step in range(parts):
-            part, has_v, has_w = (role + step) % parts, len(v), len(w)
+            part = (role + step) % parts
+            has_v = len(v)
+            has_w = len(w)
             if not alone:
                 if not swap_if(at(board, _PARTS + _LINE * part), current - 1, current):
                     continue
                 power, has_v, has_w = board[_POWER], board[_HAS_V], board[_HAS_W]
-                start, stop, flat = (
-                    rows.size * part // parts,
-                    rows.size * (part + 1) // parts,
-                    row(sums, (part, 0)),
-                )
+                start = rows.size * part // parts
+                stop = rows.size * (part + 1) // parts
+                flat = row(sums, (part, 0))
                 for j in range(sums.size // parts):
                     flat[j] = 0.0
             multiply(matrix, v[:has_v], w[:has_w], power, rows, sums[part], start, stop)
@@ -86,20 +96,14 @@ class Team:
 
     def __init__(self, product: Kernel, stored: Value, shape: tuple[int, ...], parts: int) -> None:
         items, n, m = shape
-        self._v, self._w, self._rows = (
-            np.empty((items, m)),
-            np.empty((items, n)),
-            np.empty((items, n)),
-        )
-        self._sums, self._board = (
-            np.empty((parts, items, m)),
-            np.zeros(_PARTS + _LINE * parts, np.int64),
-        )
+        self._v = np.empty((items, m))
+        self._w = np.empty((items, n))
+        self._rows = np.empty((items, n))
+        self._sums = np.empty((parts, items, m))
+        self._board = np.zeros(_PARTS + _LINE * parts, np.int64)
         arguments = stored, self._v, self._w, 0, self._rows, self._sums, self._board
-        self._work, self._absent = (
-            functools.partial(product.compiled(), *arguments),
-            list(range(1, parts)),
-        )
+        self._work = functools.partial(product.compiled(), *arguments)
+        self._absent = list(range(1, parts))
 
     def _help(self, role: int) -> None:
         self._work(role, 0, 0)

@@ -1,67 +1,53 @@
 """The vector work of one item's Anderson step and conjugate-gradient step.
 
-An item's whole state is one block of float64: its numbers, then its vectors, each padded with zeros
-to whole lanes. Every safeguard's decision is taken and kept there. These are otsharp's generic
-steps, which say why; `steps` runs them pass by pass, and `_whole` a problem at a time.
+These are ``otsharp/_solver/_anderson.py`` and ``_schur.py``, which explain them and define the
+symbols; ``cuda/steps.cu`` has them under the same names. `steps` runs them between two products
+with the kernel K, and `_whole` a problem at a time. A sweep is
+
+    SUMS = K SCALING -> `weigh_rows` -> COLUMNS = Kᵀ WEIGHTS -> `safeguard` -> `anderson`
+
+and a step of conjugate gradients is `cg_direction`, a product of OUT, and `cg_update`.
+
+The kernels allocate nothing, so an item's state is two blocks of float64. ``s`` has its numbers and
+then its vectors on the m columns, and ``r`` its vectors on the n rows. Vectors are padded with
+zeros to whole SIMD lanes, and n and m here are the padded sizes.
 """
 
 import math
 
 import numpy as np
 
+from .. import tuning
 from .._types import Value
-from ._lanes import (
-    WIDTH,
-    at,
-    exp,
-    get,
-    if_less,
-    larger,
-    largest,
-    load,
-    log,
-    put,
-    smaller,
-    splat,
-    sqrt,
-    store,
-    total,
-)
+from ..tuning import BUSY, DONE, DRIFTED, EPS, MAX_DRIFT, TINY
+from . import _lanes as simd
+from ._lanes import WIDTH, at, exp, get, if_less, larger, largest, log, put, smaller, splat, total
 from ._routines import inlined, routine
 
-EPS, TINY, REACH = 2.0**-52, 1e-290, 30.0
-DEPTH, PATIENCE = 20, 60
-BUSY, DONE, DRIFTED = 0.0, 1.0, 2.0
-
-# The numbers.
-(TARGET, STATUS, PASSES, ERROR, FIRST, SECOND, FAINT, OBJECTIVE, DRIFT, TRUST, SEEN, FRESH) = range(
-    12
-)
-(MILESTONE, DEADLINE, TRIAL_DRIFT, ROWS_TERM, GAIN, ENERGY, STOOD) = range(12, 19)
+# The places of the numbers in s.
+TARGET, STATUS, PASSES, ERROR = range(4)  # the marginal error to reach, and the one reached
+KAPPA_A, KAPPA_B, FLOOR = range(4, 7)  # reg / rho on each side; the least marginal that is stepped
+OBJECTIVE, DRIFT, TRUST = range(7, 10)  # as `Iterate` and `Anderson` have them
+SEEN, FRESH = 10, 11  # the steps remembered so far; 1 if the trial is psi itself, on a new kernel
+MILESTONE, DEADLINE = 12, 13  # the error to get under, and by which pass, or it has stalled
+TRIAL_DRIFT, ROWS_TERM, GAIN, ACCEPTED = range(14, 18)  # of the trial: GAIN is in the objective
+RZ = 18  # the residual times the preconditioned residual, in conjugate gradients
 HEAD = 24
-# The vectors on the columns. A linear solve has its own names for four of them.
-(
-    PSI,
-    TRIAL,
-    ANCHOR,
-    MOVE,
-    SCALING,
-    COLUMNS,
-    RESIDUAL,
-    NEXT,
-    MASS,
-    LOGS,
-    BASE,
-    WANTED,
-    ROOT,
-    STEP,
-) = range(14)
-SOLUTION, LEFT, DIRECTION, MARGINAL, OUT = TRIAL, RESIDUAL, MOVE, WANTED, STEP
+# The vectors on the columns. Anderson's history follows them.
+PSI, TRIAL, ANCHOR = range(3)  # the accepted potential, the next one to try, and the kernel's
+MOVE, SCALING, COLUMNS = range(3, 6)  # TRIAL - ANCHOR less its maximum; exp of that; a product
+RESIDUAL, NEXT, STEP = range(6, 9)  # Sinkhorn's step at PSI and at TRIAL; the step to take
+MASS, LOGS, BASE = range(9, 12)  # b; if unbalanced, the marginal wanted at ANCHOR and its log
+WANTED, ROOT = 12, 13  # the marginal wanted at TRIAL; the root of the weights of Anderson's norm
 COLUMN_VECTORS = 14
-# Those on the rows, which have a block of their own.
+SOLUTION, CG_RESIDUAL, DIRECTION, MARGINAL, OUT = TRIAL, RESIDUAL, MOVE, WANTED, STEP
+# The vectors in r. The four after SUMS are to the rows what MASS to WANTED are to the columns.
 SUMS, ROW_MASS, ROW_LOGS, ROW_BASE, ROW_SHARE, WEIGHTS, SHIFT, SPARE = range(8)
 ROW_VECTORS = 8
-SQUARE = 24 * 24
+STRIDE = 24  # of Anderson's Gram matrix: its depth in whole lanes
+SQUARE = STRIDE * STRIDE
+LOG_TINY = math.log(TINY)
+LOG_TERMS = 10  # the latter, of the series, give all of float64's digits
 
 
 @inlined
@@ -82,7 +68,7 @@ def column(s: Value, k: int, m: int) -> Value:
 def copy(out: Value, stop: int, given: Value, count: int) -> None:
     """``stop`` numbers, which are 0 from ``count`` on."""
     for j in range(0, stop, WIDTH):
-        store(out, j, stop, load(given, j, min(count, stop), 0.0))
+        simd.store(out, j, stop, simd.load(given, j, min(count, stop), 0.0))
 
 
 @routine
@@ -95,14 +81,21 @@ def dot(x: Value, y: Value, size: int) -> float:
 
 @routine
 def combine(out: Value, first: float, x: Value, second: float, y: Value, size: int) -> None:
+    """``out = first * x + second * y``."""
     for j in range(0, size, WIDTH):
         put(out, j, get(x, j) * first + get(y, j) * second)
 
 
 @routine
+def scale(out: Value, factor: float, x: Value, size: int) -> None:
+    for j in range(0, size, WIDTH):
+        put(out, j, get(x, j) * factor)
+
+
+@routine
 def logarithms(out: Value, x: Value, at_zero: float, size: int) -> None:
     for j in range(0, size, WIDTH):
-        put(out, j, if_less(0.0, get(x, j), log(get(x, j), 10), at_zero))
+        put(out, j, if_less(0.0, get(x, j), log(get(x, j), LOG_TERMS), at_zero))
 
 
 @routine
@@ -120,26 +113,29 @@ def exponentials(out: Value, x: Value, size: int) -> tuple[float, float]:
 
 
 @routine
-def tilt(
-    out: Value, logs: Value, base: Value, rate: float, x: Value, size: int
+def softmax(
+    out: Value, logs: Value, base: Value, kappa: float, x: Value, size: int
 ) -> tuple[float, float]:
-    """The softmax of ``logs + rate * x``. Gives its level, and that over the rate."""
-    combine(out, 1.0, logs, rate, x, size)
+    """The softmax of ``logs + kappa * x``. Gives its level, and that over the kappa."""
+    combine(out, 1.0, logs, kappa, x, size)
     top, mass = exponentials(out, out, size)
     level = top + math.log(mass)
-    combine(out, 1 / (mass + TINY), out, 0.0, out, size)
-    if abs(rate) > 1e-5:
-        return level, level / rate
+    scale(out, 1 / (mass + TINY), out, size)
+    if abs(kappa) > 1e-5:
+        return level, level / kappa
     # By the trapezoidal rule, since the level has too few digits.
     return level, (dot(base, x, size) + dot(out, x, size)) / 2
 
 
 @routine
-def aim(s: Value, length: float, m: int) -> None:
+def make_trial(s: Value, length: float, m: int) -> None:
     """Make the next trial, ``length`` steps from psi, and the scaling that sweeps there."""
-    psi, step, move, low = column(s, PSI, m), column(s, STEP, m), column(s, MOVE, m), splat(np.inf)
+    psi = column(s, PSI, m)
+    step = column(s, STEP, m)
+    move = column(s, MOVE, m)
+    low = splat(np.inf)
     for j in range(0, m, WIDTH):
-        trial = get(psi, j) + smaller(larger(get(step, j), -REACH), REACH) * length
+        trial = get(psi, j) + smaller(larger(get(step, j), -MAX_DRIFT), MAX_DRIFT) * length
         put(column(s, TRIAL, m), j, trial)
         trial -= get(column(s, ANCHOR, m), j)
         put(move, j, trial)
@@ -154,27 +150,30 @@ def aim(s: Value, length: float, m: int) -> None:
 def restart(s: Value, r: Value, n: int, m: int) -> None:
     """Go on from psi with a new kernel, whose anchor and shift are in place."""
     for side in range(2):
-        rate, size = (s[FIRST] / (1 + s[FIRST]), n) if side else (-s[SECOND], m)
-        if rate:
+        kappa, size = (s[KAPPA_A] / (1 + s[KAPPA_A]), n) if side else (-s[KAPPA_B], m)
+        if kappa:
             masses = at(r, ROW_MASS * n) if side else column(s, MASS, m)
             logs, base = at(masses, size), at(masses, 2 * size)
             given = at(r, SHIFT * n) if side else column(s, ANCHOR, m)
             logarithms(logs, masses, -np.inf, size)
-            combine(logs, 1.0, logs, rate, given, size)
+            combine(logs, 1.0, logs, kappa, given, size)
             mass = exponentials(base, logs, size)[1]
-            combine(base, 1 / (mass + TINY), base, 0.0, base, size)
-    s[STATUS], s[FRESH] = BUSY, 1.0
-    aim(s, 0.0, m)
+            scale(base, 1 / (mass + TINY), base, size)
+    s[STATUS] = BUSY
+    s[FRESH] = 1.0
+    make_trial(s, 0.0, m)
 
 
 @routine
 def weigh_rows(s: Value, r: Value, n: int) -> None:
     """From the rows' sums: their marginal, the weights of the second half, and their objective."""
-    logs, share, rate = at(r, SPARE * n), at(r, ROW_MASS * n), s[FIRST] / (1 + s[FIRST])
-    logarithms(logs, r, -668.0, n)
-    if rate:
+    logs = at(r, SPARE * n)
+    share = at(r, ROW_MASS * n)
+    kappa = s[KAPPA_A] / (1 + s[KAPPA_A])
+    logarithms(logs, r, LOG_TINY, n)
+    if kappa:
         share = at(r, ROW_SHARE * n)
-        s[ROWS_TERM] = tilt(share, at(r, ROW_LOGS * n), at(r, ROW_BASE * n), rate, logs, n)[1]
+        s[ROWS_TERM] = softmax(share, at(r, ROW_LOGS * n), at(r, ROW_BASE * n), kappa, logs, n)[1]
     else:
         s[ROWS_TERM] = dot(share, logs, n)
     for i in range(0, n, WIDTH):
@@ -182,53 +181,59 @@ def weigh_rows(s: Value, r: Value, n: int) -> None:
 
 
 @routine
-def judge(s: Value, m: int) -> None:
-    """Finish the trial's sweep, and decide whether it stands. `COLUMNS` becomes its marginal."""
-    rate, faint, wanted, level = s[SECOND], s[FAINT], column(s, MASS, m), 0.0
+def safeguard(s: Value, m: int) -> None:
+    """Finish the trial's sweep, and accept it or not. `COLUMNS` becomes its marginal."""
+    kappa = s[KAPPA_B]
+    least_marginal = s[FLOOR]
+    wanted = column(s, MASS, m)
+    level = 0.0
     marginal, residual, move = column(s, COLUMNS, m), column(s, NEXT, m), column(s, MOVE, m)
-    if rate:
+    if kappa:
         wanted = column(s, WANTED, m)
-        level, objective = tilt(wanted, column(s, LOGS, m), column(s, BASE, m), -rate, move, m)
+        level, objective = softmax(wanted, column(s, LOGS, m), column(s, BASE, m), -kappa, move, m)
     else:
         objective = dot(wanted, move, m)
     errors = splat(0.0)
     for j in range(0, m, WIDTH):
-        got, mass = get(marginal, j) * get(column(s, SCALING, m), j), get(wanted, j)
+        got = get(marginal, j) * get(column(s, SCALING, m), j)
+        mass = get(wanted, j)
         put(marginal, j, got)
         errors += larger(got - mass, mass - got)
-        if rate:
-            step = (
-                get(column(s, LOGS, m), j)
-                - get(move, j) * rate
-                - level
-                - log(larger(got, faint), 10)
-            )
-            step = if_less(faint, larger(got, mass), step / (1 + rate), 0.0)
+        if kappa:
+            log_wanted = get(column(s, LOGS, m), j) - get(move, j) * kappa - level
+            step = log_wanted - log(larger(got, least_marginal), LOG_TERMS)
+            step = if_less(least_marginal, larger(got, mass), step / (1 + kappa), 0.0)
         else:
-            step = log((mass + TINY) / larger(got, mass * math.exp(-REACH) + TINY), 10)
+            step = log((mass + TINY) / larger(got, mass * math.exp(-MAX_DRIFT) + TINY), LOG_TERMS)
         put(residual, j, step)
         if s[PASSES] == 0:
-            put(column(s, ROOT, m), j, sqrt((got + mass) * 0.5 if rate or s[FIRST] else mass))
-    error, objective = total(errors), objective - s[ROWS_TERM]
-    noise = 64 * EPS * (1 + s[DRIFT] + (1e4 if rate or s[FIRST] else 0.0))
+            put(
+                column(s, ROOT, m),
+                j,
+                simd.sqrt((got + mass) * 0.5 if kappa or s[KAPPA_A] else mass),
+            )
+    error = total(errors)
+    objective = objective - s[ROWS_TERM]
+    # An unbalanced objective is a level divided by a small kappa, which loses four digits.
+    noise = tuning.OBJECTIVE_NOISE * EPS * (1 + s[DRIFT] + (1e4 if kappa or s[KAPPA_A] else 0.0))
     s[GAIN], s[PASSES] = objective - s[OBJECTIVE], s[PASSES] + 1
-    s[STOOD] = 1.0 if s[FRESH] or s[GAIN] >= -noise else 0.0
-    if s[STOOD]:
+    s[ACCEPTED] = 1.0 if s[FRESH] or s[GAIN] >= -noise else 0.0
+    if s[ACCEPTED]:
         s[OBJECTIVE], s[ERROR], s[DRIFT] = objective, error, s[TRIAL_DRIFT]
     if s[ERROR] < s[MILESTONE]:
-        s[MILESTONE], s[DEADLINE] = s[ERROR] / 2, s[PASSES] + PATIENCE
-    if s[DRIFT] > REACH:
+        s[MILESTONE], s[DEADLINE] = s[ERROR] / 2, s[PASSES] + tuning.ANDERSON_PATIENCE
+    if s[DRIFT] > MAX_DRIFT:
         s[STATUS] = DRIFTED
     elif not s[ERROR] > s[TARGET] or s[PASSES] >= s[DEADLINE]:
         s[STATUS] = DONE
 
 
 @routine
-def settle(s: Value, m: int) -> None:
-    """Move to the trial, if it stood."""
-    if s[STOOD]:
-        combine(column(s, PSI, m), 1.0, column(s, TRIAL, m), 0.0, column(s, MASS, m), m)
-        combine(column(s, RESIDUAL, m), 1.0, column(s, NEXT, m), 0.0, column(s, MASS, m), m)
+def commit(s: Value, m: int) -> None:
+    """Move to the trial, if it is accepted."""
+    if s[ACCEPTED]:
+        scale(column(s, PSI, m), 1.0, column(s, TRIAL, m), m)
+        scale(column(s, RESIDUAL, m), 1.0, column(s, NEXT, m), m)
     s[FRESH] = 0.0
 
 
@@ -240,7 +245,8 @@ def eliminate(matrix: Value, stride: int, size: int, right: Value) -> None:
         upper = at(matrix, k * stride)
         inverse = 1 / upper[k] if upper[k] > TINY else 0.0
         for i in range(k + 1, size):
-            factor, lower = upper[i] * inverse, at(matrix, i * stride)
+            factor = upper[i] * inverse
+            lower = at(matrix, i * stride)
             right[i] -= factor * right[k]
             for j in range(i // WIDTH * WIDTH, end, WIDTH):
                 put(lower, j, get(lower, j) - get(upper, j) * factor)
@@ -253,11 +259,12 @@ def eliminate(matrix: Value, stride: int, size: int, right: Value) -> None:
 
 @routine
 def anderson(s: Value, depth: int, m: int) -> None:
-    """After `judge`: remember the trial, move to it if it stood, and aim at the next."""
+    """After `safeguard`: remember the trial, move to it if it is accepted, and make the next."""
     gram = column(s, COLUMN_VECTORS + 2 * depth, m)
-    system, mix = at(gram, SQUARE), at(gram, 23 * 24)
+    system, mix = at(gram, SQUARE), at(gram, SQUARE - STRIDE)
     root, residual, step = column(s, ROOT, m), column(s, RESIDUAL, m), column(s, STEP, m)
-    slot, learns = int(s[SEEN]) % depth, s[FRESH] == 0
+    slot = int(s[SEEN]) % depth
+    learns = s[FRESH] == 0
     change, move = column(s, COLUMN_VECTORS + slot, m), column(s, COLUMN_VECTORS + depth + slot, m)
     if learns:
         for j in range(0, m, WIDTH):
@@ -266,11 +273,12 @@ def anderson(s: Value, depth: int, m: int) -> None:
             put(move, j, gap + get(column(s, TRIAL, m), j) - get(column(s, PSI, m), j))
         length = math.sqrt(dot(change, change, m))
         unit = 1 / length if length > 0 else 0.0
-        combine(change, unit, change, 0.0, root, m)
-        combine(move, unit, move, 0.0, root, m)
+        scale(change, unit, change, m)
+        scale(move, unit, move, m)
         s[SEEN] += 1
-        s[TRUST] = min(4 * s[TRUST] + 0.05, 1.0) if s[STOOD] else s[TRUST] / 4
-    settle(s, m)
+        grown = min(tuning.TRUST_FACTOR * s[TRUST] + tuning.TRUST_GAIN, 1.0)
+        s[TRUST] = grown if s[ACCEPTED] else s[TRUST] / tuning.TRUST_FACTOR
+    commit(s, m)
     used = min(int(s[SEEN]), depth)
     for j in range(0, m, WIDTH):
         put(step, j, get(root, j) * get(residual, j))
@@ -278,44 +286,49 @@ def anderson(s: Value, depth: int, m: int) -> None:
         other = column(s, COLUMN_VECTORS + k, m)
         mix[k] = dot(other, step, m)
         if learns:
-            gram[slot * 24 + k] = gram[k * 24 + slot] = dot(other, change, m)
+            gram[slot * STRIDE + k] = gram[k * STRIDE + slot] = dot(other, change, m)
     for k in range(used):
-        copy(at(system, 24 * k), 24, at(gram, 24 * k), used)
-        system[k * 25] += 1e-10
-    eliminate(system, 24, used, mix)
-    combine(step, 1.0, residual, 0.0, root, m)
+        copy(at(system, STRIDE * k), STRIDE, at(gram, STRIDE * k), used)
+        system[k * STRIDE + k] += tuning.ANDERSON_RIDGE
+    eliminate(system, STRIDE, used, mix)
+    scale(step, 1.0, residual, m)
     for k in range(used):
         combine(step, 1.0, step, -s[TRUST] * mix[k], column(s, COLUMN_VECTORS + depth + k, m), m)
-    aim(s, 1.0, m)
+    make_trial(s, 1.0, m)
 
 
 @routine
-def descend(s: Value, m: int) -> None:
+def cg_update(s: Value, m: int) -> None:
     """Half of a conjugate-gradient step: from the product in `COLUMNS` to the new residual."""
-    image, direction, left = column(s, COLUMNS, m), column(s, DIRECTION, m), column(s, LEFT, m)
+    image = column(s, COLUMNS, m)
+    direction = column(s, DIRECTION, m)
+    left = column(s, CG_RESIDUAL, m)
     for j in range(0, m, WIDTH):
         own = get(column(s, MARGINAL, m), j) * get(direction, j)
         put(image, j, own - get(column(s, SCALING, m), j) * get(image, j))
     curvature = dot(direction, image, m)
-    length = s[ENERGY] / curvature if curvature > 0 else 0.0
+    length = s[RZ] / curvature if curvature > 0 else 0.0
     combine(column(s, SOLUTION, m), 1.0, column(s, SOLUTION, m), length, direction, m)
     combine(left, 1.0, left, -length, image, m)
-    s[ENERGY] *= length > 0
+    s[RZ] *= length > 0
 
 
 @routine
-def turn(s: Value, corrected: float, m: int) -> None:
-    """The other half. `COLUMNS`, times ``corrected``, adds to the diagonal's step."""
-    step, direction, left = column(s, COLUMNS, m), column(s, DIRECTION, m), column(s, LEFT, m)
+def cg_direction(s: Value, has_coarse: float, m: int) -> None:
+    """The other half. `COLUMNS`, times ``has_coarse``, adds to the diagonal's step."""
+    step = column(s, COLUMNS, m)
+    direction = column(s, DIRECTION, m)
+    left = column(s, CG_RESIDUAL, m)
     errors = splat(0.0)
     for j in range(0, m, WIDTH):
         marginal, rest = get(column(s, MARGINAL, m), j), get(left, j)
-        put(step, j, if_less(0.0, marginal, rest / marginal, 0.0) + get(step, j) * corrected)
+        put(step, j, if_less(0.0, marginal, rest / marginal, 0.0) + get(step, j) * has_coarse)
         errors += larger(rest, 0.0 - rest)
-    energy, s[ERROR] = dot(left, step, m), total(errors)
-    carry = energy / s[ENERGY] if s[ENERGY] > 0 else 0.0
+    rz = dot(left, step, m)
+    s[ERROR] = total(errors)
+    carry = rz / s[RZ] if s[RZ] > 0 else 0.0
     for j in range(0, m, WIDTH):
         lanes = get(step, j) + get(direction, j) * carry
         put(direction, j, lanes)
         put(column(s, OUT, m), j, lanes * get(column(s, SCALING, m), j))
-    s[ENERGY], s[STATUS] = energy, BUSY if s[ERROR] > s[TARGET] else DONE
+    s[RZ], s[STATUS] = rz, BUSY if s[ERROR] > s[TARGET] else DONE

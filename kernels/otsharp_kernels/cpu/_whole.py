@@ -1,98 +1,46 @@
-"""Solve, check and differentiate one small problem at a time, all of it in the cache."""
+"""Solve, check and differentiate one small problem at a time, all of it in the cache.
+
+This is ``otsharp/_solver/`` for one dense problem, without Python between its steps, and each
+function names the file there that explains it. ``cuda/whole.cu`` has the same functions.
+
+``s`` and ``r`` are the blocks of `_vectors`. ``costs`` is M / reg as an n×m matrix, which in memory
+is followed by the kernel K, an m×m system, and the potential of the last level.
+"""
 
 import math
 
 import numpy as np
 from numba import types
 
+from .. import tuning
 from .._types import Array, Value
+from ..tuning import ANDERSON_DEPTH, DRIFTED, EPS, WHOLE_NEWTON_LEADS, WHOLE_WARM_UP
+from . import _vectors as v
 from ._compile import kernel, reads, writes
 from ._lanes import WIDTH, at, get, if_less, larger, largest, load, put, row, splat, total
 from ._routines import routine
 from ._rows import HUGE, SOURCE, cost_row, offset_of
-from ._vectors import (
-    ANCHOR,
-    BASE,
-    BUSY,
-    COLUMN_VECTORS,
-    COLUMNS,
-    DEADLINE,
-    DEPTH,
-    DONE,
-    DRIFTED,
-    ENERGY,
-    EPS,
-    ERROR,
-    FAINT,
-    FIRST,
-    FRESH,
-    GAIN,
-    HEAD,
-    LEFT,
-    LOGS,
-    MARGINAL,
-    MASS,
-    MILESTONE,
-    MOVE,
-    NEXT,
-    OUT,
-    PASSES,
-    PSI,
-    RESIDUAL,
-    ROW_LOGS,
-    ROW_MASS,
-    ROW_SHARE,
-    ROW_VECTORS,
-    SCALING,
-    SECOND,
-    SEEN,
-    SHIFT,
-    SOLUTION,
-    SPARE,
-    SQUARE,
-    STATUS,
-    STEP,
-    STOOD,
-    TARGET,
-    TINY,
-    TRUST,
-    WEIGHTS,
-    aim,
-    anderson,
-    column,
-    combine,
-    copy,
-    descend,
-    dot,
-    eliminate,
-    exponentials,
-    judge,
-    logarithms,
-    padded,
-    restart,
-    settle,
-    state_size,
-    turn,
-    weigh_rows,
-)
+from ._vectors import column, combine, copy, dot, padded, scale
 
-_COOLING, _EASY, _ROUGH = 4.0, 128.0, 2e-2  # as the generic solver anneals
-_NEWTON_AT_ONCE = 12  # passes; Newton leads where a direct solve is this cheap
-_WARM_UP = 12  # plain sweeps before it does
+_LEAST_ENTRY = 1e-130  # of K, so that a product of two entries is a normal number
+_ROUNDING = 64 * EPS  # a ridge that keeps the system regular despite its own rounding
+_UNSEEN_GAIN = 1.5e-6  # an error whose square, the gain of a step, is lost in the objective
+_REFINEMENTS = 4  # of the adjoint
 
 
 def scratch_size(n: int, m: int) -> int:
     n, m = padded(n), padded(m)
-    return state_size(m, DEPTH) + ROW_VECTORS * n + 2 * n * m + m * m + 2 * m
+    return v.state_size(m, ANDERSON_DEPTH) + v.ROW_VECTORS * n + 2 * n * m + m * m + 2 * m
 
 
 @routine
-def _times(matrix: Value, v: Value, out: Value, n: int, m: int) -> None:
+def _times(matrix: Value, x: Value, out: Value, n: int, m: int) -> None:
+    """``out = matrix x``, four rows at a time so that each load of x serves them all."""
     for i in range(0, n, 4):
         first = at(matrix, i * m)
         d0 = d1 = d2 = d3 = splat(0.0)
         for j in range(0, m, WIDTH):
-            lanes = get(v, j)
+            lanes = get(x, j)
             d0, d1 = d0 + get(first, j) * lanes, d1 + get(first, j + m) * lanes
             d2, d3 = d2 + get(first, j + 2 * m) * lanes, d3 + get(first, j + 3 * m) * lanes
         out[i], out[i + 1], out[i + 2], out[i + 3] = total(d0), total(d1), total(d2), total(d3)
@@ -101,7 +49,8 @@ def _times(matrix: Value, v: Value, out: Value, n: int, m: int) -> None:
 @routine
 def _times_transposed(matrix: Value, w: Value, out: Value, n: int, m: int) -> None:
     for i in range(0, n, 4):
-        first, w0, w1, w2, w3 = at(matrix, i * m), w[i], w[i + 1], w[i + 2], w[i + 3]
+        first = at(matrix, i * m)
+        w0, w1, w2, w3 = w[i], w[i + 1], w[i + 2], w[i + 3]
         for j in range(0, m, WIDTH):
             lanes = get(first, j) * w0 + get(first, j + m) * w1
             lanes += get(first, j + 2 * m) * w2 + get(first, j + 3 * m) * w3
@@ -109,40 +58,41 @@ def _times_transposed(matrix: Value, w: Value, out: Value, n: int, m: int) -> No
 
 
 @routine
-def _absorb(s: Value, r: Value, costs: Value, rate: float, n: int, m: int) -> None:
-    """The kernel at psi and at ``rate`` over reg. It follows the costs in memory."""
-    g, psi = column(s, NEXT, m), column(s, PSI, m)
-    logarithms(g, column(s, MASS, m), -np.inf, m)
+def _absorb(s: Value, r: Value, costs: Value, factor: float, n: int, m: int) -> None:
+    """``K = exp(psi + log b - factor * costs - SHIFT)``, whose rows peak at 1 (_operator.py)."""
+    g, psi = column(s, v.NEXT, m), column(s, v.PSI, m)
+    v.logarithms(g, column(s, v.MASS, m), -np.inf, m)
     combine(g, 1.0, g, 1.0, psi, m)
-    combine(column(s, ANCHOR, m), 1.0, psi, 0.0, psi, m)
+    scale(column(s, v.ANCHOR, m), 1.0, psi, m)
     for i in range(n):
         entries = at(costs, (n + i) * m)
-        combine(entries, 1.0, g, -rate, at(costs, i * m), m)
-        top = exponentials(entries, entries, m)[0]
-        # A row with nowhere to go is empty. The floor keeps products of entries normal.
-        r[SHIFT * n + i], floor = (top, 1e-130) if top > -1e290 else (0.0, 2.0)
+        combine(entries, 1.0, g, -factor, at(costs, i * m), m)
+        top = v.exponentials(entries, entries, m)[0]
+        # A row with only forbidden pairs is emptied, by a floor that no entry reaches.
+        r[v.SHIFT * n + i], floor = (top, _LEAST_ENTRY) if top > -1e-10 * HUGE else (0.0, 2.0)
         for j in range(0, m, WIDTH):
             put(entries, j, if_less(floor, get(entries, j), get(entries, j), 0.0))
-    restart(s, r, n, m)
+    v.restart(s, r, n, m)
 
 
 @routine
 def _sweep(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
-    _times(matrix, column(s, SCALING, m), r, n, m)
-    weigh_rows(s, r, n)
-    _times_transposed(matrix, at(r, WEIGHTS * n), column(s, COLUMNS, m), n, m)
-    judge(s, m)
+    _times(matrix, column(s, v.SCALING, m), r, n, m)
+    v.weigh_rows(s, r, n)
+    _times_transposed(matrix, at(r, v.WEIGHTS * n), column(s, v.COLUMNS, m), n, m)
+    v.safeguard(s, m)
 
 
 @routine
 def _solve_directly(
-    s: Value, r: Value, matrix: Value, slack: float, right: Value, n: int, m: int
+    s: Value, r: Value, matrix: Value, damping: float, right: Value, n: int, m: int
 ) -> None:
-    """The Schur system of the last sweep, in place, with a share ``slack`` of its diagonal."""
-    system, scaling, weights = at(matrix, n * m), column(s, SCALING, m), at(r, SPARE * n)
+    """Solve ``(diag(Tᵀ1) - (1 - damping) Pᵀ diag(a) P) x = right`` in place (_schur.py)."""
+    system, weights = at(matrix, n * m), at(r, v.SPARE * n)
+    scaling = column(s, v.SCALING, m)
     for i in range(0, n, WIDTH):
-        put(weights, i, if_less(0.0, get(r, i), get(r, WEIGHTS * n + i) / get(r, i), 0.0))
-    for k in range(0, m, 4):
+        put(weights, i, if_less(0.0, get(r, i), get(r, v.WEIGHTS * n + i) / get(r, i), 0.0))
+    for k in range(0, m, 4):  # the upper triangle, four rows at a time
         for j in range(k // WIDTH * WIDTH, m, WIDTH):
             d0 = d1 = d2 = d3 = splat(0.0)
             for i in range(n):
@@ -150,14 +100,14 @@ def _solve_directly(
                 lanes = get(entries, j) * weights[i]
                 d0, d1 = d0 + lanes * entries[k], d1 + lanes * entries[k + 1]
                 d2, d3 = d2 + lanes * entries[k + 2], d3 + lanes * entries[k + 3]
-            lanes = get(scaling, j) * (slack - 1)
+            lanes = get(scaling, j) * (damping + _ROUNDING - 1)
             put(system, k * m + j, d0 * lanes * scaling[k])
             put(system, (k + 1) * m + j, d1 * lanes * scaling[k + 1])
             put(system, (k + 2) * m + j, d2 * lanes * scaling[k + 2])
             put(system, (k + 3) * m + j, d3 * lanes * scaling[k + 3])
     for k in range(m):
-        system[k * m + k] += column(s, MARGINAL, m)[k]
-    eliminate(system, m, m, right)
+        system[k * m + k] += column(s, v.MARGINAL, m)[k]
+    v.eliminate(system, m, m, right)
 
 
 @routine
@@ -166,205 +116,207 @@ def _centre(s: Value, right: Value, m: int) -> float:
     lanes = norm = splat(0.0)
     for j in range(0, m, WIDTH):
         lanes += get(right, j)
-    combine(right, 1.0, right, -total(lanes), column(s, MARGINAL, m), m)
+    combine(right, 1.0, right, -total(lanes), column(s, v.MARGINAL, m), m)
     for j in range(0, m, WIDTH):
         norm += larger(get(right, j), 0.0 - get(right, j))
     return total(norm)
 
 
 @routine
-def _newton(s: Value, r: Value, matrix: Value, caution: float, n: int, m: int) -> None:
-    """Aim at Newton's step from the last sweep, which was at psi."""
-    step, residual, stiffness = column(s, STEP, m), column(s, RESIDUAL, m), 1 + s[SECOND]
-    wanted, got = column(s, MARGINAL if s[SECOND] else MASS, m), column(s, COLUMNS, m)
+def _newton(s: Value, r: Value, matrix: Value, damping: float, n: int, m: int) -> None:
+    """Make Newton's step the next trial, from the last sweep, which was at psi (_newton.py)."""
+    step, rest = column(s, v.STEP, m), column(s, v.COLUMNS, m)
+    wanted = column(s, v.WANTED if s[v.KAPPA_B] else v.MASS, m)
+    stiffness = 1 + s[v.KAPPA_B]
     for j in range(0, m, WIDTH):
-        marginal = get(got, j)
+        marginal = get(column(s, v.COLUMNS, m), j)
         linear = if_less(get(wanted, j), marginal + marginal, get(wanted, j) / marginal - 1.0, 1.0)
-        linear = if_less(s[FAINT], marginal, linear, 0.0) / stiffness
+        linear = if_less(s[v.FLOOR], marginal, linear, 0.0) / stiffness
         put(step, j, marginal * linear)
-        put(got, j, get(residual, j) - linear)
-        put(column(s, MARGINAL, m), j, marginal)
+        put(rest, j, get(column(s, v.RESIDUAL, m), j) - linear)
+        put(column(s, v.MARGINAL, m), j, marginal)
     _centre(s, step, m)
-    coupling = (1 - min(caution * s[ERROR], 1.0)) / stiffness / (1 + s[FIRST])
-    _solve_directly(s, r, matrix, 1 - coupling + 64 * EPS, step, n, m)
-    combine(step, 1.0, step, 1.0, got, m)
-    aim(s, 1.0, m)
+    coupling = (1 - min(damping * s[v.ERROR], 1.0)) / stiffness / (1 + s[v.KAPPA_A])
+    _solve_directly(s, r, matrix, 1 - coupling, step, n, m)
+    combine(step, 1.0, step, 1.0, rest, m)
+    v.make_trial(s, 1.0, m)
 
 
 @routine
-def _price(n: int, m: int) -> float:
-    """Of a direct solve, in passes."""
+def _direct_passes(n: int, m: int) -> float:
+    """The time of a direct solve over that of a pass. Both are fitted to timings, in cycles."""
     return m * m * (0.1 * n + 0.13 * m + 6) / (0.7 * n * m + 60 * m + 1500)
 
 
 @routine
 def _converge(
-    s: Value, r: Value, costs: Value, rate: float, plain: float, budget: float, n: int, m: int
+    s: Value, r: Value, costs: Value, factor: float, warm_up: float, budget: float, n: int, m: int
 ) -> None:
-    """Plain sweeps or Anderson's steps, then Newton's. It ends just after a sweep at psi."""
-    matrix, price, caution = at(costs, n * m), _price(n, m), 0.05
-    switch = s[PASSES] + (plain if price <= _NEWTON_AT_ONCE else 30 + 4 * price)
-    s[SEEN], s[TRUST], s[MILESTONE], s[STATUS] = 0.0, 1.0, np.inf, DRIFTED
+    """Sinkhorn's or Anderson's steps, then Newton's, until a sweep at psi ends it (_ascent.py)."""
+    matrix = at(costs, n * m)
+    newton_leads = _direct_passes(n, m) <= WHOLE_NEWTON_LEADS
+    # Newton's method takes over once Anderson's has spent about what it would.
+    handover = s[v.PASSES] + (warm_up if newton_leads else 30 + 4 * _direct_passes(n, m))
+    damping = tuning.FIRST_DAMPING
+    s[v.SEEN], s[v.TRUST], s[v.MILESTONE], s[v.STATUS] = 0.0, 1.0, np.inf, DRIFTED
     while True:
-        if s[STATUS] == DRIFTED:
-            _absorb(s, r, costs, rate, n, m)
-        before, fresh = s[ERROR], s[FRESH]
+        if s[v.STATUS] == DRIFTED:
+            _absorb(s, r, costs, factor, n, m)
+        before, fresh = s[v.ERROR], s[v.FRESH]
         _sweep(s, r, matrix, n, m)
-        ending = s[STATUS] == DONE or s[PASSES] >= budget
-        if not ending and s[PASSES] < switch and price > _NEWTON_AT_ONCE:
-            anderson(s, min(DEPTH, m), m)
-            s[DEADLINE] = max(s[DEADLINE], switch + 25)
+        ending = s[v.STATUS] == tuning.DONE or s[v.PASSES] >= budget
+        if not ending and s[v.PASSES] < handover and not newton_leads:
+            v.anderson(s, min(ANDERSON_DEPTH, m), m)
+            s[v.DEADLINE] = max(s[v.DEADLINE], handover + tuning.NEWTON_PATIENCE)
             continue
-        settle(s, m)
-        if not fresh and s[PASSES] > switch:
-            paid = s[STOOD] and (s[GAIN] * (1 + s[SECOND]) > before * before / 4 or before < 1.5e-6)
-            caution = max(caution / 3, 1e-4) if paid else min(caution * 10, 1e16)
-        if not s[STOOD] or s[STATUS] == DRIFTED:
-            s[FRESH], s[PASSES] = 1.0, s[PASSES] - ending
-            aim(s, 0.0, m)
+        v.commit(s, m)
+        if not fresh and s[v.PASSES] > handover:
+            gained = s[v.GAIN] * (1 + s[v.KAPPA_B]) > before * before / 4 or before < _UNSEEN_GAIN
+            damping *= 1 / tuning.DAMPING_DOWN if s[v.ACCEPTED] and gained else tuning.DAMPING_UP
+            damping = min(max(damping, tuning.LEAST_DAMPING), tuning.MOST_DAMPING)
+        if not s[v.ACCEPTED] or s[v.STATUS] == DRIFTED:  # sweep at psi again
+            s[v.FRESH] = 1.0
+            s[v.PASSES] -= ending
+            v.make_trial(s, 0.0, m)
         elif ending:
             return
-        elif s[PASSES] < switch:
-            combine(
-                column(s, STEP, m),
-                1.5 if s[SECOND] == 0 and not fresh else 1.0,
-                column(s, RESIDUAL, m),
-                0.0,
-                column(s, MASS, m),
-                m,
-            )
-            aim(s, 1.0, m)
+        elif s[v.PASSES] < handover:
+            length = 1.0 if s[v.KAPPA_B] or fresh else tuning.OVERRELAXATION
+            scale(column(s, v.STEP, m), length, column(s, v.RESIDUAL, m), m)
+            v.make_trial(s, 1.0, m)
         else:
-            _newton(s, r, matrix, caution, n, m)
+            _newton(s, r, matrix, damping, n, m)
 
 
 @routine
-def _mirror(s: Value, r: Value, costs: Value, budget: float, n: int, m: int) -> None:
-    """Average a symmetric problem's potential with its update."""
-    share, step, masses = 1 / (1 + s[FIRST]), column(s, STEP, m), column(s, MASS, m)
+def _symmetric_start(s: Value, r: Value, costs: Value, budget: float, n: int, m: int) -> None:
+    """Average a symmetric problem's potential with its update (_starts.py)."""
+    step, masses = column(s, v.STEP, m), column(s, v.MASS, m)
+    share = 1 / (1 + s[v.KAPPA_A])
     _absorb(s, r, costs, 1.0, n, m)
-    while s[PASSES] < min(60, budget / 2) and s[STATUS] != DRIFTED:
-        s[FRESH] = 1.0
+    while s[v.PASSES] < min(tuning.SYMMETRIC_STEPS, budget / 2) and s[v.STATUS] != DRIFTED:
+        s[v.FRESH] = 1.0
         _sweep(s, r, at(costs, n * m), n, m)
-        settle(s, m)
-        combine(step, -share, at(r, SPARE * n), -share, at(r, SHIFT * n), m)
-        combine(step, 1.0, step, -1.0, column(s, PSI, m), m)
-        mean, size = dot(masses, step, m), 0.0
+        v.commit(s, m)
+        combine(step, -share, at(r, v.SPARE * n), -share, at(r, v.SHIFT * n), m)
+        combine(step, 1.0, step, -1.0, column(s, v.PSI, m), m)
+        mean = dot(masses, step, m)
+        size = 0.0
         for j in range(m):
             step[j] = (step[j] - mean) * 2 / (2 + share) if masses[j] else 0.0
             size += masses[j] * abs(step[j])
-        if size <= s[TARGET] / 2:
+        if size <= s[v.TARGET] / 2:
             return
-        aim(s, 1.0, m)
+        v.make_trial(s, 1.0, m)
+
+
+@routine
+def _anneal(s: Value, r: Value, costs: Value, top: float, budget: float, n: int, m: int) -> None:
+    """Solve roughly at each level from ``top`` times reg down, and extrapolate (_starts.py)."""
+    levels = math.ceil(math.log(top) / math.log(tuning.SCALING_FACTOR))
+    factor = top ** (1 / levels)
+    psi, previous = column(s, v.PSI, m), at(costs, 2 * n * m + m * m)
+    for level in range(levels, 0, -1):
+        s[v.TARGET] = tuning.LEVEL_TOL
+        if s[v.PASSES] < budget - 1:
+            _converge(s, r, costs, factor ** (-1.0 * level), WHOLE_WARM_UP, budget - 1, n, m)
+        mean = dot(column(s, v.MASS, m), psi, m)
+        extrapolates = level < levels and s[v.PASSES] < budget - 1
+        for j in range(m):
+            here = psi[j] - mean
+            psi[j] = here * factor + (here - previous[j] if extrapolates else 0.0)
+            previous[j] = here * factor
 
 
 @routine
 def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
-    """The sums of ``T (M / reg - psi + log_sums)``, after a sweep at psi; and ``<T, M> / reg``."""
-    scaling, psi, right, value = column(s, SCALING, m), column(s, PSI, m), column(s, BASE, m), 0.0
-    combine(column(s, MARGINAL, m), 1.0, column(s, COLUMNS, m), 0.0, scaling, m)
-    combine(right, 0.0, scaling, 0.0, scaling, m)
-    top = psi[0] - column(s, ANCHOR, m)[0] - column(s, MOVE, m)[0]
+    """After a sweep at psi, give ``<T, M> / reg`` and sum ``W = M / reg - psi + log_sums``.
+
+    ROW_LOGS gets the log-sums, ROW_SHARE ``(P⊙W) 1``, and BASE ``(T⊙W)ᵀ1`` (_sums.py).
+    """
+    scaling, psi, by_column = column(s, v.SCALING, m), column(s, v.PSI, m), column(s, v.BASE, m)
+    scale(column(s, v.MARGINAL, m), 1.0, column(s, v.COLUMNS, m), m)
+    scale(by_column, 0.0, scaling, m)
+    top = psi[0] - column(s, v.ANCHOR, m)[0] - column(s, v.MOVE, m)[0]  # which SCALING lacks
+    value = 0.0
     for i in range(n):
-        log_sum, weight = r[SHIFT * n + i] + r[SPARE * n + i] + top, r[WEIGHTS * n + i]
+        log_sum = r[v.SHIFT * n + i] + r[v.SPARE * n + i] + top
+        weight = r[v.WEIGHTS * n + i]
         plain = excess = splat(0.0)
         for j in range(0, m, WIDTH):
-            entry, cost = get(costs, (n + i) * m + j) * get(scaling, j), get(costs, i * m + j)
+            entry = get(costs, (n + i) * m + j) * get(scaling, j)
+            cost = get(costs, i * m + j)
             term = entry * (cost - get(psi, j) + log_sum)
             plain, excess = plain + entry * cost, excess + term
-            put(right, j, get(right, j) + term * weight)
-        r[ROW_LOGS * n + i], r[ROW_SHARE * n + i] = log_sum, total(excess) / (r[i] + TINY)
+            put(by_column, j, get(by_column, j) + term * weight)
+        r[v.ROW_LOGS * n + i] = log_sum
+        r[v.ROW_SHARE * n + i] = total(excess) / (r[i] + tuning.TINY)
         value += total(plain) * weight
     return value
 
 
 @routine
 def _round_trip(r: Value, matrix: Value, scaled: Value, out: Value, n: int, m: int) -> None:
-    """``P x`` into the rows' `SHIFT`, and ``Pᵀ diag(a) P x`` over the scaling into ``out``."""
-    means, spare = at(r, SHIFT * n), at(r, SPARE * n)
+    """From x times the scaling: ``P x`` into SHIFT, ``Pᵀ diag(a) P x / scaling`` into ``out``."""
+    means, spare = at(r, v.SHIFT * n), at(r, v.SPARE * n)
     _times(matrix, scaled, means, n, m)
     for i in range(0, n, WIDTH):
         mean = if_less(0.0, get(r, i), get(means, i) / get(r, i), 0.0)
         put(means, i, mean)
-        put(spare, i, mean * get(r, WEIGHTS * n + i))
+        put(spare, i, mean * get(r, v.WEIGHTS * n + i))
     _times_transposed(matrix, spare, out, n, m)
 
 
 @routine
-def _adjoint(
-    s: Value, r: Value, matrix: Value, tol: float, share: float, limits: Value, n: int, m: int
-) -> float:
-    """After `_excess`, solve from the guess in `SOLUTION`. Gives what tol bounds."""
-    spread, noise, budget = limits
-    x, left, right, image = (
-        column(s, SOLUTION, m),
-        column(s, LEFT, m),
-        column(s, LOGS, m),
-        column(s, COLUMNS, m),
-    )
-    scaling, marginal, out, information = (
-        column(s, SCALING, m),
-        column(s, MARGINAL, m),
-        column(s, OUT, m),
-        1.0,
-    )
+def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -> float:
+    """After `_excess`, solve from the guess in SOLUTION. Gives what tol bounds (_adjoint.py)."""
+    tol, stop_share, cost_range, noise, budget = limits
+    x, residual = column(s, v.SOLUTION, m), column(s, v.CG_RESIDUAL, m)
+    right, image, out = column(s, v.LOGS, m), column(s, v.COLUMNS, m), column(s, v.OUT, m)
+    scaling, marginal = column(s, v.SCALING, m), column(s, v.MARGINAL, m)
+    size = 1.0  # of W under the plan
     for i in range(n):
-        information += r[ROW_MASS * n + i] * abs(r[ROW_SHARE * n + i])
-        r[SPARE * n + i] = r[WEIGHTS * n + i] * r[ROW_SHARE * n + i]
-    _times_transposed(matrix, at(r, SPARE * n), right, n, m)
+        size += r[v.ROW_MASS * n + i] * abs(r[v.ROW_SHARE * n + i])
+        r[v.SPARE * n + i] = r[v.WEIGHTS * n + i] * r[v.ROW_SHARE * n + i]
+    _times_transposed(matrix, at(r, v.SPARE * n), right, n, m)
     for j in range(0, m, WIDTH):
-        put(right, j, get(column(s, BASE, m), j) - get(right, j) * get(scaling, j))
-    target, price = tol * (min(information, spread) + _centre(s, right, m)) + noise, _price(n, m)
-    for attempt in range(5):
+        put(right, j, get(column(s, v.BASE, m), j) - get(right, j) * get(scaling, j))
+    target = tol * (min(size, cost_range) + _centre(s, right, m)) + noise
+    for attempt in range(_REFINEMENTS + 1):
         for j in range(0, m, WIDTH):
             put(out, j, get(x, j) * get(scaling, j))
         _round_trip(r, matrix, out, image, n, m)
         for j in range(0, m, WIDTH):
-            put(
-                left,
-                j,
-                get(right, j) - get(marginal, j) * get(x, j) + get(scaling, j) * get(image, j),
-            )
-        error = _centre(s, left, m)
-        if error <= target or attempt == 4 or budget <= 0:
+            product = get(marginal, j) * get(x, j) - get(scaling, j) * get(image, j)
+            put(residual, j, get(right, j) - product)
+        error = _centre(s, residual, m)
+        if error <= target or attempt == _REFINEMENTS or budget <= 0:
             break
-        if attempt or price <= 2 * _NEWTON_AT_ONCE:
-            _solve_directly(s, r, matrix, min(1e-3 * tol, 1e-9) + 64 * EPS, left, n, m)
-            combine(x, 1.0, x, 1.0, left, m)
+        if attempt or _direct_passes(n, m) <= 2 * WHOLE_NEWTON_LEADS:
+            _solve_directly(s, r, matrix, min(1e-3 * tol, 1e-9), residual, n, m)
+            combine(x, 1.0, x, 1.0, residual, m)
             continue
-        s[TARGET], s[ENERGY] = share * target, 0.0
-        for _ in range(int(min(1.5 * price, budget))):
-            turn(s, 0.0, m)
-            if s[STATUS] != BUSY:
+        s[v.TARGET] = tuning.RESIDUAL_SLACK * stop_share * target
+        s[v.RZ] = 0.0
+        for _ in range(int(min(1.5 * _direct_passes(n, m), budget))):
+            v.cg_direction(s, 0.0, m)
+            if s[v.STATUS] != tuning.BUSY:
                 break
             _round_trip(r, matrix, out, image, n, m)
-            descend(s, m)
+            v.cg_update(s, m)
             budget -= 1
     for j in range(0, m, WIDTH):  # a last Jacobi step, for the light bins
-        mass = larger(get(marginal, j), get(column(s, MASS, m), j))
-        put(x, j, get(x, j) + if_less(0.0, mass, get(left, j) / mass, 0.0))
+        mass = larger(get(marginal, j), get(column(s, v.MASS, m), j))
+        put(x, j, get(x, j) + if_less(0.0, mass, get(residual, j) / mass, 0.0))
     return tol * error / target if error else 0.0
 
 
-@routine
-def _anneal(s: Value, r: Value, costs: Value, depth: float, budget: float, n: int, m: int) -> None:
-    levels = math.ceil(math.log(depth) / math.log(_COOLING))
-    psi, previous, cooling = column(s, PSI, m), at(costs, 2 * n * m + m * m), depth ** (1 / levels)
-    for level in range(levels, 0, -1):
-        s[TARGET] = _ROUGH
-        if s[PASSES] < budget - 1:
-            _converge(s, r, costs, cooling ** (-1.0 * level), _WARM_UP, budget - 1, n, m)
-        mean, ahead = dot(column(s, MASS, m), psi, m), level < levels and s[PASSES] < budget - 1
-        for j in range(m):
-            here = psi[j] - mean
-            psi[j], previous[j] = (
-                here * cooling + (here - previous[j] if ahead else 0.0),
-                here * cooling,
-            )
-
-
-_REAL = types.float64
-_OPTIONS = types.UniTuple(_REAL, 11)
+# The results in the order of otsharp's `WholeRows`, `WholeColumns` and `WholeNumbers`.
+_ON_ROWS = v.SUMS, v.ROW_LOGS, v.ROW_SHARE, v.SHIFT
+_ON_COLUMNS = v.PSI, v.MARGINAL, v.BASE, v.SOLUTION
+START, GUESS = 0, 3  # where the columns' results bring psi and the adjoint's guess
+_PASSES, _ERROR, _VALUE, _RESIDUAL = range(4)
+_OPTIONS = types.UniTuple(types.float64, 11)  # otsharp's `WholeOptions`
 
 
 @kernel(SOURCE, reads(2), reads(2), _OPTIONS, writes(3), writes(3), writes(2), writes(2), writes(2))
@@ -381,8 +333,9 @@ def solve(
     start: int,
     stop: int,
 ) -> None:
-    """``columns`` brings psi and the adjoint's guess. `steps.solve_whole` names all the results."""
-    rate, tol, share, budget, first, second, faint, range_, warm, symmetric, adjoint = options
+    """The items from ``start`` to ``stop``, with the contract of `FusedSteps.solve_whole`."""
+    inverse_reg, tol, stop_share, budget, kappa_a, kappa_b, floor = options[:7]
+    extra_range, warm, symmetric, adjoint_budget = options[7:]
     s = row(scratch, (0,))
     for item in range(start, stop):
         # Supports come first, so what follows the last mass is padding.
@@ -392,48 +345,51 @@ def solve(
         while width > 1 and b[item, width - 1] == 0:
             width -= 1
         n, m = padded(height), padded(width)
-        r = at(column(s, COLUMN_VECTORS + 2 * DEPTH, m), 2 * SQUARE)
-        costs, offset, highest = at(r, ROW_VECTORS * n), offset_of(source, item), splat(0.0)
-        copy(s, HEAD + COLUMN_VECTORS * m, s, 0)
-        copy(at(r, ROW_MASS * n), n, row(a, (item,)), height)
-        copy(column(s, MASS, m), m, row(b, (item,)), width)
-        copy(column(s, PSI, m), m, row(columns, (0, item)), width)
+        r = at(column(s, v.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, m), 2 * v.SQUARE)
+        costs, psi = at(r, v.ROW_VECTORS * n), column(s, v.PSI, m)
+        copy(s, v.HEAD + v.COLUMN_VECTORS * m, s, 0)  # zeros
+        copy(at(r, v.ROW_MASS * n), n, row(a, (item,)), height)
+        copy(column(s, v.MASS, m), m, row(b, (item,)), width)
+        copy(psi, m, row(columns, (START, item)), width)
+        s[v.KAPPA_A], s[v.KAPPA_B], s[v.FLOOR] = kappa_a, kappa_b, floor
+        offset = offset_of(source, item)
+        highest = splat(0.0)
         for i in range(n):
             given = cost_row(source, item, min(i, height - 1), i == 0, tile)
             for j in range(0, m, WIDTH):
-                cost = (load(given, j, width, offset) - offset) * rate
+                cost = (load(given, j, width, offset) - offset) * inverse_reg
                 highest = larger(if_less(cost, HUGE, cost, 0.0), highest)
                 put(costs, i * m + j, if_less(cost, HUGE, cost, HUGE))
-        s[FIRST], s[SECOND], s[FAINT], spread = first, second, faint, largest(highest)
-        goal = tol * (1e-3 if _price(n, m) <= _NEWTON_AT_ONCE else share)
+
+        depth = min(largest(highest) + extra_range, tuning.MOST_DEPTH)
         if symmetric and not warm and n == m:
-            s[TARGET] = share * tol
-            _mirror(s, r, costs, budget, n, m)
-        elif not warm and spread + range_ > _EASY:
-            _anneal(s, r, costs, min(spread + range_, 2.0**24) / _EASY, budget, n, m)
-        size = math.sqrt(dot(column(s, PSI, m), column(s, PSI, m), m) / m)
-        s[TARGET] = max(goal, EPS * (4 + size) * (1 + second))
-        _converge(s, r, costs, 1.0, 1.0 if warm else _WARM_UP, budget, n, m)
-        copy(row(columns, (0, item)), b.shape[1], column(s, PSI, m), width)
-        numbers[0, item], numbers[1, item] = s[PASSES], s[ERROR]
-        if first or second:
+            s[v.TARGET] = stop_share * tol
+            _symmetric_start(s, r, costs, budget, n, m)
+        elif not warm and depth > tuning.EASY_DEPTH:
+            _anneal(s, r, costs, depth / tuning.EASY_DEPTH, budget, n, m)
+        share = tuning.NEWTON_STOP if _direct_passes(n, m) <= WHOLE_NEWTON_LEADS else stop_share
+        attainable = EPS * (4 + math.sqrt(dot(psi, psi, m) / m)) * (1 + kappa_b)
+        s[v.TARGET] = max(share * tol, attainable)
+        _converge(s, r, costs, 1.0, 1.0 if warm else WHOLE_WARM_UP, budget, n, m)
+        copy(row(columns, (START, item)), b.shape[1], psi, width)
+        numbers[_PASSES, item], numbers[_ERROR, item] = s[v.PASSES], s[v.ERROR]
+        if kappa_a or kappa_b:
             continue
-        numbers[2, item] = _excess(s, r, costs, n, m)
-        size = 0.0
+
+        numbers[_VALUE, item] = _excess(s, r, costs, n, m)
+        size = 0.0  # of the potentials
         for i in range(n):
-            size += r[ROW_MASS * n + i] * abs(r[ROW_LOGS * n + i])
-            numbers[1, item] += r[ROW_MASS * n + i] * (r[i] == 0)
+            size += r[v.ROW_MASS * n + i] * abs(r[v.ROW_LOGS * n + i])
+            numbers[_ERROR, item] += r[v.ROW_MASS * n + i] * (r[i] == 0)  # with nowhere to go
         for j in range(m):
-            size += column(s, MASS, m)[j] * abs(column(s, PSI, m)[j])
+            size += column(s, v.MASS, m)[j] * abs(psi[j])
         # The potentials are rounded about four times here, and as often on their way into a plan.
-        numbers[1, item] = max(numbers[1, item], 4 * EPS * size)
-        if adjoint:
-            copy(column(s, SOLUTION, m), m, row(columns, (3, item)), width)
-            limits = spread, 16 * EPS * (numbers[2, item] + size), adjoint
-            numbers[3, item] = _adjoint(s, r, at(costs, n * m), tol, 1.2 * share, limits, n, m)
-        for k in range(3):
-            vector = MARGINAL if k == 0 else BASE if k == 1 else SOLUTION
-            copy(row(columns, (k + 1, item)), b.shape[1], column(s, vector, m), width)
+        numbers[_ERROR, item] = max(numbers[_ERROR, item], 4 * EPS * size)
+        if adjoint_budget:
+            copy(column(s, v.SOLUTION, m), m, row(columns, (GUESS, item)), width)
+            noise = 16 * EPS * (numbers[_VALUE, item] + size)
+            limits = tol, stop_share, largest(highest), noise, adjoint_budget
+            numbers[_RESIDUAL, item] = _adjoint(s, r, at(costs, n * m), limits, n, m)
         for k in range(4):
-            vector = 0 if k == 0 else ROW_LOGS if k == 1 else ROW_SHARE if k == 2 else SHIFT
-            copy(row(rows, (k, item)), a.shape[1], at(r, vector * n), height)
+            copy(row(columns, (k, item)), b.shape[1], column(s, _ON_COLUMNS[k], m), width)
+            copy(row(rows, (k, item)), a.shape[1], at(r, _ON_ROWS[k] * n), height)

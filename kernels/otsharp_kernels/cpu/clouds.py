@@ -10,7 +10,8 @@ _c = np.ascontiguousarray
 
 
 def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
-    items, (n, d) = max(len(points), len(middle)), points.shape[1:]
+    items = max(len(points), len(middle))
+    n, d = points.shape[1:]
     out, norms = np.empty((items, n, d), dtype), np.empty((items, n))
     launch(
         _pairs.centre(points.dtype, out.dtype), (_c(points), _c(middle), out, norms), items, n, d
@@ -39,7 +40,8 @@ def part_near(
 
 
 def pull_far(weights: Array, own: Array, other: Array, near: Array, scale: Array) -> Array:
-    out, sums = matmul(weights, other), _c(weights.sum(axis=2), float)
+    out = matmul(weights, other)
+    sums = _c(weights.sum(axis=2), float)
     launch(_pairs.close(out.dtype), (own, sums, near, _c(scale), out), *out.shape)
     return out
 
@@ -66,7 +68,8 @@ def narrow(
     lists: tuple[Array, np.ndarray, np.ndarray],
     fan: int,
 ) -> tuple[Array, np.ndarray, np.ndarray]:
-    (probes, halves), counts = cells, lists[2]
+    probes, halves = cells
+    counts = lists[2]
     room = np.repeat(counts, fan)[: len(probes)]
     ends = np.cumsum(room)
     found = np.empty(ends[-1], np.int32), ends - room, np.empty_like(room)

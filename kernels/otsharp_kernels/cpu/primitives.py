@@ -23,7 +23,8 @@ _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
 _SINGLE_FLOOR = -85.0
 
 _NO_DOUBLE, _NO_SINGLE = np.empty((0, 0, 0)), np.empty((0, 0, 0), np.float32)
-_NO_VECTORS, _NO_OFFSET = np.empty((0, 0)), np.zeros(1)
+_NO_VECTORS = np.empty((0, 0))
+_NO_OFFSET = np.zeros(1)
 _c = np.ascontiguousarray
 
 
@@ -31,7 +32,9 @@ class _Stored:
     """A dense matrix, or a sparse one's values, places and rows' bounds."""
 
     def __init__(self, storage: Array, shape: tuple[int, ...]) -> None:
-        self.storage, self.shape, self.dense = storage, shape, isinstance(storage, np.ndarray)
+        self.storage = storage
+        self.shape = shape
+        self.dense = isinstance(storage, np.ndarray)
         entries = (
             math.prod(shape) if self.dense else int((storage[2][..., 1] - storage[2][..., 0]).sum())
         )
@@ -53,8 +56,10 @@ class _Stored:
     def product(self, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
         if self._members is not None:
             return self._members.product(v, w, power)
-        (items, n, m), run = self.shape, self._product.compiled()
-        rows, columns = np.empty((items, n)), np.zeros((items, m))
+        items, n, m = self.shape
+        run = self._product.compiled()
+        rows = np.empty((items, n))
+        columns = np.zeros((items, m))
         vectors = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
 
         def alone(sums: np.ndarray, start: int, stop: int) -> None:
@@ -114,7 +119,8 @@ def absorb(
     cost: Cost, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
 ) -> tuple[Array, np.ndarray] | None:
     source, n, m = pack(cost)
-    items, work = len(g), m * _depth(cost)
+    items = len(g)
+    work = m * _depth(cost)
     shift = np.empty((items, n))
     size = entry_bytes(accuracy, floor)
     worth = int(m * _SPARSE_DENSITY / (2 if size * items * n * m <= _CACHE else 1))
@@ -146,7 +152,8 @@ def _multiply(
 ) -> tuple[np.ndarray, np.ndarray]:
     items, n, m = shape
     v, w, power = vectors
-    rows, columns = np.empty((items, n)), np.zeros((items, m))
+    rows = np.empty((items, n))
+    columns = np.zeros((items, m))
     v, w = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
     launch(kernel, (*leading, v, w, power, rows), items, n, work, columns, tile)
     return rows, columns
@@ -179,7 +186,8 @@ def stacked(kernels: list[_Stored]) -> _Stored | None:
 
 def entries(stored: _Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows, columns and values over ``least`` of a sparse kernel's items, as one matrix."""
-    (values, places, bounds), (_, n, m) = stored.storage, stored.shape
+    values, places, bounds = stored.storage
+    _, n, m = stored.shape
     starts, ends = bounds.reshape(-1, 2).T
     # Each thread filled a run of its own.
     runs = np.split(np.arange(len(starts)), 1 + np.flatnonzero(starts[1:] != ends[:-1]))
@@ -209,7 +217,8 @@ def stream(
     cost: Cost, reg: float, g: np.ndarray, shift: np.ndarray, v: Array, w: Array, power: int
 ) -> tuple[np.ndarray, np.ndarray]:
     source, n, m = pack(cost)
-    leading, work = (source, 1 / reg, _c(g), _c(shift)), m * _depth(cost)
+    leading = (source, 1 / reg, _c(g), _c(shift))
+    work = m * _depth(cost)
     return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
 
 

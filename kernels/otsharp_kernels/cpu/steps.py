@@ -6,6 +6,7 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Cost
+from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
 from . import _vectors as v
 from . import _whole
 from ._compile import kernel, reads, writes
@@ -35,7 +36,7 @@ def _ascend(
     n, m = v.padded(height), v.padded(width)
     for item in range(start, stop):
         s, r = row(states, (item,)), row(rows, (item,))
-        if s[v.STATUS] == v.DONE:
+        if s[v.STATUS] == DONE:
             continue
         if phase == _RESTART:
             v.restart(s, r, n, m)
@@ -45,32 +46,33 @@ def _ascend(
             v.copy(row(weights, (item,)), height, at(r, v.WEIGHTS * n), n)
         if phase & _STEP:
             v.copy(v.column(s, v.COLUMNS, m), m, row(columns, (item,)), width)
-            v.judge(s, m)
+            v.safeguard(s, m)
             v.anderson(s, depth, m)
         v.copy(row(scaling, (item,)), width, v.column(s, v.SCALING, m), m)
 
 
 @kernel(_INT, reads(2), writes(2), writes(2))
 def _iterate(phase: int, columns: Array, states: Array, out: Array, start: int, stop: int) -> None:
-    """The phases are as for `_ascend`: a correction goes between `_WEIGH` and `_STEP`."""
+    """The phases are as for `_ascend`: a coarse step goes between `_WEIGH` and `_STEP`."""
     width = out.shape[1]
     m = v.padded(width)
     for item in range(start, stop):
         s = row(states, (item,))
-        if s[v.STATUS] == v.DONE:
+        if s[v.STATUS] == DONE:
             continue
         if len(columns):
             v.copy(v.column(s, v.COLUMNS, m), m, row(columns, (item,)), width)
         if phase & _WEIGH:
-            v.descend(s, m)
+            v.cg_update(s, m)
         if phase != _WEIGH:
-            v.turn(s, 1.0 * (phase == _STEP), m)
+            v.cg_direction(s, 1.0 * (phase == _STEP), m)
             v.copy(row(out, (item,)), width, v.column(s, v.OUT, m), m)
 
 
 class _States:
     def __init__(self, shape: tuple[int, ...], depth: int, target: Array) -> None:
-        self._width, self._padded = shape[1], v.padded(shape[1])
+        self._width = shape[1]
+        self._padded = v.padded(shape[1])
         self._states = np.empty((shape[0], v.state_size(shape[1], depth)))
         self._states[:, : v.HEAD + v.COLUMN_VECTORS * self._padded] = 0
         self._states[:, v.TARGET] = target
@@ -87,7 +89,7 @@ class _States:
         return True
 
     def busy(self) -> np.ndarray:
-        return self._status != v.DONE
+        return self._status != DONE
 
 
 class Ascent(_States):
@@ -95,46 +97,31 @@ class Ascent(_States):
         self,
         masses: tuple[Array, Array],
         psi: Array,
-        rates: tuple[float, float],
-        faint: float,
+        kappa: tuple[float, float],
+        least_marginal: float,
         target: Array,
     ) -> None:
-        self._depth, (items, n) = min(v.DEPTH, psi.shape[1]), masses[0].shape
+        self._depth = min(ANDERSON_DEPTH, psi.shape[1])
+        items, n = masses[0].shape
         super().__init__(psi.shape, self._depth, target)
         self._rows = np.zeros((items, v.ROW_VECTORS, v.padded(n)))
-        self._rows[:, v.ROW_MASS, :n], self._vector(v.MASS)[:], self._vector(v.PSI)[:] = (
-            *masses,
-            psi,
-        )
-        self._states[:, [v.FIRST, v.SECOND, v.FAINT, v.TRUST, v.MILESTONE]] = (
-            *rates,
-            faint,
-            1,
-            np.inf,
-        )
-        self._weights, self.scaling, self._tilted = (
-            np.zeros((items, n)),
-            np.ones(psi.shape),
-            bool(rates[0]),
-        )
+        self._rows[:, v.ROW_MASS, :n], self._vector(v.MASS)[:] = masses
+        self._vector(v.PSI)[:] = psi
+        self._states[:, [v.KAPPA_A, v.KAPPA_B, v.FLOOR]] = *kappa, least_marginal
+        self._states[:, [v.TRUST, v.MILESTONE]] = 1, np.inf
+        self._weights = np.zeros((items, n))
+        self.scaling = np.ones(psi.shape)
+        self._rows_move = bool(kappa[0])
 
     def _run(self, phase: int, sums: Array = _NONE, columns: Array = _NONE) -> None:
-        items, rows = len(self._states), self._rows.reshape(len(self._states), -1)
-        arguments = (
-            phase,
-            self._depth,
-            _c(sums),
-            _c(columns),
-            self._states,
-            rows,
-            self._weights,
-            self.scaling,
-        )
-        launch(_ascend, arguments, items, 1, 20 * self._padded + 2 * self._weights.shape[1])
+        items = len(self._states)
+        state = self._states, self._rows.reshape(items, -1), self._weights, self.scaling
+        work = 20 * self._padded + 2 * self._weights.shape[1]
+        launch(_ascend, (phase, self._depth, _c(sums), _c(columns), *state), items, 1, work)
 
     def restart(self, anchor: Array, shift: Array) -> None:
         self._vector(v.ANCHOR)[:] = anchor
-        if self._tilted:
+        if self._rows_move:
             self._rows[:, v.SHIFT, : shift.shape[1]] = np.maximum(shift, -1e300)
         self._run(_RESTART)
 
@@ -143,19 +130,15 @@ class Ascent(_States):
         return self._weights
 
     def step(self, row_sums: Array, columns: Array) -> None:
-        self._run(
-            _STEP if row_sums is None else _BOTH, _NONE if row_sums is None else row_sums, columns
-        )
+        phase, sums = (_STEP, _NONE) if row_sums is None else (_BOTH, row_sums)
+        self._run(phase, sums, columns)
 
     def drifted(self) -> bool:
-        return bool(self._status.max() == v.DRIFTED)
+        return bool(self._status.max() == DRIFTED)
 
     def found(self) -> tuple[Array, np.ndarray, np.ndarray]:
-        return (
-            self._vector(v.PSI).copy(),
-            self._states[:, v.ERROR].copy(),
-            self._states[:, v.PASSES].astype(int),
-        )
+        numbers = self._states[:, : v.HEAD].copy()
+        return self._vector(v.PSI).copy(), numbers[:, v.ERROR], numbers[:, v.PASSES].astype(int)
 
     def keep(self, items: np.ndarray) -> None:
         for name in "_states", "_rows", "_weights", "scaling":
@@ -163,59 +146,46 @@ class Ascent(_States):
         self._status = self._states[:, v.STATUS]
 
 
-class Gradients(_States):
+class ConjugateGradients(_States):
     def __init__(
         self,
         scaling: Array,
         marginal: Array,
         right: Array,
         target: Array,
-        correct: Callable[[Array], Array] | None,
+        precondition: Callable[[Array], Array] | None,
     ) -> None:
         super().__init__(right.shape, 0, target)
-        self._vector(v.SCALING)[:], self._vector(v.MARGINAL)[:], self._vector(v.LEFT)[:] = (
-            scaling,
-            marginal,
-            right,
-        )
-        self.scaled, self._correct = np.zeros(right.shape), correct
-        self._run(_STEP, correct(right) if correct else _NONE)
+        self._vector(v.SCALING)[:], self._vector(v.MARGINAL)[:] = scaling, marginal
+        self._vector(v.CG_RESIDUAL)[:] = right
+        self.scaled = np.zeros(right.shape)
+        self._precondition = precondition
+        self._run(_STEP, precondition(right) if precondition else _NONE)
 
     def _run(self, phase: int, columns: Array) -> None:
-        launch(
-            _iterate,
-            (phase, _c(columns), self._states, self.scaled),
-            len(self._states),
-            1,
-            4 * self._padded,
-        )
+        arguments = phase, _c(columns), self._states, self.scaled
+        launch(_iterate, arguments, len(self._states), 1, 4 * self._padded)
 
     def step(self, columns: Array) -> None:
-        self._run(_WEIGH if self._correct else _BOTH, columns)
-        if self._correct:
-            self._run(_STEP, self._correct(self._vector(v.LEFT)))
+        self._run(_WEIGH if self._precondition else _BOTH, columns)
+        if self._precondition:
+            self._run(_STEP, self._precondition(self._vector(v.CG_RESIDUAL)))
 
-    def found(self) -> tuple[Array, Array]:
-        return self._vector(v.SOLUTION).copy(), self._vector(v.LEFT).copy()
+    def found(self) -> Array:
+        return self._vector(v.SOLUTION).copy()
 
 
 def solve_whole(
     cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]
 ) -> tuple[Array, Array, Array]:
-    (source, n, m), items = pack(cost), len(a)
+    source, n, m = pack(cost)
+    items = len(a)
     rows, columns, numbers = np.zeros((4, items, n)), np.zeros((4, items, m)), np.zeros((4, items))
     if start is not None:
-        columns[0] = start
+        columns[_whole.START] = start
     if guess is not None:
-        columns[3] = guess
+        columns[_whole.GUESS] = guess
     arguments = source, _c(a), _c(b), tuple(map(float, options)), rows, columns, numbers
-    launch(
-        _whole.solve,
-        arguments,
-        items,
-        1,
-        60 * n * m + 2000,
-        tile=m,
-        scratch=_whole.scratch_size(n, m),
-    )
+    work = 60 * n * m + 2000  # about that of a usual solve, to decide on threads
+    launch(_whole.solve, arguments, items, 1, work, tile=m, scratch=_whole.scratch_size(n, m))
     return rows, columns, numbers

@@ -47,7 +47,8 @@ class _Abandoned(Exception):
     """Unwinds a thread whose caller has failed or was interrupted."""
 
 
-_local, _pool = _Local(), _Pool()
+_local = _Local()
+_pool = _Pool()
 
 
 def _after_fork() -> None:
@@ -88,7 +89,8 @@ def count() -> int:
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
     """Keep the calls that this thread makes on this thread."""
-    previous, _local.alone = _local.alone, True
+    previous = _local.alone
+    _local.alone = True
     try:
         yield
     finally:
@@ -114,7 +116,8 @@ def run_all(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
     helpers = min(count(), len(tasks)) - 1 if len(tasks) > 1 else 0
     if helpers == 0:
         return [function(task) for task in tasks]
-    pending, stop = iter(range(len(tasks))), threading.Event()
+    pending = iter(range(len(tasks)))
+    stop = threading.Event()
     results: list[Any] = [None] * len(tasks)
     outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 

@@ -19,7 +19,8 @@ def _either(*arrays: Array) -> list[Array]:
 
 
 def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
-    items, (n, d) = max(len(points), len(middle)), points.shape[1:]
+    items = max(len(points), len(middle))
+    n, d = points.shape[1:]
     out, norms = cupy.empty((items, n, d), dtype), cupy.empty((items, n))
     launch("centre", items * n, threads_for(d / 4), n, d, *_either(points, middle, out), norms)
     return out, norms
@@ -27,7 +28,8 @@ def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
 
 def distances(x: tuple[Array, ...], y: tuple[Array, ...], near: Array, root: bool) -> Array:
     out = contiguous(x[1] @ y[1].mT)
-    (items, n, m), given = out.shape, _either(x[0], y[0], x[2], y[2], near)
+    items, n, m = out.shape
+    given = _either(x[0], y[0], x[2], y[2], near)
     arguments = n, m, x[0].shape[2], *given, int(root), *_either(out)
     launch("polish", items * n, threads_for(m), *arguments)
     return out
@@ -36,8 +38,10 @@ def distances(x: tuple[Array, ...], y: tuple[Array, ...], near: Array, root: boo
 def part_near(
     x: Array, y: Array, costs: Array, weights: Array, near: Array, root: bool, to_columns: bool
 ) -> tuple[Array, Array]:
-    (own, other), weights = (y, x) if to_columns else (x, y), contiguous(weights)
-    out, (count, d) = cupy.empty((len(weights), *own.shape[1:]), weights.dtype), own.shape[1:]
+    own, other = (y, x) if to_columns else (x, y)
+    weights = contiguous(weights)
+    out = cupy.empty((len(weights), *own.shape[1:]), weights.dtype)
+    count, d = own.shape[1:]
     given = count, other.shape[1], d, *_either(own, other, costs, near), int(root), int(to_columns)
     threads = threads_for(max(other.shape[1], d))
     launch("part_near", len(out) * count, threads, *given, *_either(weights, out))
@@ -65,11 +69,13 @@ def narrow(
     lists: tuple[Array, np.ndarray, np.ndarray],
     fan: int,
 ) -> tuple[Array, np.ndarray, np.ndarray]:
-    (count, probes, d), places = cells[0].shape, lists[0]
+    count, probes, d = cells[0].shape
+    places = lists[0]
     starts, room = (np.repeat(x, fan)[:count] for x in lists[1:])
     own = np.cumsum(room) - room
     table = cupy.asarray(np.column_stack([starts, room, own]).astype(np.int64))
-    found, lengths = cupy.zeros(room.sum() + 1, cupy.int32), cupy.empty(count, cupy.int64)
+    found = cupy.zeros(room.sum() + 1, cupy.int32)
+    lengths = cupy.empty(count, cupy.int64)
     given = *map(contiguous, (y, g)), 1 / reg, float(floor), int(squared), *map(contiguous, cells)
     arguments = y.shape[1], d, probes, *given, places, table, found, lengths
     launch("narrow", count, threads_for(room.max()), *arguments)

@@ -17,10 +17,12 @@ def separable(
     factors: Sequence[Array], by_row: tuple[Array, Array], by_column: tuple[Array, Array]
 ) -> Callable[[Array, Array, int], tuple[Array, Array]] | None:
     """The product is for one stream at a time."""
-    sides, shape = [len(factor) for factor in factors], by_row[0].shape
+    sides = [len(factor) for factor in factors]
+    shape = by_row[0].shape
     if len(sides) != 2 or sides[1] > _LONGEST_LINE or by_row[0].size * sum(sides) > _MOST_TERMS:
         return None
-    grid, blocks = (*sides, *map(contiguous, factors)), shape[0] * sides[0]
+    grid = (*sides, *map(contiguous, factors))
+    blocks = shape[0] * sides[0]
     scalings = tuple(map(contiguous, (*by_row, *by_column)))
     at_once = by_row[0].size * sides[0] <= _MOST_PARTS
     tickets = cupy.zeros(blocks, cupy.int32) if at_once else None

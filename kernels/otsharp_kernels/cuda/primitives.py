@@ -46,7 +46,8 @@ def _soft_sums(
     cost: Cost, mode: int, reg: float, g: Array, shift: Array, x: Array
 ) -> tuple[Array, Array]:
     """Each row's top, log-sum-exp and scale; and its plain and costed products with ``x``."""
-    items, count = g.shape[0], 0 if x is None else x.shape[1]
+    items = g.shape[0]
+    count = 0 if x is None else x.shape[1]
     groups = max(over(count, _VECTORS), 1)
     tiles = tiled(cost, items, groups)
     parts = cupy.empty((items, groups, tiles.slabs, _SUMS, tiles.n))
@@ -120,10 +121,12 @@ def weigh(
     cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType, pulling: bool = False
 ) -> Array:
     items = weighting[0].shape[0]
-    out, tiles = cupy.empty((items, *shape_of(cost)), dtype), tiled(transposed(cost), items)
+    out = cupy.empty((items, *shape_of(cost)), dtype)
+    tiles = tiled(transposed(cost), items)
     name = "weigh_float64"
     if out.dtype == cupy.float32:
-        name, floor = "weigh_float32", max(floor, _ROUGH_FLOOR)
+        name = "weigh_float32"
+        floor = max(floor, _ROUGH_FLOOR)
     arguments = 1 / reg, float(floor), *map(contiguous, weighting), int(pulling), out
     launch(name, tiles.blocks, THREADS, *tiles.arguments, *arguments)
     return out
@@ -145,12 +148,14 @@ def pull_matrix(x: Array, y: Array, weights: Array, signs: bool = False) -> Arra
 
 
 def pull(cost: Cost, reg: float, weighting: Weighting) -> Array:
-    (x, y, squared), (f, g, u, v, slope) = cost, weighting
+    x, y, squared = cost
+    f, g, u, v, slope = weighting
     if x.shape[1] <= _AXES:
         arguments = 1 / reg, _LOWEST, *map(contiguous, weighting)
         return _by_axes("pull", cost, len(f), x.shape[1], *arguments)
     # The weights are stored, or each group of axes would compute every distance again.
-    out, height = cupy.empty((len(f), *x.shape[1:])), max(_BAND // g.size, WARP)
+    out = cupy.empty((len(f), *x.shape[1:]))
+    height = max(_BAND // g.size, WARP)
     for first in range(0, x.shape[2], height):
         rows = ..., slice(first, first + height)
         band = (x[rows], y, squared), reg, (f[rows], g, u[rows], v, slope)

@@ -2,10 +2,13 @@
 
 from importlib import resources
 
+from .. import tuning
+
 OPTIONS = ("--std=c++17",)
 _FILES = "block", "tiles", "exact", "sweep", "steps", "whole", "clouds", "grids"
 
 
 def text() -> str:
-    files = resources.files(__package__)
-    return "\n".join((files / f"{name}.cu").read_text("utf-8") for name in _FILES)
+    shared = (f"constexpr auto {k} = {x!r};" for k, x in vars(tuning).items() if k.isupper())
+    files = (resources.files(__package__) / f"{name}.cu" for name in _FILES)
+    return "\n".join([*shared, *(file.read_text("utf-8") for file in files)])

@@ -6,14 +6,15 @@ import cupy
 import numpy as np
 
 from .._types import Array, Cost
+from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
 from ._tiles import contiguous, shape_of, threads_for, tiled
 from .device import launch, processors
 
-# These repeat steps.cu and whole.cu.
+# The layout of `Record` and of the vectors in steps.cu and whole.cu.
 _TARGET, _STATUS, _PASSES, _ERROR, _MILESTONE, _DEADLINE, _TRUST = range(7)
-_NUMBERS, _TRAIL, _MOST_SLICES, _DONE, _DRIFTED = 16, 16, 16, 1.0, 2.0
-_DEPTH, _TALLY, _RECORD = 20, 42, _NUMBERS + _TRAIL + _MOST_SLICES // 2
-_PSI, _SOLUTION, _LEFT, _HISTORY = 0, 1, 5, 12
+_NUMBERS, _TRAIL, _MOST_SLICES = 16, 16, 16
+_TALLY, _RECORD = 2 * ANDERSON_DEPTH + 2, _NUMBERS + _TRAIL + _MOST_SLICES // 2
+_PSI, _SOLUTION, _CG_RESIDUAL, _HISTORY = 0, 1, 5, 12
 _ROW_VECTORS, _WHOLE_ROW_VECTORS = 4, 7
 
 _FIRST_LOOK, _LONGEST_WAIT = 8, 48  # passes
@@ -28,7 +29,8 @@ class _States:
     _vectors: Array
     _width: int
     _fetched: np.ndarray | None = None
-    _steps, _next_look = 0, _FIRST_LOOK
+    _steps = 0
+    _next_look = _FIRST_LOOK
 
     def expect(self, steps: float) -> None:
         self._next_look = round(min(max(_FIRST_LOOK, steps), _LONGEST_WAIT))
@@ -44,9 +46,9 @@ class _States:
 
     def _steps_left(self, numbers: np.ndarray) -> int:
         """Until the errors should reach their targets, at the rate of the last few steps."""
-        if (numbers[:, _STATUS] == _DRIFTED).any():
+        if (numbers[:, _STATUS] == DRIFTED).any():
             return _FIRST_LOOK
-        busy = numbers[numbers[:, _STATUS] != _DONE]
+        busy = numbers[numbers[:, _STATUS] != DONE]
         passes = busy[:, _PASSES].astype(int)
         back = np.minimum(passes // 2, _TRAIL - 1)
         before = busy[np.arange(len(busy)), _NUMBERS + (passes - back) % _TRAIL]
@@ -58,7 +60,7 @@ class _States:
         return self._vectors[:, k * self._width : (k + 1) * self._width]
 
     def busy(self) -> np.ndarray:
-        return self._read()[:, _STATUS] != _DONE
+        return self._read()[:, _STATUS] != DONE
 
 
 class Ascent(_States):
@@ -66,17 +68,22 @@ class Ascent(_States):
         self,
         masses: tuple[Array, Array],
         psi: Array,
-        rates: tuple[float, float],
-        faint: float,
+        kappa: tuple[float, float],
+        least_marginal: float,
         target: np.ndarray,
     ) -> None:
-        (items, n), self._width = masses[0].shape, psi.shape[1]
-        numbers, depth = np.zeros((items, _RECORD)), min(_DEPTH, self._width)
-        numbers[:, _TARGET], numbers[:, _MILESTONE], numbers[:, _TRUST] = target, np.inf, 1
-        size = (_HISTORY + 2 * depth) * self._width + _DEPTH**2 + _MOST_SLICES * _TALLY
-        self._fixed = n, self._width, depth, size, *map(float, (*rates, faint))
+        items, n = masses[0].shape
+        self._width = psi.shape[1]
+        numbers = np.zeros((items, _RECORD))
+        depth = min(ANDERSON_DEPTH, self._width)
+        numbers[:, _TARGET] = target
+        numbers[:, _MILESTONE] = np.inf
+        numbers[:, _TRUST] = 1
+        size = (_HISTORY + 2 * depth) * self._width + ANDERSON_DEPTH**2 + _MOST_SLICES * _TALLY
+        self._fixed = n, self._width, depth, size, *map(float, (*kappa, least_marginal))
         self._a, self._b, self._start = map(contiguous, (*masses, psi))
-        self._numbers, self._vectors = cupy.asarray(numbers), cupy.empty((items, size))
+        self._numbers = cupy.asarray(numbers)
+        self._vectors = cupy.empty((items, size))
         self._rows, self._weights = cupy.empty((items, _ROW_VECTORS * n)), cupy.empty((items, n))
         self.scaling = cupy.empty(psi.shape)
 
@@ -102,55 +109,62 @@ class Ascent(_States):
         self._steps += 1
 
     def drifted(self) -> bool:
-        return bool((self._read()[:, _STATUS] == _DRIFTED).any())
+        return bool((self._read()[:, _STATUS] == DRIFTED).any())
 
     def found(self) -> tuple[Array, np.ndarray, np.ndarray]:
         numbers = self._read()
         return self._vector(_PSI).copy(), numbers[:, _ERROR], numbers[:, _PASSES].astype(int)
 
     def keep(self, items: np.ndarray) -> None:
-        places, self._fetched = cupy.asarray(items), None
+        places = cupy.asarray(items)
+        self._fetched = None
         for name in "_a", "_b", "_numbers", "_vectors", "_rows", "_weights", "scaling":
             setattr(self, name, getattr(self, name)[places])
 
 
-class Gradients(_States):
+class ConjugateGradients(_States):
     def __init__(
         self,
         scaling: Array,
         marginal: Array,
         right: Array,
         target: Array,
-        correct: Callable[[Array], Array] | None,
+        precondition: Callable[[Array], Array] | None,
     ) -> None:
-        (items, self._width), self._correct = right.shape, correct
+        items, self._width = right.shape
+        self._precondition = precondition
         self._fixed = self._width, *map(contiguous, (scaling, marginal, target))
         self._numbers = cupy.empty((items, _RECORD))
         self._vectors = cupy.empty((items, _HISTORY * self._width))
         self.scaled = cupy.empty(right.shape)
-        self._run(right, None, correct(right) if correct else None)
+        self._run(right, None, precondition(right) if precondition else None)
 
-    def _run(self, *given: Array, turns: bool = True) -> None:
+    def _run(self, *given: Array, directs: bool = True) -> None:
         arguments = *self._fixed, self._numbers, self._vectors, self.scaled, *map(contiguous, given)
         threads = threads_for(self._width / 4, 512)
-        launch("iterate", len(self.scaled), threads, *arguments, int(turns))
+        launch("iterate", len(self.scaled), threads, *arguments, int(directs))
         self._fetched = None
 
     def step(self, columns: Array) -> None:
-        self._run(None, columns, None, turns=not self._correct)
+        self._run(None, columns, None, directs=not self._precondition)
         self._steps += 1
-        if self._correct:
-            self._run(None, None, self._correct(self._vector(_LEFT)))
+        if self._precondition:
+            self._run(None, None, self._precondition(self._vector(_CG_RESIDUAL)))
 
-    def found(self) -> tuple[Array, Array]:
-        return self._vector(_SOLUTION), self._vector(_LEFT)
+    def found(self) -> Array:
+        return self._vector(_SOLUTION)
 
 
 def solve_whole(
     cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]
 ) -> tuple[Array, Array, Array]:
-    (n, m), items = shape_of(cost), len(a)
-    size = (_HISTORY + 2 * _DEPTH + 2 + m) * m + _DEPTH**2 + (_WHOLE_ROW_VECTORS + 3 * m) * n
+    n, m = shape_of(cost)
+    items = len(a)
+    size = (
+        (_HISTORY + 2 * ANDERSON_DEPTH + 2 + m) * m
+        + ANDERSON_DEPTH**2
+        + (_WHOLE_ROW_VECTORS + 3 * m) * n
+    )
     threads = threads_for(max(n, m), _RESIDENT)
     blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // size, 1))
     found = cupy.empty((4, items, n)), cupy.empty((4, items, m)), cupy.empty((4, items))

@@ -41,7 +41,8 @@ class Stored:
         return cupy.zeros(processors() * _MOST_BLOCKS, cupy.int32)
 
     def product(self, v: Array, w: Array, power: int) -> tuple[Array, Array]:
-        name, m = "sweep_float64", self.matrix.shape[2]
+        name = "sweep_float64"
+        m = self.matrix.shape[2]
         if self.matrix.dtype == cupy.float32:
             name = "sweep_mixed" if has_fast_doubles() else "sweep_float32"
         if not power or v is None or w is None or m <= _NARROW * _MOST_THREADS:

@@ -1,9 +1,7 @@
 // Solve, check and differentiate one small problem in each block, by the steps of steps.cu. The
 // kernel is kept in both orders, so that each thread makes a sum of its own and reads in line.
+// This is cpu/_whole.py, function by function, and that file says what each solves.
 
-constexpr double COOLING = 4.0, EASY = 128.0, ROUGH = 2e-2;  // as the generic solver anneals
-constexpr double NEWTON_AT_ONCE = 12.0;                      // passes that a direct solve may cost
-constexpr double WARM_UP = 12.0;                             // plain sweeps before Newton's steps
 constexpr double FORBIDDEN = 1e300;
 enum { ROW_SUMS = ROW_VECTORS, WEIGHTS, SHIFT, WHOLE_ROW_VECTORS };
 
@@ -21,24 +19,24 @@ __device__ __forceinline__ void times(const double *matrix, const double *x, int
 
 struct Whole : Item {
     double *costs;  // transposed, and over reg. Both kernels and the Schur system follow
-    double price;   // of a direct solve, in passes
+    double direct_passes;   // of a direct solve, in passes
 
     __device__ __forceinline__ double *transposed() const { return costs + n * m; }
     __device__ __forceinline__ double *kernel() const { return costs + 2 * n * m; }
 
-    __device__ __forceinline__ void absorb(double rate) {
+    __device__ __forceinline__ void absorb(double scale) {
         double *g = column(NEXT);
         EACH_PLACE(j, m) g[j] = log(b[j]) + (column(ANCHOR)[j] = column(PSI)[j]);
         __syncthreads();
         EACH_PLACE(i, n) {
             double top = -FORBIDDEN;
 #pragma unroll 1
-            for (int j = 0; j < m; ++j) top = fmax(top, fma(-rate, costs[j * n + i], g[j]));
+            for (int j = 0; j < m; ++j) top = fmax(top, fma(-scale, costs[j * n + i], g[j]));
             // A row with nowhere to go is empty. The floor keeps products of entries normal.
             top = row(SHIFT)[i] = top > -1e290 ? top : 0.0;
 #pragma unroll 1
             for (int j = 0; j < m; ++j) {
-                const double logit = fma(-rate, costs[j * n + i], g[j]) - top;
+                const double logit = fma(-scale, costs[j * n + i], g[j]) - top;
                 transposed()[j * n + i] = kernel()[i * m + j] = logit > -299.0 ? exp(logit) : 0.0;
             }
         }
@@ -50,7 +48,7 @@ struct Whole : Item {
         weigh_rows(row(ROW_SUMS), row(WEIGHTS));
         times(kernel(), row(WEIGHTS), n, m, column(COLUMNS));
         weigh_columns();
-        judge(measure(column(COLUMNS), 0, m));
+        safeguard(measure(column(COLUMNS), 0, m));
     }
 
     // The Schur system of the last sweep, in place, with a share `slack` of its diagonal.
@@ -79,63 +77,63 @@ struct Whole : Item {
     }
 
     // Newton's step from the last sweep, which was at psi.
-    __device__ __forceinline__ void newton(double caution) {
+    __device__ __forceinline__ void newton(double damping) {
         double *step = column(STEP), *got = column(COLUMNS);
         EACH_PLACE(j, m) {
-            const double marginal = got[j], wanted = second == 0.0 ? b[j] : column(WANTED)[j];
-            const double linear = marginal > faint ? fmin(wanted / marginal - 1, 1.0) / (1 + second) : 0.0;
+            const double marginal = got[j], wanted = kappa_b == 0.0 ? b[j] : column(WANTED)[j];
+            const double linear = marginal > least_marginal ? fmin(wanted / marginal - 1, 1.0) / (1 + kappa_b) : 0.0;
             step[j] = marginal * linear, got[j] = column(RESIDUAL)[j] - linear;
             column(MARGINAL)[j] = marginal;
         }
         centre(step);
-        solve_directly(1 - (1 - fmin(caution * error, 1.0)) / (1 + second) / (1 + first) + 64 * EPS, step);
+        solve_directly(1 - (1 - fmin(damping * error, 1.0)) / (1 + kappa_b) / (1 + kappa_a) + 64 * EPS, step);
         EACH_PLACE(j, m) step[j] += got[j];
     }
 
     // Plain sweeps or Anderson's steps, then Newton's. It ends just after a sweep at psi.
-    __device__ __forceinline__ void converge(double rate, double plain, double budget) {
-        const double handover = passes + (price <= NEWTON_AT_ONCE ? plain : 30 + 4 * price);
-        double caution = 0.05;
+    __device__ __forceinline__ void converge(double scale, double plain, double budget) {
+        const double handover = passes + (direct_passes <= WHOLE_NEWTON_LEADS ? plain : 30 + 4 * direct_passes);
+        double damping = FIRST_DAMPING;
         seen = 0.0, trust = 1.0, milestone = infinity(), status = DRIFTED;
-        for (bool onwards = false;; aim(onwards)) {
-            if (status == DRIFTED) absorb(rate);
+        for (bool onwards = false;; make_trial(onwards)) {
+            if (status == DRIFTED) absorb(scale);
             const double before = error;
             const bool stepped = fresh == 0.0;
             sweep();
             const bool ending = status == DONE || passes >= budget;
             onwards = true;
-            if (!ending && passes < handover && price > NEWTON_AT_ONCE) {
+            if (!ending && passes < handover && direct_passes > WHOLE_NEWTON_LEADS) {
                 __shared__ double tally[TALLY];
                 remember(tally, 0, m);
                 anderson(tally);
-                deadline = fmax(deadline, handover + 25);
+                deadline = fmax(deadline, handover + NEWTON_PATIENCE);
                 continue;
             }
-            settle();
+            commit();
             if (stepped && passes > handover) {
-                const bool paid = stood && (gain * (1 + second) > before * before / 4 || before < 1.5e-6);
-                caution = paid ? fmax(caution / 3, 1e-4) : fmin(caution * 10, 1e16);
+                const bool paid = accepted && (gain * (1 + kappa_b) > before * before / 4 || before < 1.5e-6);
+                damping = paid ? fmax(damping / DAMPING_DOWN, LEAST_DAMPING) : fmin(damping * DAMPING_UP, MOST_DAMPING);
             }
-            if (!stood || status == DRIFTED) {
+            if (!accepted || status == DRIFTED) {
                 fresh = 1.0, passes -= ending, onwards = false;
             } else if (ending) {
                 return;
             } else if (passes < handover) {
-                EACH_PLACE(j, m) column(STEP)[j] = (second == 0.0 && stepped ? 1.5 : 1.0) * column(RESIDUAL)[j];
+                EACH_PLACE(j, m) column(STEP)[j] = (kappa_b == 0.0 && stepped ? OVERRELAXATION : 1.0) * column(RESIDUAL)[j];
             } else {
-                newton(caution);
+                newton(damping);
             }
         }
     }
 
     // Average a symmetric problem's potential with its update.
-    __device__ __forceinline__ void mirror(double budget) {
-        const double share = 1 / (1 + first);
+    __device__ __forceinline__ void symmetric_start(double budget) {
+        const double share = 1 / (1 + kappa_a);
         double *step = column(STEP);
-        for (absorb(1.0); passes < fmin(60.0, budget / 2) && status != DRIFTED; aim(true)) {
+        for (absorb(1.0); passes < fmin(double(SYMMETRIC_STEPS), budget / 2) && status != DRIFTED; make_trial(true)) {
             fresh = 1.0;
             sweep();
-            settle();
+            commit();
             EACH_PLACE(j, m) step[j] = -share * (row(SPARE)[j] + row(SHIFT)[j]) - column(PSI)[j];
             const double mean = dot(b, step, m);
             double size = 0.0;
@@ -184,9 +182,9 @@ struct Whole : Item {
     }
 
     // After `excess`, solve from the guess in SOLUTION. Gives what tol bounds.
-    __device__ __forceinline__ double adjoint(double tol, double share, double spread, double noise,
+    __device__ __forceinline__ double adjoint(double tol, double share, double cost_range, double noise,
                                               double budget) {
-        double *x = column(SOLUTION), *left = column(LEFT), *right = column(LOGS);
+        double *x = column(SOLUTION), *left = column(CG_RESIDUAL), *right = column(LOGS);
         const double *marginal = column(MARGINAL);
         double information = 0.0, residual;
         EACH_PLACE(i, n) {
@@ -195,7 +193,7 @@ struct Whole : Item {
         }
         times(kernel(), row(SPARE), n, m, right);
         EACH_PLACE(j, m) right[j] = column(BASE)[j] - right[j] * scaling[j];
-        information = fmin(1 + total(information), spread);
+        information = fmin(1 + total(information), cost_range);
         const double allowed = tol * (information + centre(right)) + noise;
         for (int attempt = 0;; ++attempt) {
             EACH_PLACE(j, m) column(STEP)[j] = x[j] * scaling[j];
@@ -203,17 +201,17 @@ struct Whole : Item {
             EACH_PLACE(j, m) left[j] = right[j] - marginal[j] * x[j] + scaling[j] * column(COLUMNS)[j];
             residual = centre(left);
             if (residual <= allowed || attempt == 4 || budget <= 0) break;
-            if (attempt || price <= 2 * NEWTON_AT_ONCE) {
+            if (attempt || direct_passes <= 2 * WHOLE_NEWTON_LEADS) {
                 solve_directly(fmin(1e-3 * tol, 1e-9) + 64 * EPS, left);
                 EACH_PLACE(j, m) x[j] += left[j];
                 continue;
             }
-            target = share * allowed, energy = 0.0;
-            for (int steps = fmin(1.5 * price, budget); steps > 0; --steps, --budget) {
-                turn(nullptr, marginal, scaling, column(STEP));
+            target = share * allowed, rz = 0.0;
+            for (int steps = fmin(1.5 * direct_passes, budget); steps > 0; --steps, --budget) {
+                cg_direction(nullptr, marginal, scaling, column(STEP));
                 if (status != BUSY) break;
                 round_trip();
-                descend(column(COLUMNS), marginal, scaling);
+                cg_update(column(COLUMNS), marginal, scaling);
             }
         }
         EACH_PLACE(j, m) {  // a last Jacobi step, for the light bins
@@ -227,18 +225,18 @@ struct Whole : Item {
 // The contract is that of otsharp's `solve_whole`. Each block has `size` numbers of `scratch`.
 extern "C" __global__ void __launch_bounds__(256, 1)
     solve_whole(COST_PARAMETERS, Index items, const double *a, const double *b, const double *start,
-                const double *guess, double rate, double tol, double share, double budget,
-                double first, double second, double faint, double extra_range, double warm,
+                const double *guess, double inverse_reg, double tol, double share, double budget,
+                double kappa_a, double kappa_b, double least_marginal, double extra_range, double warm,
                 double symmetric, double adjoint, double *rows, double *columns, double *numbers,
                 double *scratch, Index size) {
 #pragma unroll 1
     for (Index k = blockIdx.x; k < items; k += gridDim.x) {
-        Whole item = {{{}, int(n), int(m), int(least(m, DEPTH)), first, second, faint, a + k * n, b + k * m}};
+        Whole item = {{{}, int(n), int(m), int(least(m, ANDERSON_DEPTH)), kappa_a, kappa_b, least_marginal, a + k * n, b + k * m}};
         item.vectors = scratch + blockIdx.x * size;
-        item.scaling = item.column(HISTORY + 2 * DEPTH) + DEPTH * DEPTH;
+        item.scaling = item.column(HISTORY + 2 * ANDERSON_DEPTH) + ANDERSON_DEPTH * ANDERSON_DEPTH;
         item.row_vectors = item.scaling + 2 * m, item.costs = item.row(WHOLE_ROW_VECTORS);
-        item.price = m * m * (0.1 * n + 0.13 * m + 6) / (0.7 * n * m + 60 * m + 1500);
-        double *psi = item.column(PSI), *previous = item.scaling + m, spread = 0.0;
+        item.direct_passes = m * m * (0.1 * n + 0.13 * m + 6) / (0.7 * n * m + 60 * m + 1500);
+        double *psi = item.column(PSI), *previous = item.scaling + m, cost_range = 0.0;
         __syncthreads();
         EACH_PLACE(j, m) psi[j] = start ? start[k * m + j] : 0.0;
         EACH_PLACE(place, n * m) {
@@ -250,34 +248,34 @@ extern "C" __global__ void __launch_bounds__(256, 1)
                 const double gap = p[k * p_item + axis * n + i] - q[k * q_item + axis * m + j];
                 cost = fma(gap, gap, cost);
             }
-            cost = item.costs[place] = fmin((kind == EUCLIDEAN ? sqrt(cost) : cost) * rate, FORBIDDEN);
-            if (cost < FORBIDDEN && item.a[i] > 0.0 && item.b[j] > 0.0) spread = fmax(spread, cost);
+            cost = item.costs[place] = fmin((kind == EUCLIDEAN ? sqrt(cost) : cost) * inverse_reg, FORBIDDEN);
+            if (cost < FORBIDDEN && item.a[i] > 0.0 && item.b[j] > 0.0) cost_range = fmax(cost_range, cost);
         }
-        spread = largest(spread);
+        cost_range = largest(cost_range);
 
-        const double depth = fmin(spread + extra_range, 0x1p24) / EASY;
-        const bool mirrored = symmetric != 0.0 && warm == 0.0 && n == m;
-        const int levels = mirrored || warm != 0.0 || depth <= 1 ? 0 : int(ceil(log(depth) / log(COOLING)));
-        const double cooling = levels ? exp(log(depth) / levels) : 1.0;
+        const double top = fmin(cost_range + extra_range, MOST_DEPTH) / EASY_DEPTH;
+        const bool averaged = symmetric != 0.0 && warm == 0.0 && n == m;
+        const int levels = averaged || warm != 0.0 || top <= 1 ? 0 : int(ceil(log(top) / log(SCALING_FACTOR)));
+        const double factor = levels ? exp(log(top) / levels) : 1.0;
         item.target = share * tol;
-        if (mirrored) item.mirror(budget);
+        if (averaged) item.symmetric_start(budget);
 #pragma unroll 1
         for (int level = levels;; --level) {
-            const double goal = tol * (item.price <= NEWTON_AT_ONCE ? 1e-3 : share);
-            item.target = level ? ROUGH : fmax(goal, EPS * (4 + sqrt(dot(psi, psi, m) / m)) * (1 + second));
+            const double goal = tol * (item.direct_passes <= WHOLE_NEWTON_LEADS ? NEWTON_STOP : share);
+            item.target = level ? LEVEL_TOL : fmax(goal, EPS * (4 + sqrt(dot(psi, psi, m) / m)) * (1 + kappa_b));
             if (!level || item.passes < budget - 1) {
-                item.converge(exp(-level * log(cooling)), warm != 0.0 ? 1.0 : WARM_UP, budget - (level > 0));
+                item.converge(exp(-level * log(factor)), warm != 0.0 ? 1.0 : WHOLE_WARM_UP, budget - (level > 0));
             }
             if (!level) break;
             const double mean = dot(item.b, psi, m);
             const bool ahead = level < levels && item.passes < budget - 1;
             EACH_PLACE(j, m) {
                 const double here = psi[j] - mean;
-                psi[j] = here * cooling + (ahead ? here - previous[j] : 0.0), previous[j] = here * cooling;
+                psi[j] = here * factor + (ahead ? here - previous[j] : 0.0), previous[j] = here * factor;
             }
         }
 
-        const bool balanced = first == 0.0 && second == 0.0;
+        const bool balanced = kappa_a == 0.0 && kappa_b == 0.0;
         double value = 0.0, residual = 0.0, error = item.error;
         if (balanced) {
             value = item.excess();
@@ -292,7 +290,7 @@ extern "C" __global__ void __launch_bounds__(256, 1)
             }
             height = total(height), error += total(stranded);
             error = error < 4 * EPS * height ? 4 * EPS * height : error;  // as in _whole.py
-            if (adjoint != 0.0) residual = item.adjoint(tol, 1.2 * share, spread, 16 * EPS * (value + height), adjoint);
+            if (adjoint != 0.0) residual = item.adjoint(tol, RESIDUAL_SLACK * share, cost_range, 16 * EPS * (value + height), adjoint);
         }
 #pragma unroll 1
         for (int v = 0; v < 4; ++v) {

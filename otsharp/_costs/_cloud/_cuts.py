@@ -1,6 +1,13 @@
 """Two ways to cut the pairs of two clouds into pieces. Each row is in one piece.
 
-Vectors are (items, k, bins). A cut's ``rows`` and ``columns`` give them as each piece has them.
+Vectors are (items, k, bins). Both cuts have the same methods, for piece number k:
+
+    rows(v)(k), columns(v)(k)    a vector on the rows or the columns, as the piece has them
+    entries(k)                   the piece's cost
+    join(parts)                  the pieces' results for their rows, as one vector
+    add(total, k, part), finish  the same for the columns, which pieces share
+
+`Leaves` is the truncated kernel of Schmitzer (2019), with a k-d tree's leaves as its blocks.
 """
 
 import functools
@@ -10,8 +17,8 @@ from typing import Self
 
 import numpy as np
 
-from ..._backends import Cells, Lists, Points, Sparse, similar_lengths
-from ..._base import Array, from_host, full, gather_last, namespace, precision, take, to_host
+from ..._backends import Cells, Lists, Sparse, similar_lengths
+from ..._base import Array, from_host, full, gather_last, namespace, take, to_host
 from .._cost import Flows
 from .._entries import Entries
 from ._distances import Distances
@@ -19,17 +26,14 @@ from ._points import Cloud, Clouds
 from ._tile import Tile
 from ._tree import FAN, LEAF
 
-_TILE = 1 << 21  # entries of a piece whose distances are held as a matrix
-_PIECE = 1 << 22  # of any other
 _ROOM_FOR_PIECE = 1 << 26  # bytes
-_SPARSE = 0.3  # the share of the pairs up to which leaving out the rest pays
-_GROUPS = 4096  # of columns, at most, in `Flows`
-_BY_DIFFERENCES = 10  # the dimension up to which a product saves nothing, if it is not kept
+_MOST_GROUPS = 4096  # of columns in `Flows`, whose factor then takes less than a pass
+_PROBED_LEAVES = 14  # whose lists tell whether making all of them would pay
 
 
 def _coarseness(clouds: Clouds) -> int:
     """How much larger a GPU's pieces are, where there is room. Each takes its own launches."""
-    if not clouds.backend.waits:
+    if not clouds.backend.policy.waits:
         return 1
     return int(min(max(clouds.room(math.inf) // _ROOM_FOR_PIECE, 1), 16))
 
@@ -37,12 +41,14 @@ def _coarseness(clouds: Clouds) -> int:
 class Bands:
     """Runs of rows against all columns."""
 
-    def __init__(self, clouds: Clouds, spread: float, whole: bool) -> None:
-        self._clouds, self._spread, n, m = clouds, spread, clouds.x.size, clouds.y.size
-        self._tiled = needs_tile(clouds, _BY_DIFFERENCES)
-        each = m * clouds.items / _coarseness(clouds)
-        rows = max(_TILE // each, 16) if self._tiled else n if whole else max(_PIECE // each, 32)
-        height = int(rows)
+    def __init__(self, clouds: Clouds, cost_range: float, whole: bool) -> None:
+        self._clouds, self._range = clouds, cost_range
+        n, policy = clouds.x.size, clouds.backend.policy
+        per_row = clouds.y.size * clouds.items / _coarseness(clouds)
+        if clouds.in_tiles:
+            height = max(int(policy.tile_entries // per_row), 16)
+        else:
+            height = n if whole else max(int(policy.piece_entries // per_row), 32)
         self._bands = [slice(first, min(first + height, n)) for first in range(0, n, height)]
         self.count = len(self._bands)
 
@@ -50,7 +56,9 @@ class Bands:
         clouds = self._clouds
         if self.count > 1:
             clouds = clouds._replace(x=Cloud(clouds.x.points[:, self._bands[k], :]))
-        return Tile(clouds, self._spread) if self._tiled else clouds.differences(self._spread, room)
+        return (
+            Tile(clouds, self._range) if clouds.in_tiles else clouds.differences(self._range, room)
+        )
 
     def rows(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
         return lambda k: vectors[..., self._bands[k]]
@@ -74,12 +82,6 @@ class Bands:
         return found._replace(rows=items * self._clouds.x.size + band.start + rows)
 
 
-def needs_tile(clouds: Clouds, dimension: int) -> bool:
-    """Whether distances come as a matrix, given the ``dimension`` beyond which products pay."""
-    double = precision(clouds.use.masses.rows).eps < 1e-10
-    return clouds.metric == "cityblock" or (double and clouds.dimension > dimension)
-
-
 def _piece(stack: Array, places: Sequence[Array], k: int) -> Array:
     return namespace(stack).permute_dims(gather_last(stack, places[k]), (1, 0, 2))
 
@@ -90,14 +92,20 @@ class Leaves:
     A piece is a batch of leaves whose lists are about as long, so any backend's primitives serve.
     """
 
-    def __init__(self, clouds: Clouds, spread: float, lists: Lists) -> None:
-        self._clouds, self._spread, self._x, self._y = clouds, spread, clouds.x.tree, clouds.y.tree
-        most = _PIECE // LEAF * _coarseness(clouds)
-        if not clouds.backend.waits:  # so that every thread has pieces
+    def __init__(self, clouds: Clouds, cost_range: float, lists: Lists) -> None:
+        self._clouds, self._range, self._x, self._y = (
+            clouds,
+            cost_range,
+            clouds.x.tree,
+            clouds.y.tree,
+        )
+        most = clouds.backend.policy.piece_entries // LEAF * _coarseness(clouds)
+        if not clouds.backend.policy.waits:  # so that every thread has pieces
             most = min(most, max(int(lists.counts.sum()) // 8, 1 << 14))
         self._leaves = list(similar_lengths(lists.counts, most))
         self._places = [lists.padded(leaves, self._y.size) for leaves in self._leaves]
-        self.count, like = len(self._leaves), self._x.points
+        self.count = len(self._leaves)
+        like = self._x.points
         self._rows = [from_host(x[:, None] * LEAF + np.arange(LEAF), like) for x in self._leaves]
         leaves, within = np.divmod(self._x.ranks, LEAF)
         back = np.argsort(np.concatenate(self._leaves))[leaves] * LEAF + within
@@ -105,33 +113,33 @@ class Leaves:
 
     @classmethod
     def within(
-        cls, clouds: Clouds, spread: float, reg: float, g: Array, floor: float
+        cls, clouds: Clouds, cost_range: float, reg: float, g: Array, floor: float
     ) -> Self | None:
         """With every entry that is over ``exp(floor)`` of its row's largest, if those are few."""
         x, y, narrow = clouds.x.tree, clouds.y.tree, clouds.backend.clouds.narrow
-        common = y.points, y.sort(g[0, :], -math.inf), reg, floor, clouds.metric == "sqeuclidean"
+        common = y.points, y.sort(g[0, :], -math.inf), reg, floor, not clouds.metric.rooted
         every = from_host(np.arange(y.size, dtype=np.int32), g)
 
         def from_all(cells: Cells) -> Lists:
             zeros = np.zeros(cells.halves.shape[0], np.intp)
             return Lists(*narrow(*common, cells, Lists(every, zeros, zeros + y.size), 1))
 
+        # Each level of boxes narrows its parents' lists, and last the points themselves do.
         count = x.leaves.halves.shape[0]
-        sample = np.unique(np.linspace(0, count - 1, 14).astype(int))
+        sample = np.unique(np.linspace(0, count - 1, _PROBED_LEAVES).astype(int))
         if (
             from_all(Cells(*(take(part, sample) for part in x.leaves))).counts.mean()
-            > _SPARSE * y.size
+            > clouds.backend.policy.lists_share * y.size
         ):
             return None
         lists = from_all(x.boxes[0])
         for cells in x.boxes[1:]:
             lists = Lists(*narrow(*common, cells, lists, FAN))
-        return cls(clouds, spread, Lists(*narrow(*common, x.leaves, lists, 1)))
+        return cls(clouds, cost_range, Lists(*narrow(*common, x.leaves, lists, 1)))
 
     def entries(self, k: int, room: float = 0) -> Entries:
         x, y = _piece(self._x.points, self._rows, k), _piece(self._y.points, self._places, k)
-        source = Points(x, y, self._clouds.metric == "sqeuclidean")
-        return Distances(self._clouds.backend, source, self._spread, room)
+        return Distances(self._clouds.backend, self._clouds.metric, x, y, self._range, room)
 
     def rows(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
         return functools.partial(_piece, self._x.sort(vectors[0, ...], fill), self._rows)
@@ -145,7 +153,8 @@ class Leaves:
         return gather_last(xp.reshape(stack, (1, stack.shape[0], -1)), self._back)
 
     def add(self, total: Array | None, k: int, part: Array) -> Array:
-        xp, count = namespace(part), part.shape[1]
+        xp = namespace(part)
+        count = part.shape[1]
         total = full((count, self._y.size + 1), 0.0, part) if total is None else total
         flat = xp.reshape(xp.permute_dims(part, (1, 0, 2)), (count, -1))
         return self._clouds.backend.clouds.add_at(total, xp.reshape(self._places[k], (-1,)), flat)
@@ -166,7 +175,7 @@ class Leaves:
         places, amounts = (
             np.concatenate([to_host(x).ravel() for x in xs]) for xs in (self._places, sent)
         )
-        kept = amounts > 1e-3 * amounts.mean()  # the faint ones would only fill the factor
-        group = max(LEAF, 1 << (size // _GROUPS).bit_length())
+        kept = amounts > 1e-3 * amounts.mean()  # the weak ones would only fill the factor
+        group = max(LEAF, 1 << (size // _MOST_GROUPS).bit_length())
         columns = self._y.order[places[kept]]
         return Flows(np.concatenate(sources)[kept], columns, amounts[kept], ranks // group)

@@ -5,49 +5,44 @@ import math
 import numpy as np
 
 from ..._backends import Backend, Points, Weighting, pull_rows
-from ..._base import Array, Metric, namespace, pick, take_shared, to_host, widest_float
+from ..._base import Array, pick, take_shared
 from .._cost import Operand
 from .._entries import Entries
+from ._metric import Metric
 
 X, Y = Operand("x"), Operand("y")
 STORED_ENTRIES = 1 << 23  # unless there is a `room`, a kernel is stored up to this size
+CHEAPER_SHARE = 0.9  # of the pairs, up to which leaving out empty bins pays for gathering points
 _STORED_PER_POINT = 32  # or if it is this sparse, which keeps memory linear
-
-
-def spread_of(x: Array, y: Array, metric: Metric) -> float:
-    """A bound on the range of the distances between (items, d, n) clouds; inf if they overflow."""
-    xp = namespace(x)
-    corners = [end(cloud, axis=(0, 2)) for cloud in (x, y) for end in (xp.min, xp.max)]
-    x_low, x_high, y_low, y_high = to_host(xp.stack(corners)).astype(float)
-    far = np.maximum(x_high - y_low, y_high - x_low)
-    near = np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0)
-    if not far @ far < xp.finfo(widest_float(x)).max / 1e8:
-        return math.inf
-    if metric == "cityblock":
-        return float(far.sum() - near.sum())
-    power = 0.5 if metric == "euclidean" else 1
-    return float((far @ far) ** power - (near @ near) ** power)
 
 
 class Distances(Entries):
     """The `Cost` of a batch of pairs of clouds."""
 
     source: Points
+    forbids = False
 
     def __init__(
-        self, backend: Backend, source: Points, spread: float, room: float | None = None
+        self,
+        backend: Backend,
+        metric: Metric,
+        x: Array,
+        y: Array,
+        cost_range: float,
+        room: float | None = None,
     ) -> None:
-        super().__init__(backend, source, spread)
-        self.room = room
+        """``x`` and ``y`` are (items, d, n). ``room`` is the bytes that a kernel may take."""
+        super().__init__(backend, metric.points(x, y), cost_range)
+        self._metric, self.room = metric, room
 
     def _room(self, items: int) -> float:
         if self.room is not None:
             return self.room
-        stored = max(STORED_ENTRIES, self.backend.chunk_entries)
+        stored = max(STORED_ENTRIES, self.backend.policy.chunk_entries)
         return 8 * max(stored, _STORED_PER_POINT * items * sum(self.shape))
 
     def _between(self, x: Array, y: Array) -> "Distances":
-        return Distances(self.backend, Points(x, y, self.source.squared), self.spread, self.room)
+        return Distances(self.backend, self._metric, x, y, self.range, self.room)
 
     def transposed(self) -> "Distances":
         return self._between(self.source.y, self.source.x)
@@ -59,21 +54,20 @@ class Distances(Entries):
     def band(self, rows: slice) -> "Distances":
         return self._between(self.source.x[:, :, rows], self.source.y)
 
-    def gains_from(self, n: int, m: int) -> bool:
-        return n * m <= 0.9 * math.prod(self.shape)
+    def is_cheaper_on(self, n: int, m: int) -> bool:
+        return n * m <= CHEAPER_SHARE * math.prod(self.shape)
 
     def restricted(self, rows: Array, columns: Array) -> "Distances":
         part = self._between(pick(self.source.x, None, rows), pick(self.source.y, None, columns))
-        x, y, squared = part.source
-        part.spread = min(spread_of(x, y, "sqeuclidean" if squared else "euclidean"), self.spread)
+        part.range = min(self._metric.range(part.source.x, part.source.y), self.range)
         return part
 
-    def pull_matrix(self, operand: Operand, weights: Array) -> Array:
+    def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
         if operand == Y:
-            return self.transposed().pull_matrix(X, weights.mT)
+            return self.transposed().vjp_matrix(X, weights.mT)
         return pull_rows(self.source, slice(None), weights).mT
 
-    def pull(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
+    def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
         if operand == Y:
-            return self.transposed().pull(X, reg, weighting.transposed())
+            return self.transposed().vjp(X, reg, weighting.transposed())
         return self.backend.pull(self.source, reg, weighting).mT

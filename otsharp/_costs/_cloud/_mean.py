@@ -7,11 +7,10 @@ from ..._base import (
     Array,
     DType,
     Loose,
-    Metric,
     Namespace,
     as_float,
     detached,
-    device,
+    device_of,
     is_traced,
     is_wrapped,
     mixed_libraries,
@@ -21,6 +20,7 @@ from ..._base import (
     widest_float,
 )
 from ._cosine import Directions
+from ._metric import Metric
 
 
 def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
@@ -38,7 +38,8 @@ def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
         if is_traced(leaders[0])
         else widest_float(leaders[0])
     )
-    wide, place = xp.result_type(dtype, xp.float32) if foreign else xp.float64, device(leaders[0])
+    wide = xp.result_type(dtype, xp.float32) if foreign else xp.float64
+    place = device_of(leaders[0])
     x, y = (
         xp.asarray(np.array(z), dtype=wide, device=place)
         if isinstance(z, np.ndarray)
@@ -50,7 +51,9 @@ def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
 
 def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
     """Along each axis, a gap between neighbours counts once for each pair that it parts."""
-    (n, d), m, batch = x.shape[-2:], y.shape[-2], np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    n, d = x.shape[-2:]
+    m = y.shape[-2]
+    batch = np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     both = xp.concat([xp.broadcast_to(z, (*batch, z.shape[-2], d)) for z in (x, y)], axis=-2)
     order = xp.argsort(both, axis=-2)
     ranked = xp.take_along_axis(both, order, axis=-2)
@@ -69,7 +72,7 @@ def _check(name: str, given: Array, metric: Metric) -> None:
     with on_device(given), np.errstate(all="ignore"):
         points = as_float(np.asarray(given) if type(given) is Loose else detached(given))
         require_finite(name, points)
-        if metric == "cosine":
+        if metric.of_directions:
             core = tuple(points.shape[-2:]) if points.ndim > 1 else (points.shape[0], 1)
             flat = namespace(points).reshape(points, (-1, *core))
             Directions.of(name, flat, None, tuple(points.shape[:-2]))
@@ -79,9 +82,9 @@ def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
     _check("x", x, metric)
     _check("y", y, metric)
     xp, x, y, dtype = _together(x, y)
-    if metric == "cityblock":
+    if not metric.euclidean:
         return xp.astype(xp.mean(_cityblock(xp, x, y)), dtype)
-    if metric == "cosine":
+    if metric.of_directions:
         x, y = (z / xp.sqrt(2 * xp.sum(z * z, axis=-1, keepdims=True)) for z in (x, y))
     # Around one of the points first, so that clouds far from the origin lose nothing.
     x, y = x - detached(x)[..., :1, :], y - detached(x)[..., :1, :]

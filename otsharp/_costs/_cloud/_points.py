@@ -5,24 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Backend, Centred, Points
+from ..._backends import Backend, Centred
 from ..._base import (
     Array,
     DType,
-    Metric,
     Pair,
-    device,
+    device_of,
     namespace,
     pick,
+    precision,
     ratio,
     take_shared,
     widest_float,
 )
 from .._kind import Use
-from ._distances import Distances, spread_of
+from ._distances import Distances
+from ._metric import Metric
 from ._tree import Tree
 
-_DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25
+_DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25  # bytes
+_MIDDLE_FROM = 128  # points, whose mean is as good a centre as that of all
 
 
 class Cloud:
@@ -30,7 +32,8 @@ class Cloud:
 
     def __init__(self, points: Array, occupied: Array | None = None, ordered: bool = False) -> None:
         self.points, self.occupied, self.ordered = points, occupied, ordered
-        self.xp, self.size = namespace(points), points.shape[1]
+        self.xp = namespace(points)
+        self.size = points.shape[1]
         self._centred: dict[DType, tuple[Array, Centred]] = {}
 
     def take(self, items: np.ndarray) -> "Cloud":
@@ -41,7 +44,7 @@ class Cloud:
 
     def at(self, bins: Array) -> "Cloud":
         """Each item's chosen points."""
-        items = self.xp.arange(self.points.shape[0], dtype=bins.dtype, device=device(bins))
+        items = self.xp.arange(self.points.shape[0], dtype=bins.dtype, device=device_of(bins))
         if type(bins) is np.ndarray:
             return Cloud(self.points[items[:, None], bins])
         return Cloud(pick(self.points.mT, None, bins).mT)
@@ -49,7 +52,8 @@ class Cloud:
     @cached_property
     def by_axis(self) -> Array:
         """As `Points` has them."""
-        xp, (items, n, d) = self.xp, self.points.shape
+        xp = self.xp
+        items, n, d = self.points.shape
         # Flattening the transpose lays each coordinate out contiguously.
         flat = xp.reshape(self.points.mT, (items * d * n,))
         return xp.reshape(xp.astype(flat, widest_float(flat), copy=False), (items, d, n))
@@ -57,9 +61,10 @@ class Cloud:
     @cached_property
     def middle(self) -> Array:
         """Near the mean of the points that have mass."""
-        xp, wide = self.xp, widest_float(self.points)
+        xp = self.xp
+        wide = widest_float(self.points)
         if self.occupied is None:
-            some = self.points[:, :: -(-self.size // 128), :]
+            some = self.points[:, :: -(-self.size // _MIDDLE_FROM), :]
             return xp.sum(xp.astype(some, wide), axis=1) / some.shape[1]
         weights = xp.astype(self.occupied, self.points.dtype)
         weights = ratio(weights, xp.sum(weights, axis=1, keepdims=True))
@@ -85,7 +90,7 @@ class Clouds(NamedTuple):
     x: Cloud
     y: Cloud
     anchor: Cloud  # products are taken around its middle
-    metric: Metric  # the cosine comes as a squared distance
+    metric: Metric
     use: Use
     memory: float | None
 
@@ -98,8 +103,26 @@ class Clouds(NamedTuple):
         return self.x.points.shape[2]
 
     @property
-    def spread(self) -> float:
-        return spread_of(self.x.points.mT, self.y.points.mT, self.metric)
+    def range(self) -> float:
+        return self.metric.range(self.x.points.mT, self.y.points.mT)
+
+    @property
+    def sorts(self) -> bool:
+        pairs = self.x.size * self.y.size
+        return self.metric.euclidean and self.backend.policy.sorts(
+            self.items, pairs, self.dimension
+        )
+
+    @property
+    def double(self) -> bool:
+        """Whether the device has the float64 that distances from a product need."""
+        return precision(self.use.masses.rows).eps < 1e-10
+
+    @property
+    def in_tiles(self) -> bool:
+        """Whether the distances of a piece come as a matrix."""
+        products = self.double and self.dimension > self.backend.policy.tile_dimensions
+        return products or not self.metric.euclidean
 
     def between(self, x: Cloud, y: Cloud) -> "Clouds":
         """Other clouds, around a centre of their own. A shared cloud is centred only once."""
@@ -117,6 +140,7 @@ class Clouds(NamedTuple):
         free = self.backend.free_bytes()
         return min(_DEFAULT_MEMORY, free / 4) if self.memory is None else min(self.memory, free / 2)
 
-    def differences(self, spread: float, room: float) -> Distances:
-        source = Points(self.x.by_axis, self.y.by_axis, self.metric == "sqeuclidean")
-        return Distances(self.backend, source, spread, room)
+    def differences(self, cost_range: float, room: float) -> Distances:
+        return Distances(
+            self.backend, self.metric, self.x.by_axis, self.y.by_axis, cost_range, room
+        )

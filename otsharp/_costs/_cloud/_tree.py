@@ -14,16 +14,21 @@ FAN = 4  # the cells into which each is cut
 
 def _order(points: np.ndarray) -> np.ndarray:
     """Halve each cell across its longest side, down to `MERGED` points. The last may be short."""
-    order, count = np.arange(points.shape[1]), points.shape[1]
-    points, size = points.astype(np.float32), 1 << (count - 1).bit_length()
+    order = np.arange(points.shape[1])
+    count = points.shape[1]
+    points = points.astype(np.float32)
+    size = 1 << (count - 1).bit_length()
     while size > MERGED:
-        starts, half = np.arange(0, count, size), size // 2
+        starts = np.arange(0, count, size)
+        half = size // 2
         sides = np.maximum.reduceat(points, starts, 1) - np.minimum.reduceat(points, starts, 1)
         keys = np.full(len(starts) * size, np.inf, np.float32)
         keys[:count] = np.take_along_axis(points, np.repeat(sides.argmax(0), size)[None, :count], 0)
         moved = (np.argpartition(keys.reshape(-1, size), half, axis=1) + starts[:, None]).ravel()
         moved = moved[moved < count]
-        order, points, size = order[moved], points.take(moved, axis=1), half
+        order = order[moved]
+        points = points.take(moved, axis=1)
+        size = half
     return order
 
 
@@ -31,11 +36,14 @@ class Tree:
     """Of (d, n) points. Its vectors are in that order, and padded to whole leaves."""
 
     def __init__(self, points: Array, ordered: bool) -> None:
-        self.size, self._like, hosted = points.shape[1], points, to_host(points).astype(float)
+        self.size = points.shape[1]
+        self._like = points
+        hosted = to_host(points).astype(float)
         # Only the speed depends on the order, so float32 will do, once the numbers fit in it.
         moved = hosted - np.median(hosted[:, :: -(-self.size // 256)], axis=1, keepdims=True)
         order = np.arange(self.size) if ordered else _order(moved / (abs(moved).max() or 1))
-        self.order, self.ranks = order, np.empty_like(order)
+        self.order = order
+        self.ranks = np.empty_like(order)
         self.ranks[order] = np.arange(self.size)
         # At least one more, which stands for no column.
         padded = np.pad(order, (0, LEAF - self.size % LEAF), mode="edge")
@@ -62,8 +70,10 @@ class Tree:
         levels: list[Cells] = []
         low, high, step = self._hosted.T, self._hosted.T, LEAF
         while not levels or len(low) > 16 * FAN:
-            starts, step = np.arange(0, len(low), step), FAN
-            low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            starts = np.arange(0, len(low), step)
+            step = FAN
+            low = np.minimum.reduceat(low, starts)
+            high = np.maximum.reduceat(high, starts)
             middle = (low + high) / 2
             halves = np.maximum(high - middle, middle - low)
             levels.append(
@@ -73,10 +83,12 @@ class Tree:
 
     def merged(self, masses: Array) -> tuple[Array, Array, float]:
         """The (n, d) centres of near points, their masses, and the mean squared move."""
-        xp, count = namespace(masses), -(-self.size // MERGED)
+        xp = namespace(masses)
+        count = -(-self.size // MERGED)
         shares = xp.reshape(self.sort(masses, 0.0)[0, : count * MERGED], (count, MERGED))
         points = xp.reshape(self.points[:, : count * MERGED], (-1, count, MERGED))
-        totals, gaps = xp.sum(shares, axis=1), points - points[:, :, :1]
+        totals = xp.sum(shares, axis=1)
+        gaps = points - points[:, :, :1]
         shifts = ratio(xp.vecdot(gaps, shares), totals)
         blur = xp.sum((gaps - shifts[:, :, None]) ** 2 * shares, axis=(0, 1, 2))
         return (points[:, :, 0] + shifts).mT, totals, float(to_host(blur))

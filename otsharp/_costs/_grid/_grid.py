@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._backends import Site
+from ..._backends import ComputeDevice
 from ..._base import (
     ArrayLike,
     Pair,
@@ -157,11 +157,11 @@ class _GridKind(Kind):
     def cores(self, shapes: Shapes) -> Shapes:
         return {COST: (self.grid.size, self.grid.size)}
 
-    def load(self, site: Site, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        axes, eps = self.grid.axes, precision(site.like).eps
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        axes, eps = self.grid.axes, precision(device.like).eps
         long = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
         return Loaded(
-            Separable(site.backend, axes, site.like),
+            Separable(device.backend, axes, device.like),
             inexact=lambda size: 8 * len(axes) * eps * size,
             line=(lambda: Line(Pair(long[0][None], long[0][None]), 2)) if len(long) == 1 else None,
         )

@@ -12,23 +12,23 @@ from typing import cast
 
 import numpy as np
 
-from ..._backends import Backend, Points, Sparse
+from ..._backends import Backend, Sparse
 from ..._base import Array, from_host, full, kronecker, namespace
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
+from .._cloud._metric import METRICS
 from .._cost import Blocks, Coarse, Kernel, Sums
 from .._entries import Entries
 
-_COARSER_FROM, _BLOCKS_FROM = 8192, 1024  # nodes
-_BLOCKS = 1024
-_THIN = 0.55  # the plan's reach, in steps, under which a node sends mass to a few others only
+_MOST_BLOCKS = 1024  # whose banded factor takes about as long as a pass
+_NARROW = 0.55  # the plan's width, in steps, under which a node sends mass to a few others only
 
 
 def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
+    """Between (d, n) nodes whose coordinates start at 0, and themselves."""
     points = from_host(coordinates[None], like)
-    return Distances(
-        backend, Points(points, points, True), float((coordinates.max(axis=1) ** 2).sum())
-    )
+    diagonal = float((coordinates.max(axis=1) ** 2).sum())
+    return Distances(backend, METRICS["sqeuclidean"], points, points, diagonal)
 
 
 class Separable:
@@ -43,7 +43,7 @@ class Separable:
         self._axes = [_cloud(backend, ticks[None], like) for ticks in self._ticks]
         size = math.prod(self._sides)
         self.shape = size, size
-        self.spread = sum(axis.spread for axis in self._axes)
+        self.range = sum(axis.range for axis in self._axes)
         self._terms = size * sum(self._sides)
         self.work = self._terms / 4 + 16 * size
         self.footprint = min(self._terms, 64 * len(self._sides) * size)
@@ -54,7 +54,7 @@ class Separable:
     def take(self, *items: np.ndarray) -> "Separable":
         return self
 
-    def gains_from(self, n: int, m: int) -> bool:
+    def is_cheaper_on(self, n: int, m: int) -> bool:
         return n * m <= max(min(2 * self._terms, STORED_ENTRIES), self._terms / 16)
 
     def whole(self, items: int) -> None:
@@ -63,14 +63,16 @@ class Separable:
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         """With pairs of nodes merged along each long axis."""
         steps = [np.diff(ticks) for ticks in self._ticks]
-        if self.shape[0] < _COARSER_FROM or not all((step > 0).all() for step in steps):
+        if self.shape[0] < self.backend.policy.coarse_grid_from or not all(
+            (step > 0).all() for step in steps
+        ):
             return None
-        ticks, sums, spreads = [], [], []
+        ticks, sums, interpolations = [], [], []
         for fine in self._ticks:
             groups = np.arange(len(fine)) // (2 if len(fine) >= 16 else 1)
             sums.append(np.equal.outer(np.arange(groups[-1] + 1), groups).astype(float))
             ticks.append(sums[-1] @ fine / sums[-1].sum(axis=1))
-            spreads.append(
+            interpolations.append(
                 np.array([np.interp(fine, ticks[-1], unit) for unit in np.eye(len(ticks[-1]))]).T
             )
         if (coarse := Separable(self.backend, ticks, self._like)).shape == self.shape or max(
@@ -84,25 +86,33 @@ class Separable:
 
         a, b = along_axes(sums, a), along_axes(sums, b)
         return Coarse(
-            coarse, a, b, reg, lambda f: along_axes(spreads, coarse.reduce(reg, f).log_sums)
+            "coarser grid",
+            coarse,
+            a,
+            b,
+            reg,
+            lambda f: along_axes(interpolations, coarse.reduce(reg, f).log_sums),
         )
 
     def _blocks(self, reg: float) -> Blocks | None:
-        """Of about twice the plan's reach, and no more than a banded factor solves quickly."""
+        """Of about twice the plan's width, and no more than a banded factor solves quickly."""
         steps = [np.diff(ticks) for ticks in self._ticks]
-        if self.shape[0] < _BLOCKS_FROM or not all((step > 0).all() for step in steps):
+        if self.shape[0] < self.backend.policy.grid_blocks_from or not all(
+            (step > 0).all() for step in steps
+        ):
             return None
-        reaches, most = self._reaches(reg), _BLOCKS ** (1 / len(steps))
+        widths = self._widths(reg)
+        most = _MOST_BLOCKS ** (1 / len(steps))
         heights = [
-            2 * math.ceil(max(reach * 0.99, side / most / 2, 1))
-            for reach, side in zip(reaches, self._sides)
+            2 * math.ceil(max(width * 0.99, side / most / 2, 1))
+            for width, side in zip(widths, self._sides)
         ]
         # The correction is solved on the host, which a GPU must wait for in each step.
-        fewest = 24 if self.backend.waits else 8
+        fewest = 24 if self.backend.policy.waits else 8
         local = max(side / height for side, height in zip(self._sides, heights)) >= fewest
-        return Blocks(self._sides, heights) if local and min(reaches) > 0.25 else None
+        return Blocks(self._sides, heights) if local and min(widths) > 0.25 else None
 
-    def _reaches(self, reg: float) -> list[float]:
+    def _widths(self, reg: float) -> list[float]:
         steps = (float(np.ptp(ticks)) / max(len(ticks) - 1, 1) for ticks in self._ticks)
         return [reg**0.5 / step if step else math.inf for step in steps]
 
@@ -122,25 +132,32 @@ class Separable:
         """(items, k, nodes) as (lines, k, side), and likewise without the k."""
         if stack is None:
             return None
-        xp, (outer, side, inner), middle = namespace(stack), self._layout(axis), stack.shape[1:-1]
-        spread = xp.reshape(stack, (stack.shape[0], -1, outer, side, inner))
-        return xp.reshape(xp.permute_dims(spread, (0, 2, 4, 1, 3)), (-1, *middle, side))
+        xp = namespace(stack)
+        outer, side, inner = self._layout(axis)
+        middle = stack.shape[1:-1]
+        cube = xp.reshape(stack, (stack.shape[0], -1, outer, side, inner))
+        return xp.reshape(xp.permute_dims(cube, (0, 2, 4, 1, 3)), (-1, *middle, side))
 
     def _from_lines(self, lines: Array, axis: int) -> Array:
-        xp, (outer, side, inner), middle = namespace(lines), self._layout(axis), lines.shape[1:-1]
-        spread = xp.reshape(lines, (-1, outer, inner, math.prod(middle), side))
-        return xp.reshape(xp.permute_dims(spread, (0, 3, 1, 4, 2)), (-1, *middle, self.shape[0]))
+        xp = namespace(lines)
+        outer, side, inner = self._layout(axis)
+        middle = lines.shape[1:-1]
+        cube = xp.reshape(lines, (-1, outer, inner, math.prod(middle), side))
+        return xp.reshape(xp.permute_dims(cube, (0, 3, 1, 4, 2)), (-1, *middle, self.shape[0]))
 
     def _through(self, axis: int, plain: Array, costed: Array, count: int) -> Array:
         """Products by the factors so far, then by them times their costs, after one more."""
-        xp, (plain, costed) = namespace(plain), (plain, costed[:, :count, :])
+        xp = namespace(plain)
+        plain, costed = (plain, costed[:, :count, :])
         if plain.shape[1] > count:
             plain, costed = plain[:, :count, :], costed + plain[:, count:, :]
         return self._from_lines(xp.concat([plain, costed], axis=1), axis)
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
-        k, last = 0 if x is None else x.shape[1], len(self._axes) - 1
-        potentials, count = [], 0 if w is None else w.shape[1]
+        k = 0 if x is None else x.shape[1]
+        last = len(self._axes) - 1
+        potentials = []
+        count = 0 if w is None else w.shape[1]
         for axis, cost in enumerate(self._axes):
             potentials.append(self._to_lines(g, axis))
             weights = self._to_lines(w, axis) if axis == last else None
@@ -159,17 +176,20 @@ class Separable:
         return self.reduce(reg, g, x).rows
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
-        thin = max(self._reaches(reg)) < _THIN
-        if max(self._sides) ** 2 <= STORED_ENTRIES and not thin:
+        narrow = max(self._widths(reg)) < _NARROW
+        if max(self._sides) ** 2 <= STORED_ENTRIES and not narrow:
             gibbs = _gibbs.kernel(self._axes, reg, g, a, floor)
             if gibbs is not None:
                 return gibbs._replace(blocks=self._blocks(reg))
-        factors, kernels, last = [], [], len(self._axes) - 1
+        factors = []
+        kernels = []
+        last = len(self._axes) - 1
         for axis, cost in enumerate(self._axes):
             needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
-            lines, share = self._to_lines(g, axis), accuracy / (last + 1)
-            if thin:
-                factor = cost.own_kernel(reg, lines, share, floor)
+            lines = self._to_lines(g, axis)
+            share = accuracy / (last + 1)
+            if narrow:
+                factor = cost.stabilized_kernel(reg, lines, share, floor)
             else:
                 factor = cost.kernel(reg, lines, needed, share, floor)
             factors.append(factor.product)
@@ -187,13 +207,14 @@ class Separable:
                     w = self._from_lines(factors[axis](None, self._to_lines(w, axis), 0)[1], axis)
             return None if v is None else self._from_lines(rows, last), w
 
-        sparse = functools.partial(self._sparse, kernels) if thin else None
+        sparse = functools.partial(self._sparse, kernels) if narrow else None
         return Kernel(g, product, blocks=self._blocks(reg), sparse=sparse)
 
     def _sparse(self, factors: Sequence[Kernel], least: float) -> Sparse | None:
         from scipy.sparse import csr_array
 
-        size, product = math.prod(factors[0].shift.shape), None
+        size = math.prod(factors[0].shift.shape)
+        product = None
         for axis, factor in enumerate(factors):
             if (found := factor.sparse and factor.sparse(least)) is None:
                 return None

@@ -1,1 +1,0 @@
-"""The experiments of Luise et al. (2018)."""

@@ -1,0 +1,61 @@
+"""Where one call's work is done, and how the caller's arrays get there."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import (
+    Array,
+    Note,
+    OutputDevice,
+    as_float,
+    device_of,
+    eagerly,
+    namespace,
+    to_host,
+    widest_float,
+)
+from ._registry import choose_backend
+
+
+class ComputeDevice:
+    """A backend and a device. ``like`` is an array there, of the widest float that it has."""
+
+    def __init__(self, backend: str | None, output: OutputDevice, note: Note | None = None) -> None:
+        self.backend = choose_backend(backend, output.sample, note)
+        self.output = output
+        if self.backend.receive is to_host:
+            self.like = np.zeros(1)
+            self.xp = namespace(self.like)
+            return
+        with self.scope():
+            seed = output.xp.zeros((1,), dtype=output.xp.float32, device=device_of(output.sample))
+            seed = self.backend.receive(seed)
+            self.xp = namespace(seed)
+            self.like = self.xp.astype(seed, widest_float(seed))
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Around all work here. Logs of empty bins are meant to be -inf."""
+        sample = self.output.sample
+        with self.backend.scope(sample), eagerly(sample), np.errstate(all="ignore"):
+            yield
+
+    def receive(self, array: Array, widen: bool = True) -> Array:
+        """One of the caller's arrays on the backend, as floats."""
+        array = np.asarray(array) if isinstance(array, np.ndarray) else array
+        if type(array) is not np.ndarray:
+            array = self.backend.receive(as_float(array))
+        elif type(self.like) is np.ndarray:
+            array = as_float(array)
+        else:
+            array = self._upload(as_float(array))
+        return self.xp.astype(array, self.like.dtype, copy=False) if widen else array
+
+    def _upload(self, array: np.ndarray) -> Array:
+        wide = array.dtype == np.float64
+        array = np.require(array, requirements=["C", "W"])
+        return self.xp.asarray(
+            array, dtype=self.like.dtype if wide else None, device=device_of(self.like)
+        )

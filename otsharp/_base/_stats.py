@@ -1,0 +1,32 @@
+"""What ran in a solve."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeAlias
+
+# Told a field of `Stats`, the name of what ran, and for a method its passes.
+Note: TypeAlias = Callable[[tuple[str, str, int]], None]
+
+
+class Stats(NamedTuple):
+    """How a problem was solved, for people and bug reports. The names in it may change."""
+
+    backend: tuple[str, ...] = ()
+    route: tuple[str, ...] = ()  # what drove the steps
+    cost: tuple[str, ...] = ()  # the forms that the cost and its kernel took
+    start: tuple[str, ...] = ()
+    passes: Mapping[str, int] = {}  # of each method: those of the slowest item of each chunk
+    preconditioners: tuple[str, ...] = ()
+    fallbacks: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, notes: Iterable[tuple[str, str, int]]) -> "Stats":
+        counts = {field: Counter[str]() for field in cls._fields}
+        for field, name, passes in notes:
+            counts[field][name] += passes
+        return cls._make(dict(x) if field == "passes" else tuple(x) for field, x in counts.items())
+
+    def __repr__(self) -> str:
+        passes = [f"{name} {count}" for name, count in self.passes.items()]
+        named = {**self._asdict(), "passes": passes}
+        return f"Stats({'; '.join(f'{k}: ' + ', '.join(x) for k, x in named.items() if x)})"

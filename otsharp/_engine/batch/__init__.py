@@ -1,0 +1,1 @@
+"""Cut a batch into chunks, solve each, and join what is computed from them."""

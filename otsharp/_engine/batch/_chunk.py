@@ -1,0 +1,113 @@
+"""Some items of a batch, solved together."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import SIDES, Array, Pair, Shape, finite_or, from_host, take, to_host
+from ..._costs import Cost, Loaded, Operand
+from ..._inputs import Problem
+from ..._solver import Settings
+from ..solved._duals import Duals
+from ..solved._light import settle_potentials
+from ..solved._transport import Task, Transport
+
+
+class Start(NamedTuple):
+    """Potentials to start from, with their batch axes flattened."""
+
+    potentials: Pair[Array]
+    batch: Shape
+    # To take them as the solution: the value at mass 1 and the marginal error that they had.
+    witness: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class Chunk:
+    def __init__(
+        self, problem: Problem, items: np.ndarray, settings: Settings, start: Start | None
+    ) -> None:
+        self.problem, self.items, self.settings, self._start = problem, items, settings, start
+        self.solved: Transport | None = None
+        masses = problem.masses.map(lambda side: self.rows_of(side.shares, side.totals.shape))
+        penalty = problem.penalty
+        self.reg = problem.reg if problem.regs is None else float(problem.reg_of(items)[0])
+        self.task = Task(
+            self.cost_of(problem.costs),
+            masses,
+            self.reg,
+            penalty,
+            penalty and self.totals,
+            problem.symmetric,
+            problem.masses.map(lambda side: side.mass_range),
+        )
+        if start and start.witness:
+            self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
+
+    @property
+    def transport(self) -> Transport:
+        """Solved when it is first needed."""
+        if self.solved is None:
+            start = self._start
+            warm = start and start.potentials.map(lambda side: self.rows_of(side, start.batch))
+            self.solved = Transport(self.task, self.settings, warm, bool(start and start.witness))
+            if self.problem.in_logs:
+                settle_potentials(self.solved)
+        return self.solved
+
+    def _require_unchanged(self, before: np.ndarray, error: np.ndarray) -> None:
+        slack = 4 * error + self.problem.costs.noise + 1e-12
+        moved = abs(to_host(self.transport.sharp) - before)
+        allowed = slack * (self.transport.cost.range + abs(before))
+        if (self.transport.solved.error > slack).any() or (moved > allowed).any():
+            raise ValueError("cost was changed in place after `solve`. Solve again, or copy it.")
+
+    def cost_of(self, costs: Loaded, among: np.ndarray | slice = slice(None)) -> Cost:
+        layout = self.problem.layout
+        if layout.items == 1:
+            return costs.cost
+        return costs.cost.take(*(layout.sources(own, self.items[among]) for own in costs.batches))
+
+    def extra(self, operand: Operand) -> Array:
+        return self.rows_of(self.problem.extras[operand], self.problem.layout.batches[operand])
+
+    def rows_of(self, array: Array, own: Shape) -> Array:
+        """One row per item, from an array whose batch axes ``own`` are flattened."""
+        layout = self.problem.layout
+        return array if layout.items == 1 else take(array, layout.sources(own, self.items))
+
+    @cached_property
+    def totals(self) -> Pair[Array]:
+        """The masses of ``a`` and ``b``. Where they must be equal, those of ``a`` count."""
+        masses = (
+            self.problem.masses if self.problem.penalty else Pair(*[self.problem.masses.rows] * 2)
+        )
+        hosted = masses.map(lambda side: self.rows_of(side.totals.reshape(-1), side.totals.shape))
+        return hosted.map(lambda totals: from_host(totals, self.problem.device.like))
+
+    @property
+    def mass(self) -> Array:
+        """That of the plan."""
+        return self.transport.levels.mass if self.problem.penalty else self.totals.rows
+
+    @cached_property
+    def levels(self) -> Pair[Array]:
+        """``f / reg`` and ``g / reg``, less the `Transport.logs`."""
+        transport, xp = self.transport, self.transport.xp
+        if self.problem.penalty:
+            levels = transport.levels
+            return Pair(
+                *(finite_or(x + xp.log(y), -math.inf) for x, y in zip(levels.shifts, levels.totals))
+            )
+        # They share their free constant so that their means under the masses agree.
+        first, second = (
+            xp.vecdot(transport.masses.on(side), finite_or(transport.logs(side), 0.0))
+            for side in SIDES
+        )
+        both = xp.log(self.mass) + transport.cost.offset / transport.reg
+        return Pair((both + second - first) / 2, (both + first - second) / 2)
+
+    @cached_property
+    def duals(self) -> Duals:
+        return Duals(self.transport)

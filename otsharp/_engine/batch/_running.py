@@ -1,0 +1,206 @@
+"""Solve a batch chunk by chunk, so that memory is bounded whatever its size."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backends import in_turn
+from ..._base import (
+    Array,
+    Shape,
+    Shortfall,
+    from_host,
+    full,
+    namespace,
+    precision,
+    progress_bar,
+    take,
+    to_host,
+)
+from ..._inputs import Problem
+from ._chunk import Chunk, Start
+
+_WINDOW = 32  # chunks whose items are sorted together, and whose results are held at once
+_VECTORS = 30  # per bin: what the solver keeps beside the kernel
+
+
+class Form(NamedTuple):
+    """The shape of one result, and how it is returned."""
+
+    shape: Shape
+    summed_to: Shape | None = None  # add up the items that share a source in these batch axes
+    wide: bool = False  # in float32 at least: autograd scales it before it narrows it
+    raw: bool = False  # as the backend has it
+    finish: Callable[[Array], Array] | None = None  # a last step on the joined items
+
+
+class Quantity(NamedTuple):
+    """Results that are computed together: ``compute`` gives one for each of the ``forms``."""
+
+    compute: Callable[[Chunk], Iterable[Array]]
+    forms: Sequence[Form]
+    needs_duals: bool = False
+
+
+def chunk_size(problem: Problem) -> int:
+    cost, budget = problem.cost, problem.device.backend.policy.chunk_entries
+    each = cost.footprint + _VECTORS * sum(cost.shape)
+    # A few more items than fit the usual budget let a shared cost use matrix products.
+    return max(budget // each, min(16, 8 * budget // each), 1)
+
+
+def runner(problem: Problem) -> Callable[..., list[Any]]:
+    """Threads go across chunks of small items, and across the rows of large ones."""
+    small = problem.cost.footprint <= problem.device.backend.policy.chunk_entries // 2
+    return problem.device.backend.run_all if small else in_turn
+
+
+def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
+    layout = problem.layout
+    if layout.items == 1:
+        yield [np.zeros(1, int)]
+        return
+    size = chunk_size(problem)
+    xp = problem.device.xp
+    like = problem.device.like
+    span = size if runner(problem) is in_turn else size * _WINDOW
+    live = (
+        xp.astype(side.shares > precision(like).negligible, like.dtype) for side in problem.masses
+    )
+    counts = [(to_host(xp.sum(x, axis=1)), y.totals.shape) for x, y in zip(live, problem.masses)]
+    for first in range(0, layout.items, span):
+        items = np.arange(first, min(first + span, layout.items))
+        # A chunk is padded to its widest supports, so sort into bands by one, then by the other.
+        n, m = (count[layout.sources(own, items)] for count, own in counts)
+        count = math.ceil(len(items) / size)
+        count = min(count + -count % problem.device.backend.width(), len(items)) if count > 1 else 1
+        if np.ptp(n) == np.ptp(m) == 0:
+            yield np.array_split(items, count)
+            continue
+        pieces = np.array_split(np.argsort(-n, kind="stable"), count)
+        chunks = []
+        across = round(len(pieces) ** 0.5)
+        for k in range(0, len(pieces), across):
+            band = np.concatenate(pieces[k : k + across])
+            band = band[np.argsort(-m[band], kind="stable")]
+            chunks += np.array_split(items[band], len(pieces[k : k + across]))
+        yield [np.sort(chunk) for chunk in chunks]
+
+
+def _by_reg(problem: Problem, chunks: list[np.ndarray]) -> list[np.ndarray]:
+    """The items of one chunk share their reg."""
+    if problem.regs is None:
+        return chunks
+    regs = map(problem.reg_of, chunks)
+    return [items[own == reg] for items, own in zip(chunks, regs) for reg in np.unique(own)]
+
+
+def _by_source(values: Array, sources: np.ndarray) -> dict[int, Array]:
+    xp = namespace(values)
+    if values.shape[0] == 1:
+        return {int(sources[0]): values[0, ...]}
+    groups = ((int(k), np.flatnonzero(sources == k)) for k in np.unique(sources))
+    return {source: xp.sum(take(values, rows), axis=0) for source, rows in groups}
+
+
+def _spoiled(result: Array, items: np.ndarray) -> Array:
+    """With NaN for the items whose linear solve broke down, which no later step may hide."""
+    if not namespace(result).isdtype(result.dtype, "real floating"):
+        return result
+    marks = np.where(items, np.nan, 0.0).reshape(-1, *[1] * (result.ndim - 1))
+    return result + from_host(marks, result)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts)
+
+
+def _solve_all(
+    problem: Problem, quantities: Sequence[Quantity], start: Start | None, progress: bool
+) -> list[Array]:
+    """Every result, flattened on the first axis. Warns of what stops short."""
+    layout, settings = problem.layout, problem.settings
+    forms = [form for quantity in quantities for form in quantity.forms]
+    if any(quantity.needs_duals for quantity in quantities):
+        settings = settings._replace(adjoint=settings.max_iter)
+    owns = ((k, form.summed_to) for k, form in enumerate(forms))
+    summed = {k: own for k, own in owns if own is not None and math.prod(own) < layout.items}
+
+    def solve_chunk(items: np.ndarray) -> tuple[list[Array], np.ndarray, np.ndarray, int]:
+        with np.errstate(all="ignore"):
+            chunk = Chunk(problem, items, settings, start)
+            results = [result for quantity in quantities for result in quantity.compute(chunk)]
+            if chunk.solved and (broken := np.isnan(chunk.solved.adjoint_error)).any():
+                results = [_spoiled(result, broken) for result in results]
+            for k, own in summed.items():
+                results[k] = _by_source(results[k], layout.sources(own, items))
+        if bar is not None:
+            bar.update(len(items))
+        if chunk.solved is None:  # the quantities had their own way, and their own warnings
+            return results, np.zeros(len(items)), np.zeros(len(items)), 0
+        solved = chunk.solved.solved
+        error = np.maximum(solved.error, problem.least_error)
+        return results, error, chunk.solved.adjoint_error, int(solved.n_iter.max())
+
+    def show(error: float) -> None:
+        bar.set_postfix_str(f"marginal error {error:.1e}", refresh=False)
+        bar.update(0)
+
+    forward = Shortfall("Sinkhorn's iteration", "marginal error", problem.tol)
+    adjoint = Shortfall("The gradient's linear solve", "relative residual", settings.tol)
+    stacks: dict[int, list[Array]] = {k: [] for k in range(len(forms)) if k not in summed}
+    sums: dict[int, dict[int, Array]] = {k: {} for k in summed}
+    most_passes = 0
+    with progress_bar(progress, layout.items, "problem") as bar:
+        if bar is not None:
+            settings = settings._replace(report=show)
+        for window in _windows(problem):
+            chunks = _by_reg(problem, window)
+            solved = runner(problem)(solve_chunk, chunks)
+            for results, error, adjoint_error, passes in solved:
+                forward.add(error)
+                adjoint.add(adjoint_error)
+                most_passes = max(most_passes, passes)
+                for k, totals in sums.items():
+                    for source, value in results[k].items():
+                        totals[source] = totals[source] + value if source in totals else value
+            for k, stack in stacks.items():
+                stack.append(_joined([results[k] for results, *_ in solved]))
+                if len(chunks) > 1:
+                    stack[-1] = take(stack[-1], np.argsort(np.concatenate(chunks)))
+    for k, totals in sums.items():
+        stacks[k] = [totals[source][None, ...] for source in sorted(totals)]
+    if start is None or not start.witness:
+        forward.warn(
+            f"It used all of max_iter={settings.max_iter} passes: raise max_iter, reg or tol."
+            if most_passes >= settings.max_iter
+            else "It can make no more progress at this precision: raise reg or tol"
+            + ("." if problem.rounding.double else ", or use float64.")
+        )
+    adjoint.warn("The gradient may be far off: raise max_iter, reg or tol.")
+    joined = (_joined(stacks.pop(k)) for k in range(len(forms)))
+    return [form.finish(x) if form.finish else x for x, form in zip(joined, forms)]
+
+
+def compute_all(
+    problem: Problem,
+    quantities: Sequence[Quantity],
+    start: Start | None = None,
+    progress: bool = False,
+) -> list[Array]:
+    """The results of the quantities, one after the other, as the caller gets them."""
+    device = problem.device
+    forms = [form for quantity in quantities for form in quantity.forms]
+    with device.scope():
+        if problem.layout.items:
+            results = _solve_all(problem, quantities, start, progress)
+        else:
+            results = [full(form.shape, 0.0, device.like) for form in forms]
+        return [
+            device.xp.reshape(x, form.shape)
+            if form.raw
+            else device.output.restore(x, form.shape, form.wide)
+            for x, form in zip(results, forms)
+        ]

@@ -1,0 +1,176 @@
+"""The exact cost between proven bounds, by lowering reg until they meet."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import Array, Pair, Shape, from_host, namespace, precision, take, to_host, warn
+from ..._costs import Line
+from ..._inputs import Layout, Problem
+from ..batch._chunk import Chunk
+from ..batch._running import Form, Quantity
+from ..fields._field import Field
+from ..fields._state import parted, state_shape
+from ..solved._duals import Duals
+from ..solved._transport import Transport
+from ._certificate import bounds_of, short_move
+from ._lines import along
+
+_FIRST = 128.0  # the cost's range over the first reg, which needs no annealing
+_COOLING = 4.0  # at most, between two levels
+_ADJOINT = 1e-4  # the tolerance of the duals, which no bound relies on
+_ROUGH = 1e-4  # the marginal error of a level, at most
+_PATIENCE = 10  # levels in which the gap must shrink by a tenth
+
+
+class _Found(NamedTuple):
+    """At mass 1, for the cost less its offset. Each array has a row for each item."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    value: np.ndarray
+    rounding: np.ndarray
+    reg: np.ndarray
+    potentials: np.ndarray
+
+
+class _Level(NamedTuple):
+    reg: float
+    tol: float = _ROUGH
+    start: Pair[Array] | None = None
+
+
+def _sorted(chunk: Chunk, line: Line, rtol: float) -> _Found:
+    cost, masses, *_ = chunk.task
+    batches = chunk.problem.costs.batches
+    points = Pair(*map(chunk.rows_of, line.points, (batches[0], batches[-1])))
+    value, error = along(line._replace(points=points), masses.map(to_host))
+    # The sharp value is over the exact one by at most reg times either entropy.
+    reg = np.maximum(rtol * value, 1e-9 * (cost.range or 1.0)) / np.log(1 + min(cost.shape))
+    potentials = np.full((len(value), sum(cost.shape)), np.nan)
+    return _Found(np.maximum(value - error, 0), value + error, value, 2 * error, reg, potentials)
+
+
+def _cooled(level: _Level, blur: np.ndarray, wanted: np.ndarray, price: np.ndarray) -> _Level:
+    """The next level, given the part of each gap that reg causes and the gap that would do."""
+    # That part is about in proportion to reg, until it falls much faster.
+    share = float((0.7 * wanted / (blur + 1e-300)).min())
+    step = 1.0 if share >= 1 else min(max(share, 1 / _COOLING), 0.7)
+    tol = float((0.25 * np.maximum(wanted, blur * step / 16) / (price + 1e-300)).min())
+    return _Level(level.reg * step, min(tol, level.tol / 2 if step == 1 else _ROUGH))
+
+
+def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
+    task = chunk.task
+    budget = chunk.settings.max_iter
+    count = len(offset)
+    xp = namespace(task.masses.rows)
+    eps = precision(task.masses.rows).eps
+    found = _Found._make([*np.zeros((5, count)), np.zeros((count, sum(task.cost.shape)))])
+    found.upper[:] = np.inf
+    items = np.arange(count)
+    wanted = np.zeros(count)
+    level = _Level((task.cost.range or 1.0) / _FIRST)
+    milestone = np.full(2, np.inf)
+    idle = 0
+    while True:
+        reg = level.reg
+        tol = max(level.tol, 4 * eps)
+        settings = chunk.settings._replace(tol=tol, max_iter=budget, stop_share=0.75)
+        transport = Transport(task._replace(reg=reg), settings, level.start)
+        transport.settings = settings._replace(tol=_ADJOINT, max_iter=min(budget, 200))
+        duals, potentials = Duals(transport).solved, transport.potentials
+        transport.solved.operator.release()
+        bounds = bounds_of(transport, duals, chunk.problem.costs, wanted)
+        lower = found.lower[items] = np.fmax(found.lower[items], bounds.lower)
+        upper = found.upper[items] = np.fmin(found.upper[items], bounds.upper)
+        blur = np.fmin(np.fmax(bounds.cost, lower), upper) - lower
+        # A lower bound that rounding has spoiled says nothing, and then the plan is the best guess.
+        found.value[items] = lower + np.where(bounds.rounding > blur, blur, blur / 2)
+        found.rounding[items] = bounds.rounding
+        found.reg[items] = reg
+        found.potentials[items] = to_host(xp.concat(potentials, axis=1))
+
+        wanted = rtol * abs(found.value[items] + offset[items])
+        # Where the range is mostly unused, the value improves even within the bounds' rounding.
+        settled = blur <= np.maximum(wanted, eps * eps * np.minimum(bounds.price, 1e6 * reg))
+        busy = ~(
+            upper - lower <= np.where(settled, np.maximum(wanted, 4 * bounds.rounding), wanted)
+        )
+        budget -= max(int(transport.solved.n_iter.max()), 1)
+        gaps = np.array([(upper - lower)[busy].sum(), blur[busy].sum()])
+        idle = 0 if (gaps < milestone).any() else idle + 1
+        milestone = np.where(gaps < milestone, 0.9 * gaps, milestone)
+        if not busy.any() or budget <= 0 or idle >= _PATIENCE:
+            return found
+
+        kept = np.flatnonzero(busy)
+        wanted = wanted[busy]
+        level = _cooled(level, blur[busy], wanted, bounds.price[busy])
+        if (used := float((lower + blur)[busy].max())) < 1e-3 * level.reg < 1e-3 * reg:
+            level = level._replace(reg=max(used, 1e-280 * task.cost.range, 1e-290))
+        else:
+            # The duals are where the potentials' tangent meets reg = 0.
+            start = (x + (y - x) * (level.reg / reg) for x, y in zip(duals, potentials))
+            level = level._replace(start=Pair(*(take(x, kept) for x in start)))
+        if len(kept) < len(items):
+            items = items[kept]
+            masses = Pair(*(take(x, kept) for x in task.masses))
+            task = task._replace(cost=chunk.cost_of(chunk.problem.costs, items), masses=masses)
+
+
+@dataclass(frozen=True)
+class ExactCost(Field):
+    """Both bounds, the value, whether they met, the log of the last reg, and its state."""
+
+    rtol: float
+    differentiable, wide = False, 6
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch] * 5 + [state_shape(layout)]
+
+    def quantity(self, problem: Problem) -> Quantity:
+        narrow = np.finfo(float if problem.rounding.double else np.float32)
+        line = problem.costs.line
+        rtol = max(0.99 * self.rtol - 16 * float(narrow.eps), float(narrow.eps))
+
+        def compute(chunk: Chunk) -> Iterator[Array]:
+            like = chunk.task.masses.rows
+            mass = to_host(chunk.totals.rows).astype(float)
+            offset = to_host(chunk.task.cost.offset + 0.0 * like[:, 0]).astype(float)
+            found = _sorted(chunk, line(), rtol) if line else _squeezed(chunk, rtol, offset)
+            *ends, value = (mass * (x + offset) for x in found[:3])
+            # Outwards by more than the offset, the mass and the caller's dtype can round them.
+            share = narrow.eps + (2 + like.shape[1] / 2) * precision(like).eps
+            margins = share * np.abs(ends) + narrow.smallest_subnormal * np.not_equal(ends, 0)
+            margins += 2 * precision(like).eps * mass * abs(offset)
+            lower = ends[0] - margins[0]
+            upper = ends[1] + margins[1]
+            rounding = 4 * mass * found.rounding + 2 * margins.sum(axis=0)
+            met = upper - lower <= self.rtol * abs(value) - margins.sum(axis=0)
+            if (~met & (upper - lower <= rounding)).any():
+                # No rtol can be met around 0. But the rounding of a huge cost excuses nothing.
+                eps = precision(like).eps
+                scale = np.maximum(abs(value), mass * short_move(chunk.task.cost, like))
+                slight = np.clip(self.rtol, eps ** (1 / 2), eps ** (1 / 3)) * scale
+                met |= upper - lower <= np.minimum(rounding, slight + 2 * margins.sum(axis=0))
+            for result in lower, upper, value, met.astype(float), np.log(found.reg):
+                yield from_host(result, like)
+            state = from_host(np.pad(found.potentials, ((0, 0), (0, 2))), like)
+            yield parted(state, problem.rounding.double)
+
+        forms = [Form(shape, wide=True) for shape in self.shapes(problem.layout)]
+        forms[3] = forms[3]._replace(finish=self._warned)
+        return Quantity(compute, forms)
+
+    def _warned(self, met: Array) -> Array:
+        if missed := int((to_host(met) == 0).sum()):
+            which = f" for {missed} of {met.shape[0]} items" if met.shape[0] > 1 else ""
+            warn(
+                f"The bounds did not meet to rtol={self.rtol:.3g}{which}, although lower and upper "
+                "hold. Raise max_iter or rtol. Rounding keeps them apart if some costs dwarf the "
+                "value: leave distant points out, and forbid a pair with inf."
+            )
+        return met

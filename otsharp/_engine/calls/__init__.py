@@ -1,0 +1,1 @@
+"""One call on concrete arrays, and the record that a solve leaves behind."""

@@ -1,0 +1,166 @@
+"""What a solve leaves behind: enough to compute anything else without solving again."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import array_api_compat as compat
+import numpy as np
+
+from ..._backends import named_backend
+from ..._base import (
+    Array,
+    Axis,
+    Loose,
+    Pair,
+    Scalar,
+    Unchecked,
+    as_float,
+    concrete,
+    copied,
+    detached,
+    is_wrapped,
+    namespace,
+    positive,
+    read_only,
+    rounding_of,
+    to_host,
+)
+from ..._costs import COST, CostLike, describe
+from ..._inputs import (
+    MASSES,
+    REG,
+    Arguments,
+    Layout,
+    Options,
+    Problem,
+    layout_of,
+    read_arguments,
+    with_reg,
+)
+from ..batch._chunk import Start
+from ..fields._state import parted
+
+_FORMAT = 2  # of `Record.stored`
+_OPTIONAL: Mapping[str, object] = {"labels": {}, "unbalanced": None, "stats": {}}
+
+
+class Record(NamedTuple):
+    """Plain data, which is also what a pickle holds."""
+
+    a: Array
+    b: Array
+    cost: CostLike
+    reg: Scalar
+    potentials: Array  # or, without a witness, the whole state in two parts
+    sharp: Array
+    regularized: Array
+    marginal_error: Array
+    converged: Array
+    n_iter: Array
+    witness: np.ndarray | None  # the values at mass 1, which show whether the cost has changed
+    bins: tuple[int, int]
+    labels: Mapping[str, Mapping[str, tuple[Unchecked, ...]]]
+    tol: float
+    max_iter: int
+    backend: str | None
+    unbalanced: tuple[float, float] | None
+    stats: Mapping[str, Unchecked]  # the fields of a `Stats`. A reader needs none of them
+
+    def posed(self) -> tuple[Arguments, Options]:
+        options = Options(self.reg, self.tol, self.max_iter, self.backend, False, self.unbalanced)
+        return with_reg(read_arguments(self.a, self.b, self.cost), options)
+
+    def layout(self) -> Layout:
+        stored = self.labels.items()
+        labels = {key: {role: Axis(*axis) for role, axis in axes.items()} for key, axes in stored}
+        return layout_of(self.posed()[0])._replace(labels=labels)
+
+    def opened(self) -> "Record":
+        """With a witness, unless a transformation hides the state."""
+        if self.witness is not None or is_wrapped(self.potentials):
+            return self
+        state = to_host(self.potentials).astype(float).sum(axis=-2)
+        return self._replace(potentials=state[..., :-2], witness=state[..., -2].reshape(-1))
+
+    def closed(self, double: bool) -> "Record":
+        """With the state in two parts, on the host."""
+        if self.witness is None:
+            return self
+        rest = np.stack([self.witness, to_host(as_float(self.marginal_error)).reshape(-1)], axis=1)
+        potentials = to_host(self.potentials)
+        state = np.concatenate([potentials, rest.reshape(*potentials.shape[:-1], 2)], axis=-1)
+        with np.errstate(invalid="ignore"):
+            return self._replace(
+                potentials=parted(state, double).astype("d" if double else "f"), witness=None
+            )
+
+    def start(self, problem: Problem, frozen: bool) -> Start:
+        device = problem.device
+        n, m = problem.layout.bins
+        potentials = self.potentials
+        with device.scope():
+            if type(potentials) is not np.ndarray and type(potentials) is not type(device.like):
+                potentials = to_host(potentials)
+            flat = device.xp.reshape(device.receive(potentials), (-1, n + m))
+        errors = to_host(as_float(self.marginal_error)).reshape(-1) if frozen else None
+        witness = None if errors is None or self.witness is None else (self.witness, errors)
+        return Start(Pair(flat[:, :n], flat[:, n:]), tuple(potentials.shape[:-1]), witness)
+
+    def stored(self) -> dict[str, object]:
+        # Whoever loads it may lack the backend or its device, and has no use for a graph.
+        record = self.opened()
+        kind, arrays = describe(self.cost)
+        if any(compat.is_torch_array(array) for array in arrays.values()):
+            record = record._replace(
+                cost=kind.rebuild({key: detached(x) for key, x in arrays.items()})
+            )
+        reg = detached(self.reg)
+        reg = reg if getattr(reg, "ndim", 0) else positive("reg", reg)
+        record = record._replace(a=detached(self.a), b=detached(self.b), reg=reg)
+        return {
+            "format": _FORMAT,
+            **record._replace(backend=None, potentials=to_host(record.potentials))._asdict(),
+        }
+
+    @classmethod
+    def loaded(cls, stored: Mapping[str, Unchecked]) -> "Record":
+        if stored["format"] > _FORMAT:
+            raise ValueError("This Solution was stored by a newer otsharp. Upgrade to load it.")
+        return cls._make({**_OPTIONAL, **stored}[name] for name in cls._fields)
+
+
+def record_of(
+    arguments: Arguments, options: Options, summary: Sequence[Array], raw: bool
+) -> Record:
+    """From the results of a `Summary`."""
+    layout = layout_of(arguments)
+    arrays = dict(arguments.arrays)
+    *fields, state = summary
+    for key, array in arrays.items():
+        if raw and not isinstance(array, np.ndarray):
+            array = concrete(key.name, array)
+        elif type(array) is Loose:
+            array = array[...]  # without its labels
+        if key.side or key == REG:  # which are small, and may be changed in place
+            array = copied(array)
+        arrays[key] = array
+    if raw:
+        state, witness = state[..., :-2], to_host(state[..., -2]).reshape(-1)
+    else:
+        xp = namespace(state)
+        witness = None
+        fields[3:] = (
+            fields[3] > 0,
+            xp.astype(fields[4], int if compat.is_jax_array(state) else xp.int64),
+        )
+    labels = {
+        key: {role: tuple(x) for role, x in axes.items()} for key, axes in layout.labels.items()
+    }
+    given = *map(arrays.get, MASSES), layout.kind.rebuild(arrays), arrays.get(REG, options.reg)
+    limits = (
+        options.tol_for(rounding_of(fields[0][...])),
+        options.max_iter,
+        named_backend(options.backend),
+    )
+    rest = witness, layout.cores[COST], labels, *limits, options.unbalanced
+    return Record._make((*given, state, *map(read_only, fields), *rest, {}))

@@ -1,0 +1,1 @@
+"""What a call can ask for, each with its vector-Jacobian product."""

@@ -1,0 +1,69 @@
+"""What a call can ask for."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from ..._base import Array, DType, Shape, require_memory
+from ..._costs import Operand
+from ..._inputs import Layout, Problem
+from ..batch._chunk import Chunk
+from ..batch._running import Form, Quantity
+
+NO_DERIVATIVE = (
+    "otsharp has first derivatives of its losses, of plan and pairwise, and of a Solution's "
+    "fields, in reverse mode, and no others. For a Hessian-vector product in a, use "
+    "`otsharp.solve(...).hvp`."
+)
+
+
+class Field(ABC):
+    """A result, as a function of a problem. Its extra arrays are among the problem's operands."""
+
+    differentiable = True
+    in_logs = False  # as `Problem` has it
+    wide = 0  # how many of its results, from the last, are in float32 at least
+
+    @abstractmethod
+    def shapes(self, layout: Layout) -> list[Shape]: ...
+
+    @abstractmethod
+    def quantity(self, problem: Problem) -> Quantity: ...
+
+    def vjp(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
+        """The gradients of ``<result, cotangent>``. The cotangent has one axis of items."""
+        raise NotImplementedError(NO_DERIVATIVE)
+
+    def posed(self, problem: Problem) -> Problem:
+        """The problem, with anything that this field knows about it."""
+        return problem._replace(in_logs=True) if self.in_logs else problem
+
+    def _each(self, problem: Problem, compute: Callable[[Chunk], Array]) -> Quantity:
+        return Quantity(lambda chunk: [compute(chunk)], [Form(self.shapes(problem.layout)[0])])
+
+
+def dense_dtype(problem: Problem, what: str, count: int) -> DType:
+    """The dtype for ``count`` dense matrices, if they fit."""
+    device = problem.device
+    n, m = problem.cost.shape
+    wide = problem.rounding.double
+    size = count * n * m * (8 if wide else 4) * (2 if problem.layout.items > 1 else 1)
+    with device.scope():
+        require_memory(
+            size + 8 * problem.cost.footprint,
+            device.backend.free_bytes,
+            f"{what}, of shape {(count, n, m)[count == 1 :]},",
+            "Use `solve(...).apply(values)`, which multiplies by the plan without forming it.",
+        )
+    return device.like.dtype if wide else device.xp.float32
+
+
+def gradient_forms(problem: Problem, operands: Sequence[Operand], wide: bool) -> list[Form]:
+    """In the shapes of their arguments, summed over the axes that were broadcast."""
+    layout, chain = problem.layout, problem.costs.chain
+
+    def form(key: Operand) -> Form:
+        finish = functools.partial(chain, key) if chain and key in layout.kind.roles else None
+        return Form(layout.shape(key), layout.batches[key], wide, finish=finish)
+
+    return [*map(form, operands)]

@@ -1,0 +1,202 @@
+"""The plan, its logarithm, its potentials and its products, each with its vjp."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from ..._backends import plain_weighting
+from ..._base import COLUMNS, ROWS, SIDES, Array, Pair, Shape, Side, finite_or, full
+from ..._costs import COST, oriented
+from ..._inputs import VALUES, Layout, Problem
+from ..batch._chunk import Chunk
+from ..batch._running import Quantity
+from ._adjoint import Seeds, excess_means
+from ._field import dense_dtype
+from ._vjp import Cotangents, OfPlan, where_it_counts
+
+
+def _log_matrix(chunk: Chunk, rows: Array, columns: Array) -> Array:
+    """``rows_i + columns_j - M_ij / reg``, which is -inf at a forbidden pair."""
+    transport, xp = chunk.transport, chunk.transport.xp
+    # At so large a reg, `weigh` has the exponential 1 at every allowed pair.
+    huge = float(xp.finfo(rows.dtype).max) / 16
+    cost = transport.cost.explicit()
+    plain = plain_weighting(full(rows.shape, 0.0, rows), full(columns.shape, 0.0, rows))
+    found = cost.weigh(
+        huge, plain._replace(u=rows, v=columns, slope=plain.slope + 1 / transport.reg)
+    )
+    if chunk.problem.costs.forbids is None and cost.range < huge * 1e-20:
+        return found
+    allowed = cost.weigh(huge, plain)
+    return xp.where(allowed > 0, found / allowed, -math.inf)
+
+
+def _log_plan(chunk: Chunk) -> Array:
+    transport = chunk.transport
+    rows, columns = chunk.levels
+    level = rows + columns - transport.cost.offset / transport.reg
+    return _log_matrix(chunk, transport.logs(ROWS) + level[:, None], transport.logs(COLUMNS))
+
+
+def _dense_moment(chunk: Chunk, matrix: Array) -> Array:
+    """The sum of ``matrix`` times ``W / reg``."""
+    transport, xp = chunk.transport, chunk.transport.xp
+    level = transport.levels.excess if chunk.problem.penalty else xp.log(chunk.mass)
+    logs = _log_matrix(
+        chunk, transport.log_scaling(ROWS) - level[:, None], transport.log_scaling(COLUMNS)
+    )
+    return -xp.sum(matrix * finite_or(logs, 0.0), axis=(1, 2))
+
+
+@dataclass(frozen=True)
+class Plan(OfPlan):
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch + layout.cores[COST]]
+
+    def quantity(self, problem: Problem) -> Quantity:
+        dtype = dense_dtype(problem, "The plan", problem.layout.items)
+        return self._each(problem, lambda x: x.transport.matrix(x.transport.plan(x.mass), dtype))
+
+    def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
+        transport = chunk.transport
+        xp = chunk.transport.xp
+        eps, least = chunk.problem.rounding
+        plan = transport.matrix(transport.plan(1 + 0.0 * chunk.mass))
+        mass = chunk.mass[:, None, None]
+        # XLA flushes the denormals of float32, and their reciprocals overflow.
+        cotangent, poison = where_it_counts(
+            cotangent, lambda: plan * mass > least / (2 if least > 1e-10 else eps)
+        )
+        weights = cotangent * mass
+        by_row = xp.vecdot(transport.matrix(transport.conditional(ROWS)), weights)
+        by_column = xp.sum(transport.matrix(transport.conditional(COLUMNS)) * weights, axis=1)
+
+        def size(duals: Pair[Array]) -> Array:
+            rest = weights - duals.rows[:, :, None] - duals.columns[:, None, :]
+            return xp.sum(xp.vecdot(plan, xp.abs(rest)), axis=1)
+
+        matrix = plan * weights
+        seeds = Seeds(Pair(by_row, by_column), size=size)
+        return Cotangents(seeds, matrix, moment=lambda: _dense_moment(chunk, matrix), poison=poison)
+
+
+@dataclass(frozen=True)
+class LogPlan(OfPlan):
+    in_logs = True
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch + layout.cores[COST]]
+
+    def quantity(self, problem: Problem) -> Quantity:
+        dense_dtype(
+            problem,
+            "The plan's logarithm",
+            problem.layout.items * (1 if problem.rounding.double else 3),
+        )
+        return self._each(problem, _log_plan)
+
+    def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
+        xp = chunk.transport.xp
+        counts = _log_plan(chunk) > -math.inf
+        cotangent, poison = where_it_counts(cotangent, lambda: counts)
+        matrix = xp.where(counts, cotangent, 0.0)
+        seeds = Seeds(direct=Pair(xp.sum(matrix, axis=2), xp.sum(matrix, axis=1)))
+        return Cotangents(seeds, matrix, moment=lambda: _dense_moment(chunk, matrix), poison=poison)
+
+
+@dataclass(frozen=True)
+class Potential(OfPlan):
+    side: Side
+    in_logs = True
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch + layout.cores[layout.masses.on(self.side)]]
+
+    def _found(self, chunk: Chunk, side: Side) -> Array:
+        return chunk.reg * (chunk.transport.logs(side) + chunk.levels.on(side)[:, None])
+
+    def quantity(self, problem: Problem) -> Quantity:
+        return self._each(problem, lambda chunk: self._found(chunk, self.side))
+
+    def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
+        transport, xp, reg, side = chunk.transport, chunk.transport.xp, chunk.reg, self.side
+        counts = transport.logs(side) > -math.inf
+        cotangent, poison = where_it_counts(xp.reshape(cotangent, counts.shape), lambda: counts)
+        cotangent = xp.where(counts, cotangent, 0.0)
+        own, other = transport.masses.oriented(side)
+        total = xp.sum(cotangent, axis=1, keepdims=True)
+        others = {}
+        if chunk.problem.penalty:
+            direct = Pair(reg * cotangent, 0.0 * other)
+            imbalance = reg * total[:, 0]
+        else:
+            # The free constant is fixed by the means under the masses, which depend on both.
+            direct = Pair(reg * (cotangent - total / 2 * own), reg * total / 2 * other)
+            imbalance = 0.0
+
+            def by_means(which: Side) -> Array:
+                found = finite_or(self._found(chunk, which), 0.0)
+                found = found - xp.vecdot(transport.masses.on(which), found)[:, None]
+                return found * total / (-2 if which is side else 2) / chunk.mass[:, None]
+
+            others = {
+                key: functools.partial(by_means, x)
+                for key, x in zip(chunk.problem.layout.masses, SIDES)
+            }
+        direct = direct.oriented(side)
+
+        def moment() -> Array:
+            logs = (xp.log(x * y[:, None]) for x, y in zip(transport.task.masses, chunk.totals))
+            return sum(xp.vecdot(x, finite_or(y, 0.0)) for x, y in zip(direct, logs))
+
+        seeds = Seeds(direct=direct, imbalance=imbalance if side is ROWS else -imbalance)
+        return Cotangents(seeds, moment=moment, others=others, poison=poison)
+
+
+@dataclass(frozen=True)
+class Product(OfPlan):
+    """The plan times the operand `VALUES`, which leaves one result for each bin of ``side``."""
+
+    side: Side
+    core: Shape
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch + self.core]
+
+    @staticmethod
+    def _means(chunk: Chunk, side: Side, stack: Array) -> Array:
+        transport = chunk.transport
+        return oriented(transport.cost, side).apply(
+            transport.reg, transport.logs(side.other), stack
+        )
+
+    def quantity(self, problem: Problem) -> Quantity:
+        def compute(chunk: Chunk) -> Array:
+            masses = chunk.transport.marginal(self.side) * chunk.mass[:, None]
+            return (self._means(chunk, self.side, chunk.extra(VALUES).mT) * masses[:, None, :]).mT
+
+        return self._each(problem, compute)
+
+    def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
+        transport = chunk.transport
+        xp = chunk.transport.xp
+        side = self.side
+        values = chunk.extra(VALUES).mT
+        marginal = transport.marginal(side)[:, None, :]
+        cotangent = xp.reshape(cotangent, (values.shape[0], -1, values.shape[1])).mT
+        cotangent, poison = where_it_counts(cotangent, lambda: marginal > 0)
+        weights = cotangent * chunk.mass[:, None, None]
+        back = self._means(chunk, side.other, weights)
+        means = Pair(
+            xp.sum(weights * self._means(chunk, side, values), axis=1),
+            xp.sum(values * back, axis=1),
+        )
+        return Cotangents(
+            Seeds(means.oriented(side)),
+            factors=Pair(weights, values).oriented(side),
+            moment=lambda: xp.sum(
+                marginal * weights * excess_means(chunk, side, values), axis=(1, 2)
+            ),
+            others={VALUES: lambda: (back * transport.marginal(side.other)[:, None, :]).mT},
+            poison=poison,
+        )

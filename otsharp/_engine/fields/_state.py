@@ -1,0 +1,87 @@
+"""A solution as one array, which a framework can save, trace and carry.
+
+Its last axis has both potentials, then the value at mass 1 and the marginal error. The axis before
+has two parts that add up, so that float32 keeps nearly all of float64's digits.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base import Array, Pair, Shape, from_host, namespace, to_host
+from ..._inputs import Layout, Problem
+from ..batch._chunk import Chunk, Start
+from ..batch._running import Form, Quantity
+from ._field import Field
+from ._losses import value
+
+
+def state_shape(layout: Layout) -> Shape:
+    return (*layout.batch, 2, sum(layout.bins) + 2)
+
+
+def joined(chunk: Chunk) -> Array:
+    """The state in one part."""
+    transport = chunk.transport
+    error = from_host(
+        np.maximum(transport.solved.error, chunk.problem.least_error), transport.sharp
+    )
+    return transport.xp.concat(
+        [*transport.potentials, transport.sharp[:, None], error[:, None]], axis=1
+    )
+
+
+def parted(state: Array, double: bool) -> Array:
+    xp = namespace(state)
+    high = state if double else xp.astype(xp.astype(state, xp.float32), state.dtype)
+    return xp.stack([high, xp.where(xp.isfinite(high), state - high, 0.0)], axis=-2)
+
+
+def state_of(problem: Problem) -> Quantity:
+    form = Form(state_shape(problem.layout), wide=True)
+    return Quantity(lambda chunk: [parted(joined(chunk), problem.rounding.double)], [form])
+
+
+def start_from(problem: Problem, state: Array, frozen: bool) -> Start:
+    device, n = problem.device, problem.layout.bins.rows
+    with device.scope():
+        flat = device.xp.sum(
+            device.xp.reshape(device.receive(state), (-1, *state.shape[-2:])), axis=1
+        )
+        before, error = to_host(flat[:, -2:]).T.astype(float)
+    # A framework may have rounded the constants since, as jit does with float64.
+    error = error + 16 * problem.rounding.eps * problem.cost.range / problem.reg
+    return Start(
+        Pair(flat[:, :n], flat[:, n:-2]),
+        tuple(state.shape[:-2]),
+        (before, error) if frozen else None,
+    )
+
+
+@dataclass(frozen=True)
+class Summary(Field):
+    """Both values and the marginal error; then whether it converged, the passes and the state."""
+
+    raw: bool = False  # for a solve on plain arrays, which keeps the state as the backend has it
+    differentiable, wide = False, 3
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch] * 5 + [state_shape(layout)]
+
+    def quantity(self, problem: Problem) -> Quantity:
+        def compute(chunk: Chunk) -> Iterator[Array]:
+            solved = chunk.transport.solved
+            state = joined(chunk)
+            error = np.maximum(solved.error, problem.least_error)
+            yield from (value(chunk, "sharp"), value(chunk, "regularized"), state[:, -1])
+            for counts in error <= problem.tol, solved.n_iter:
+                yield from_host(counts if self.raw else counts.astype(float), state)
+            yield state if self.raw else parted(state, problem.rounding.double)
+
+        *batch, _, size = shape = state_shape(problem.layout)
+        forms = [Form(tuple(batch), wide=k > 2) for k in range(5)]
+        return Quantity(
+            compute,
+            [*forms, Form((*batch, size), raw=True) if self.raw else Form(shape, wide=True)],
+        )

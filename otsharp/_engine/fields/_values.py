@@ -1,0 +1,132 @@
+"""The three losses, with their gradients."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base import SIDES, Array, Loss, Shape, finite_or, norm1, to_host
+from ..._costs import COST, Operand
+from ..._inputs import DIRECTION, REG, Layout, Problem
+from ..batch._chunk import Chunk
+from ..batch._running import Form, Quantity
+from ..solved._hessian import hessian_product
+from ._debiasing import DebiasingTerm
+from ._field import Field, dense_dtype, gradient_forms
+from ._losses import Term, anchored, in_masses, in_reg, value
+
+
+@dataclass(frozen=True)
+class Value(Field):
+    loss: Loss
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch]
+
+    def posed(self, problem: Problem) -> Problem:
+        """A divergence at its target is solved as its own terms are, so that all three agree."""
+        a, b = problem.masses
+        if (
+            self.loss != "divergence"
+            or a.shares.shape != b.shares.shape
+            or not np.array_equal(a.totals, b.totals)
+        ):
+            return problem
+        with problem.device.scope():
+            same = problem.device.xp.all(a.shares == b.shares) and problem.layout.kind.is_symmetric(
+                problem.arrays
+            )
+        return problem._replace(symmetric=bool(same))
+
+    def quantity(self, problem: Problem) -> Quantity:
+        return self.with_gradients(problem, ())
+
+    def vjp(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
+        compute, forms, duals = self.with_gradients(problem, operands, True, cotangent)
+        return Quantity(lambda chunk: itertools.islice(compute(chunk), 1, None), forms[1:], duals)
+
+    def with_gradients(
+        self,
+        problem: Problem,
+        operands: Sequence[Operand],
+        for_autograd: bool = False,
+        weights: Array = None,
+    ) -> Quantity:
+        """The loss, then the gradients of the items' losses times their ``weights``."""
+        layout, loss = problem.layout, self.loss
+        term: Term = "kl" if loss == "divergence" else loss
+        if COST in operands:
+            if loss == "divergence" and layout.kind.places:
+                raise ValueError(
+                    "The divergence on a PointCloud has three cost matrices, so it has no "
+                    'gradient in "cost". Ask for "x" or "y".'
+                )
+            dtype = dense_dtype(
+                problem, "The gradient in the cost", math.prod(layout.batches[COST])
+            )
+        own = [DebiasingTerm(problem, side, operands) for side in SIDES if loss == "divergence"]
+
+        def compute(chunk: Chunk) -> Iterator[Array]:
+            transport = chunk.transport
+            weighting = None
+            yield (loss_value := value(chunk, term) - sum(x.value(chunk) for x in own))
+            scale = None if weights is None else chunk.rows_of(weights, layout.batch)
+            for operand in operands:
+                if operand.side or operand == REG:
+                    side = operand.side
+                    found = (
+                        in_masses(chunk, side, term, for_autograd) if side else in_reg(chunk, term)
+                    )
+                    for other in own:
+                        found = other.subtract(chunk, operand, found, None)
+                    if side:
+                        found = anchored(chunk, side, found, loss, loss_value)
+                        found = finite_or(found, 0.0) if for_autograd else found
+                    yield found if scale is None else found * (scale[:, None] if side else scale)
+                    continue
+                if weighting is None:
+                    weigh = chunk.duals.weighting if loss == "sharp" else transport.plan
+                    weighting = weigh(chunk.mass if scale is None else chunk.mass * scale)
+                if operand == COST:
+                    found = transport.matrix(weighting, dtype)
+                else:
+                    found = transport.cost.explicit().vjp(operand, chunk.reg, weighting)
+                for other in own:
+                    found = other.subtract(chunk, operand, found, scale)
+                yield found
+
+        forms = [Form(layout.batch), *gradient_forms(problem, operands, for_autograd)]
+        return Quantity(compute, forms, loss == "sharp" and bool(operands))
+
+
+@dataclass(frozen=True)
+class Curvature(Field):
+    """The Hessian in ``a``, times the operand `DIRECTION`."""
+
+    loss: Loss
+    core: Shape
+    differentiable = False
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch + self.core]
+
+    def quantity(self, problem: Problem) -> Quantity:
+        with problem.device.scope():
+            direction = problem.extras[DIRECTION]
+            sums, sizes = (
+                to_host(problem.device.xp.sum(direction, axis=1)),
+                to_host(norm1(direction)),
+            )
+        if not problem.penalty and (abs(sums) > max(1e-5, 4 * problem.rounding.eps) * sizes).any():
+            raise ValueError(
+                f"direction must sum to 0, since the total mass is fixed, but it sums to "
+                f"{sums[abs(sums).argmax()]:.6g}. Subtract its mean."
+            )
+
+        def compute(chunk: Chunk) -> Array:
+            moves = chunk.extra(DIRECTION) / chunk.totals.rows[:, None]
+            return hessian_product(chunk.transport, moves, self.loss, problem.rounding)
+
+        return self._each(problem, compute)

@@ -1,0 +1,329 @@
+"""A solved batch of problems of mass 1, in the caller's bins.
+
+The solver sees only the supports, with the shorter side as its columns. A value at an empty bin is
+the mean of its neighbours' under the row that the bin would have, which is its one-sided limit.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Weighting, plain_weighting
+from ..._base import (
+    COLUMNS,
+    ROWS,
+    SIDES,
+    Array,
+    DType,
+    Pair,
+    Rounding,
+    Side,
+    finite_or,
+    namespace,
+    precision,
+    ratio,
+)
+from ..._costs import Cost, Sums, oriented
+from ..._inputs import MassRange
+from ..._solver import Penalty, Settings, find_potentials, solve_adjoint
+from ._centring import HEAVY, ordinary
+from ._levels import Levels, levels_of
+from ._support import Support
+
+_SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
+_PADDED = 1e5  # the cost's range over reg
+_UNKNOWN = Pair(MassRange(), MassRange())
+
+
+def solver_rows(n: int, m: int) -> Side:
+    """The solver's rows. A transposed matrix is slower to read, so nearly square ones stay."""
+    return COLUMNS if m > 1.25 * n else ROWS
+
+
+class Task(NamedTuple):
+    cost: Cost
+    masses: Pair[Array]
+    reg: float
+    penalty: Penalty | None = None
+    totals: Pair[Array] | None = None  # the masses' own, which only a penalty needs
+    symmetric: bool = False
+    mass_range: Pair[MassRange] = _UNKNOWN
+
+
+def _reachable(task: Task) -> tuple[Pair[Array], Pair[Array]]:
+    """The masses without the bins that can send nowhere, at mass 1 again, and the shares lost."""
+    xp = namespace(task.masses.rows)
+
+    def reaches(side: Side) -> Array:
+        logs = xp.log(task.masses.on(side.other))
+        return (
+            oriented(task.cost, side).reduce(task.cost.range + task.reg, logs).log_sums > -math.inf
+        )
+
+    kept = Pair(*(xp.where(reaches(side), x, 0.0) for side, x in zip(SIDES, task.masses)))
+    shares = kept.map(lambda x: xp.sum(x, axis=1))
+    lost = (
+        xp.where(y > 0, xp.sum(x - z, axis=1), 1.0) for x, y, z in zip(task.masses, shares, kept)
+    )
+    return Pair(*(ratio(x, y[:, None]) for x, y in zip(kept, shares))), Pair(*lost)
+
+
+class Transport:
+    """Solves on construction.
+
+    ``start`` holds the `potentials` of an earlier one, which ``frozen`` takes as the solution.
+    Unless ``reduced``, the solver gets the problem as it stands: all bins, and ``a`` as its rows.
+    ``hint`` is how far the `Duals` were from the potentials in a nearby problem.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        settings: Settings,
+        start: Pair[Array] | None = None,
+        frozen: bool = False,
+        reduced: bool = True,
+        hint: Pair[Array] | None = None,
+    ) -> None:
+        cost, masses, reg, penalty, *_ = self.task = task
+        self.xp = namespace(masses.rows)
+        self.kappa = (penalty.rho if penalty else Pair(math.inf, math.inf)).map(
+            lambda rho: reg / rho
+        )
+        self.lost = Pair(0.0, 0.0)  # the share of each side that has nowhere to go
+        self._mass_range = task.mass_range
+        if penalty and penalty.forbids:
+            masses, self.lost = _reachable(task)
+            self._mass_range = _UNKNOWN
+        self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
+        # Where marginals give way, the lightest bin may get any share of the plan.
+        negligible = 0.0 if penalty else precision(masses.rows).negligible
+        self.supports = first, second = SIDES.map(
+            lambda side: Support(masses.on(side), negligible, self._mass_range.on(side).lightest)
+        )
+        whole = first.whole and second.whole
+        # A very wide range may be all in the empty bins, where it would only slow the annealing.
+        padded = not whole and cost.range > _PADDED * reg and cost.explicit() is cost
+        if reduced and (padded or cost.is_cheaper_on(first.width, second.width)):
+            cost = cost.explicit()
+            if not whole:
+                cost = cost.restricted(first.compact(), second.compact())
+        self.leading = solver_rows(*cost.shape) if reduced else ROWS
+        self._rows, self._columns = self.supports.oriented(self.leading)
+        self.guess = None if hint is None else self._columns.gather(hint.on(self.leading.other))
+        self.solved = find_potentials(
+            oriented(cost, self.leading),
+            self.gathered(masses),
+            reg,
+            None if start is None else self._warm(start),
+            settings._replace(max_iter=0) if frozen else settings,
+            penalty and penalty._replace(rho=penalty.rho.oriented(self.leading)),
+            task.symmetric,
+            self.guess,
+            self._mass_range.on(self.leading.other).lightest * self._columns.whole,
+        )
+        self.adjoint_error = np.zeros(len(self.solved.error))
+        self._log_scalings: dict[Side, tuple[Array, Array]] = {}
+        self._normalisers = self.solved.sums.levels.oriented(self.leading)
+
+    def gathered(self, vectors: Pair[Array]) -> tuple[Array, Array]:
+        """Vectors on the caller's bins, as those on the solver's rows and columns."""
+        rows, columns = vectors.oriented(self.leading)
+        return self._rows.gather(rows), self._columns.gather(columns)
+
+    def scattered(self, rows: Array, columns: Array, fill: float = 0.0) -> Pair[Array]:
+        """The reverse of `gathered`, with ``fill`` off the supports."""
+        pair = Pair(self._rows.scatter(rows, fill), self._columns.scatter(columns, fill))
+        return pair.oriented(self.leading)
+
+    def _warm(self, start: Pair[Array]) -> Array:
+        xp = self.xp
+        phi, psi = start.oriented(self.leading)
+        psi = psi / self.reg
+        if not xp.all(xp.isfinite(psi) | ~self._columns.live):
+            logs = phi / self.reg + xp.log(self._rows.masses)
+            sums = oriented(self.cost, self.leading.other).reduce(self.reg, logs)
+            psi = finite_or(psi, -sums.log_sums / (1 + self.kappa.on(self.leading.other)))
+        return self._columns.gather(finite_or(psi, 0.0))
+
+    @property
+    def sharp(self) -> Array:
+        """``<T, M>``."""
+        return self.solved.sums.cost + self.cost.offset
+
+    @cached_property
+    def levels(self) -> Levels:
+        """What takes an unbalanced plan from mass 1 to its own."""
+        assert self.task.totals is not None
+        totals = Pair(*(x * (1 - lost) for x, lost in zip(self.task.totals, self.lost)))
+        return levels_of(totals, self._normalisers, self.kappa, self.cost.offset / self.reg)
+
+    def _from_sums(self, side: Side, log_sums: Array) -> Array:
+        """The scalings that a half step gives."""
+        if self.task.penalty:
+            log_sums = (log_sums + self._normalisers.on(side)[:, None]) / (1 + self.kappa.on(side))
+        return finite_or(-log_sums, -math.inf)
+
+    def half_step(self, side: Side, other: Array) -> Array:
+        """The scalings of ``side`` that meet its marginal, given the ``other`` side's."""
+        logs = other + self.xp.log(self.masses.on(side.other))
+        return self._from_sums(side, oriented(self.cost, side).reduce(self.reg, logs).log_sums)
+
+    def adopt(self, scalings: Pair[Array]) -> None:
+        """Take these in place of the solver's on the supports. The other bins follow from them."""
+        live = self.supports.map(lambda support: support.live)
+        self._scalings = Pair(*(self.xp.where(x, y, -math.inf) for x, y in zip(live, scalings)))
+        for side in SIDES:
+            own = self._scalings.on(side)
+            if not self.supports.on(side).whole:
+                empty = self.half_step(side, self._scalings.on(side.other))
+                own = self.xp.where(live.on(side), own, empty)
+            self._log_scalings[side] = own, live.on(side)
+
+    @cached_property
+    def _solver_rows(self) -> Array:
+        return self._from_sums(self.leading, self.solved.sums.log_sums)
+
+    @cached_property
+    def _scalings(self) -> Pair[Array]:
+        """The logs of the plan's scalings over the masses; -inf off the supports."""
+        return self.scattered(self._solver_rows, self.solved.psi, -math.inf)
+
+    @property
+    def solver_scalings(self) -> Pair[Array]:
+        """The same on the solver's rows and columns, and finite."""
+        return Pair(finite_or(self._solver_rows, 0.0), self.solved.psi)
+
+    def mean_scalings(self) -> Pair[Array]:
+        """Under the marginals that they call for."""
+        wanted, xp = self.solved.sums.wanted, self.xp
+        return Pair(*map(xp.vecdot, wanted, self.solver_scalings)).oriented(self.leading)
+
+    @property
+    def potentials(self) -> Pair[Array]:
+        """What a later solve can start from, in the cost's units."""
+        return self._scalings.map(lambda logs: logs * self.reg)
+
+    def solved_logs(self, side: Side) -> Array:
+        return self._scalings.on(side) + self.xp.log(self.masses.on(side))
+
+    def average(self, side: Side, stack: Array = None) -> Sums:
+        """Means over the other side for every bin of this one, empty or not."""
+        return oriented(self.cost, side).reduce(self.reg, self.solved_logs(side.other), stack)
+
+    def _settled(self, side: Side) -> tuple[Array, Array]:
+        """The scalings, and the bins on which they hold. ``tol`` lets a light column be far off."""
+        xp = self.xp
+        log_scaling = self._scalings.on(side)
+        live = self.supports.on(side).live
+        if side is self.leading:
+            return log_scaling, live
+        wanted, got = self.solved.sums.wanted.columns, self.solved.sums.columns
+        missing = xp.abs(got - wanted)
+        overlooked = (missing > _SETTLED * wanted) & (missing <= self.settings.tol)
+        # The check has its marginal, unless the kernel or a route dropped most of that.
+        known = got > wanted / 4
+        if floor := self.solved.operator.marginal_floor:
+            overlooked = overlooked | (wanted < 100 * floor)
+            known = known & (wanted >= 100 * floor)
+        step = xp.where(overlooked & known, xp.log(wanted / got), 0.0) / (1 + self.kappa.on(side))
+        return log_scaling + self._columns.scatter(step, 0.0), live & ~self._columns.scatter(
+            overlooked & ~known, False
+        )
+
+    def _completed(self, side: Side) -> tuple[Array, Array]:
+        if side not in self._log_scalings:
+            log_scaling, settled = self._settled(side)
+            whole = side is self.leading and self.supports.on(side).whole
+            if not (whole or self.xp.all(settled)):
+                # One side after the other, or two negligible bins could swap any mass at all.
+                other = self.solved_logs(COLUMNS) if side is ROWS else self.logs(ROWS)
+                sums = oriented(self.cost, side).reduce(self.reg, other)
+                log_scaling = self.xp.where(
+                    settled, log_scaling, self._from_sums(side, sums.log_sums)
+                )
+            self._log_scalings[side] = log_scaling, settled
+        return self._log_scalings[side]
+
+    def log_scaling(self, side: Side) -> Array:
+        """The log of the scaling over the mass on every bin; -inf if it can send mass nowhere."""
+        return self._completed(side)[0]
+
+    def solved_on(self, side: Side) -> Array | None:
+        """The bins that a linear solve resolves, or None if that is all of them."""
+        support = self.supports.on(side)
+        if side is not self.leading and self.solved.operator.marginal_floor:
+            settled = self._settled(side)[1]
+            return None if self.xp.all(settled) else settled
+        return None if support.whole else support.live
+
+    def growth(self, side: Side) -> Array:
+        """The log of each bin's marginal over its mass, both at mass 1."""
+        if not self.task.penalty:
+            return 0.0 * self.masses.on(side)
+        log_scaling = self.log_scaling(side)
+        logs = -self.kappa.on(side) * log_scaling - self._normalisers.on(side)[:, None]
+        return self.xp.where(log_scaling > -math.inf, logs, -math.inf)
+
+    def kept(self, side: Side, rounding: Rounding) -> Array:
+        """The log of each bin's marginal over its mass, at their own masses.
+
+        Beside mass that is being thrown away, an empty bin's is beyond any float, and is capped.
+        """
+        logs = self.growth(side) + self.levels.log_ratios.on(side)[:, None]
+        return self.xp.minimum(logs, 500.0 if rounding.double else 50.0)
+
+    def marginal(self, side: Side) -> Array:
+        masses = self.masses.on(side)
+        return self.xp.exp(self.xp.log(masses) + self.growth(side)) if self.task.penalty else masses
+
+    def logs(self, side: Side) -> Array:
+        """``f`` or ``g`` in units of reg, for the cost less its offset."""
+        return self.log_scaling(side) + self.xp.log(self.masses.on(side))
+
+    def plan(self, scale: Array) -> Weighting:
+        """``scale`` times the plan."""
+        return plain_weighting(self.logs(ROWS), self.logs(COLUMNS), scale[:, None])
+
+    def conditional(self, side: Side, scale: Array | float = 1.0) -> Weighting:
+        """The plan with each bin of ``side``, empty or not, at the mass ``scale``."""
+        own = finite_or(-self.average(side).log_sums, -math.inf)
+        weighting = plain_weighting(own, self.solved_logs(side.other), scale)
+        return weighting if side is ROWS else weighting.transposed()
+
+    def matrix(self, weighting: Weighting, dtype: DType = None) -> Array:
+        return self.cost.explicit().weigh(self.reg, weighting, dtype=dtype)
+
+    def solve_linear(
+        self,
+        right: Array,
+        total: Array | float,
+        guess: Array | None,
+        scale: Array,
+        noise: Array | float = 0.0,
+    ) -> tuple[Array, Array]:
+        """``x`` and ``P x`` for the Schur system on the solver's columns.
+
+        ``total`` is the sum of ``right``, in a form that keeps its digits when the kappa are small.
+        """
+        operator, psi, *_ = self.solved
+        x, averaged, error = solve_adjoint(operator, psi, right, guess, scale, self.settings, noise)
+        self.adjoint_error = np.maximum(self.adjoint_error, error)
+        if not self.task.penalty:
+            return x, averaged
+        constant = (total / (operator.leak * (1 + operator.kappa.columns)) + 0.0 * x[:, 0])[:, None]
+        return x + constant, averaged + constant
+
+    def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
+        """The bins to centre a gradient over, for results of the relative spacing ``eps``."""
+        lightest, heaviest = self._mass_range.on(side)
+        if lightest > HEAVY * heaviest:
+            return self.xp.isfinite(gradient)
+        scale = self.reg + self.sharp - self.cost.offset
+        if not self.supports.on(side).whole:
+            # At a reg far over the costs in use, the dual tells the gradient's size.
+            dual = self.reg * sum(self.mean_scalings())
+            scale = self.xp.where(dual > 1e-7 * self.reg, self.xp.minimum(dual, scale), scale)
+        return ordinary(gradient, self.masses.on(side), scale, eps)

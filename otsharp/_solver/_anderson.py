@@ -1,0 +1,79 @@
+"""Sinkhorn's iteration with Anderson's acceleration (Anderson 1965; Walker and Ni 2011).
+
+Sinkhorn's step is psi += r(psi). With the last k changes of psi in the rows of ΔX (k, m), and
+those of r in ΔR, the accelerated step is
+
+    r - (ΔX + ΔR)ᵀ γ        where γ minimises ‖r - ΔRᵀ γ‖
+
+The norm is weighted by the masses, in which Sinkhorn's linearisation is symmetric. γ is multiplied
+by a *trust* that shrinks whenever a step is rejected, which the textbook lacks: far from the
+solution, exponentials make the extrapolation unsafe. A step takes one pass.
+
+The kernels' versions are `anderson` in ``cpu/_vectors.py`` and ``cuda/steps.cu``.
+"""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from .._backends import tuning
+from .._base import Array, assign, full, identity, namespace, ratio, take
+from ._ascent import Dual, Method
+from ._iterates import Iterate
+
+_SINGLE_RIDGE = 1e-4  # where the device has no float64
+
+
+class Anderson(Method[Dual]):
+    patience = tuning.ANDERSON_PATIENCE
+    depth = tuning.ANDERSON_DEPTH
+
+    def __init__(self, problem: Dual) -> None:
+        weights = problem.norm()
+        xp = namespace(weights)
+        items, m = weights.shape
+        self._k = k = min(self.depth, m)
+        self._root = xp.sqrt(weights)
+        # Rings of k rows, each scaled so that its change has length 1.
+        self._changes = full((items, k, m), 0.0, weights)  # ΔR, times the root
+        self._moves = full((items, k, m), 0.0, weights)  # ΔX + ΔR
+        self._gram = full((items, k, k), 0.0, weights)  # of the changes
+        ridge = tuning.ANDERSON_RIDGE if weights.dtype == xp.float64 else _SINGLE_RIDGE
+        self._ridge = ridge * identity(k, weights)
+        self.trust = full((items,), 1.0, weights)
+        self._seen = 0
+
+    def take(self, items: np.ndarray) -> Self:
+        other = copy.copy(self)
+        for name in "_root", "_changes", "_moves", "_gram", "trust":
+            setattr(other, name, take(getattr(self, name), items))
+        return other
+
+    def propose(self, problem: Dual, here: Iterate, budget: int) -> tuple[Array, int]:
+        if not (used := min(self._seen, self._k)):
+            return here.residual, 0
+        gram = self._gram[:, :used, :used] + self._ridge[:used, :used]
+        overlap = self._changes[:, :used, :] @ (self._root * here.residual)[:, :, None]
+        gamma = namespace(gram).linalg.solve(gram, overlap).mT * self.trust[:, None, None]
+        return here.residual - (gamma @ self._moves[:, :used, :])[:, 0, :], 0
+
+    def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:
+        """A rejected trial is remembered too, since it says as much about r."""
+        xp, every = namespace(accepted), slice(None)
+        slot = self._seen % self._k
+        self._seen += 1
+        used = slice(0, min(self._seen, self._k))
+        change = trial.residual - here.residual
+        weighted = self._root * change
+        unit = ratio(1.0, xp.sqrt(xp.vecdot(weighted, weighted)))[:, None]
+        weighted = weighted * unit
+        self._changes = assign(self._changes, (every, slot, every), weighted)
+        self._moves = assign(
+            self._moves, (every, slot, every), (trial.psi - here.psi + change) * unit
+        )
+        overlap = (self._changes[:, used, :] @ weighted[:, :, None])[:, :, 0]
+        self._gram = assign(self._gram, (every, slot, used), overlap)
+        self._gram = assign(self._gram, (every, used, slot), overlap)
+        grown = xp.minimum(tuning.TRUST_FACTOR * self.trust + tuning.TRUST_GAIN, 1.0)
+        self.trust = xp.where(accepted, grown, self.trust / tuning.TRUST_FACTOR)

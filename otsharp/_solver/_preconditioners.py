@@ -1,0 +1,71 @@
+"""Choose a preconditioner of the Schur complement from the pattern of a kernel's entries."""
+
+from functools import cached_property
+
+from .._backends import Backend, Sparse
+from .._base import Array, namespace, ratio, to_host
+from .._costs import Kernel
+from ._iterates import Sweep
+from ._sparse_factor import SparseFactor, grouped, shares_of
+from ._two_level import GridBlocks, Groups, Preconditioner
+
+_TREE_LINK, _GROUPED_LINK = 1e-20, 1e-3  # of a row's largest entry, from which one counts
+
+
+class Structure:
+    """Of one kernel. Each part is worked out when it is first needed."""
+
+    def __init__(self, kernel: Kernel, a: Array, b: Array, backend: Backend) -> None:
+        self._kernel, self._a, self._b, self._policy = kernel, a, b, backend.policy
+        self.is_local = bool(kernel.flows or kernel.blocks)  # whether it links only near bins
+        self._two_level: Preconditioner | None = None
+
+    @cached_property
+    def _width(self) -> float:
+        """About the number of columns that a row sends its mass to, since each row peaks at 1."""
+        xp = namespace(self._a)
+        sums = self._kernel.product(1 + 0 * self._b, None, 0)[0]
+        return float(to_host(xp.max(xp.vecdot(self._a, sums), axis=0)))
+
+    @cached_property
+    def _tree(self) -> Sparse | None:
+        sparse = self._kernel.sparse
+        return sparse(_TREE_LINK) if sparse and self._width <= self._policy.tree_width else None
+
+    @property
+    def is_tree(self) -> bool:
+        return self._tree is not None
+
+    @cached_property
+    def strong(self) -> Sparse | None:
+        sparse = self._policy.row_groups and self._a.shape[0] == 1 and self._kernel.sparse
+        return sparse(_GROUPED_LINK) if sparse else None
+
+    def preconditioner(self, here: Sweep, is_tree: bool, stalled: bool) -> Preconditioner | None:
+        kernel = self._kernel
+        if is_tree and self._tree:
+            least = max(1e-3 * float(to_host(here.error).min()), 1e-13)  # a link that moves no mass
+            shares = shares_of(self._tree, to_host(here.scaling), least)
+            return SparseFactor(shares, to_host(here.rows).ravel(), here.marginal)
+        # A two-level one changes little with the potentials, and lasts as long as the kernel.
+        if self._two_level is None and kernel.flows:
+            flows = kernel.flows(ratio(here.rows, here.row_sums))
+            amounts = flows.amounts * to_host(here.scaling)[0, flows.columns]
+            self._two_level = Groups(flows._replace(amounts=amounts))
+        elif self._two_level is None and kernel.blocks:
+            weights = ratio(ratio(here.rows, here.row_sums), here.row_sums)
+
+            def schur(x: Array) -> Array:
+                return (
+                    here.marginal * x
+                    - here.scaling * kernel.product(here.scaling * x, weights, 1)[1]
+                )
+
+            self._two_level = GridBlocks(kernel.blocks, here.marginal, schur)
+        elif self._two_level is None and stalled and self.strong:
+            shares = shares_of(self.strong, to_host(here.scaling), 0.0)
+            self._two_level = Groups(
+                grouped(shares, to_host(here.rows)[0], self._b.shape[1], self._width)
+            )
+            self._two_level.name = "row groups"
+        return self._two_level
