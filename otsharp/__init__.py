@@ -18,7 +18,7 @@ from ._api import (
     wasserstein,
 )
 from ._backends import available_backends, register_backend, use_backend
-from ._base import ConvergenceWarning
+from ._base.warnings import ConvergenceWarning
 from ._costs import Grid
 
 __version__ = "0.2.0"

@@ -19,28 +19,13 @@ from collections.abc import Callable
 from ._api import sharp
 from ._backends import falling_back
 from ._barycenter import Inputs, search
-from ._base import (
-    LOSSES,
-    Array,
-    ArrayLike,
-    Axis,
-    Loose,
-    Loss,
-    Unchecked,
-    axes_of,
-    collecting,
-    flag,
-    kept,
-    one_of,
-    positive,
-    progress_bar,
-    read,
-    require_aligned,
-    require_finite,
-    to_host,
-    warn,
-    whole_number,
-)
+from ._base.arrays import to_host
+from ._base.checks import flag, one_of, positive, require_finite, whole_number
+from ._base.libraries import Axis, Loose
+from ._base.progress import progress_bar
+from ._base.reading import axes_of, kept, read, require_aligned
+from ._base.types import LOSSES, Array, ArrayLike, Loss, Unchecked
+from ._base.warnings import collecting, warn
 from ._costs import CostLike
 from ._inputs import Options, Problem, check, check_averaged, read_arguments
 

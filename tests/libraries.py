@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import otsharp
-from otsharp._base import to_host
+from otsharp._base.arrays import to_host
 
 LIBRARIES = ["numba", "numba-steps", "array-api", "strict-device1", "cupy"]
 RESULTS = otsharp.Solution, otsharp.Barycenter, otsharp.CloudBarycenter, otsharp.Wasserstein

@@ -128,10 +128,7 @@ def answers(case: Case, a: np.ndarray, b: np.ndarray, **options: Any) -> dict[st
 
 def judge(case: Case, backend: str) -> Verdict:
     """Whether the case converged with default options, its faults, and its gradients' errors."""
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        forced(case.route, case.stepwise),
-    ):
+    with warnings.catch_warnings(record=True) as caught, forced(case.route, case.stepwise):
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
         a, b = map(np.vstack, zip((case.a, case.b), case.others)) if case.others else case[1:3]

@@ -11,18 +11,11 @@ import dask.array as da
 import numpy as np
 
 from .._backends import choose_backend, requested_backend
-from .._base import (
-    Array,
-    ConvergenceWarning,
-    DType,
-    Loose,
-    OutputDevice,
-    collecting,
-    gather,
-    mixed_libraries,
-    namespace,
-    snapshot,
-)
+from .._base.arrays import namespace
+from .._base.libraries import Loose, snapshot
+from .._base.output import OutputDevice, gather, mixed_libraries
+from .._base.types import Array, DType
+from .._base.warnings import ConvergenceWarning, collecting
 from .._costs import Operand
 from .._engine import Call
 from .._inputs import REG, Arguments, Layout, layout_of

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import array_api_compat as compat
 import numpy as np
 
-from .._base import Array, is_differentiated, is_traced, require_version
+from .._base.libraries import is_differentiated, is_traced, require_version
+from .._base.types import Array
 from .._engine import Call
 from .._inputs import Arguments
 

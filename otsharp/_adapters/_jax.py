@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backends import choose_backend, for_cuda
-from .._base import Array, DType, Loose, Rounding, Unchecked, device_kind, is_traced
+from .._base.libraries import Loose, Rounding, device_kind, is_traced
+from .._base.types import Array, DType, Unchecked
 from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
 from ._job import Job

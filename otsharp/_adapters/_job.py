@@ -7,7 +7,10 @@ from typing import cast
 import numpy as np
 
 from .._backends import falling_back, named_backend
-from .._base import Array, Shape, concrete, mixed_libraries, namespace, snapshot, untraced
+from .._base.arrays import namespace
+from .._base.libraries import concrete, snapshot, untraced
+from .._base.output import mixed_libraries
+from .._base.types import Array, Shape
 from .._costs import Operand
 from .._engine import Call, Quantity, Value, compute_all, start_from, state_of, state_shape
 from .._inputs import REG, STACKS, Arguments, Layout, layout_of

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from .._base import Array
+from .._base.types import Array
 from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
 from ._job import Job

@@ -8,18 +8,11 @@ import numpy as np
 
 from .._backends import falling_back
 from .._barycenter import Inputs, move_points, search
-from .._base import (
-    LOSSES,
-    Array,
-    ArrayLike,
-    Loss,
-    from_host,
-    kept,
-    one_of,
-    positive,
-    untraced,
-    whole_number,
-)
+from .._base.arrays import from_host
+from .._base.checks import one_of, positive, whole_number
+from .._base.libraries import untraced
+from .._base.reading import kept
+from .._base.types import LOSSES, Array, ArrayLike, Loss
 from .._costs import CostLike
 from .._inputs import (
     UNKNOWN,
@@ -242,8 +235,7 @@ def _barycenter(
     reg, tol, max_iter, backend, progress, *_ = options
     problem = check_averaged("histograms", histograms, cost, Options(reg, backend=backend))
     mass = common_mass(problem.masses.columns)
-    layout = problem.layout
-    device = problem.device
+    layout, device = problem.layout, problem.device
     shares = read_weights(problem, weights)
     batch = shares.shape[:-1]
     shares = shares.reshape(-1, layout.items)

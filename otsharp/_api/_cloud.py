@@ -7,19 +7,10 @@ from dataclasses import dataclass
 import array_api_compat as compat
 
 from .._adapters import dispatch
-from .._base import (
-    Array,
-    ArrayLike,
-    MetricName,
-    Namespace,
-    is_wrapped,
-    kept,
-    on_device,
-    one_of,
-    positive,
-    read,
-    untraced,
-)
+from .._base.checks import one_of, positive
+from .._base.libraries import is_wrapped, on_device, untraced
+from .._base.reading import kept, read
+from .._base.types import Array, ArrayLike, MetricName, Namespace
 from .._costs import METRICS, Arrays, CloudKind, Described, Kind, describe, mean_distance
 from .._engine import Call, Value
 from .._inputs import Options, read_arguments

@@ -4,20 +4,10 @@ from collections.abc import Sequence
 from typing import TypedDict, Unpack, overload
 
 from .._adapters import dispatch
-from .._base import (
-    LOSSES,
-    Array,
-    ArrayLike,
-    Loss,
-    Scalar,
-    Stats,
-    Unbalanced,
-    Wrt,
-    detached,
-    is_differentiated,
-    one_of,
-    untraced,
-)
+from .._base.checks import one_of
+from .._base.libraries import detached, is_differentiated, untraced
+from .._base.stats import Stats
+from .._base.types import LOSSES, Array, ArrayLike, Loss, Scalar, Unbalanced, Wrt
 from .._costs import CostLike, Operand
 from .._engine import Call, Field, Plan, Summary, Value, record_of
 from .._inputs import Arguments, Options, crossed, read_arguments, wanted, with_reg

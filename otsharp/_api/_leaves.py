@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, Loose, Unchecked, is_traced, rounding_of
+from .._base.libraries import Loose, is_traced, rounding_of
+from .._base.types import Array, Unchecked
 from .._costs import Operand, describe
 from .._engine import Record
 from .._inputs import MASSES, Layout

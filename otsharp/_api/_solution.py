@@ -8,30 +8,12 @@ from typing import Literal, overload
 import numpy as np
 
 from .._adapters import dispatch
-from .._base import (
-    COLUMNS,
-    LOSSES,
-    ROWS,
-    Array,
-    ArrayLike,
-    Loss,
-    Namespace,
-    Pytree,
-    Stats,
-    Unchecked,
-    Wrt,
-    copied,
-    detached,
-    flag,
-    is_array,
-    is_differentiated,
-    is_wrapped,
-    namespace,
-    one_of,
-    read_only,
-    untraced,
-    whole_number,
-)
+from .._base.arrays import namespace, read_only
+from .._base.checks import flag, one_of, whole_number
+from .._base.libraries import copied, detached, is_array, is_differentiated, is_wrapped, untraced
+from .._base.pytrees import Pytree
+from .._base.stats import Stats
+from .._base.types import COLUMNS, LOSSES, ROWS, Array, ArrayLike, Loss, Namespace, Unchecked, Wrt
 from .._costs import Arrays, Operand, describe
 from .._engine import (
     Call,

@@ -7,19 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from .._adapters import dispatch
-from .._base import (
-    Array,
-    ArrayLike,
-    Namespace,
-    Pytree,
-    detached,
-    is_differentiated,
-    is_wrapped,
-    namespace,
-    positive,
-    to_host,
-    untraced,
-)
+from .._base.arrays import namespace, to_host
+from .._base.checks import positive
+from .._base.libraries import detached, is_differentiated, is_wrapped, untraced
+from .._base.pytrees import Pytree
+from .._base.types import Array, ArrayLike, Namespace
 from .._costs import CostLike
 from .._engine import Call, ExactCost, record_of
 from .._inputs import REG, Options, read_arguments

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
-from .._base import Array, Note, available_bytes
+from .._base.memory import available_bytes
+from .._base.stats import Note
+from .._base.types import Array
 from .._policy import GENERIC, Policy
 from ._clouds import CloudPrimitives
 from ._sparse import Sparse, sparse_of

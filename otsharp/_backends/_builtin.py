@@ -6,7 +6,9 @@ import sys
 
 import array_api_compat as compat
 
-from .._base import FUSERS, NAMESPACES, Array, Unchecked, detached, device_kind, on_device, to_host
+from .._base.arrays import FUSERS, NAMESPACES, to_host
+from .._base.libraries import detached, device_kind, on_device
+from .._base.types import Array, Unchecked
 from .._policy import CUDA, NUMBA
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope

@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import (
-    Array,
-    DType,
+from .._base.arrays import (
     assign,
     finite_or,
     from_host,
@@ -21,8 +19,9 @@ from .._base import (
     ratio,
     take,
     to_host,
-    widest_float,
 )
+from .._base.libraries import widest_float
+from .._base.types import Array, DType
 from ._operands import Points
 from ._reference import gaps_of
 

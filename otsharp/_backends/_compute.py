@@ -5,17 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import (
-    Array,
-    Note,
-    OutputDevice,
-    as_float,
-    device_of,
-    eagerly,
-    namespace,
-    to_host,
-    widest_float,
-)
+from .._base.arrays import device_of, namespace, to_host
+from .._base.libraries import as_float, eagerly, widest_float
+from .._base.output import OutputDevice
+from .._base.stats import Note
+from .._base.types import Array
 from ._registry import choose_backend
 
 

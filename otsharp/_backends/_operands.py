@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .._base import Array, full
+from .._base.arrays import full
+from .._base.types import Array
 
 
 class Matrix(NamedTuple):

@@ -7,7 +7,8 @@ that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to boun
 import math
 from collections.abc import Iterable, Iterator
 
-from .._base import Array, DType, assign, device_of, finite_or, fused, namespace, precision, ratio
+from .._base.arrays import assign, device_of, finite_or, fused, namespace, precision, ratio
+from .._base.types import Array, DType
 from ._operands import Matrix, Points, Weighting
 
 _TILE = 1 << 17  # entries; on a CPU, temporaries of this size stay in cache

@@ -14,7 +14,9 @@ import numpy as np
 
 from otsharp_kernels import CompileError
 
-from .._base import Array, Note, Unchecked, device_kind
+from .._base.libraries import device_kind
+from .._base.stats import Note
+from .._base.types import Array, Unchecked
 from . import _builtin
 from ._backend import PRIMITIVES, Backend, Primitive
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, is_array, namespace, to_host
+from .._base.arrays import namespace, to_host
+from .._base.libraries import is_array
+from .._base.types import Array
 
 _DENSEST = 0.25  # the share of the entries up to which they are few
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base import Array
+from .._base.types import Array
 from ._operands import Matrix, Points
 
 

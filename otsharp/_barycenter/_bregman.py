@@ -18,18 +18,9 @@ from typing import Self, cast
 
 import numpy as np
 
-from .._base import (
-    Array,
-    Pair,
-    device_of,
-    finite_or,
-    from_host,
-    full,
-    norm1,
-    precision,
-    require_memory,
-    to_host,
-)
+from .._base.arrays import device_of, finite_or, from_host, full, norm1, precision, to_host
+from .._base.memory import require_memory
+from .._base.types import Array, Pair
 from .._engine import Support
 from .._policy import Stage
 from .._solver import (
@@ -180,8 +171,7 @@ class _Coupled:
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
         """The barycenters, their objectives and their marginal errors, from the cost itself."""
-        xp = self.xp
-        operator = self.operator
+        xp, operator = self.xp, self.operator
         psi = self.split(psi)
         sums = cost_sums(operator, psi)
         f = finite_or(xp.log(operator.a) - sums.log_sums, -math.inf)
@@ -248,8 +238,7 @@ class _Debiased(_Coupled):
         return replace(joined, residual=residual, error=error, objective=value / self.reg)
 
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
-        xp = self.xp
-        operator = self.operator
+        xp, operator = self.xp, self.operator
         psi = self.split(psi)
         sums = cost_sums(operator, psi)
         mean = self._mean(psi)
@@ -271,8 +260,7 @@ def project(
 ) -> Found:
     """``start`` is None, or the potentials that the projections begin with."""
     problem, histograms = inputs.problem, inputs.histograms
-    xp = problem.device.xp
-    cost = problem.cost
+    xp, cost = problem.device.xp, problem.cost
     pairs = histograms.shape[0]
     n = problem.layout.bins.rows
     support = Support(histograms, precision(histograms).negligible)

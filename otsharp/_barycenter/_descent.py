@@ -5,9 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._base import (
-    Array,
-    Loss,
+from .._base.arrays import (
     clamp,
     finite_or,
     from_host,
@@ -18,6 +16,7 @@ from .._base import (
     take,
     to_host,
 )
+from .._base.types import Array, Loss
 from ._members import Found, Inputs, Report
 from ._objective import Evaluation, evaluate
 from ._simplex import Entropic, Projected

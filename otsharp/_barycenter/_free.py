@@ -9,20 +9,10 @@ from typing import cast
 
 import numpy as np
 
-from .._base import (
-    Array,
-    Loss,
-    Pair,
-    Shortfall,
-    collecting,
-    from_host,
-    namespace,
-    precision,
-    progress_bar,
-    take,
-    to_host,
-    warn,
-)
+from .._base.arrays import from_host, namespace, precision, take, to_host
+from .._base.progress import progress_bar
+from .._base.types import Array, Loss, Pair
+from .._base.warnings import Shortfall, collecting, warn
 from .._costs import CloudKind
 from .._engine import Call, Chunk, Form, Quantity, Start, Value, compute_all
 from .._inputs import MASSES, Arguments, GivenClouds, Options, check

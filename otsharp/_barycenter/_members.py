@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, from_host, namespace, take
+from .._base.arrays import from_host, namespace, take
+from .._base.types import Array
 from .._inputs import Problem
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import ROWS, SIDES, Array, Loss, Pair, finite_or, take, to_host
+from .._base.arrays import finite_or, take, to_host
+from .._base.types import ROWS, SIDES, Array, Loss, Pair
 from .._engine import Duals, Task, Transport, chunk_size, runner
 from .._inputs import Problem
 from .._solver import Settings

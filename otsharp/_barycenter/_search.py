@@ -4,7 +4,10 @@ import math
 
 import numpy as np
 
-from .._base import SIDES, Array, Loss, Shortfall, merge, progress_bar, take
+from .._base.arrays import merge, take
+from .._base.progress import progress_bar
+from .._base.types import SIDES, Array, Loss
+from .._base.warnings import Shortfall
 from .._engine import chunk_size, runner
 from .._inputs import MAX_ITER, debiasing_problem
 from ._bregman import project

@@ -2,7 +2,8 @@
 
 import math
 
-from .._base import Array, finite_or, namespace, ratio
+from .._base.arrays import finite_or, namespace, ratio
+from .._base.types import Array
 
 _EVEN = 1e-3  # the share of the uniform mass that an empty bin moves as if it had
 _LEAST_LOG_MASS = -30.0  # the log of the least mass that a mirror step starts from

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._backends import Backend, Logged, Matrix, Points, Sparse, Weighting
-from .._base import ROWS, Array, DType, Pair, Side
+from .._base.types import ROWS, Array, DType, Pair, Side
 
 
 class Operand(NamedTuple):

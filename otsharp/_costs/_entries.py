@@ -7,7 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._backends import Backend, Matrix, Points, Weighting, plain_weighting, shape_of
-from .._base import Array, DType, Pair, finite_or, merge, namespace, precision, take, to_host
+from .._base.arrays import finite_or, merge, namespace, precision, take, to_host
+from .._base.types import Array, DType, Pair
 from . import _gibbs
 from ._cost import Coarse, Kernel, Operand, Sums
 
@@ -144,8 +145,7 @@ class Entries(ABC):
 
     def stabilized_kernel(self, reg: float, g: Array, accuracy: float, floor: float) -> Kernel:
         """One for each item, whose rows peak at 1."""
-        backend = self.backend
-        source = self.source
+        backend, source = self.backend, self.source
         items = g.shape[0]
         entries = items * math.prod(self.shape)
         room = self._room(items)

@@ -12,8 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backends import Weighting, exp_above, row_factors
-from .._base import (
-    Array,
+from .._base.arrays import (
     finite_or,
     from_host,
     fused,
@@ -24,6 +23,7 @@ from .._base import (
     summed,
     to_host,
 )
+from .._base.types import Array
 from ._cost import Explicit, Kernel, Sums
 
 _LIFT = 600.0

@@ -7,7 +7,9 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from .._backends import ComputeDevice
-from .._base import Array, Fetcher, Pair, Shape, Side, Unchecked, namespace
+from .._base.arrays import namespace
+from .._base.fetcher import Fetcher
+from .._base.types import Array, Pair, Shape, Side, Unchecked
 from ._cost import Cost, Operand
 
 COST = Operand("cost")  # the matrix, whether or not it is stored

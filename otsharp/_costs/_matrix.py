@@ -7,21 +7,11 @@ from typing import ClassVar, cast
 import numpy as np
 
 from .._backends import Backend, ComputeDevice, Matrix
-from .._base import (
-    COLUMNS,
-    Array,
-    Side,
-    finite_or,
-    from_host,
-    is_sparse,
-    namespace,
-    pick,
-    place,
-    refuse,
-    require_memory,
-    take_shared,
-    to_host,
-)
+from .._base.arrays import finite_or, from_host, namespace, pick, take_shared, to_host
+from .._base.checks import refuse
+from .._base.memory import require_memory
+from .._base.reading import is_sparse, place
+from .._base.types import COLUMNS, Array, Side
 from ._cost import Kernel, Operand
 from ._entries import Entries
 from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use

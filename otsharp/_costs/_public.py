@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import TypeAlias
 
-from .._base import ArrayLike, Pytree
+from .._base.pytrees import Pytree
+from .._base.types import ArrayLike
 
 
 class Described(Pytree):

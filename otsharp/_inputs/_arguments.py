@@ -3,22 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
-from .._base import (
-    COLUMNS,
-    ROWS,
-    Array,
-    ArrayLike,
-    Note,
-    Pair,
-    Rounding,
-    Unchecked,
-    flag,
-    is_differentiated,
-    one_of,
-    positive,
-    read,
-    whole_number,
-)
+from .._base.checks import flag, one_of, positive, whole_number
+from .._base.libraries import Rounding, is_differentiated
+from .._base.reading import read
+from .._base.stats import Note
+from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Unchecked
 from .._costs import COST, Arrays, CostLike, Kind, Operand, describe
 
 MAX_ITER = 50_000

@@ -4,18 +4,10 @@ import math
 
 import numpy as np
 
-from .._base import (
-    COLUMNS,
-    ROWS,
-    Array,
-    ArrayLike,
-    Pair,
-    Shape,
-    place,
-    require_finite,
-    take,
-    to_host,
-)
+from .._base.arrays import take, to_host
+from .._base.checks import require_finite
+from .._base.reading import place
+from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Shape
 from .._costs import CostLike, Operand
 from ._arguments import UNKNOWN, Options, read_arguments
 from ._labels import align, batch_roles

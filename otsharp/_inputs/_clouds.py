@@ -6,18 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import ComputeDevice
-from .._base import (
-    Array,
-    Unchecked,
-    full,
-    gather,
-    is_array,
-    read,
-    require_aligned,
-    require_finite,
-    to_host,
-    whole_number,
-)
+from .._base.arrays import full, to_host
+from .._base.checks import require_finite, whole_number
+from .._base.libraries import is_array
+from .._base.output import gather
+from .._base.reading import read, require_aligned
+from .._base.types import Array, Unchecked
 from ._masses import normalised
 
 

@@ -5,7 +5,9 @@ from typing import cast
 
 import numpy as np
 
-from .._base import COLUMNS, ROWS, Pair, place, to_host
+from .._base.arrays import to_host
+from .._base.reading import place
+from .._base.types import COLUMNS, ROWS, Pair
 from .._costs import Loaded, Stored
 from ._layout import Layout
 from ._masses import Histograms

@@ -3,7 +3,9 @@
 import itertools
 from collections.abc import Sequence
 
-from .._base import Array, Axis, require_aligned
+from .._base.libraries import Axis
+from .._base.reading import require_aligned
+from .._base.types import Array
 
 Roles = Sequence[str]  # what each axis of an argument runs over
 Labelled = dict[str, dict[str, Axis]]  # the axes of each argument, by their roles

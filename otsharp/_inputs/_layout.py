@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import SIDES, ArrayLike, Axis, Loose, Pair, Shape, Side
+from .._base.libraries import Axis, Loose
+from .._base.types import SIDES, ArrayLike, Pair, Shape, Side
 from .._costs import COST, CostLike, Kind, Operand, Shapes
 from ._arguments import STACKS, UNKNOWN, Arguments, read_arguments
 from ._labels import Labelled, batch_roles, check_labels

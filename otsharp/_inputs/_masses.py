@@ -7,21 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import ComputeDevice
-from .._base import (
-    Array,
-    Fetcher,
-    Pair,
-    Rounding,
-    Shape,
-    Side,
-    full,
-    namespace,
-    place,
-    ratio,
-    refuse,
-    require_finite,
-    rounding_of,
-)
+from .._base.arrays import full, namespace, ratio
+from .._base.checks import refuse, require_finite
+from .._base.fetcher import Fetcher
+from .._base.libraries import Rounding, rounding_of
+from .._base.reading import place
+from .._base.types import Array, Pair, Shape, Side
 from .._costs import Operand
 from ._arguments import STACKS, Arguments
 from ._layout import Layout

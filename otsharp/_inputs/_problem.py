@@ -6,26 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import ComputeDevice, falling_back
-from .._base import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    Array,
-    ArrayLike,
-    Fetcher,
-    OutputDevice,
-    Pair,
-    Rounding,
-    Side,
-    Unchecked,
-    as_float,
-    gather,
-    positive,
-    read,
-    refuse,
-    require_finite,
-    to_host,
-)
+from .._base.arrays import to_host
+from .._base.checks import positive, refuse, require_finite
+from .._base.fetcher import Fetcher
+from .._base.libraries import Rounding, as_float
+from .._base.output import OutputDevice, gather
+from .._base.reading import read
+from .._base.types import COLUMNS, ROWS, SIDES, Array, ArrayLike, Pair, Side, Unchecked
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
 from .._solver import Penalty, Settings, stop_share_for
 from ._arguments import MAX_ITER, REG, STATE, Arguments, Options

@@ -5,22 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import (
-    ROWS,
-    Array,
-    ArrayLike,
-    Pair,
-    Shape,
-    Side,
-    as_float,
-    concrete,
-    detached,
-    is_wrapped,
-    namespace,
-    on_device,
-    read,
-    require_finite,
-)
+from .._base.arrays import namespace
+from .._base.checks import require_finite
+from .._base.libraries import as_float, concrete, detached, is_wrapped, on_device
+from .._base.reading import read
+from .._base.types import ROWS, Array, ArrayLike, Pair, Shape, Side
 from ._labels import align, batch_roles
 from ._layout import Layout, bins_of, fitted
 

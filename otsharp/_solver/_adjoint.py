@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import tuning
-from .._base import Array, fetched, from_host, fused, mean_size, namespace, norm1, ratio
+from .._base.arrays import from_host, fused, mean_size, namespace, norm1, ratio
+from .._base.fetcher import fetched
+from .._base.types import Array
 from ._iterates import Settings
 from ._operator import PlanOperator
 from ._schur import Schur

@@ -18,7 +18,8 @@ from typing import Self
 import numpy as np
 
 from .._backends import tuning
-from .._base import Array, assign, full, identity, namespace, ratio, take
+from .._base.arrays import assign, full, identity, namespace, ratio, take
+from .._base.types import Array
 from ._ascent import Dual, Method
 from ._iterates import Iterate
 

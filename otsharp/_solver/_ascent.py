@@ -15,7 +15,8 @@ from typing import Generic, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from .._backends import FusedRun, FusedSteps, tuning
-from .._base import Array, clamp, from_host, merge, namespace, precision, take, to_host
+from .._base.arrays import clamp, from_host, merge, namespace, precision, take, to_host
+from .._base.types import Array
 from .._costs import Cost
 from ._iterates import DualProblem, Iterate
 from ._operator import PlanOperator

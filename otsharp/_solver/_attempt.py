@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._backends import tuning
-from .._base import Array, distance1, finite_or, mean_size
+from .._base.arrays import distance1, finite_or, mean_size
+from .._base.types import Array
 from .._policy import Stage
 from ._adjoint import Adjoint
 from ._anderson import Anderson

@@ -13,7 +13,8 @@ from typing import Generic
 import numpy as np
 
 from .._backends import tuning
-from .._base import Array, fused, merge, namespace, precision, take, to_host
+from .._base.arrays import fused, merge, namespace, precision, take, to_host
+from .._base.types import Array
 from .._policy import Stage
 from ._ascent import Ascent, Dual
 from ._iterates import Settings

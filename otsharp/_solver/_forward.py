@@ -11,7 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backends import WholeColumns, WholeNumbers, WholeOptions, WholeRows
-from .._base import Array, Pair, merge, take, to_host
+from .._base.arrays import merge, take, to_host
+from .._base.types import Array, Pair
 from .._costs import Cost
 from ._adjoint import Adjoint
 from ._attempt import Attempt, Solved

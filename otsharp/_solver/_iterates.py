@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._base import Array, Pair
+from .._base.types import Array, Pair
 from .._costs import Cost
 
 

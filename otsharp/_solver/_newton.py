@@ -18,7 +18,8 @@ from typing import Self, cast
 import numpy as np
 
 from .._backends import tuning
-from .._base import Array, clamp, full, namespace, precision, take
+from .._base.arrays import clamp, full, namespace, precision, take
+from .._base.types import Array
 from ._ascent import Method
 from ._iterates import Iterate, Sweep
 from ._operator import PlanOperator

@@ -24,9 +24,7 @@ from typing import Self
 import numpy as np
 
 from .._backends import plain_weighting
-from .._base import (
-    Array,
-    Pair,
+from .._base.arrays import (
     distance1,
     finite_or,
     fused,
@@ -37,6 +35,7 @@ from .._base import (
     take,
     to_host,
 )
+from .._base.types import Array, Pair
 from .._costs import Cost, Kernel
 from ._iterates import Sweep
 from ._preconditioners import Structure

@@ -3,7 +3,8 @@
 from functools import cached_property
 
 from .._backends import Backend, Sparse
-from .._base import Array, namespace, ratio, to_host
+from .._base.arrays import namespace, ratio, to_host
+from .._base.types import Array
 from .._costs import Kernel
 from ._iterates import Sweep
 from ._sparse_factor import SparseFactor, grouped, shares_of

@@ -17,7 +17,8 @@ from typing import cast
 import numpy as np
 
 from .._backends import FusedSteps
-from .._base import Array, fused, identity, norm1, ratio, to_host
+from .._base.arrays import fused, identity, norm1, ratio, to_host
+from .._base.types import Array
 from .._costs import Kernel
 from ._ascent import is_due
 from ._iterates import Sweep

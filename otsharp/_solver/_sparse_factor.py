@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._backends import Sparse
-from .._base import Array, from_host, ratio, to_host
+from .._base.arrays import from_host, ratio, to_host
+from .._base.types import Array
 from .._costs import Flows
 from ._two_level import Precondition, factorised
 

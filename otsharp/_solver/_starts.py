@@ -3,7 +3,7 @@
 import math
 
 from .._backends import tuning
-from .._base import finite_or
+from .._base.arrays import finite_or
 from ._attempt import Attempt
 from ._continuation import levels_in
 

@@ -14,7 +14,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._backends import Logged
-from .._base import Array, Pair, clamp, fetched, finite_or, full, fused, mean_size, namespace, ratio
+from .._base.arrays import clamp, finite_or, full, fused, mean_size, namespace, ratio
+from .._base.fetcher import fetched
+from .._base.types import Array, Pair
 from .._costs import Kernel
 from ._operator import PlanOperator, Sweep
 
@@ -123,8 +125,7 @@ def _from_kernel(operator: PlanOperator, kernel: Kernel, logged: Logged, here: S
     With the potentials as shifts, ``-W / reg = log(P / b) = log K + tilt_j - log(row_sums_i)``,
     where ``tilt = log(scaling / b)``. So its sums are one product with K log K, and one with K.
     """
-    xp = operator.xp
-    reg = operator.reg
+    xp, reg = operator.xp, operator.reg
     multiply, error = logged
     weights, logs, logged_weights = _row_factors(here.rows, here.row_sums)
     tilt, tilted = _column_factors(here.scaling, operator.log_b)

@@ -16,7 +16,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from .._base import Array, from_host, kronecker, ratio, to_host
+from .._base.arrays import from_host, kronecker, ratio, to_host
+from .._base.types import Array
 from .._costs import Blocks, Flows
 
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links

@@ -13,7 +13,8 @@ The log of what makes each sum to 1 is its *level*. The dual objective is
 import math
 from typing import NamedTuple, Self
 
-from .._base import Array, Pair, clamp, finite_or, namespace, norm1, ratio
+from .._base.arrays import clamp, finite_or, namespace, norm1, ratio
+from .._base.types import Array, Pair
 from .._costs import Cost, Kernel
 from ._iterates import Sweep
 from ._operator import PlanOperator

@@ -48,6 +48,6 @@ def test_under_autograd():
 @pytest.mark.parametrize("name", ablation.SWITCHES)
 def test_the_answer_is_the_same_without_any_one_route(rng, name):
     cloud = otsharp.PointCloud(*rng.random((2, 60, 2)))
-    wanted = otsharp.value_and_grad(None, None, cloud, 2e-3)
+    wanted = otsharp.value_and_grad(None, None, cloud, 8e-3)
     with forced(whole_up_to=0, sort_from=0, merge_from=8), ablation.SWITCHES[name][1]():
-        close(np.r_[otsharp.value_and_grad(None, None, cloud, 2e-3)], np.r_[wanted], 1e-6)
+        close(np.r_[otsharp.value_and_grad(None, None, cloud, 8e-3)], np.r_[wanted], 1e-6)

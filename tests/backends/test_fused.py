@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import otsharp
 from otsharp._backends import Matrix, choose_backend, forced
 from otsharp._backends._clouds import Cells, Centred, CloudPrimitives, Lists
-from otsharp._base import Pair, Stats, to_host
+from otsharp._base.arrays import to_host
+from otsharp._base.stats import Stats
+from otsharp._base.types import Pair
 from otsharp._costs import Stored
 from otsharp._engine.calls import _call
 from otsharp._policy import GENERIC

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from otsharp._backends import Matrix, Points, Weighting, _reference
-from otsharp._base import to_host
+from otsharp._base.arrays import to_host
 
 SHAPES = [(1, 1, 1), (3, 37, 70), (1, 131, 515), (1, 5, 4200)]
 FORMS = ["rows", "columns", "float32", "shared", "squared", "euclidean"]

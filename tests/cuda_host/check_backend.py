@@ -13,7 +13,9 @@ import otsharp
 from bench import workloads
 from bench.gpu_model import counted
 from otsharp._backends import _builtin, choose_backend
-from otsharp._base import OutputDevice, Rounding, _output
+from otsharp._base import output
+from otsharp._base.libraries import Rounding
+from otsharp._base.output import OutputDevice
 from otsharp_kernels.cuda import device, primitives
 from tests.helpers import close, masses, problem, relative, run_python
 
@@ -106,7 +108,7 @@ def test_running_out_of_memory_leaves_the_library_usable(rng, monkeypatch):
 
 
 def test_the_memory_check_asks_for_what_the_kernel_takes(rng, monkeypatch):
-    monkeypatch.setattr("otsharp._base._memory._WORTH_CHECKING", 0)
+    monkeypatch.setattr("otsharp._base.memory._WORTH_CHECKING", 0)
     cost, light = cupy.asarray(rng.random((900, 900))), masses(rng, 900)
     leave(monkeypatch, 6 * cost.size)
     otsharp.sharp(None, None, cost, 0.5, tol=1e-5)
@@ -157,7 +159,7 @@ def test_cuda_tensors_use_pytorchs_stream_and_memory(rng, torch_on_cuda, dtype):
 
 def test_a_result_is_ready_before_jax_gets_it(monkeypatch):
     jnp, waits = pytest.importorskip("jax.numpy"), []
-    monkeypatch.setattr(_output, "device_kind", lambda array: "cuda")
+    monkeypatch.setattr(output, "device_kind", lambda array: "cuda")
     monkeypatch.setattr(jnp, "from_dlpack", lambda x: waits.append(counts["synchronisations"]))
     result = cupy.ones(3)
     counts.clear()

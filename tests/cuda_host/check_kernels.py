@@ -12,7 +12,7 @@ import otsharp
 from bench import workloads
 from bench.gpu_model import counted
 from otsharp._backends import Matrix, Points, _reference, choose_backend
-from otsharp._base import clamp, distance1, finite_or, fused, namespace, ratio
+from otsharp._base.arrays import clamp, distance1, finite_or, fused, namespace, ratio
 from otsharp._solver import _anderson, _ascent
 from otsharp_kernels.cuda import grids, primitives, steps, sweeps
 from tests.backends.test_fused import RHOS, operator

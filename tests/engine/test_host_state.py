@@ -165,8 +165,7 @@ def test_a_truncated_cache_is_compiled_again(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "damage",
-    ["del numba.extending.lower_builtin", "del numba.core.compiler.compile_internal"],
+    "damage", ["del numba.extending.lower_builtin", "del numba.core.compiler.compile_internal"]
 )
 def test_a_numba_whose_names_have_moved(tmp_path, damage):
     code = f"""

@@ -10,16 +10,7 @@ from collections.abc import Callable
 import cupy
 
 from .._types import Array, Cost, DType, Weighting
-from ._tiles import (
-    THREADS,
-    WARP,
-    contiguous,
-    item_stride,
-    over,
-    shape_of,
-    tiled,
-    transposed,
-)
+from ._tiles import THREADS, WARP, contiguous, item_stride, over, shape_of, tiled, transposed
 from .device import launch
 from .sweeps import Stored, summed
 

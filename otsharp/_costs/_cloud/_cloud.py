@@ -8,17 +8,10 @@ from typing import ClassVar, cast
 import numpy as np
 
 from ..._backends import ComputeDevice
-from ..._base import (
-    SIDES,
-    MetricName,
-    Pair,
-    Shape,
-    Side,
-    as_float,
-    precision,
-    require_finite,
-    to_host,
-)
+from ..._base.arrays import precision, to_host
+from ..._base.checks import require_finite
+from ..._base.libraries import as_float
+from ..._base.types import SIDES, MetricName, Pair, Shape, Side
 from .._cost import Operand
 from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._cosine import Directions

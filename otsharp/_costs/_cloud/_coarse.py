@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, from_host, full, to_host
+from ..._base.arrays import from_host, full, to_host
+from ..._base.types import Array
 from ._points import Cloud, Clouds
 
 _BLUR = 4.0  # that reg for merged points, over the cost of merging them

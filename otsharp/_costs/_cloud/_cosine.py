@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, Shape, namespace, place, ratio, to_host
+from ..._base.arrays import namespace, ratio, to_host
+from ..._base.reading import place
+from ..._base.types import Array, Shape
 
 
 class Directions(NamedTuple):

@@ -18,7 +18,8 @@ from typing import Self
 import numpy as np
 
 from ..._backends import Cells, Lists, Sparse, similar_lengths
-from ..._base import Array, from_host, full, gather_last, namespace, take, to_host
+from ..._base.arrays import from_host, full, gather_last, namespace, take, to_host
+from ..._base.types import Array
 from .._cost import Flows
 from .._entries import Entries
 from ._distances import Distances

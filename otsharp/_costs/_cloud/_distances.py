@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..._backends import Backend, Points, Weighting, pull_rows
-from ..._base import Array, pick, take_shared
+from ..._base.arrays import pick, take_shared
+from ..._base.types import Array
 from .._cost import Operand
 from .._entries import Entries
 from ._metric import Metric

@@ -3,22 +3,19 @@
 import array_api_compat as compat
 import numpy as np
 
-from ..._base import (
-    Array,
-    DType,
+from ..._base.arrays import device_of, namespace
+from ..._base.checks import require_finite
+from ..._base.libraries import (
     Loose,
-    Namespace,
     as_float,
     detached,
-    device_of,
     is_traced,
     is_wrapped,
-    mixed_libraries,
-    namespace,
     on_device,
-    require_finite,
     widest_float,
 )
+from ..._base.output import mixed_libraries
+from ..._base.types import Array, DType, Namespace
 from ._cosine import Directions
 from ._metric import Metric
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Points
-from ..._base import Array, MetricName, namespace, to_host, widest_float
+from ..._base.arrays import namespace, to_host
+from ..._base.libraries import widest_float
+from ..._base.types import Array, MetricName
 
 
 class Metric(NamedTuple):

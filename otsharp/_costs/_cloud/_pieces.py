@@ -7,7 +7,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from ..._backends import Backend, Logged, Sparse
-from ..._base import Array
+from ..._base.types import Array
 from .._cost import Flows, Kernel
 from .._entries import kernel_of
 from ._cuts import Bands, Leaves

@@ -13,7 +13,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._backends import Weighting, assemble
-from ..._base import COLUMNS, SIDES, Array, DType, Pair, namespace, to_host
+from ..._base.arrays import namespace, to_host
+from ..._base.types import COLUMNS, SIDES, Array, DType, Pair
 from .._cost import Coarse, Explicit, Kernel, Operand, Sums
 from . import _coarse
 from ._cuts import Bands, Leaves

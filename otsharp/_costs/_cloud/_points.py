@@ -6,18 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Backend, Centred
-from ..._base import (
-    Array,
-    DType,
-    Pair,
-    device_of,
-    namespace,
-    pick,
-    precision,
-    ratio,
-    take_shared,
-    widest_float,
-)
+from ..._base.arrays import device_of, namespace, pick, precision, ratio, take_shared
+from ..._base.libraries import widest_float
+from ..._base.types import Array, DType, Pair
 from .._kind import Use
 from ._distances import Distances
 from ._metric import Metric

@@ -11,7 +11,8 @@ import array_api_compat as compat
 import numpy as np
 
 from ..._backends import Centred, Matrix, Weighting
-from ..._base import COLUMNS, ROWS, Array, DType, Pair, full, namespace, to_host
+from ..._base.arrays import full, namespace, to_host
+from ..._base.types import COLUMNS, ROWS, Array, DType, Pair
 from .._cost import Operand
 from .._matrix import Stored
 from ._distances import Y
@@ -123,8 +124,7 @@ class Tile(Stored):
 
     def _vjp(self, operand: Operand, weights: Array, scale: Array = None) -> Array:
         """Overwrites the weights."""
-        clouds = self._clouds
-        primitives = self.backend.clouds
+        clouds, primitives = self._clouds, self.backend.clouds
         xp = namespace(weights)
         side = COLUMNS if operand == Y else ROWS
         if not clouds.metric.euclidean:

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._backends import Cells
-from ..._base import Array, from_host, gather_last, namespace, ratio, to_host
+from ..._base.arrays import from_host, gather_last, namespace, ratio, to_host
+from ..._base.types import Array
 
 LEAF = 32  # the points that share one list of columns
 MERGED = 4  # the points that become one of a coarser cloud

@@ -7,23 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._backends import ComputeDevice
-from ..._base import (
-    ArrayLike,
-    Pair,
-    Shape,
-    Side,
-    Unchecked,
-    as_float,
-    concrete,
-    kept,
-    positive,
-    precision,
-    read,
-    require_finite,
-    to_host,
-    untraced,
-    whole_number,
-)
+from ..._base.arrays import precision, to_host
+from ..._base.checks import positive, require_finite, whole_number
+from ..._base.libraries import as_float, concrete, untraced
+from ..._base.reading import kept, read
+from ..._base.types import ArrayLike, Pair, Shape, Side, Unchecked
 from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described

@@ -13,7 +13,8 @@ from typing import cast
 import numpy as np
 
 from ..._backends import Backend, Sparse
-from ..._base import Array, from_host, full, kronecker, namespace
+from ..._base.arrays import from_host, full, kronecker, namespace
+from ..._base.types import Array
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
 from .._cloud._metric import METRICS

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import SIDES, Array, Pair, Shape, finite_or, from_host, take, to_host
+from ..._base.arrays import finite_or, from_host, take, to_host
+from ..._base.types import SIDES, Array, Pair, Shape
 from ..._costs import Cost, Loaded, Operand
 from ..._inputs import Problem
 from ..._solver import Settings
@@ -33,15 +34,10 @@ class Chunk:
         masses = problem.masses.map(lambda side: self.rows_of(side.shares, side.totals.shape))
         penalty = problem.penalty
         self.reg = problem.reg if problem.regs is None else float(problem.reg_of(items)[0])
-        self.task = Task(
-            self.cost_of(problem.costs),
-            masses,
-            self.reg,
-            penalty,
-            penalty and self.totals,
-            problem.symmetric,
-            problem.masses.map(lambda side: side.mass_range),
-        )
+        self.xp = problem.device.xp
+        ranges = problem.masses.map(lambda side: side.mass_range)
+        rest = penalty, penalty and self.totals, problem.symmetric, ranges
+        self.task = Task(self.cost_of(problem.costs), masses, self.reg, *rest)
         if start and start.witness:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
 
@@ -90,6 +86,11 @@ class Chunk:
     def mass(self) -> Array:
         """That of the plan."""
         return self.transport.levels.mass if self.problem.penalty else self.totals.rows
+
+    @property
+    def excess(self) -> Array:
+        """``W / reg`` for the plan at its own mass, less that at mass 1."""
+        return self.transport.levels.excess if self.problem.penalty else self.xp.log(self.mass)
 
     @cached_property
     def levels(self) -> Pair[Array]:

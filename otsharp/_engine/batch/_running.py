@@ -7,18 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backends import in_turn
-from ..._base import (
-    Array,
-    Shape,
-    Shortfall,
-    from_host,
-    full,
-    namespace,
-    precision,
-    progress_bar,
-    take,
-    to_host,
-)
+from ..._base.arrays import from_host, full, namespace, precision, take, to_host
+from ..._base.progress import progress_bar
+from ..._base.types import Array, Shape
+from ..._base.warnings import Shortfall
 from ..._inputs import Problem
 from ._chunk import Chunk, Start
 
@@ -63,8 +55,7 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
         yield [np.zeros(1, int)]
         return
     size = chunk_size(problem)
-    xp = problem.device.xp
-    like = problem.device.like
+    xp, like = problem.device.xp, problem.device.like
     span = size if runner(problem) is in_turn else size * _WINDOW
     live = (
         xp.astype(side.shares > precision(like).negligible, like.dtype) for side in problem.masses

@@ -10,18 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Weighting
-from ..._base import (
-    ROWS,
-    Array,
-    Pair,
-    finite_or,
-    from_host,
-    full,
-    namespace,
-    norm1,
-    precision,
-    to_host,
-)
+from ..._base.arrays import finite_or, from_host, full, namespace, norm1, precision, to_host
+from ..._base.types import ROWS, Array, Pair
 from ..._costs import Cost, Explicit, Loaded, oriented
 from ..solved._support import Support
 from ..solved._transport import Transport

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base import Pair
+from ..._base.types import Pair
 from ..._costs import Line
 
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, Pair, Shape, from_host, namespace, precision, take, to_host, warn
+from ..._base.arrays import from_host, namespace, precision, take, to_host
+from ..._base.types import Array, Pair, Shape
+from ..._base.warnings import warn
 from ..._costs import Line
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk
@@ -63,8 +65,7 @@ def _cooled(level: _Level, blur: np.ndarray, wanted: np.ndarray, price: np.ndarr
 
 
 def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
-    task = chunk.task
-    budget = chunk.settings.max_iter
+    task, budget = chunk.task, chunk.settings.max_iter
     count = len(offset)
     xp = namespace(task.masses.rows)
     eps = precision(task.masses.rows).eps

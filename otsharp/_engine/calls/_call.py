@@ -3,7 +3,9 @@
 from typing import NamedTuple, cast
 
 from ..._backends import falling_back
-from ..._base import Array, Shape, detached, is_wrapped, to_host
+from ..._base.arrays import to_host
+from ..._base.libraries import detached, is_wrapped
+from ..._base.types import Array, Shape
 from ..._costs import Operand
 from ..._inputs import STATE, Arguments, Layout, Options, Problem, check, fitted, layout_of
 from ..batch._chunk import Start

@@ -7,24 +7,19 @@ import array_api_compat as compat
 import numpy as np
 
 from ..._backends import named_backend
-from ..._base import (
-    Array,
+from ..._base.arrays import namespace, read_only, to_host
+from ..._base.checks import positive
+from ..._base.libraries import (
     Axis,
     Loose,
-    Pair,
-    Scalar,
-    Unchecked,
     as_float,
     concrete,
     copied,
     detached,
     is_wrapped,
-    namespace,
-    positive,
-    read_only,
     rounding_of,
-    to_host,
 )
+from ..._base.types import Array, Pair, Scalar, Unchecked
 from ..._costs import COST, CostLike, describe
 from ..._inputs import (
     MASSES,

@@ -11,7 +11,9 @@ import array_api_compat as compat
 import numpy as np
 
 from ..._backends import Backend, Matrix, WholeColumns, WholeOptions, WholeRows, choose_backend
-from ..._base import ROWS, Array, Loss, Pair, Rounding, Side, from_host, full, namespace, to_host
+from ..._base.arrays import from_host, full, namespace, to_host
+from ..._base.libraries import Rounding
+from ..._base.types import ROWS, Array, Loss, Pair, Side
 from ..._costs import COST, Operand
 from ..._inputs import MASSES, MAX_ITER, Arguments, Options
 from ..._solver import stop_share_for

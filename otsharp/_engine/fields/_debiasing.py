@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ..._backends import plain_weighting
-from ..._base import SIDES, Array, Side
+from ..._base.types import SIDES, Array, Side
 from ..._costs import COST, Operand
 from ..._inputs import REG, Problem, debiasing_problem
 from ..batch._chunk import Chunk
@@ -22,7 +22,7 @@ class DebiasingTerm:
         self._operands = [operand for operand in operands if operand in mine]
 
         def compute(chunk: Chunk) -> Iterator[Array]:
-            transport, xp = chunk.transport, chunk.transport.xp
+            transport, xp = chunk.transport, chunk.xp
             yield value(chunk, "kl") / 2
             for operand in self._operands:
                 # The masses and the points are on both sides, which doubles their half.
@@ -50,7 +50,7 @@ class DebiasingTerm:
         """``gradient`` less ``scale`` times this term's."""
         if operand not in self._operands:
             return gradient
-        transport, xp = chunk.transport, chunk.transport.xp
+        transport, xp = chunk.transport, chunk.xp
         found = chunk.rows_of(self._results[1 + self._operands.index(operand)], self._batch)
         if operand == COST:
             n = gradient.shape[1]

@@ -4,7 +4,8 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from ..._base import Array, DType, Shape, require_memory
+from ..._base.memory import require_memory
+from ..._base.types import Array, DType, Shape
 from ..._costs import Operand
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk

@@ -9,7 +9,8 @@ from typing import cast
 import numpy as np
 
 from ..._backends import plain_weighting
-from ..._base import COLUMNS, Array, Pair, Shape, finite_or, full
+from ..._base.arrays import finite_or, full
+from ..._base.types import COLUMNS, Array, Pair, Shape
 from ..._costs import COST, Loaded, Operand
 from ..._inputs import NEW_POINTS, Histograms, Layout, Problem
 from ..batch._chunk import Chunk

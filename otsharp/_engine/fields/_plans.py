@@ -5,7 +5,8 @@ import math
 from dataclasses import dataclass
 
 from ..._backends import plain_weighting
-from ..._base import COLUMNS, ROWS, SIDES, Array, Pair, Shape, Side, finite_or, full
+from ..._base.arrays import finite_or, full
+from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Shape, Side
 from ..._costs import COST, oriented
 from ..._inputs import VALUES, Layout, Problem
 from ..batch._chunk import Chunk
@@ -17,7 +18,7 @@ from ._vjp import Cotangents, OfPlan, where_it_counts
 
 def _log_matrix(chunk: Chunk, rows: Array, columns: Array) -> Array:
     """``rows_i + columns_j - M_ij / reg``, which is -inf at a forbidden pair."""
-    transport, xp = chunk.transport, chunk.transport.xp
+    transport, xp = chunk.transport, chunk.xp
     # At so large a reg, `weigh` has the exponential 1 at every allowed pair.
     huge = float(xp.finfo(rows.dtype).max) / 16
     cost = transport.cost.explicit()
@@ -40,10 +41,9 @@ def _log_plan(chunk: Chunk) -> Array:
 
 def _dense_moment(chunk: Chunk, matrix: Array) -> Array:
     """The sum of ``matrix`` times ``W / reg``."""
-    transport, xp = chunk.transport, chunk.transport.xp
-    level = transport.levels.excess if chunk.problem.penalty else xp.log(chunk.mass)
+    transport, xp = chunk.transport, chunk.xp
     logs = _log_matrix(
-        chunk, transport.log_scaling(ROWS) - level[:, None], transport.log_scaling(COLUMNS)
+        chunk, transport.log_scaling(ROWS) - chunk.excess[:, None], transport.log_scaling(COLUMNS)
     )
     return -xp.sum(matrix * finite_or(logs, 0.0), axis=(1, 2))
 
@@ -58,10 +58,9 @@ class Plan(OfPlan):
         return self._each(problem, lambda x: x.transport.matrix(x.transport.plan(x.mass), dtype))
 
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
-        transport = chunk.transport
-        xp = chunk.transport.xp
+        transport, xp = chunk.transport, chunk.xp
         eps, least = chunk.problem.rounding
-        plan = transport.matrix(transport.plan(1 + 0.0 * chunk.mass))
+        plan = transport.matrix(transport.plan())
         mass = chunk.mass[:, None, None]
         # XLA flushes the denormals of float32, and their reciprocals overflow.
         cotangent, poison = where_it_counts(
@@ -96,7 +95,7 @@ class LogPlan(OfPlan):
         return self._each(problem, _log_plan)
 
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
-        xp = chunk.transport.xp
+        xp = chunk.xp
         counts = _log_plan(chunk) > -math.inf
         cotangent, poison = where_it_counts(cotangent, lambda: counts)
         matrix = xp.where(counts, cotangent, 0.0)
@@ -119,7 +118,7 @@ class Potential(OfPlan):
         return self._each(problem, lambda chunk: self._found(chunk, self.side))
 
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
-        transport, xp, reg, side = chunk.transport, chunk.transport.xp, chunk.reg, self.side
+        transport, xp, reg, side = chunk.transport, chunk.xp, chunk.reg, self.side
         counts = transport.logs(side) > -math.inf
         cotangent, poison = where_it_counts(xp.reshape(cotangent, counts.shape), lambda: counts)
         cotangent = xp.where(counts, cotangent, 0.0)
@@ -178,9 +177,7 @@ class Product(OfPlan):
         return self._each(problem, compute)
 
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
-        transport = chunk.transport
-        xp = chunk.transport.xp
-        side = self.side
+        transport, xp, side = chunk.transport, chunk.xp, self.side
         values = chunk.extra(VALUES).mT
         marginal = transport.marginal(side)[:, None, :]
         cotangent = xp.reshape(cotangent, (values.shape[0], -1, values.shape[1])).mT

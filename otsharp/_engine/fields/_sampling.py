@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends import plain_weighting
-from ..._base import COLUMNS, ROWS, Array, Shape, finite_or, from_host, to_host
+from ..._base.arrays import finite_or, from_host, to_host
+from ..._base.types import COLUMNS, ROWS, Array, Shape
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity

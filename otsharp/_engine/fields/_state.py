@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base import Array, Pair, Shape, from_host, namespace, to_host
+from ..._base.arrays import from_host, namespace, to_host
+from ..._base.types import Array, Pair, Shape
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk, Start
 from ..batch._running import Form, Quantity

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base import SIDES, Array, Loss, Shape, finite_or, norm1, to_host
+from ..._base.arrays import finite_or, norm1, to_host
+from ..._base.types import SIDES, Array, Loss, Shape
 from ..._costs import COST, Operand
 from ..._inputs import DIRECTION, REG, Layout, Problem
 from ..batch._chunk import Chunk

@@ -6,7 +6,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..._base import Array, Pair, finite_or, namespace
+from ..._base.arrays import finite_or, namespace
+from ..._base.types import Array, Pair
 from ..._costs import COST, Operand
 from ..._inputs import REG, Problem
 from ..batch._chunk import Chunk
@@ -36,13 +37,10 @@ class Cotangents:
 def gradients_of(
     chunk: Chunk, cotangents: Cotangents, operands: Sequence[Operand]
 ) -> Iterator[Array]:
-    problem = chunk.problem
-    transport = chunk.transport
-    xp = chunk.transport.xp
-    reg = chunk.reg
+    problem, transport, xp, reg = chunk.problem, chunk.transport, chunk.xp, chunk.reg
     adjoint = functools.cache(lambda: PlanAdjoint(chunk, cotangents.seeds))
     cost = transport.cost.explicit
-    plan = functools.cache(lambda: transport.plan(1 + 0.0 * chunk.mass))
+    plan = functools.cache(lambda: transport.plan())
 
     def in_cost(operand: Operand) -> Array:
         weightings = adjoint().weightings()

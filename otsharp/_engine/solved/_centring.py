@@ -2,7 +2,8 @@
 
 import math
 
-from ..._base import Array, namespace, ratio
+from ..._base.arrays import namespace, ratio
+from ..._base.types import Array
 
 HEAVY = 1e-7  # the share of the largest mass from which a bin's digits count
 _FARTHEST = 1e7

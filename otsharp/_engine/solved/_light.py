@@ -7,7 +7,8 @@ solved here by Gauss-Seidel sweeps in the log domain, with all other bins held.
 
 import numpy as np
 
-from ..._base import SIDES, Array, Pair, Side, finite_or, norm1, to_host
+from ..._base.arrays import finite_or, norm1, to_host
+from ..._base.types import SIDES, Array, Pair, Side
 from ..._costs import oriented
 from ._transport import Transport
 

@@ -3,7 +3,8 @@
 import math
 from functools import cached_property
 
-from ..._base import Array, namespace, to_host
+from ..._base.arrays import namespace, to_host
+from ..._base.types import Array
 
 
 class Support:

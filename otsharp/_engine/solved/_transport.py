@@ -1,7 +1,14 @@
 """A solved batch of problems of mass 1, in the caller's bins.
 
-The solver sees only the supports, with the shorter side as its columns. A value at an empty bin is
-the mean of its neighbours' under the row that the bin would have, which is its one-sided limit.
+With a (n) and b (m) of sum 1, and M less its offset, the plan is
+
+    T = a_i b_j exp(F_i + G_j - M_ij / reg)
+
+F and G are the *log-scalings*. Unlike the potentials f / reg = F + log a and g / reg = G + log b,
+they are finite at an empty bin, where a half step of Sinkhorn's gives them. So a value at an empty
+bin is the mean of its neighbours' under the row that it would have, which is its one-sided limit.
+
+The solver sees only the supports. Its rows are the `leading` side, which is the longer one.
 """
 
 import math
@@ -11,20 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Weighting, plain_weighting
-from ..._base import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    Array,
-    DType,
-    Pair,
-    Rounding,
-    Side,
-    finite_or,
-    namespace,
-    precision,
-    ratio,
-)
+from ..._base.arrays import finite_or, namespace, precision, ratio
+from ..._base.libraries import Rounding
+from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Side
 from ..._costs import Cost, Sums, oriented
 from ..._inputs import MassRange
 from ..._solver import Penalty, Settings, find_potentials, solve_adjoint
@@ -33,7 +29,7 @@ from ._levels import Levels, levels_of
 from ._support import Support
 
 _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
-_PADDED = 1e5  # the cost's range over reg
+_PADDED = 1e5  # the cost's range over reg, from which it is likely to be that of padding
 _UNKNOWN = Pair(MassRange(), MassRange())
 
 
@@ -57,16 +53,15 @@ def _reachable(task: Task) -> tuple[Pair[Array], Pair[Array]]:
     xp = namespace(task.masses.rows)
 
     def reaches(side: Side) -> Array:
-        logs = xp.log(task.masses.on(side.other))
-        return (
-            oriented(task.cost, side).reduce(task.cost.range + task.reg, logs).log_sums > -math.inf
+        sums = oriented(task.cost, side).reduce(
+            task.cost.range + task.reg, xp.log(task.masses.on(side.other))
         )
+        return sums.log_sums > -math.inf
 
     kept = Pair(*(xp.where(reaches(side), x, 0.0) for side, x in zip(SIDES, task.masses)))
     shares = kept.map(lambda x: xp.sum(x, axis=1))
-    lost = (
-        xp.where(y > 0, xp.sum(x - z, axis=1), 1.0) for x, y, z in zip(task.masses, shares, kept)
-    )
+    lost = (xp.sum(before - after, axis=1) for before, after in zip(task.masses, kept))
+    lost = (xp.where(share > 0, x, 1.0) for share, x in zip(shares, lost))
     return Pair(*(ratio(x, y[:, None]) for x, y in zip(kept, shares))), Pair(*lost)
 
 
@@ -89,9 +84,7 @@ class Transport:
     ) -> None:
         cost, masses, reg, penalty, *_ = self.task = task
         self.xp = namespace(masses.rows)
-        self.kappa = (penalty.rho if penalty else Pair(math.inf, math.inf)).map(
-            lambda rho: reg / rho
-        )
+        self.kappa = penalty.rho.map(lambda rho: reg / rho) if penalty else Pair(0.0, 0.0)
         self.lost = Pair(0.0, 0.0)  # the share of each side that has nowhere to go
         self._mass_range = task.mass_range
         if penalty and penalty.forbids:
@@ -125,7 +118,7 @@ class Transport:
             self._mass_range.on(self.leading.other).lightest * self._columns.whole,
         )
         self.adjoint_error = np.zeros(len(self.solved.error))
-        self._log_scalings: dict[Side, tuple[Array, Array]] = {}
+        self._log_scalings: dict[Side, Array] = {}
         self._normalisers = self.solved.sums.levels.oriented(self.leading)
 
     def gathered(self, vectors: Pair[Array]) -> tuple[Array, Array]:
@@ -139,12 +132,12 @@ class Transport:
         return pair.oriented(self.leading)
 
     def _warm(self, start: Pair[Array]) -> Array:
+        """The solver's psi. A column that was empty before gets it by a half step."""
         xp = self.xp
-        phi, psi = start.oriented(self.leading)
-        psi = psi / self.reg
+        phi, psi = start.oriented(self.leading).map(lambda x: x / self.reg)
         if not xp.all(xp.isfinite(psi) | ~self._columns.live):
-            logs = phi / self.reg + xp.log(self._rows.masses)
-            sums = oriented(self.cost, self.leading.other).reduce(self.reg, logs)
+            cost = oriented(self.cost, self.leading.other)
+            sums = cost.reduce(self.reg, phi + xp.log(self._rows.masses))
             psi = finite_or(psi, -sums.log_sums / (1 + self.kappa.on(self.leading.other)))
         return self._columns.gather(finite_or(psi, 0.0))
 
@@ -180,7 +173,7 @@ class Transport:
             if not self.supports.on(side).whole:
                 empty = self.half_step(side, self._scalings.on(side.other))
                 own = self.xp.where(live.on(side), own, empty)
-            self._log_scalings[side] = own, live.on(side)
+            self._log_scalings[side] = own
 
     @cached_property
     def _solver_rows(self) -> Array:
@@ -188,7 +181,7 @@ class Transport:
 
     @cached_property
     def _scalings(self) -> Pair[Array]:
-        """The logs of the plan's scalings over the masses; -inf off the supports."""
+        """F and G as the solver left them; -inf off the supports."""
         return self.scattered(self._solver_rows, self.solved.psi, -math.inf)
 
     @property
@@ -207,19 +200,22 @@ class Transport:
         return self._scalings.map(lambda logs: logs * self.reg)
 
     def solved_logs(self, side: Side) -> Array:
+        """`logs`, but as the solver left them, which takes no pass."""
         return self._scalings.on(side) + self.xp.log(self.masses.on(side))
 
     def average(self, side: Side, stack: Array = None) -> Sums:
         """Means over the other side for every bin of this one, empty or not."""
         return oriented(self.cost, side).reduce(self.reg, self.solved_logs(side.other), stack)
 
+    def mean(self, side: Side, vector: Array) -> Array:
+        """The `average` of one vector."""
+        return self.average(side, vector[:, None, :]).rows[:, 0, :]
+
     def _settled(self, side: Side) -> tuple[Array, Array]:
         """The scalings, and the bins on which they hold. ``tol`` lets a light column be far off."""
-        xp = self.xp
-        log_scaling = self._scalings.on(side)
-        live = self.supports.on(side).live
+        xp, scalings, live = self.xp, self._scalings.on(side), self.supports.on(side).live
         if side is self.leading:
-            return log_scaling, live
+            return scalings, live
         wanted, got = self.solved.sums.wanted.columns, self.solved.sums.columns
         missing = xp.abs(got - wanted)
         overlooked = (missing > _SETTLED * wanted) & (missing <= self.settings.tol)
@@ -229,27 +225,22 @@ class Transport:
             overlooked = overlooked | (wanted < 100 * floor)
             known = known & (wanted >= 100 * floor)
         step = xp.where(overlooked & known, xp.log(wanted / got), 0.0) / (1 + self.kappa.on(side))
-        return log_scaling + self._columns.scatter(step, 0.0), live & ~self._columns.scatter(
-            overlooked & ~known, False
-        )
+        unknown = self._columns.scatter(overlooked & ~known, False)
+        return scalings + self._columns.scatter(step, 0.0), live & ~unknown
 
-    def _completed(self, side: Side) -> tuple[Array, Array]:
-        if side not in self._log_scalings:
-            log_scaling, settled = self._settled(side)
-            whole = side is self.leading and self.supports.on(side).whole
-            if not (whole or self.xp.all(settled)):
-                # One side after the other, or two negligible bins could swap any mass at all.
-                other = self.solved_logs(COLUMNS) if side is ROWS else self.logs(ROWS)
-                sums = oriented(self.cost, side).reduce(self.reg, other)
-                log_scaling = self.xp.where(
-                    settled, log_scaling, self._from_sums(side, sums.log_sums)
-                )
-            self._log_scalings[side] = log_scaling, settled
-        return self._log_scalings[side]
+    def _completed(self, side: Side) -> Array:
+        scalings, settled = self._settled(side)
+        if (side is self.leading and self.supports.on(side).whole) or self.xp.all(settled):
+            return scalings
+        # One side after the other, or two negligible bins could swap any mass at all.
+        other = self._scalings.columns if side is ROWS else self.log_scaling(ROWS)
+        return self.xp.where(settled, scalings, self.half_step(side, other))
 
     def log_scaling(self, side: Side) -> Array:
-        """The log of the scaling over the mass on every bin; -inf if it can send mass nowhere."""
-        return self._completed(side)[0]
+        """F or G on every bin; -inf if it can send mass nowhere."""
+        if side not in self._log_scalings:
+            self._log_scalings[side] = self._completed(side)
+        return self._log_scalings[side]
 
     def solved_on(self, side: Side) -> Array | None:
         """The bins that a linear solve resolves, or None if that is all of them."""
@@ -283,9 +274,11 @@ class Transport:
         """``f`` or ``g`` in units of reg, for the cost less its offset."""
         return self.log_scaling(side) + self.xp.log(self.masses.on(side))
 
-    def plan(self, scale: Array) -> Weighting:
+    def plan(self, scale: Array | None = None) -> Weighting:
         """``scale`` times the plan."""
-        return plain_weighting(self.logs(ROWS), self.logs(COLUMNS), scale[:, None])
+        return plain_weighting(
+            self.logs(ROWS), self.logs(COLUMNS), 1.0 if scale is None else scale[:, None]
+        )
 
     def conditional(self, side: Side, scale: Array | float = 1.0) -> Weighting:
         """The plan with each bin of ``side``, empty or not, at the mass ``scale``."""
@@ -297,14 +290,9 @@ class Transport:
         return self.cost.explicit().weigh(self.reg, weighting, dtype=dtype)
 
     def solve_linear(
-        self,
-        right: Array,
-        total: Array | float,
-        guess: Array | None,
-        scale: Array,
-        noise: Array | float = 0.0,
-    ) -> tuple[Array, Array]:
-        """``x`` and ``P x`` for the Schur system on the solver's columns.
+        self, right: Array, total: Array | float, guess: Array, scale: Array, noise: Array
+    ) -> Pair[Array]:
+        """``P x`` and ``x`` for the Schur system on the solver's columns.
 
         ``total`` is the sum of ``right``, in a form that keeps its digits when the kappa are small.
         """
@@ -312,9 +300,10 @@ class Transport:
         x, averaged, error = solve_adjoint(operator, psi, right, guess, scale, self.settings, noise)
         self.adjoint_error = np.maximum(self.adjoint_error, error)
         if not self.task.penalty:
-            return x, averaged
+            return Pair(averaged, x)
+        # S is damped by the leak, so the mean of x is the sum of the right-hand side over that.
         constant = (total / (operator.leak * (1 + operator.kappa.columns)) + 0.0 * x[:, 0])[:, None]
-        return x + constant, averaged + constant
+        return Pair(averaged + constant, x + constant)
 
     def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""

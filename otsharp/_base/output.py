@@ -8,10 +8,10 @@ from typing import NamedTuple
 import array_api_compat as compat
 import numpy as np
 
-from ._arrays import device_of, namespace, to_host
-from ._libraries import Loose, Rounding, concrete, device_kind, float_bits, widest_float
-from ._types import Array, DType, Namespace, Unchecked
-from ._warnings import warn
+from .arrays import device_of, namespace, to_host
+from .libraries import Loose, Rounding, concrete, device_kind, float_bits, widest_float
+from .types import Array, DType, Namespace, Unchecked
+from .warnings import warn
 
 
 class OutputDevice(NamedTuple):

@@ -4,7 +4,7 @@ import contextlib
 import sys
 from typing import ClassVar
 
-from ._types import Namespace
+from .types import Namespace
 
 
 class Pytree:

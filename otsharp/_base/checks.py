@@ -8,10 +8,10 @@ from typing import NoReturn, TypeVar
 
 import numpy as np
 
-from ._arrays import namespace, to_host
-from ._libraries import concrete, is_array, is_differentiated, is_traced
-from ._reading import place
-from ._types import Array, Unchecked
+from .arrays import namespace, to_host
+from .libraries import concrete, is_array, is_differentiated, is_traced
+from .reading import place
+from .types import Array, Unchecked
 
 _Name = TypeVar("_Name", bound=str)
 

@@ -10,8 +10,8 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import array_api_compat as compat
 import numpy as np
 
-from ._arrays import device_of, namespace
-from ._types import Array, DType, Unchecked
+from .arrays import device_of, namespace
+from .types import Array, DType, Unchecked
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

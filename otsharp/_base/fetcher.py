@@ -6,8 +6,8 @@ from typing import TypeVar
 import array_api_compat as compat
 import numpy as np
 
-from ._arrays import namespace, to_host
-from ._types import Array
+from .arrays import namespace, to_host
+from .types import Array
 
 _T = TypeVar("_T")
 

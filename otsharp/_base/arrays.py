@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar, cast
 import array_api_compat as compat
 import numpy as np
 
-from ._types import Array, DType, Namespace
+from .types import Array, DType, Namespace
 
 
 class _NumPy:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from ._checks import flag
+from .checks import flag
 
 
 @contextlib.contextmanager

@@ -10,9 +10,9 @@ from typing import SupportsInt
 import array_api_compat as compat
 import numpy as np
 
-from ._libraries import Axis, Loose, concrete, is_array, require_version
-from ._memory import available_bytes, require_memory
-from ._types import Array, Unchecked
+from .libraries import Axis, Loose, concrete, is_array, require_version
+from .memory import available_bytes, require_memory
+from .types import Array, Unchecked
 
 _PLAIN = {float, int, bool}
 
