@@ -235,9 +235,8 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
     def _problem(self, histograms: np.ndarray) -> Problem:
         # Plain "y" is taken: it names a PointCloud's points.
         given = histograms if type(histograms) is Loose else self._beside_cost(histograms)
-        problem = check_averaged(
-            "The target y", given, self.cost, Options(self.reg, backend=self.backend)
-        )
+        options = Options(self.reg, backend=self.backend)
+        problem = check_averaged("The target y", given, self.cost, options)
         if len(set(problem.layout.bins)) > 1:
             raise ValueError(f"cost must be square, got shape {problem.cost.shape}.")
         return problem
@@ -260,17 +259,15 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         return values
 
     def _gram(self, X: Array, rows: np.ndarray) -> np.ndarray:
-        return (
-            X[np.ix_(rows, rows)] if self.kernel == "precomputed" else self._kernel(X[rows], None)
-        )
+        given = self.kernel == "precomputed"
+        return X[np.ix_(rows, rows)] if given else self._kernel(X[rows], None)
 
     def _ridge_inverse(self, rows: np.ndarray) -> np.ndarray:
         # A pseudo-inverse, since duplicate rows are singular when alpha is 0.
         weights = self._row_weights()
         roots = np.outer(*[np.sqrt(weights[rows])] * 2)
-        system = roots * self._gram(self.X_fit_, rows) + self.alpha * weights.sum() * np.eye(
-            len(rows)
-        )
+        ridge = self.alpha * weights.sum() * np.eye(len(rows))
+        system = roots * self._gram(self.X_fit_, rows) + ridge
         return roots * np.linalg.pinv(system, rcond=1e-13, hermitian=True)
 
     def _weights(
@@ -285,11 +282,9 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
             # The distance less a constant. Rounding must not erase a faint similarity.
             distance = (diagonal - diagonal.min()).round(12) - 2 * similar
             members = np.argsort(distance, axis=1, kind="stable")[:, : int(self.n_neighbors or 0)]
+            pairs = zip(similar, members)
             weights = np.array(
-                [
-                    row[near] @ self._ridge_inverse(usable[near])
-                    for row, near in zip(similar, members)
-                ]
+                [row[near] @ self._ridge_inverse(usable[near]) for row, near in pairs]
             )
         cancelled = weights.sum(axis=1) <= _CANCELLED * abs(weights).sum(axis=1)
         weights[cancelled] = np.maximum(weights[cancelled], 0)

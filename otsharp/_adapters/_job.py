@@ -120,9 +120,8 @@ class Job:
             quantities = [call.field.vjp(problem, self.wrt, cotangent)]
             start = start_from(problem, saved[0], frozen=True) if saved else start
         elif self.saves_gradients and self.wrt:
-            compute, (first, *rest), duals = cast(Value, call.field).with_gradients(
-                problem, self.wrt, True
-            )
+            quantity = cast(Value, call.field).with_gradients(problem, self.wrt, True)
+            compute, (first, *rest), duals = quantity
             shapes = (layout.batch + layout.cores[key] for key in self.wrt)
             each = [x._replace(shape=shape, summed_to=None) for x, shape in zip(rest, shapes)]
             quantities = [Quantity(compute, [first, *each], duals)]

@@ -93,8 +93,7 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     if job.is_opaque:
         return _Opaque.apply(job, *tensors)
     if torch.is_grad_enabled():
-        job = replace(
-            job, wrt=tuple(key for key, x in zip(job.operands, tensors) if x.requires_grad)
-        )
+        tracked = (key for key, x in zip(job.operands, tensors) if x.requires_grad)
+        job = replace(job, wrt=tuple(tracked))
         job = job if job.saves_gradients or not job.wrt else job.deferred()
     return _Differentiable.apply(job, *tensors)[:1]

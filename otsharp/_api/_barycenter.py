@@ -135,9 +135,8 @@ def cloud_barycenter(
     """
     loss = one_of("loss", loss, LOSSES)
     tol = 2e-5 if tol is None else positive("tol", tol)
-    options = Options(
-        reg, tol, whole_number("max_iter", max_iter, 500), backend, progress
-    ).checked()
+    max_iter = whole_number("max_iter", max_iter, 500)
+    options = Options(reg, tol, max_iter, backend, progress).checked()
     init = init.points if isinstance(init, CloudBarycenter) else init
     clouds, masses, weights, init = map(kept, (clouds, masses, weights, init))
 
@@ -218,9 +217,8 @@ def barycenter(
     max_iter = None if max_iter is None else whole_number("max_iter", max_iter)
     init = init.histogram if isinstance(init, Barycenter) else init
     histograms, cost, weights, init = map(kept, (histograms, cost, weights, init))
-    return _barycenter(
-        histograms, cost, weights, init, loss, Options(reg, tol, max_iter, backend, progress)
-    )
+    options = Options(reg, tol, max_iter, backend, progress)
+    return _barycenter(histograms, cost, weights, init, loss, options)
 
 
 @falling_back
@@ -242,9 +240,8 @@ def _barycenter(
     inputs = Inputs(problem, np.broadcast_to(np.arange(layout.items), shares.shape), shares)
     start = None if init is None else read_start(problem, init, batch)
     found, converged = search(inputs, loss, tol, max_iter, start, progress)
-    history = mass * (
-        found.history + (problem.reg * math.log(mass) if loss == "regularized" else 0)
-    )
+    entropy = problem.reg * math.log(mass) if loss == "regularized" else 0
+    history = mass * (found.history + entropy)
     with device.scope():
         hosted = history[:, -1], converged, found.n_iter, history
         fields = found.histogram * mass, *(from_host(field, device.like) for field in hosted)

@@ -42,9 +42,8 @@ def _realigned(leaf: Unchecked, form: _Form | None) -> Unchecked:
     if form is None or not hasattr(leaf, "reshape") or leaf.ndim <= form.ndim:
         return leaf
     new = leaf.ndim - form.ndim
-    return leaf.reshape(
-        leaf.shape[:new] + (1,) * form.before + leaf.shape[new:] + (1,) * form.after
-    )
+    before, after = (1,) * form.before, (1,) * form.after
+    return leaf.reshape(leaf.shape[:new] + before + leaf.shape[new:] + after)
 
 
 def _each_reg(record: Record) -> Array:

@@ -171,9 +171,8 @@ class Solution(Pytree):
         is infinite at an empty bin that the direction moves.
         """
         array, core = read_direction(self._record.layout(), direction)
-        return self._compute(Curvature(one_of("loss", loss, LOSSES[:2]), core), {DIRECTION: array})[
-            0
-        ]
+        field = Curvature(one_of("loss", loss, LOSSES[:2]), core)
+        return self._compute(field, {DIRECTION: array})[0]
 
     @untraced
     def apply(self, values: ArrayLike, transpose: bool = False) -> Array:
@@ -227,9 +226,8 @@ class Solution(Pytree):
             draws = np.random.default_rng(rng).random((self._record.layout().items, 2, count))
         except (TypeError, ValueError) as error:
             raise type(error)(f"rng must be a seed or a NumPy Generator, got {rng!r}.") from None
-        call, arguments = Call(Sample(draws), options, frozen=True).starting(
-            self._record, arguments._replace(arrays=plain)
-        )
+        call = Call(Sample(draws), options, frozen=True)
+        call, arguments = call.starting(self._record, arguments._replace(arrays=plain))
         rows, columns = call.compute(arguments)
         return rows, columns
 
@@ -238,9 +236,8 @@ class Solution(Pytree):
     ) -> Sequence[Array]:
         arguments, options = self._record.posed()
         arguments = arguments._replace(arrays={**arguments.arrays, **(extras or {})})
-        return dispatch(
-            *Call(field, options, wrt=wrt, frozen=True).starting(self._record, arguments)
-        )
+        call = Call(field, options, wrt=wrt, frozen=True)
+        return dispatch(*call.starting(self._record, arguments))
 
     @untraced
     def _field(self, field: Field, known: Array = None) -> Array:
@@ -257,11 +254,8 @@ class Solution(Pytree):
 
 def _lent(array: Array) -> Array:
     """An array that a `Solution` keeps. Only NumPy's can be made read-only."""
-    return (
-        array
-        if isinstance(array, np.ndarray | np.generic) or not is_array(array)
-        else copied(array)
-    )
+    guarded = isinstance(array, np.ndarray | np.generic) or not is_array(array)
+    return array if guarded else copied(array)
 
 
 def record_in(init: Solution | None) -> Record | None:

@@ -107,17 +107,15 @@ def wasserstein(
     options = Options(1.0, _LOADED, max_iter, backend, progress).checked()
     call = Call(ExactCost(positive("rtol", rtol)), options)
     followed = any(map(is_differentiated, arguments.arrays.values()))
-    lower, upper, value, met, regs, state = (
-        dispatch(call, arguments) if followed else call.compute(arguments)
-    )
+    results = dispatch(call, arguments) if followed else call.compute(arguments)
+    lower, upper, value, met, regs, state = results
     xp = namespace(state)
     regs = detached(regs)
     if is_wrapped(regs) and math.prod(regs.shape):
         arguments = arguments.plus(REG, xp.exp(xp.clip(xp.min(regs), max=80)))
     else:
-        options = options._replace(
-            reg=1.0 if is_wrapped(regs) else math.exp(to_host(regs).min(initial=700))
-        )
+        last_reg = 1.0 if is_wrapped(regs) else math.exp(to_host(regs).min(initial=700))
+        options = options._replace(reg=last_reg)
     summary = upper, upper, upper, 0 * met, 0 * met, detached(state)
     record = record_of(arguments, options, summary, False)
     return Wasserstein(lower, upper, value, met > 0, Solution(record))

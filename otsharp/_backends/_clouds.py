@@ -110,21 +110,16 @@ class CloudPrimitives:
         """
         xp = namespace(near)
         dtype = weights.dtype
-        chosen = (
-            xp.astype(costs, near.dtype, copy=False) < (xp.sqrt(near) if root else near)[:, :, None]
-        )
+        bar = xp.sqrt(near) if root else near
+        chosen = xp.astype(costs, near.dtype, copy=False) < bar[:, :, None]
         if root:
             weights = ratio(weights, 2 * xp.astype(costs, dtype, copy=False))
         out = full((weights.shape[0], *(y if to_columns else x).shape[1:]), 0.0, weights)
         for index, gaps in _near_rows(x, y, chosen):
-            terms = (
-                2 * xp.where(chosen[index], weights[index], 0.0)[..., None] * xp.astype(gaps, dtype)
-            )
-            out = (
-                out - xp.sum(terms, axis=1)
-                if to_columns
-                else assign(out, index, xp.sum(terms, axis=2))
-            )
+            factors = 2 * xp.where(chosen[index], weights[index], 0.0)
+            terms = factors[..., None] * xp.astype(gaps, dtype)
+            sums = xp.sum(terms, axis=1 if to_columns else 2)
+            out = out - sums if to_columns else assign(out, index, sums)
         return xp.where(chosen, 0.0, weights), out
 
     @staticmethod
@@ -178,9 +173,8 @@ class CloudPrimitives:
             probes, halves = (take(x, some) for x in cells)
             there = xp.permute_dims(gather_last(y, places), (1, 0, 2))
             square = sum(gap * gap for gap in gaps_of(Points(probes.mT, there, True), slice(None)))
-            logits = (
-                gather_last(g, places)[:, None, :] - (square if squared else xp.sqrt(square)) / reg
-            )
+            distances = square if squared else xp.sqrt(square)
+            logits = gather_last(g, places)[:, None, :] - distances / reg
             bounds = logits - finite_or(xp.max(logits, axis=2, keepdims=True), 0.0)
             if not squared:
                 bounds += 2 / reg * xp.sqrt(xp.vecdot(halves, halves))[:, None, None]

@@ -50,6 +50,5 @@ class ComputeDevice:
     def _upload(self, array: np.ndarray) -> Array:
         wide = array.dtype == np.float64
         array = np.require(array, requirements=["C", "W"])
-        return self.xp.asarray(
-            array, dtype=self.like.dtype if wide else None, device=device_of(self.like)
-        )
+        dtype = self.like.dtype if wide else None
+        return self.xp.asarray(array, dtype=dtype, device=device_of(self.like))

@@ -95,9 +95,8 @@ def reduce(cost: Matrix | Points, reg: float, g: Array, x: Array, w: Array) -> t
         if w is not None:
             columns += w[:, :, rows] @ plan
             columns_costed += w[:, :, rows] @ costed
-    joined = (
-        xp.concat(part, axis=-1) if part else None for part in (logs, rows_plain, rows_costed)
-    )
+    parts = logs, rows_plain, rows_costed
+    joined = (xp.concat(part, axis=-1) if part else None for part in parts)
     return *joined, columns, columns_costed
 
 
@@ -183,10 +182,8 @@ def weigh(
 ) -> Array:
     """The matrix of a `Weighting`, with its exponent capped at 0 and dropped under ``floor``."""
     xp = namespace(weighting.g)
-    tiles = (
-        xp.astype(_weighted(tile, rows, reg, weighting, floor), dtype, copy=False)
-        for rows, tile in _tiles(cost, weighting.g)
-    )
+    wide = (_weighted(x, rows, reg, weighting, floor) for rows, x in _tiles(cost, weighting.g))
+    tiles = (xp.astype(tile, dtype, copy=False) for tile in wide)
     return assemble(tiles, shape_of(cost)[0])
 
 

@@ -194,9 +194,8 @@ class _Debiased(_Coupled):
         super().__init__(inputs, operator, report)
         assert inputs.debiasing is not None
         even = self._centre + 1 / self._centre.shape[1]
-        self._itself = PlanOperator(
-            inputs.debiasing.problem.cost, even, even, operator.reg, operator.accuracy
-        )
+        to_itself = inputs.debiasing.problem.cost
+        self._itself = PlanOperator(to_itself, even, even, operator.reg, operator.accuracy)
 
     def release(self) -> None:
         super().release()
@@ -229,10 +228,8 @@ class _Debiased(_Coupled):
         masses, self._level = self._self_marginal(mean, self._itself.log_sums(itself))
         joined = super()._joined(here)
         step = (self._mean(xp.log(here.marginal + floor)) - xp.log(masses + floor)) / 2
-        residual = xp.reshape(
-            xp.reshape(joined.residual, (*self._weights.shape, -1)) + step[:, None, :],
-            joined.psi.shape,
-        )
+        by_input = xp.reshape(joined.residual, (*self._weights.shape, -1))
+        residual = xp.reshape(by_input + step[:, None, :], joined.psi.shape)
         error = joined.error + norm1(masses - self._centre)
         value = joined.value - self.cost.offset
         return replace(joined, residual=residual, error=error, objective=value / self.reg)
@@ -244,15 +241,11 @@ class _Debiased(_Coupled):
         mean = self._mean(psi)
         centre = self._mean(sums.columns)
         itself = self._itself
-        masses, level = self._self_marginal(
-            mean, itself.cost.reduce(self.reg, mean + itself.log_b).log_sums
-        )
+        log_sums = itself.cost.reduce(self.reg, mean + itself.log_b).log_sums
+        masses, level = self._self_marginal(mean, log_sums)
         error = self._mean(norm1(self._less_mean(sums.columns, centre))) + norm1(masses - centre)
-        return (
-            centre / xp.sum(centre, axis=1, keepdims=True),
-            self.value(sums.log_sums) + self.reg * level / 2,
-            error,
-        )
+        objective = self.value(sums.log_sums) + self.reg * level / 2
+        return centre / xp.sum(centre, axis=1, keepdims=True), objective, error
 
 
 def project(
@@ -270,17 +263,15 @@ def project(
         cost = cost.explicit().restricted(every, support.compact())
     size = 8 * pairs * (min(cost.footprint, 64 * sum(cost.shape)) + 40 * n)
     what = f"A barycenter of {inputs.weights.shape[1]} histograms"
-    require_memory(
-        size, problem.device.backend.free_bytes, what, "Average fewer, or use fewer bins."
-    )
+    advice = "Average fewer, or use fewer bins."
+    require_memory(size, problem.device.backend.free_bytes, what, advice)
     uniform = full((pairs, n), 1 / n, histograms)
     accuracy = min(tol / 4, 1e-4) * _MARGINAL_FLOOR
     operator = PlanOperator(cost.transposed(), support.gather(histograms), uniform, reg, accuracy)
     coupled = _Coupled(inputs, operator, report)
     psi = 0.0 * uniform if start is None else start
-    projections = _Projections(
-        coupled, xp.reshape(psi, (len(inputs.weights), -1)), Settings(tol, max_iter)
-    )
+    psi = xp.reshape(psi, (len(inputs.weights), -1))
+    projections = _Projections(coupled, psi, Settings(tol, max_iter))
     if start is None:
         # Mass left on the wrong side of a gap at a large reg takes ages to cross at a small one.
         projections.anneal(projections.easy_factor, max(tol / 5, 1e-5))

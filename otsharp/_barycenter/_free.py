@@ -44,9 +44,8 @@ class _Objective:
 
     def _arguments(self, points: Array) -> Arguments:
         x, y = CloudKind.places
-        return Arguments(
-            CloudKind(), MASSES, {MASSES.columns: self._masses, x: points, y: self._clouds}
-        )
+        arrays = {MASSES.columns: self._masses, x: points, y: self._clouds}
+        return Arguments(CloudKind(), MASSES, arrays)
 
     def of_each(self, candidates: list[Array], loss: Loss, reg: float) -> np.ndarray:
         """The values alone, for several sets of points at once."""
@@ -69,15 +68,10 @@ class _Objective:
         count = problem.layout.items
         n = points.shape[0]
         forms = [Form((count,), raw=True)] * 2 + [Form((count, -1), raw=True)]
-        quantities = (
-            Value(loss).with_gradients(problem, [CloudKind.places.rows], weights=self._weights),
-            Quantity(rest, forms),
-        )
-        start = (
-            None
-            if self._warm is None
-            else Start(Pair(self._warm[:, :n], self._warm[:, n:]), (count,))
-        )
+        slopes = Value(loss).with_gradients(problem, [CloudKind.places.rows], weights=self._weights)
+        quantities = slopes, Quantity(rest, forms)
+        warm = self._warm
+        start = None if warm is None else Start(Pair(warm[:, :n], warm[:, n:]), (count,))
         values, gradient, lacking, costs, self._warm = compute_all(problem, quantities, start)
         value, size = (float(xp.vecdot(self._weights, z)) for z in (values + lacking, costs))
         return value, size, gradient * (-n / 2)

@@ -39,9 +39,8 @@ def debiasing_terms(problem: Problem, masses: Array, tol: float) -> tuple[np.nda
     ):
         task = Task(problem.cost, Pair(*[take(masses, items)] * 2), problem.reg, symmetric=True)
         transport = Transport(task, settings)
-        values.append(
-            np.where(transport.solved.error <= 10 * tol, to_host(_kl(transport)) / 2, -math.inf)
-        )
+        solved = transport.solved.error <= 10 * tol
+        values.append(np.where(solved, to_host(_kl(transport)) / 2, -math.inf))
         gradients.append(problem.reg * finite_or(sum(SIDES.map(transport.log_scaling)) / 2, 0.0))
     return np.concatenate(values), problem.device.xp.concat(gradients)
 
@@ -67,9 +66,8 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
             start = Pair(state[:, :n], state[:, n : n + m])
             hint = Pair(state[:, n + m : 2 * n + m], state[:, 2 * n + m :])
         with np.errstate(all="ignore"):
-            transport = Transport(
-                Task(problem.cost, masses, problem.reg), settings, start, hint=hint
-            )
+            task = Task(problem.cost, masses, problem.reg)
+            transport = Transport(task, settings, start, hint=hint)
             potentials = transport.potentials
             if loss == "sharp":
                 duals = Duals(transport)
@@ -87,9 +85,8 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
         return value, size, gradient, xp.concat([*potentials, *hints], axis=1), failed
 
     pieces = math.ceil(items * count / chunk_size(problem))
-    chunks = np.array_split(
-        np.arange(items * count), pieces + (pieces > 1 and pieces % 2 and pieces < items * count)
-    )
+    odd = 1 < pieces < items * count and pieces % 2  # two threads share an even number better
+    chunks = np.array_split(np.arange(items * count), pieces + odd)
     *parts, failures = zip(*runner(problem)(solve, chunks))
     values, sizes, gradients, warm = (xp.concat(part) for part in parts)
     values, sizes = to_host(xp.stack([values, sizes])).astype(float).reshape(2, items, count)
@@ -101,9 +98,7 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
         halves, slopes = debiasing_terms(own.problem, centres, tol)
         gradient = gradient - slopes
         value = value - halves - (inputs.weights * own.halves[inputs.members]).sum(axis=1)
-    return Evaluation(
-        np.where(failed, math.inf, value),
-        (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.range),
-        xp.where(barred, math.inf, gradient),
-        xp.reshape(warm, (items, count, -1)),
-    )
+    size = (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.range)
+    value = np.where(failed, math.inf, value)
+    gradient = xp.where(barred, math.inf, gradient)
+    return Evaluation(value, size, gradient, xp.reshape(warm, (items, count, -1)))

@@ -83,9 +83,8 @@ def _one_chunk(
             blurred = init * (1 - 1e-9) + 1e-9 / problem.layout.bins.rows
             soft = evaluate(inputs, loss, blurred, max(limits[0], 1e-6), None).warm[:, :, :n]
             start = problem.device.xp.maximum(soft / problem.reg, -1e9)
-            start = (
-                start + problem.device.xp.log(blurred)[:, None, :] if inputs.debiasing else start
-            )
+            if inputs.debiasing:
+                start = start + problem.device.xp.log(blurred)[:, None, :]
         found = project(inputs, problem.reg, start, *limits, report)
         if inputs.debiasing:  # whose history is known only up to a constant
             final = evaluate(inputs, loss, found.histogram, min(limits[0] / 10, 1e-4), None).value

@@ -16,9 +16,8 @@ def _project(target: Array, metric: Array) -> Array:
     # Michelot's method: drop what falls below 0, until nothing more does.
     while True:
         excess = xp.sum(xp.where(kept, target, 0.0), axis=1, keepdims=True) - 1
-        moved = target - metric * excess / xp.sum(
-            xp.where(kept, metric, 0.0), axis=1, keepdims=True
-        )
+        weight = xp.sum(xp.where(kept, metric, 0.0), axis=1, keepdims=True)
+        moved = target - metric * excess / weight
         still = kept & (moved > 0)
         if xp.all(still == kept):
             result = xp.where(kept, moved, 0.0)

@@ -118,9 +118,8 @@ def take_shared(array: Array, items: np.ndarray) -> Array:
 def pick(array: Array, second: Array | None, third: Array) -> Array:
     """Each item's entries at these places on the last two axes. None keeps all of the second."""
     xp = namespace(third)
-    items, every = (
-        xp.arange(k, dtype=third.dtype, device=device_of(third)) for k in array.shape[:2]
-    )
+    where = device_of(third)
+    items, every = (xp.arange(k, dtype=third.dtype, device=where) for k in array.shape[:2])
     second = every[None, :] if second is None else second
     return array[items[:, None, None], second[:, :, None], third[:, None, :]]
 

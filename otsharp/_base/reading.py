@@ -131,9 +131,7 @@ def require_aligned(
     """Refuse axes that have their counterparts' names, or their labels, in another order."""
     pairs = list(zip(axes, other_axes))
     names = [axis.name for axis, _ in pairs], [other.name for _, other in pairs]
-    compared = [("axis", *names)] + [
-        ("label", mine.labels, theirs.labels) for mine, theirs in pairs
-    ]
+    compared = [("axis", *names), *(("label", x.labels, y.labels) for x, y in pairs)]
     for what, mine, theirs in compared:
         if mine and theirs and mine != theirs and set(mine) == set(theirs):
             k = next((k for k, pair in enumerate(zip(mine, theirs)) if pair[0] != pair[1]), None)

@@ -132,9 +132,8 @@ class Entries(ABC):
     def _shares_kernel(self, g: Array, least: float) -> bool:
         """Whether to try `_gibbs`, which needs the range of float64."""
         stored = math.prod(self.shape) == self.footprint
-        return (
-            self._is_shared and stored and g.shape[0] >= least and g.dtype == namespace(g).float64
-        )
+        wide = g.dtype == namespace(g).float64
+        return self._is_shared and stored and g.shape[0] >= least and wide
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         if self._shares_kernel(g, self.backend.policy.shared_kernel_from):
@@ -151,9 +150,8 @@ class Entries(ABC):
         room = self._room(items)
         size = entries * backend.entry_bytes(accuracy, floor)
         # What does not fit whole may still fit as a sparse matrix, with its indices.
-        stored = backend.absorb(
-            source, reg, g, accuracy, floor, entries if size <= room else room / 12
-        )
+        limit = entries if size <= room else room / 12  # the bytes of a sparse entry
+        stored = backend.absorb(source, reg, g, accuracy, floor, limit)
         backend.note(("cost", "streamed kernel" if stored is None else "stored kernel", 0))
         if stored is not None:
             return kernel_of(backend, stored[0], stored[1], size)

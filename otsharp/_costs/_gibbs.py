@@ -38,9 +38,8 @@ def _factor(axis: Explicit, reg: float, like: Array, costed: bool = False) -> Ar
     numbers[1, 0] = -1.0 * costed
     numbers[1, 1:] = 1.0 - costed
     zeros, factors = (both := from_host(numbers, like))[:1, :], both[1:, :]
-    plain = Weighting(
-        zeros[:, :n], zeros[:, :m], factors[:, 1 : n + 1], zeros[:, :m], factors[:, 0]
-    )
+    f, g = zeros[:, :n], zeros[:, :m]
+    plain = Weighting(f, g, factors[:, 1 : n + 1], g, factors[:, 0])
     return axis.weigh(reg, plain, -_DEPTH)[0, ...]
 
 

@@ -125,9 +125,8 @@ class _MatrixKind(Kind):
             rows = slice(first, min(first + step, n))
             upper = values[:, rows, first:]
             lower = values[:, first:, rows].mT
-            bad = ~(
-                (upper == lower) | (xp.abs(upper - lower) <= 64 * xp.finfo(values.dtype).eps * size)
-            )
+            rounding = 64 * xp.finfo(values.dtype).eps * size
+            bad = ~((upper == lower) | (xp.abs(upper - lower) <= rounding))
             if xp.any(bad):
                 item, i, j = np.argwhere(to_host(bad))[0] + (0, first, first)
                 batch = np.unravel_index(item, costs.batches[0]) if costs.batches[0] else ()

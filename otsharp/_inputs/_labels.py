@@ -36,9 +36,8 @@ def check_labels(arguments: Labelled) -> None:
             if role == other_role:
                 require_aligned(name, [axis], other, [other_axis])
             elif axis.name is not None and axis.name == other_axis.name:
-                ambiguous = {role, other_role} == {"rows", "columns"} and (
-                    axis.name in alone[0] & alone[1]
-                )
+                across = {role, other_role} == {"rows", "columns"}
+                ambiguous = across and axis.name in alone[0] & alone[1]
                 if (other_role in mine or role in theirs) and not ambiguous:
                     raise ValueError(
                         f"{name} has the axis {axis.name!r} as its {role}, where {other} has it "

@@ -1,7 +1,7 @@
 """Which axes of the arguments are batch axes, and which are bins. No value is read here."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -82,11 +82,8 @@ def layout_of(arguments: Arguments) -> Layout:
             cores[key] = bins_of(key.name, shapes[key], kind, side, size)
     for key, other, size in zip(masses, masses[::-1], cores[COST]):
         cores.setdefault(key, cores.get(other, (size,)) if kind.one_space else (size,))
-    cores |= {
-        key: shape[len(shape) - key.depth :]
-        for key, shape in shapes.items()
-        if key.depth is not None
-    }
+    fixed = ((key, x) for key, x in shapes.items() if key.depth is not None)
+    cores |= {key: x[len(x) - cast(int, key.depth) :] for key, x in fixed}
     given = (key for key in cores if key != COST or key in kind.roles)
     batches = {key: shapes.get(key, ())[: -len(cores[key]) or None] for key in given}
     batch = batches[COST] = batches.get(COST, ())
@@ -116,11 +113,8 @@ def crossed(A: ArrayLike, B: ArrayLike, cost: CostLike) -> Arguments:
         if key not in (arrays := arguments.arrays):
             raise TypeError(f"{key.name} must be a stack of histograms, got None.")
         # Indexing drops the labels, which are compared later.
-        alone = {
-            k: x[...] if type(x) is Loose else x
-            for k, x in arrays.items()
-            if k == key or not k.side
-        }
+        kept = ((k, x) for k, x in arrays.items() if k == key or not k.side)
+        alone = {k: x[...] if type(x) is Loose else x for k, x in kept}
         layout_of(arguments._replace(arrays=alone)).require_stack(key, "pairwise")
     first = arrays[STACKS.rows][:, None, ...]
     if type(first) is Loose and (axes := arrays[STACKS.rows].axes):

@@ -120,9 +120,8 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     rounding = arguments.result_rounding or output.rounding
     tol = options.tol_for(rounding)
     least_error = min(output.rounding.eps, 2.0**-23) / 2
-    settings = Settings(
-        max(tol, least_error), options.max_iter or MAX_ITER, stop_share=stop_share_for(tol)
-    )
+    max_iter = options.max_iter or MAX_ITER
+    settings = Settings(max(tol, least_error), max_iter, stop_share=stop_share_for(tol))
     device = ComputeDevice(options.backend, output, options.note)
     reg, regs = _regs(arrays.get(REG, options.reg))
     most = reg if regs is None else regs.max()

@@ -24,9 +24,8 @@ def _read(name: str, value: ArrayLike) -> Array:
         raise TypeError(f"{name} must be an array, got None.")
     array = read(name, value)
     if not is_wrapped(array):
-        plain = (
-            np.asarray(array) if isinstance(array, np.ndarray) else concrete(name, detached(array))
-        )
+        hosted = isinstance(array, np.ndarray)
+        plain = np.asarray(array) if hosted else concrete(name, detached(array))
         with on_device(plain):
             require_finite(name, as_float(plain))
     return array
@@ -34,11 +33,8 @@ def _read(name: str, value: ArrayLike) -> Array:
 
 def _reshaped(array: Array, shape: Shape) -> Array:
     with on_device(array):
-        return (
-            array.reshape(shape)
-            if isinstance(array, np.ndarray)
-            else namespace(array).reshape(array, shape)
-        )
+        hosted = isinstance(array, np.ndarray)
+        return array.reshape(shape) if hosted else namespace(array).reshape(array, shape)
 
 
 def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:
@@ -47,9 +43,8 @@ def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:
     n = layout.bins.rows
     core = bins_of("direction", tuple(given.shape), layout.kind, ROWS, n)
     own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
-    align(
-        "direction", given, batch_roles(len(own)) + layout.kind.bin_roles(ROWS, core), layout.labels
-    )
+    roles = batch_roles(len(own)) + layout.kind.bin_roles(ROWS, core)
+    align("direction", given, roles, layout.labels)
     return Vectors(_reshaped(given, (*own, n)), core)
 
 

@@ -79,9 +79,8 @@ def solve_adjoint(
         if (passes := attempts.pop(0)) == _DIRECT:
             return schur.solve_directly(residual, ridge=min(1e-3 * tol, 1e-9))
         target = tuning.RESIDUAL_SLACK * settings.stop_share * target
-        return schur.solve_iteratively(
-            residual, target, int(min(passes, settings.max_iter - schur.passes))
-        )
+        budget = int(min(passes, settings.max_iter - schur.passes))
+        return schur.solve_iteratively(residual, target, budget)
 
     guess_size: Array | float = 0.0
     if guess is not None:

@@ -70,9 +70,8 @@ class Anderson(Method[Dual]):
         unit = ratio(1.0, xp.sqrt(xp.vecdot(weighted, weighted)))[:, None]
         weighted = weighted * unit
         self._changes = assign(self._changes, (every, slot, every), weighted)
-        self._moves = assign(
-            self._moves, (every, slot, every), (trial.psi - here.psi + change) * unit
-        )
+        move = (trial.psi - here.psi + change) * unit
+        self._moves = assign(self._moves, (every, slot, every), move)
         overlap = (self._changes[:, used, :] @ weighted[:, :, None])[:, :, 0]
         self._gram = assign(self._gram, (every, slot, used), overlap)
         self._gram = assign(self._gram, (every, used, slot), overlap)

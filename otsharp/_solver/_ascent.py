@@ -71,9 +71,8 @@ def _where(accepted: Array, trial: Iterate, here: Iterate) -> Iterate:
     xp = namespace(accepted)
     masks = {1: accepted, 2: accepted[:, None]}
     pairs = ((getattr(trial, x.name), getattr(here, x.name)) for x in dataclasses.fields(here))
-    return type(here)(
-        *(old if new is old else xp.where(masks[new.ndim], new, old) for new, old in pairs)
-    )
+    chosen = (old if new is old else xp.where(masks[new.ndim], new, old) for new, old in pairs)
+    return type(here)(*chosen)
 
 
 def ascend(
@@ -116,19 +115,16 @@ def ascend(
                 narrowed = problem.take(items), take(here.psi, items), method.take(items)
                 rest = ascend(*narrowed, target[items], budget - spent, report)
                 passes[items] += rest.passes
-                return Ascent(
-                    merge(here.psi, items, rest.psi), merge(error, items, rest.error), passes
-                )
+                psi = merge(here.psi, items, rest.psi)
+                return Ascent(psi, merge(error, items, rest.error), passes)
         step, extra = method.propose(problem, here, budget - spent - 1)
         trial = problem.sweep(here.psi + clamp(step, -longest, longest))
         # An item that has finished goes along with the others, but must not get worse.
-        accepted = xp.where(
-            here.error > goal, method.accepts(here, trial), trial.error < here.error
-        )
+        closer = trial.error < here.error
+        accepted = xp.where(here.error > goal, method.accepts(here, trial), closer)
         method.observe(here, trial, accepted)
-        here = (
-            trial if not policy.waits and to_host(accepted).all() else _where(accepted, trial, here)
-        )
+        unanimous = not policy.waits and to_host(accepted).all()
+        here = trial if unanimous else _where(accepted, trial, here)
         spent += 1 + extra
         steps += 1
 
@@ -138,9 +134,8 @@ def ascend_fused(
 ) -> Ascent:
     """`ascend` by Anderson's method, where the host only launches products and fused steps."""
     steps = cast(FusedSteps, operator.cost.backend.steps)
-    run = steps.ascent(
-        (operator.a, operator.b), psi, operator.kappa, operator.marginal_floor, target
-    )
+    masses = operator.a, operator.b
+    run = steps.ascent(masses, psi, operator.kappa, operator.marginal_floor, target)
     kernel = operator.kernel or operator.build(psi)
     run.restart(operator.anchor, kernel.shift)
     depth = operator.potential_range / operator.reg

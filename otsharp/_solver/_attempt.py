@@ -37,9 +37,8 @@ class Attempt(Continuation[PlanOperator]):
     def stages(self, must_finish: bool) -> Iterator[Stage]:
         operator = self.problem
         kernel = operator.kernel or operator.build(self.psi)
-        plan: Literal["tree", "local", "dense"] = (
-            "local" if operator.structure.is_local else "dense"
-        )
+        local = operator.structure.is_local
+        plan: Literal["tree", "local", "dense"] = "local" if local else "dense"
         if not self.newton_leads and operator.is_tree:
             plan = "tree"
 

@@ -47,9 +47,8 @@ def find_potentials(
     operator = UnbalancedOperator(*arguments, penalty) if penalty else PlanOperator(*arguments)
     operator.log_least_mass = math.log(lightest) if lightest else None
     symmetric = symmetric and cost.backend.policy.symmetric_start
-    cost.backend.note(
-        ("start", "warm" if start is not None else "symmetric" if symmetric else "cold", 0)
-    )
+    origin = "warm" if start is not None else "symmetric" if symmetric else "cold"
+    cost.backend.note(("start", origin, 0))
     solved = _by_whole_kernel(operator, start, guess, settings, symmetric)
     if solved is None:
         return _by_steps(operator, start, settings, symmetric)
@@ -82,9 +81,8 @@ def _by_whole_kernel(
         adjoint=settings.adjoint,
     )
     guess = None if guess is None else guess / reg
-    rows, columns, numbers = backend.steps.solve_whole(
-        source, operator.a, operator.b, start, guess, options
-    )
+    solve = backend.steps.solve_whole
+    rows, columns, numbers = solve(source, operator.a, operator.b, start, guess, options)
     found, hosted = WholeColumns(*columns), WholeNumbers(*to_host(numbers))
     passes = np.minimum(hosted.passes.astype(int), settings.max_iter)
     backend.note(("route", "whole-problem kernel", 0))
@@ -115,9 +113,8 @@ def _by_whole_kernel(
 
 def _by_steps(operator: PlanOperator, start: Array, settings: Settings, symmetric: bool) -> Solved:
     attempt = Attempt(operator, 0.0 * operator.b if start is None else start, settings)
-    attempt.backend.note(
-        ("route", "fused steps" if attempt.backend.policy.fused else "generic steps", 0)
-    )
+    route = "fused steps" if attempt.backend.policy.fused else "generic steps"
+    attempt.backend.note(("route", route, 0))
     if start is None:
         (start_symmetric if symmetric else start_cold)(attempt)
     solved, short = attempt.finish()

@@ -98,9 +98,8 @@ class Newton(Method[PlanOperator]):
             gain = (trial.objective - here.objective) * self._stiffness
             unseen = here.error < 100 * precision(here.psi).eps ** 0.5  # a gain lost in rounding
             paid = accepted & ((gain > here.error * here.error / 4) | unseen)
-            damping = xp.where(
-                paid, self._damping / tuning.DAMPING_DOWN, self._damping * tuning.DAMPING_UP
-            )
+            less, more = self._damping / tuning.DAMPING_DOWN, self._damping * tuning.DAMPING_UP
+            damping = xp.where(paid, less, more)
         else:  # from about a third after a whole step, to 2.5 times after a short one
             damping = self._damping * xp.where(self._share > 0.2, 1.1 - 0.8 * self._share, 2.5)
         self._damping = clamp(damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)

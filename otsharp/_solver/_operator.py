@@ -132,9 +132,8 @@ class PlanOperator:
         """The kernel at ``psi``, in place of the last."""
         self.release()
         self._last, self.anchor = None, psi
-        kernel = self.cost.kernel(
-            self.reg, psi + self.log_b, self.a, self.accuracy, self._log_floor()
-        )
+        g = psi + self.log_b
+        kernel = self.cost.kernel(self.reg, g, self.a, self.accuracy, self._log_floor())
         self.kernel = kernel
         self.structure = Structure(kernel, self.a, self.b, self.cost.backend)
         return kernel
@@ -166,13 +165,8 @@ class PlanOperator:
         row_sums, columns = kernel.product(scaling, a, -1)
         marginal = scaling * columns
         objective = xp.vecdot(b, move) - _mean_log(a, row_sums, self.limits.tiny)
-        iterate = (
-            psi,
-            self._step(marginal),
-            distance1(marginal, b),
-            objective,
-            -xp.min(move, axis=1),
-        )
+        drift = -xp.min(move, axis=1)
+        iterate = psi, self._step(marginal), distance1(marginal, b), objective, drift
         return Sweep(*iterate, scaling, row_sums, marginal, rows=a, wanted=b)
 
     def sinkhorn(self, psi: Array, count: int) -> Array:

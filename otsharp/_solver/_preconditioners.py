@@ -57,10 +57,8 @@ class Structure:
             weights = ratio(ratio(here.rows, here.row_sums), here.row_sums)
 
             def schur(x: Array) -> Array:
-                return (
-                    here.marginal * x
-                    - here.scaling * kernel.product(here.scaling * x, weights, 1)[1]
-                )
+                round_trip = kernel.product(here.scaling * x, weights, 1)[1]
+                return here.marginal * x - here.scaling * round_trip
 
             self._two_level = GridBlocks(kernel.blocks, here.marginal, schur)
         elif self._two_level is None and stalled and self.strong:

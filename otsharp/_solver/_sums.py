@@ -79,11 +79,7 @@ def _from_cost(operator: PlanOperator, psi: Array, log_sums: Array | None) -> Co
     x = xp.stack([full(psi.shape, 1.0, psi), shifts.columns], axis=1)
     w = xp.stack([a, a * shifts.rows], axis=1) if shifted else a[:, None, :]
     found = cost.reduce(reg, g, x, w)
-    rows, columns, row_costs = (
-        found.rows[:, 0, :],
-        found.columns[:, 0, :],
-        found.rows_costed[:, 0, :],
-    )
+    rows, columns, row_costs = (x[:, 0, :] for x in (found.rows, found.columns, found.rows_costed))
     by_row = row_costs - found.rows[:, 1, :] - shifts.rows * rows
     by_column = found.columns_costed[:, 0, :] - shifts.columns * columns
     excess = Pair(by_row, by_column - found.columns[:, 1, :] if shifted else by_column)

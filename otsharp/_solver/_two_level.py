@@ -24,9 +24,8 @@ _STIFFER = 2.5  # about how much taking rows and columns by groups overstates th
 _RIDGE = 1e-7  # on a unit diagonal, since the constant is a null direction
 
 
-Precondition: TypeAlias = Callable[
-    [Array], Array
-]  # what to add to the diagonal's step for a residual
+# What to add to the diagonal's step for a residual.
+Precondition: TypeAlias = Callable[[Array], Array]
 
 
 class Preconditioner(Protocol):
@@ -72,16 +71,14 @@ class GridBlocks:
             if own.shape[1] == 1:
                 continue
             line = np.arange(sides[axis]) - sides[axis] / 2
-            places = np.broadcast_to(
-                line[(..., *[None] * (len(sides) - axis - 1))], (items, *sides)
-            )
+            along = line[(..., *[None] * (len(sides) - axis - 1))]
+            places = np.broadcast_to(along, (items, *sides))
             places = from_host(places.reshape(items, -1).copy(), marginal)
             moments = to_host(places * schur(places) - schur(places * places) / 2)
             # The nodes between one middle and the next make up their link.
             between = np.pad(own[:, :-1] * own[:, 1:] > 0, ((0, 0), (0, 1))).T / heights[axis] ** 2
-            links = kronecker(
-                [*gathers[:axis], between, *gathers[axis + 1 :]], np.maximum(moments, 0)
-            )
+            factors = [*gathers[:axis], between, *gathers[axis + 1 :]]
+            links = kronecker(factors, np.maximum(moments, 0))
             stride = math.prod(x.shape[1] for x in hats[axis + 1 :])
             self._links[stride] = links.ravel()[:-stride]
 
@@ -118,9 +115,8 @@ class Groups:
         self._groups = flows.groups
         self._count = int(flows.groups.max()) + 1
         shape = flows.sources.max() + 1, self._count
-        sent = sparse.csr_array(
-            (flows.amounts, (flows.sources, flows.groups[flows.columns])), shape
-        )
+        ends = flows.sources, flows.groups[flows.columns]
+        sent = sparse.csr_array((flows.amounts, ends), shape)
         links = sent.T @ (sparse.diags_array(ratio(1.0, sent.sum(axis=1))) @ sent)
         self._degrees = links.sum(axis=1)
         scale = sparse.diags_array(ratio(1.0, np.sqrt(self._degrees)))

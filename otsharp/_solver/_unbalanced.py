@@ -87,9 +87,8 @@ class UnbalancedOperator(PlanOperator):
 
     def _tilted(self, bases: Pair[_Tilted], log_sums: Array, psi: Array) -> Pair[_Tilted]:
         kappa_a, kappa_b = self.kappa
-        return Pair(
-            bases.rows.by(kappa_a / (1 + kappa_a), log_sums), bases.columns.by(-kappa_b, psi)
-        )
+        rows = bases.rows.by(kappa_a / (1 + kappa_a), log_sums)
+        return Pair(rows, bases.columns.by(-kappa_b, psi))
 
     def marginals(self, log_sums: Array, psi: Array) -> tuple[Pair[Array], Pair[Array]]:
         rows, columns = self._tilted(self._given, log_sums, psi)
@@ -124,8 +123,7 @@ class UnbalancedOperator(PlanOperator):
 
     def sinkhorn(self, psi: Array, count: int) -> Array:
         for _ in range(count // 4):  # each of which takes about four balanced steps' time
-            psi = psi + clamp(
-                self.stable_sweep(psi).residual, -self.limits.max_drift, self.limits.max_drift
-            )
+            most = self.limits.max_drift
+            psi = psi + clamp(self.stable_sweep(psi).residual, -most, most)
         self.release()
         return psi

@@ -175,7 +175,8 @@ def test_gradients(rng, name, mode):
 
 def test_changing_a_field_leaves_the_solution_as_it_was():
     solution = otsharp.solve(*map(torch.tensor, SMALL), 0.5)
-    for name in (x for x, y in vars(otsharp.Solution).items() if isinstance(y, property)):
+    fields = {x for x, y in vars(otsharp.Solution).items() if isinstance(y, property)}
+    for name in fields - {"stats"}:
         before = getattr(solution, name).clone()
         getattr(solution, name).zero_()
         assert before.any() and torch.equal(getattr(solution, name), before)

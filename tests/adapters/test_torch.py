@@ -80,7 +80,7 @@ def test_only_what_is_asked_for_is_computed_and_nothing_is_copied(rng, monkeypat
     asked, gradients = [], otsharp._engine.Value.with_gradients
 
     def spy(self, problem, operands, *arguments):
-        assert problem.site.backend.name == "numba"
+        assert problem.device.backend.name == "numba"
         assert np.shares_memory(problem.cost.source.values, cost.detach().numpy())
         asked.extend(operand.name for operand in operands)
         return gradients(self, problem, operands, *arguments)

@@ -112,7 +112,7 @@ def test_lists_leave_out_far_pairs_and_meet_tol_on_all():
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_each_route_is_taken_when_it_is_forced(backend, rng, route):
-    cloud = PointCloud(*rng.normal(size=(2, 83, 3)), memory=ROUTES[route].memory)
+    cloud = PointCloud(*rng.normal(size=(2, 160, 3)), memory=ROUTES[route].memory)
     with forced(route):
         stats = otsharp.solve(None, None, cloud, 0.02).stats
     assert ROUTES[route].shows in stats.cost + stats.start

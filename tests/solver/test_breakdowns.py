@@ -48,7 +48,7 @@ def test_a_preconditioner_that_breaks_down_is_dropped(monkeypatch, garbage):
 
 
 def test_a_solve_that_cannot_recover_says_so_and_gives_nan(monkeypatch, rng):
-    def broken(self, right, *arguments):
+    def broken(self, right, *arguments, **options):
         return np.nan * right
 
     solved = otsharp.solve(None, None, rng.random((9, 8)), 0.1, backend="array-api")

@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -39,7 +40,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _DOUBLES)
 
 
-def _splat(builder: ir.IRBuilder, value: Value) -> Value:
+def _splat(builder: IRBuilder, value: Value) -> Value:
     if isinstance(value, float):
         return ir.Constant(_DOUBLES, [value] * WIDTH)
     if isinstance(value.type, ir.VectorType):
@@ -49,7 +50,7 @@ def _splat(builder: ir.IRBuilder, value: Value) -> Value:
     return builder.shuffle_vector(first, blank, ir.Constant(_INTS, None))
 
 
-def _pinned(builder: ir.IRBuilder, value: float) -> Value:
+def _pinned(builder: IRBuilder, value: float) -> Value:
     """A constant that stays in a register: LLVM would fetch a visible one anew at every use."""
     known = builder.function.__dict__.setdefault("otsharp_constants", {})
     if value not in known:
@@ -60,7 +61,7 @@ def _pinned(builder: ir.IRBuilder, value: float) -> Value:
     return known[value]
 
 
-def _call(builder: ir.IRBuilder, name: str, result: Value, *arguments: Value) -> Value:
+def _call(builder: IRBuilder, name: str, result: Value, *arguments: Value) -> Value:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
@@ -68,9 +69,7 @@ def _call(builder: ir.IRBuilder, name: str, result: Value, *arguments: Value) ->
 def _on_lanes(result: Value, emit: Callable[..., Value]) -> Value:
     """The signature and code of an operation whose arguments are all lanes."""
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         return emit(builder, *(_splat(builder, argument) for argument in arguments))
 
     return lambda *arguments: (result(*arguments), generate)
@@ -81,9 +80,7 @@ def _define_operator(symbol: Value, instruction: str) -> None:
     def infer(context: Value) -> Value:
         return lambda left, right: _lanes if _lanes in (left, right) else None
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         operands = (_splat(builder, argument) for argument in arguments)
         return getattr(builder, instruction)(*operands, flags=_CONTRACT)
 
@@ -96,15 +93,15 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _larger(builder: ir.IRBuilder, left: Value, right: Value) -> Value:
+def _larger(builder: IRBuilder, left: Value, right: Value) -> Value:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-def _smaller(builder: ir.IRBuilder, left: Value, right: Value) -> Value:
+def _smaller(builder: IRBuilder, left: Value, right: Value) -> Value:
     return builder.select(builder.fcmp_ordered("<", left, right), left, right)
 
 
-def _fold(builder: ir.IRBuilder, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
+def _fold(builder: IRBuilder, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
     for distance in (4, 2, 1):
         order = ir.Constant(_INTS, [lane ^ distance for lane in range(WIDTH)])
         value = combine(value, builder.shuffle_vector(value, value, order))
@@ -128,7 +125,7 @@ def smaller(typing: object, left: Value, right: Value) -> Value:
 
 @intrinsic
 def if_less(typing: object, left: Value, right: Value, then: Value, otherwise: Value) -> Value:
-    def emit(builder: ir.IRBuilder, x: Value, y: Value, yes: Value, no: Value) -> Value:
+    def emit(builder: IRBuilder, x: Value, y: Value, yes: Value, no: Value) -> Value:
         return builder.select(builder.fcmp_ordered("<", x, y), yes, no)
 
     return _on_lanes(_lanes, emit)(left, right, then, otherwise)
@@ -141,7 +138,7 @@ def total(typing: object, value: Value) -> Value:
 
 @intrinsic
 def largest(typing: object, value: Value) -> Value:
-    def emit(builder: ir.IRBuilder, x: Value) -> Value:
+    def emit(builder: IRBuilder, x: Value) -> Value:
         return _fold(builder, x, lambda left, right: _larger(builder, left, right))
 
     return _on_lanes(types.float64, emit)(value)
@@ -149,7 +146,7 @@ def largest(typing: object, value: Value) -> Value:
 
 @intrinsic
 def sqrt(typing: object, value: Value) -> Value:
-    def emit(builder: ir.IRBuilder, x: Value) -> Value:
+    def emit(builder: IRBuilder, x: Value) -> Value:
         return _call(builder, "llvm.sqrt.v8f64", _DOUBLES, x)
 
     return _on_lanes(_lanes, emit)(value)
@@ -159,7 +156,7 @@ def sqrt(typing: object, value: Value) -> Value:
 def exp(typing: object, value: Value, floor: Value) -> Value:
     """``exp(value)`` below 709, and 0 at or under ``floor``, which keeps denormals out."""
 
-    def emit(builder: ir.IRBuilder, x: Value, floor: Value) -> Value:
+    def emit(builder: IRBuilder, x: Value, floor: Value) -> Value:
         def fma(*operands: Value) -> Value:
             lanes = (_pinned(builder, x) if isinstance(x, float) else x for x in operands)
             return _call(builder, _FMA, _DOUBLES, *lanes)
@@ -189,9 +186,7 @@ def log(typing: object, value: Value, terms: Value) -> Value:
     if not isinstance(terms, types.IntegerLiteral):
         return None
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         def longs(number: int) -> Value:
             return ir.Constant(_LONGS, [number] * WIDTH)
 
@@ -206,9 +201,8 @@ def log(typing: object, value: Value, terms: Value) -> Value:
         square, series = builder.fmul(z, z), _splat(builder, 2 / (2 * terms.literal_value - 1))
         for odd in range(2 * terms.literal_value - 3, 0, -2):
             series = _call(builder, _FMA, _DOUBLES, series, square, _splat(builder, 2 / odd))
-        return _call(
-            builder, _FMA, _DOUBLES, series, z, builder.fmul(k, _splat(builder, math.log(2)))
-        )
+        whole = builder.fmul(k, _splat(builder, math.log(2)))
+        return _call(builder, _FMA, _DOUBLES, series, z, whole)
 
     return _lanes(_lanes, terms), generate
 
@@ -217,9 +211,7 @@ def log(typing: object, value: Value, terms: Value) -> Value:
 def row(typing: object, array: Value, indices: Value) -> Value:
     """A pointer to ``array[*indices, 0]``."""
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         view = context.make_array(array)(context, builder, arguments[0])
         given = zip(cgutils.unpack_tuple(builder, arguments[1]), indices)
         place = [context.cast(builder, index, kind, types.intp) for index, kind in given]
@@ -231,26 +223,23 @@ def row(typing: object, array: Value, indices: Value) -> Value:
 @intrinsic
 def at(typing: object, pointer: Value, index: Value) -> Value:
     """A pointer to ``pointer[index]``."""
-    return pointer(pointer, types.intp), lambda context, builder, _, given: builder.gep(
-        given[0], [given[1]]
-    )
+    return pointer(pointer, types.intp), lambda _, builder, __, x: builder.gep(x[0], [x[1]])
 
 
-def _address(builder: ir.IRBuilder, arguments: Value) -> Value:
+def _address(builder: IRBuilder, arguments: Value) -> Value:
     return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), _DOUBLES.as_pointer())
 
 
 @intrinsic
 def get(typing: object, pointer: Value, index: Value) -> Value:
     """Eight float64, from memory that is padded to whole lanes."""
-    return _lanes(pointer, types.intp), lambda context, builder, _, given: builder.load(
-        _address(builder, given), align=8
-    )
+    signature = _lanes(pointer, types.intp)
+    return signature, lambda _, builder, __, x: builder.load(_address(builder, x), align=8)
 
 
 @intrinsic
 def put(typing: object, pointer: Value, index: Value, value: Value) -> Value:
-    def generate(context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value) -> None:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> None:
         builder.store(arguments[2], _address(builder, arguments), align=8)
 
     return types.void(pointer, types.intp, _lanes), generate
@@ -258,7 +247,7 @@ def put(typing: object, pointer: Value, index: Value, value: Value) -> Value:
 
 @intrinsic
 def any_above(typing: object, value: Value, bar: Value) -> Value:
-    def emit(builder: ir.IRBuilder, x: Value, bar: Value) -> Value:
+    def emit(builder: IRBuilder, x: Value, bar: Value) -> Value:
         mask = builder.bitcast(builder.fcmp_ordered(">", x, bar), ir.IntType(WIDTH))
         return builder.icmp_unsigned("!=", mask, mask.type(0))
 
@@ -266,19 +255,18 @@ def any_above(typing: object, value: Value, bar: Value) -> Value:
 
 
 def _span(
-    builder: ir.IRBuilder, pointer: Value, element: Value, index: Value, stop: Value
+    builder: IRBuilder, pointer: Value, element: Value, index: Value, stop: Value
 ) -> tuple[Value, ...]:
     """The address of eight elements, whether all precede ``stop``, and which do."""
     vector = ir.VectorType(element, WIDTH)
     address = builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
     left = builder.sub(stop, index)
-    inside = builder.icmp_signed(
-        "<", ir.Constant(_LONGS, list(range(WIDTH))), _splat(builder, left)
-    )
+    numbers = ir.Constant(_LONGS, list(range(WIDTH)))
+    inside = builder.icmp_signed("<", numbers, _splat(builder, left))
     return address, builder.icmp_signed(">=", left, _I64(WIDTH)), inside
 
 
-def _read(builder: ir.IRBuilder, pointer: Value, index: Value, stop: Value, fill: Value) -> Value:
+def _read(builder: IRBuilder, pointer: Value, index: Value, stop: Value, fill: Value) -> Value:
     vector = fill.type
     address, whole, inside = _span(builder, pointer, vector.element, index, stop)
     result = cgutils.alloca_once(builder, vector)
@@ -296,9 +284,7 @@ def _read(builder: ir.IRBuilder, pointer: Value, index: Value, stop: Value, fill
 def load(typing: object, pointer: Value, index: Value, stop: Value, fill: Value) -> Value:
     """Eight floats of either width, with ``fill`` from ``stop`` on."""
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         padding = _splat(builder, context.cast(builder, arguments[3], types.float64, pointer.dtype))
         value = _read(builder, arguments[0], arguments[1], arguments[2], padding)
         return value if pointer.dtype == types.float64 else builder.fpext(value, _DOUBLES)
@@ -308,9 +294,7 @@ def load(typing: object, pointer: Value, index: Value, stop: Value, fill: Value)
 
 @intrinsic
 def store(typing: object, pointer: Value, index: Value, stop: Value, value: Value) -> Value:
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         element = context.get_data_type(pointer.dtype)
         address, whole, inside = _span(builder, arguments[0], element, *arguments[1:3])
         lanes = arguments[3]
@@ -330,9 +314,7 @@ def store(typing: object, pointer: Value, index: Value, stop: Value, value: Valu
 def prefetch(typing: object, pointer: Value, index: Value) -> Value:
     """Start moving ``pointer[index]`` to the second-level cache. Any address is allowed."""
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
@@ -345,9 +327,7 @@ def append_above(
 ) -> Value:
     """Append the lanes of ``x`` above ``bar`` and their indices from ``at``; give the new end."""
 
-    def generate(
-        context: Value, builder: ir.IRBuilder, signature: Value, arguments: Value
-    ) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         values, places, end, x, at, bar = arguments
         kept = builder.fcmp_ordered(">", x, _splat(builder, bar))
         first = _splat(builder, builder.trunc(at, _I32))

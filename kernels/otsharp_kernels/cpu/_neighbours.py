@@ -29,7 +29,7 @@ _LISTS = types.Tuple((writes(1, types.int32), writes(1, _INT), writes(1, _INT)))
 def narrow(
     y: Array,
     g: Array,
-    rate: float,
+    inverse_reg: float,
     floor: float,
     squared: bool,
     probes: Array,
@@ -65,7 +65,7 @@ def narrow(
                         square += gap * gap
                     logit = (
                         load(potential, k, count, -np.inf)
-                        - (square if squared else sqrt(square)) * rate
+                        - (square if squared else sqrt(square)) * inverse_reg
                     )
                     store(logits, k, count, logit)
                     highest = larger(logit, highest)
@@ -73,12 +73,12 @@ def narrow(
                 tilts = squared and radius > 0
                 while tilts and peak < count - 1 and logits[peak] != top:
                     peak += 1
-                lowered = top if squared else top - 2 * rate * math.sqrt(radius)
+                lowered = top if squared else top - 2 * inverse_reg * math.sqrt(radius)
                 for k in range(0, count, WIDTH):
                     bound = load(logits, k, count, 0.0) - lowered
                     for axis in range(d if tilts else 0):
                         gap = load(row(tile, (axis,)), k, count, 0.0) - tile[axis, peak]
-                        bound += larger(gap, 0.0 - gap) * (2 * rate * halves[cell, axis])
+                        bound += larger(gap, 0.0 - gap) * (2 * inverse_reg * halves[cell, axis])
                     store(best, k, count, larger(bound, load(best, k, count, 0.0)))
             end = children[1][cell]
             for k in range(count):

@@ -75,14 +75,14 @@ def cost_row(source: Value, item: int, i: int, fresh: bool, tile: Array) -> Valu
 
 
 @helper
-def logits(costs: Value, offset: float, rate: float, g: Array, j: int, m: int) -> Array:
-    """``g - (costs - offset) * rate``, and -inf past the end of the row."""
-    return load(g, j, m, -np.inf) - (load(costs, j, m, 0.0) - offset) * rate
+def logits(costs: Value, offset: float, inverse_reg: float, g: Array, j: int, m: int) -> Array:
+    """``g - (costs - offset) * inverse_reg``, and -inf past the end of the row."""
+    return load(g, j, m, -np.inf) - (load(costs, j, m, 0.0) - offset) * inverse_reg
 
 
 @inlined
-def top_logit(costs: Value, offset: float, rate: float, g: Array, m: int) -> float:
+def top_logit(costs: Value, offset: float, inverse_reg: float, g: Array, m: int) -> float:
     top = other = splat(-np.inf)
     for j in range(0, m, WIDTH):
-        top, other = other, larger(logits(costs, offset, rate, g, j, m), top)
+        top, other = other, larger(logits(costs, offset, inverse_reg, g, j, m), top)
     return largest(larger(top, other))

@@ -1,7 +1,10 @@
 """The stabilized kernel ``exp(g_j - M_ij / reg - shift_i)``: dense, sparse, or never stored.
 
-Each product gives ``r = K v`` and adds ``Kᵀ (w * r**power)`` to ``columns`` in one read of K.
-A ``v`` or ``w`` with no items leaves that half out.
+``shift_i`` is row i's greatest exponent, so no entry is over 1 (Schmitzer 2019, section 3.1).
+
+A product's ``vectors`` are ``(v, w, power, rows)``. It writes ``K v`` to ``rows`` and adds
+``Kᵀ (w * rows**power)`` to ``columns``, in one read of K. A ``v`` or ``w`` with no items leaves
+that half out. ``start`` and ``stop`` count the rows of all items in a run.
 """
 
 import numpy as np
@@ -9,93 +12,68 @@ from numba import types
 from numba.extending import overload
 
 from .._types import Array, Value
+from . import _lanes
 from ._compile import INNER, helper, kernel, reads, writes
-from ._lanes import (
-    WIDTH,
-    append_above,
-    at,
-    exp,
-    get,
-    load,
-    log,
-    prefetch,
-    put,
-    row,
-    splat,
-    sqrt,
-    store,
-    total,
-)
+from ._lanes import WIDTH, at, exp, get, load, log, prefetch, put, row, splat, sqrt, store, total
 from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
 
 _REAL, _INT = types.float64, types.intp
-_PRODUCT = (reads(2), reads(2), _INT, writes(2), writes(2))
+VECTORS = types.Tuple((reads(2), reads(2), _INT, writes(2)))
+# The cost, 1 / reg, g, the exponent under which an entry is 0, and the shifts to fill in.
+_RECIPE = types.Tuple((SOURCE, _REAL, reads(2), _REAL, writes(2)))
+_TRIAL_ROWS = 64  # whose entries show whether the kernel is sparse
 _DTYPES = {np.dtype(name): getattr(types, name) for name in ("float32", "float64")}
 
 
-def _absorb_dense(
-    source: Value,
-    rate: float,
-    g: Array,
-    floor: float,
-    shift: Array,
-    out: Array,
-    tile: Array,
-    start: int,
-    stop: int,
-) -> None:
+def _absorb_dense(recipe: Value, out: Array, tile: Array, start: int, stop: int) -> None:
+    source, inverse_reg, g, floor, shift = recipe
     _, n, m = out.shape
     for flat in range(start, stop):
         item, i = divmod(flat, n)
         costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
         potential, entries = row(g, (item,)), row(out, (item, i))
-        top = shift[item, i] = top_logit(costs, offset, rate, potential, m)
+        top = shift[item, i] = top_logit(costs, offset, inverse_reg, potential, m)
         for j in range(0, m, WIDTH):
             prefetch(costs, j + m)
-            store(entries, j, m, exp(logits(costs, offset, rate, potential, j, m) - top, floor))
+            store(
+                entries, j, m, exp(logits(costs, offset, inverse_reg, potential, j, m) - top, floor)
+            )
 
 
 absorb_dense = {
-    dtype: kernel(SOURCE, _REAL, reads(2), _REAL, writes(2), writes(3, real), writes(2))(
-        _absorb_dense
-    )
+    dtype: kernel(_RECIPE, writes(3, real), writes(2))(_absorb_dense)
     for dtype, real in _DTYPES.items()
 }
 
 _SPARSE = types.Tuple((writes(1), writes(1, types.uint32), writes(3, _INT)))
 
 
-@kernel(SOURCE, _REAL, reads(2), _REAL, _INT, writes(2), _SPARSE, writes(2))
+@kernel(_RECIPE, _INT, _SPARSE, writes(2))
 def absorb_sparse(
-    source: Value,
-    rate: float,
-    g: Array,
-    floor: float,
-    worth: int,
-    shift: Array,
-    sparse: Value,
-    tile: Array,
-    start: int,
-    stop: int,
+    recipe: Value, widest: int, sparse: Value, tile: Array, start: int, stop: int
 ) -> bool:
-    """Fill these rows' share of the storage, unless the first have more than ``worth`` entries."""
+    """Fill these rows' share of ``(values, their columns, each row's bounds among them)``.
+
+    True if it gives up: the share is full, or the first rows average over ``widest`` entries.
+    """
+    source, inverse_reg, g, floor, shift = recipe
     values, places, bounds = sparse
     n, m = shift.shape[1], g.shape[1]
     share = len(values) // shift.size
     kept, columns, end = row(values, ()), row(places, ()), start * share
     for flat in range(start, stop):
         done = flat - start
-        dense = done <= 64 and end - start * share > done * worth + m
+        dense = done <= _TRIAL_ROWS and end - start * share > done * widest + m
         if dense or end + m + WIDTH > min((flat + 1) * share + 8 * m, stop * share):
             return True
         item, i = divmod(flat, n)
         costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
         potential, first = row(g, (item,)), end
-        top = shift[item, i] = top_logit(costs, offset, rate, potential, m)
+        top = shift[item, i] = top_logit(costs, offset, inverse_reg, potential, m)
         for j in range(0, m, WIDTH):
             prefetch(costs, j + m)
-            logit = logits(costs, offset, rate, potential, j, m) - top
-            end = append_above(kept, columns, end, logit, j, floor)
+            logit = logits(costs, offset, inverse_reg, potential, j, m) - top
+            end = _lanes.append_above(kept, columns, end, logit, j, floor)
         for k in range(first, end, WIDTH):
             store(kept, k, end, exp(load(kept, k, end, 0.0), floor))
         bounds[item, i, 0], bounds[item, i, 1] = first, end
@@ -118,7 +96,7 @@ def _finish(dot: float, w: Array, power: int, rows: Array, item: int, i: int, la
 @helper
 def _finish_four(
     dots: Value, w: Array, power: int, rows: Array, item: int, i: int, last: int
-) -> Array:
+) -> Value:
     return (
         _finish(total(dots[0]), w, power, rows, item, i, last),
         _finish(total(dots[1]), w, power, rows, item, i + 1, last),
@@ -141,16 +119,8 @@ def _add_four(sums: Value, block: Value, factors: Value, j: int, m: int) -> None
     store(sums, j, m, lanes + load(block[3], j, m, 0.0) * factors[3])
 
 
-def _product_dense(
-    matrix: Array,
-    v: Array,
-    w: Array,
-    power: int,
-    rows: Array,
-    columns: Array,
-    start: int,
-    stop: int,
-) -> None:
+def _product_dense(matrix: Array, vectors: Value, columns: Array, start: int, stop: int) -> None:
+    v, w, power, rows = vectors
     _, n, m = matrix.shape
     for item in range(start // n, (stop + n - 1) // n):
         first, last = max(start - item * n, 0), min(stop - item * n, n)
@@ -179,17 +149,9 @@ def _product_dense(
                 _add_four(sums, held, factors, j, m)
 
 
-def _product_logged(
-    matrix: Array,
-    v: Array,
-    w: Array,
-    power: int,
-    rows: Array,
-    columns: Array,
-    start: int,
-    stop: int,
-) -> None:
+def _product_logged(matrix: Array, vectors: Value, columns: Array, start: int, stop: int) -> None:
     """With ``K log K`` for K, and the power 0."""
+    v, w, _, rows = vectors
     _, n, m = matrix.shape
     for flat in range(start, stop):
         item, i = divmod(flat, n)
@@ -205,20 +167,13 @@ def _product_logged(
 
 
 product_logged = {
-    dtype: kernel(reads(3, real), *_PRODUCT)(_product_logged) for dtype, real in _DTYPES.items()
+    dtype: kernel(reads(3, real), VECTORS, writes(2))(_product_logged)
+    for dtype, real in _DTYPES.items()
 }
 
 
-def _product_sparse(
-    matrix: Value,
-    v: Array,
-    w: Array,
-    power: int,
-    rows: Array,
-    columns: Array,
-    start: int,
-    stop: int,
-) -> None:
+def _product_sparse(matrix: Value, vectors: Value, columns: Array, start: int, stop: int) -> None:
+    v, w, power, rows = vectors
     values, places, bounds = row(matrix[0], ()), row(matrix[1], ()), matrix[2]
     n, m = rows.shape[1], columns.shape[1]
     for item in range(start // n, (stop + n - 1) // n):
@@ -262,49 +217,30 @@ FORMS: dict[Value, Value] = {dtype: reads(3, real) for dtype, real in _DTYPES.it
 FORMS[None] = _SPARSE
 
 
-def multiply(
-    matrix: Value,
-    v: Array,
-    w: Array,
-    power: int,
-    rows: Array,
-    columns: Array,
-    start: int,
-    stop: int,
-) -> None:
+def multiply(matrix: Value, vectors: Value, columns: Array, start: int, stop: int) -> None:
     """With a stored kernel of any form. It exists only in compiled code."""
     raise NotImplementedError
 
 
 @overload(multiply, jit_options=INNER, strict=False)
-def _multiply(
-    matrix: Value,
-    v: Array,
-    w: Array,
-    power: int,
-    rows: Array,
-    columns: Array,
-    start: int,
-    stop: int,
-) -> Value:
+def _multiply(matrix: Value, vectors: Value, columns: Array, start: int, stop: int) -> Value:
     return _product_dense if isinstance(matrix, types.Array) else _product_sparse
 
 
-@kernel(SOURCE, _REAL, reads(2), reads(2), *_PRODUCT, writes(2))
+@kernel(SOURCE, _REAL, reads(2), reads(2), VECTORS, writes(2), writes(2))
 def product_streamed(
     source: Value,
-    rate: float,
+    inverse_reg: float,
     g: Array,
     shift: Array,
-    v: Array,
-    w: Array,
-    power: int,
-    rows: Array,
+    vectors: Value,
     columns: Array,
     tile: Array,
     start: int,
     stop: int,
 ) -> None:
+    """Between two clouds, with four rows of K at a time made in ``tile``."""
+    v, w, power, rows = vectors
     kind, _, _, x, y, _ = source
     n, m = x.shape[2], y.shape[2]
     block = row(tile, (0,)), row(tile, (1,)), row(tile, (2,)), row(tile, (3,))
@@ -326,8 +262,14 @@ def product_streamed(
                 if kind == EUCLIDEAN:
                     c0, c1, c2, c3 = sqrt(c0), sqrt(c1), sqrt(c2), sqrt(c3)
                 base = load(potential, j, m, -np.inf)
-                k0, k1 = exp(base - c0 * rate - s0, LOWEST), exp(base - c1 * rate - s1, LOWEST)
-                k2, k3 = exp(base - c2 * rate - s2, LOWEST), exp(base - c3 * rate - s3, LOWEST)
+                k0, k1 = (
+                    exp(base - c0 * inverse_reg - s0, LOWEST),
+                    exp(base - c1 * inverse_reg - s1, LOWEST),
+                )
+                k2, k3 = (
+                    exp(base - c2 * inverse_reg - s2, LOWEST),
+                    exp(base - c3 * inverse_reg - s3, LOWEST),
+                )
                 store(block[0], j, m, k0)
                 store(block[1], j, m, k1)
                 store(block[2], j, m, k2)

@@ -68,7 +68,7 @@ def _share(
                 flat = row(sums, (part, 0))
                 for j in range(sums.size // parts):
                     flat[j] = 0.0
-            multiply(matrix, v[:has_v], w[:has_w], power, rows, sums[part], start, stop)
+            multiply(matrix, (v[:has_v], w[:has_w], power, rows), sums[part], start, stop)
             if alone:
                 return
             fetch_add(at(board, _FINISHED), 1)

@@ -11,16 +11,17 @@ from collections.abc import Callable
 import numpy as np
 
 from .._types import Array, Cost, DType, Weighting
-from . import _exact, _rows, _stabilized, _team, threads
+from . import _direct, _rows, _stabilized, _team, threads
 from ._compile import Kernel
 from ._launch import launch
 
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
 _SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
 _TEAM_FROM, _TEAM_UP_TO = 1 << 15, 1 << 25  # work for each member, and in all
-_CACHE = 1 << 24
+_CACHE = 1 << 24  # bytes of a usual last-level cache
 _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
-_SINGLE_FLOOR = -85.0
+_SINGLE_FLOOR = -85.0  # under exp of which float32 has only denormals, which are slow
+_MARGIN = 200.0  # a dense kernel keeps entries so far under the floor, since they cost nothing
 
 _NO_DOUBLE, _NO_SINGLE = np.empty((0, 0, 0)), np.empty((0, 0, 0), np.float32)
 _NO_VECTORS = np.empty((0, 0))
@@ -35,9 +36,7 @@ class _Stored:
         self.storage = storage
         self.shape = shape
         self.dense = isinstance(storage, np.ndarray)
-        entries = (
-            math.prod(shape) if self.dense else int((storage[2][..., 1] - storage[2][..., 0]).sum())
-        )
+        entries = math.prod(shape) if self.dense else int(np.diff(storage[2]).sum())
         self.nbytes = entries * (storage.itemsize if self.dense else 12)
         self._product = _team.products[storage.dtype if self.dense else None]
         self._work = entries // 3 if self.dense else 2 * entries
@@ -84,7 +83,7 @@ def pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
     return (_rows.SINGLE, _NO_DOUBLE, values, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
 
 
-def _depth(cost: Cost) -> int:
+def _entry_work(cost: Cost) -> int:
     """The work of one entry, relative to reading it from a matrix."""
     return 1 + cost[0].shape[1] // 2 if len(cost) == 3 else 1
 
@@ -94,7 +93,7 @@ def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = values.mT
     source, n, m = pack((values, _NO_OFFSET))
     out = np.empty((3, len(values), n))
-    launch(_exact.extent, (source, m, out), len(values), n, m, tile=m)
+    launch(_direct.extent, (source, m, out), len(values), n, m, tile=m)
     highest, top = out[1:].max(axis=2)
     return out[0].min(axis=1), highest, top
 
@@ -106,8 +105,8 @@ def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[n
     log_sums, rows = np.empty((items, n)), np.empty((2, items, x.shape[1], n))
     columns = np.zeros((2, items, w.shape[1], m))
     arguments = source, 1 / reg, _c(g), x, w, log_sums, rows
-    work = m * (_depth(cost) + (x.shape[1] + w.shape[1]) // 2)
-    launch(_exact.reduce, arguments, items, n, work, columns, m)
+    work = m * (_entry_work(cost) + (x.shape[1] + w.shape[1]) // 2)
+    launch(_direct.reduce, arguments, items, n, work, columns, m)
     return log_sums, rows[0], rows[1], columns[0], columns[1]
 
 
@@ -120,16 +119,16 @@ def absorb(
 ) -> tuple[Array, np.ndarray] | None:
     source, n, m = pack(cost)
     items = len(g)
-    work = m * _depth(cost)
+    work = m * _entry_work(cost)
     shift = np.empty((items, n))
     size = entry_bytes(accuracy, floor)
-    worth = int(m * _SPARSE_DENSITY / (2 if size * items * n * m <= _CACHE else 1))
+    widest = int(m * _SPARSE_DENSITY / (2 if size * items * n * m <= _CACHE else 1))
     # With room to spare, so that an attempt that starts well is seldom given up.
-    share = int(min(1.5 * worth + 8 * m / (items * n), limit / (items * n)))
-    if items * n * m >= _SPARSE_FROM and min(worth, share) >= 8:
+    share = int(min(1.5 * widest + 8 * m / (items * n), limit / (items * n)))
+    if items * n * m >= _SPARSE_FROM and min(widest, share) >= 8:
         room = items * n * share
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
-        arguments = source, 1 / reg, _c(g), floor, worth, shift, storage
+        arguments = (source, 1 / reg, _c(g), floor, shift), widest, storage
         if not launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
             return _Stored(storage, (items, n, m)), shift
         del storage, arguments
@@ -137,8 +136,8 @@ def absorb(
         return None
     single = size == 4
     matrix = np.empty((items, n, m), np.float32 if single else np.float64)
-    dense = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - 200, shift, matrix
-    launch(_stabilized.absorb_dense[matrix.dtype], dense, items, n, work, tile=m)
+    recipe = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - _MARGIN, shift
+    launch(_stabilized.absorb_dense[matrix.dtype], (recipe, matrix), items, n, work, tile=m)
     return _Stored(matrix, matrix.shape), shift
 
 
@@ -155,7 +154,7 @@ def _multiply(
     rows = np.empty((items, n))
     columns = np.zeros((items, m))
     v, w = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
-    launch(kernel, (*leading, v, w, power, rows), items, n, work, columns, tile)
+    launch(kernel, (*leading, (v, w, power, rows)), items, n, work, columns, tile)
     return rows, columns
 
 
@@ -177,10 +176,8 @@ def stacked(kernels: list[_Stored]) -> _Stored | None:
             places.append(columns[run[0, 0] : run[-1, 1]])
         counts.append(bounds[:, 1] - bounds[:, 0])
     ends = np.cumsum(lengths := np.concatenate(counts))
-    storage = (
-        *threads.run_all(np.concatenate, [values, places]),
-        np.stack([ends - lengths, ends], 1)[None],
-    )
+    bounds = np.stack([ends - lengths, ends], axis=1)[None]
+    storage = *threads.run_all(np.concatenate, [values, places]), bounds
     return _Stored(storage, (1, len(ends), kernels[0].shape[2]))
 
 
@@ -193,9 +190,8 @@ def entries(stored: _Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.n
     runs = np.split(np.arange(len(starts)), 1 + np.flatnonzero(starts[1:] != ends[:-1]))
     found, rows = [], []
     for run in runs:
-        found.append(
-            starts[run[0]] + np.flatnonzero(values[starts[run[0]] : ends[run[-1]]] > least)
-        )
+        first = starts[run[0]]
+        found.append(first + np.flatnonzero(values[first : ends[run[-1]]] > least))
         rows.append(np.repeat(run, np.diff(np.searchsorted(found[-1], ends[run]), prepend=0)))
     kept, row = np.concatenate(found), np.concatenate(rows)
     return row, places[kept] + row // n * m, values[kept]
@@ -218,7 +214,7 @@ def stream(
 ) -> tuple[np.ndarray, np.ndarray]:
     source, n, m = pack(cost)
     leading = (source, 1 / reg, _c(g), _c(shift))
-    work = m * _depth(cost)
+    work = m * _entry_work(cost)
     return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
 
 
@@ -226,7 +222,7 @@ def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DTy
     source, n, m = pack(cost)
     out = np.empty((len(weighting[0]), n, m), dtype)
     arguments = source, (1 / reg, floor, *map(_c, weighting)), out
-    launch(_exact.weigh[out.dtype], arguments, len(out), n, m * _depth(cost), tile=m)
+    launch(_direct.weigh[out.dtype], arguments, len(out), n, m * _entry_work(cost), tile=m)
     return out
 
 
@@ -234,5 +230,5 @@ def pull(cost: Cost, reg: float, weighting: Weighting) -> np.ndarray:
     source, n, m = pack(cost)
     out = np.empty((len(weighting[0]), cost[0].shape[1], n))
     arguments = source, (1 / reg, _rows.LOWEST, *map(_c, weighting)), out
-    launch(_exact.pull, arguments, len(out), n, 2 * m * _depth(cost), tile=m)
+    launch(_direct.pull, arguments, len(out), n, 2 * m * _entry_work(cost), tile=m)
     return out

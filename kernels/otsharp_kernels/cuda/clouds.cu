@@ -101,7 +101,7 @@ constexpr int MOST_PROBES = 32;
 // A block for each cell: the columns of its parent's list that could matter to any of its points.
 // `table` has, for each cell, where that list starts, its length, and where its own list goes.
 extern "C" __global__ void __launch_bounds__(256, 2)
-    narrow(Index m, Index d, Index count, const double *y, const double *g, double rate,
+    narrow(Index m, Index d, Index count, const double *y, const double *g, double inverse_reg,
            double floor, Index squared, const double *probes, const double *halves,
            const int *places, const Index *table, int *found, Index *lengths) {
     __shared__ double tops[MOST_PROBES];
@@ -115,7 +115,7 @@ extern "C" __global__ void __launch_bounds__(256, 2)
             const double gap = probes[probe * d + axis] - y[axis * m + j];
             square = fma(gap, gap, square);
         }
-        return g[j] - (squared ? square : sqrt(square)) * rate;
+        return g[j] - (squared ? square : sqrt(square)) * inverse_reg;
     };
     for (int probe = warp; probe < count; probe += blockDim.x / WARP) {
         double top = -infinity();
@@ -142,7 +142,7 @@ extern "C" __global__ void __launch_bounds__(256, 2)
                 const double gap = fabs(y[axis * m + j] - y[axis * m + peaks[probe]]);
                 slack += halves[axis] * (squared ? gap : halves[axis]);
             }
-            keeps = logit(probe, j) - tops[probe] + 2 * rate * (squared ? slack : sqrt(slack)) > floor;
+            keeps = logit(probe, j) - tops[probe] + 2 * inverse_reg * (squared ? slack : sqrt(slack)) > floor;
         }
         int rank = keeps;
         for (int step = 1; step < WARP; step *= 2) {

@@ -34,16 +34,16 @@ __device__ __forceinline__ double exponentials(double *out, const double *x, int
     return total(sum);
 }
 
-// The softmax of logs + rate * x, and its level. Gives the level over the rate.
+// The softmax of logs + exponent * x, and its level. Gives the level over the exponent.
 __device__ __forceinline__ double softmax(double *out, const double *logs, const double *base,
-                                       double rate, const double *x, int size, double &level) {
-    EACH_PLACE(j, size) out[j] = logs[j] + rate * x[j];
+                                       double exponent, const double *x, int size, double &level) {
+    EACH_PLACE(j, size) out[j] = logs[j] + exponent * x[j];
     const double mass = exponentials(out, out, size, level);
     level += log(mass);
     double trapezium = 0.0;
     EACH_PLACE(j, size) trapezium += (base[j] + (out[j] /= mass + TINY)) * x[j];
-    // At a small rate, the level has too few digits.
-    return fabs(rate) > 1e-5 ? level / rate : total(trapezium) / 2;
+    // At a small exponent, the level has too few digits.
+    return fabs(exponent) > 1e-5 ? level / exponent : total(trapezium) / 2;
 }
 
 struct Item : Numbers {
@@ -75,12 +75,12 @@ struct Item : Numbers {
     __device__ __forceinline__ void restart(const double *shift) {
 #pragma unroll 1
         for (int side = 0; side < 2; ++side) {
-            const double rate = side ? kappa_a / (1 + kappa_a) : -kappa_b;
-            if (rate == 0.0) continue;
+            const double exponent = side ? kappa_a / (1 + kappa_a) : -kappa_b;
+            if (exponent == 0.0) continue;
             const int size = side ? n : m;
             const double *masses = side ? a : b, *given = side ? shift : column(ANCHOR);
             double *logs = side ? row(ROW_LOGS) : column(LOGS), *base = logs + size, top;
-            EACH_PLACE(j, size) logs[j] = log(masses[j]) + rate * fmax(given[j], -1e300);
+            EACH_PLACE(j, size) logs[j] = log(masses[j]) + exponent * fmax(given[j], -1e300);
             const double mass = exponentials(base, logs, size, top);
             EACH_PLACE(j, size) base[j] /= mass + TINY;
         }

@@ -76,11 +76,8 @@ class CloudKind(Kind):
             raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
         cost = cost_of(clouds) if clouds.items == 1 else Piecewise(clouds)
         chain = (lambda operand, pulled: directions[operand].chain(pulled)) if directions else None
-        noise = (
-            use.tol
-            if narrow and (clouds.dimension > 1 or not metric.euclidean)
-            else 2 * cost.dropped
-        )
+        in_single = narrow and (clouds.dimension > 1 or not metric.euclidean)
+        noise = use.tol if in_single else 2 * cost.dropped
         # A distance's roundings, and what `_tile` allows a product.
         share = 32 * (clouds.dimension + 4) * precision(device.like).eps + use.tol / 16
 
@@ -108,9 +105,8 @@ class CloudKind(Kind):
 
     def is_symmetric(self, arrays: Arrays) -> bool:
         x, y = arrays[X], arrays[Y]
-        return x.shape == y.shape and (
-            x is y or np.array_equal(to_host(as_float(x)), to_host(as_float(y)))
-        )
+        alike = x.shape == y.shape
+        return x is y or (alike and np.array_equal(to_host(as_float(x)), to_host(as_float(y))))
 
     def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         return replace(self, memory=0).load(device, arrays, batches, use)

@@ -57,9 +57,9 @@ class Bands:
         clouds = self._clouds
         if self.count > 1:
             clouds = clouds._replace(x=Cloud(clouds.x.points[:, self._bands[k], :]))
-        return (
-            Tile(clouds, self._range) if clouds.in_tiles else clouds.differences(self._range, room)
-        )
+        if clouds.in_tiles:
+            return Tile(clouds, self._range)
+        return clouds.differences(self._range, room)
 
     def rows(self, vectors: Array, fill: float = 0.0) -> Callable[[int], Array]:
         return lambda k: vectors[..., self._bands[k]]
@@ -94,12 +94,8 @@ class Leaves:
     """
 
     def __init__(self, clouds: Clouds, cost_range: float, lists: Lists) -> None:
-        self._clouds, self._range, self._x, self._y = (
-            clouds,
-            cost_range,
-            clouds.x.tree,
-            clouds.y.tree,
-        )
+        self._clouds, self._range = clouds, cost_range
+        self._x, self._y = clouds.x.tree, clouds.y.tree
         most = clouds.backend.policy.piece_entries // LEAF * _coarseness(clouds)
         if not clouds.backend.policy.waits:  # so that every thread has pieces
             most = min(most, max(int(lists.counts.sum()) // 8, 1 << 14))
@@ -173,9 +169,8 @@ class Leaves:
         """From what each piece's leaves send to their columns."""
         size, ranks = self._y.size, self._y.ranks
         sources = [np.repeat(x, places.shape[1]) for x, places in zip(self._leaves, self._places)]
-        places, amounts = (
-            np.concatenate([to_host(x).ravel() for x in xs]) for xs in (self._places, sent)
-        )
+        places = np.concatenate([to_host(x).ravel() for x in self._places])
+        amounts = np.concatenate([to_host(x).ravel() for x in sent])
         kept = amounts > 1e-3 * amounts.mean()  # the weak ones would only fill the factor
         group = max(LEAF, 1 << (size // _MOST_GROUPS).bit_length())
         columns = self._y.order[places[kept]]

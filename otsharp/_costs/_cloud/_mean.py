@@ -3,17 +3,10 @@
 import array_api_compat as compat
 import numpy as np
 
+from ..._base import libraries
 from ..._base.arrays import device_of, namespace
 from ..._base.checks import require_finite
-from ..._base.libraries import (
-    Loose,
-    as_float,
-    detached,
-    is_traced,
-    is_wrapped,
-    on_device,
-    widest_float,
-)
+from ..._base.libraries import Loose, as_float, detached, is_traced, is_wrapped, on_device
 from ..._base.output import mixed_libraries
 from ..._base.types import Array, DType, Namespace
 from ._cosine import Directions
@@ -28,22 +21,17 @@ def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
     leaders = foreign or [z for z in (x, y) if type(z) is not Loose] or [np.zeros(1)]
     xp = compat.array_namespace(*leaders)
     floats = [z.dtype for z in leaders if xp.isdtype(z.dtype, "real floating")]
-    dtype = (
-        xp.result_type(*floats)
-        if floats
-        else xp.asarray(0.0).dtype
-        if is_traced(leaders[0])
-        else widest_float(leaders[0])
-    )
+    default = xp.asarray(0.0).dtype if is_traced(leaders[0]) else libraries.widest_float(leaders[0])
+    dtype = xp.result_type(*floats) if floats else default
     wide = xp.result_type(dtype, xp.float32) if foreign else xp.float64
     place = device_of(leaders[0])
-    x, y = (
-        xp.asarray(np.array(z), dtype=wide, device=place)
-        if isinstance(z, np.ndarray)
-        else xp.astype(z, wide)
-        for z in (x, y)
-    )
-    return xp, x if x.ndim > 1 else x[:, None], y if y.ndim > 1 else y[:, None], dtype
+
+    def converted(z: Array) -> Array:
+        hosted = isinstance(z, np.ndarray)
+        z = xp.asarray(np.array(z), dtype=wide, device=place) if hosted else xp.astype(z, wide)
+        return z if z.ndim > 1 else z[:, None]
+
+    return xp, converted(x), converted(y), dtype
 
 
 def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
@@ -54,11 +42,9 @@ def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
     both = xp.concat([xp.broadcast_to(z, (*batch, z.shape[-2], d)) for z in (x, y)], axis=-2)
     order = xp.argsort(both, axis=-2)
     ranked = xp.take_along_axis(both, order, axis=-2)
-    left, right = (
-        xp.astype(xp.cumulative_sum(xp.astype(own, order.dtype), axis=-2)[..., :-1, :], x.dtype)
-        / count
-        for own, count in ((order < n, n), (order >= n, m))
-    )
+    sides = (xp.astype(z, order.dtype) for z in (order < n, order >= n))
+    counts = (xp.cumulative_sum(z, axis=-2) for z in sides)
+    left, right = (xp.astype(z[..., :-1, :], x.dtype) / size for z, size in zip(counts, (n, m)))
     gaps = ranked[..., 1:, :] - ranked[..., :-1, :]
     return xp.sum(gaps * (left * (1 - right) + right * (1 - left)), axis=(-2, -1))
 
@@ -76,6 +62,7 @@ def _check(name: str, given: Array, metric: Metric) -> None:
 
 
 def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
+    """That of the squares is both variances plus the squared distance between the means."""
     _check("x", x, metric)
     _check("y", y, metric)
     xp, x, y, dtype = _together(x, y)

@@ -24,9 +24,7 @@ from ._points import Clouds
 from ._tile import Tile
 
 _DROPPED = 1e-3  # the share of tol that leaving out far pairs may use up
-_SLACK = (
-    1.0  # lists go this much under their floor, so that they still serve when g has barely moved
-)
+_SLACK = 1.0  # lists go so far under their floor, and still serve when g has barely moved
 _LEAST_ROOM = 1 << 28  # bytes, under which a GPU stores no pieces of a far larger kernel
 
 
@@ -116,10 +114,8 @@ class Piecewise:
             name, bridge = "merged points", cost_of(clouds.between(clouds.y, x.cloud))
         elif not clouds.sorts and min(self.shape) >= policy.sample_from:
             x, y, least = _coarse.sampled(clouds, a, b, self.range)
-            name, bridge = (
-                "sampled points",
-                Piecewise(clouds._replace(x=clouds.y, y=x.cloud), self.range),
-            )
+            name = "sampled points"
+            bridge = Piecewise(clouds._replace(x=clouds.y, y=x.cloud), self.range)
         else:
             return None
         reg = max(reg, least)
@@ -150,10 +146,8 @@ class Piecewise:
         if (recent := self._recent) is not None and recent.reg == reg:
             xp = namespace(g)
             move = xp.where(g == recent.g, 0.0, g - recent.g)
-            if (
-                to_host(xp.max(move, axis=(0, 1)) - xp.min(move, axis=(0, 1)))
-                <= floor - recent.floor
-            ):
+            oscillation = to_host(xp.max(move, axis=(0, 1)) - xp.min(move, axis=(0, 1)))
+            if oscillation <= floor - recent.floor:
                 return recent.leaves
         leaves = Leaves.within(self._clouds, self.range, reg, g, floor - _SLACK)
         self._recent = _Recent(reg, floor - _SLACK, g, leaves)
@@ -197,9 +191,8 @@ class Piecewise:
         g_of, a_of = cut.columns(g[:, None, :], -math.inf), cut.rows(a[:, None, :])
 
         def build(k: int, room: float) -> Kernel:
-            return cut.entries(k, room).kernel(
-                reg, g_of(k)[:, 0, :], a_of(k)[:, 0, :], accuracy, floor
-            )
+            piece = cut.entries(k, room)
+            return piece.kernel(reg, g_of(k)[:, 0, :], a_of(k)[:, 0, :], accuracy, floor)
 
         return PieceKernels(self.backend, cut, build, self._room).joined()
 
@@ -233,9 +226,8 @@ class Piecewise:
         self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
     ) -> Array:
         if operand == Y:
-            return self._transposed.vjp_product(
-                X, reg, weighting.transposed(), factors.oriented(COLUMNS)
-            )
+            swapped = factors.oriented(COLUMNS)
+            return self._transposed.vjp_product(X, reg, weighting.transposed(), swapped)
         cut = self._cut(reg, weighting.g, whole=False)
         of = self._weightings(cut, weighting)
         rows, columns = cut.rows(factors.rows), cut.columns(factors.columns)

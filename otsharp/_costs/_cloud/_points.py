@@ -100,9 +100,8 @@ class Clouds(NamedTuple):
     @property
     def sorts(self) -> bool:
         pairs = self.x.size * self.y.size
-        return self.metric.euclidean and self.backend.policy.sorts(
-            self.items, pairs, self.dimension
-        )
+        policy = self.backend.policy
+        return self.metric.euclidean and policy.sorts(self.items, pairs, self.dimension)
 
     @property
     def double(self) -> bool:
@@ -120,9 +119,7 @@ class Clouds(NamedTuple):
         return self._replace(x=x, y=y, anchor=y if y.points.shape[0] < x.points.shape[0] else x)
 
     def centred(self, dtype: DType) -> Pair[Centred]:
-        return Pair(self.x, self.y).map(
-            lambda cloud: cloud.centred(self.backend, self.anchor, dtype)
-        )
+        return Pair(*(side.centred(self.backend, self.anchor, dtype) for side in (self.x, self.y)))
 
     def room(self, wanted: float) -> float:
         """The bytes that may be stored. A small wish is granted without asking the system."""
@@ -132,6 +129,5 @@ class Clouds(NamedTuple):
         return min(_DEFAULT_MEMORY, free / 4) if self.memory is None else min(self.memory, free / 2)
 
     def differences(self, cost_range: float, room: float) -> Distances:
-        return Distances(
-            self.backend, self.metric, self.x.by_axis, self.y.by_axis, cost_range, room
-        )
+        x, y = self.x.by_axis, self.y.by_axis
+        return Distances(self.backend, self.metric, x, y, cost_range, room)

@@ -135,9 +135,8 @@ class Tile(Stored):
         eps = _SINGLE if weights.dtype == xp.float32 else _DOUBLE
         near = min(max(16 * eps / clouds.use.tol, 1e-3) ** 2, _FAR) * x.norms
         flags = clouds.metric.rooted, side is COLUMNS
-        weights, total = primitives.part_near(
-            x.given, y.given, self.source.values, weights, near, *flags
-        )
+        costs = self.source.values
+        weights, total = primitives.part_near(x.given, y.given, costs, weights, near, *flags)
         own, other = pair.oriented(side)
         weights = weights if side is ROWS else weights.mT
         scale = full(weights.shape[:1], 1.0, near) if scale is None else scale

@@ -77,9 +77,7 @@ class Tree:
             high = np.maximum.reduceat(high, starts)
             middle = (low + high) / 2
             halves = np.maximum(high - middle, middle - low)
-            levels.append(
-                Cells(from_host(middle[:, None], self._like), from_host(halves, self._like))
-            )
+            levels.append(Cells(*(from_host(x, self._like) for x in (middle[:, None], halves))))
         return levels[::-1]
 
     def merged(self, masses: Array) -> tuple[Array, Array, float]:

@@ -148,11 +148,9 @@ class _GridKind(Kind):
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         axes, eps = self.grid.axes, precision(device.like).eps
         long = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
-        return Loaded(
-            Separable(device.backend, axes, device.like),
-            inexact=lambda size: 8 * len(axes) * eps * size,
-            line=(lambda: Line(Pair(long[0][None], long[0][None]), 2)) if len(long) == 1 else None,
-        )
+        cost = Separable(device.backend, axes, device.like)
+        line = (lambda: Line(Pair(long[0][None], long[0][None]), 2)) if len(long) == 1 else None
+        return Loaded(cost, inexact=lambda size: 8 * len(axes) * eps * size, line=line)
 
     def forms(self, size: int) -> list[Shape]:
         return [self.grid.shape, (size,)]

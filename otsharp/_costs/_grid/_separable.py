@@ -22,6 +22,8 @@ from .._cost import Blocks, Coarse, Kernel, Sums
 from .._entries import Entries
 
 _MOST_BLOCKS = 1024  # whose banded factor takes about as long as a pass
+_SHORT = 16  # nodes of an axis, under which it is not coarsened
+_LONG = 2048  # and over which its dense interpolation would cost more than it saves
 _NARROW = 0.55  # the plan's width, in steps, under which a node sends mass to a few others only
 
 
@@ -63,52 +65,41 @@ class Separable:
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         """With pairs of nodes merged along each long axis."""
-        steps = [np.diff(ticks) for ticks in self._ticks]
-        if self.shape[0] < self.backend.policy.coarse_grid_from or not all(
-            (step > 0).all() for step in steps
-        ):
+        large = self.shape[0] >= self.backend.policy.coarse_grid_from
+        if not (large and self._ascending and _SHORT <= max(self._sides) <= _LONG):
             return None
         ticks, sums, interpolations = [], [], []
         for fine in self._ticks:
-            groups = np.arange(len(fine)) // (2 if len(fine) >= 16 else 1)
+            groups = np.arange(len(fine)) // (2 if len(fine) >= _SHORT else 1)
             sums.append(np.equal.outer(np.arange(groups[-1] + 1), groups).astype(float))
             ticks.append(sums[-1] @ fine / sums[-1].sum(axis=1))
-            interpolations.append(
-                np.array([np.interp(fine, ticks[-1], unit) for unit in np.eye(len(ticks[-1]))]).T
-            )
-        if (coarse := Separable(self.backend, ticks, self._like)).shape == self.shape or max(
-            self._sides
-        ) > 2048:
-            return None
+            units = np.eye(len(ticks[-1]))
+            interpolations.append(np.array([np.interp(fine, ticks[-1], x) for x in units]).T)
+        coarse = Separable(self.backend, ticks, self._like)
         reg = max(reg, min(float(np.diff(x).mean()) for x in ticks) ** 2)
 
         def along_axes(matrices: Sequence[np.ndarray], vectors: Array) -> Array:
             return kronecker([from_host(matrix, vectors) for matrix in matrices], vectors)
 
+        def refined(f: Array) -> Array:
+            return along_axes(interpolations, coarse.reduce(reg, f).log_sums)
+
         a, b = along_axes(sums, a), along_axes(sums, b)
-        return Coarse(
-            "coarser grid",
-            coarse,
-            a,
-            b,
-            reg,
-            lambda f: along_axes(interpolations, coarse.reduce(reg, f).log_sums),
-        )
+        return Coarse("coarser grid", coarse, a, b, reg, refined)
+
+    @functools.cached_property
+    def _ascending(self) -> bool:
+        return all((np.diff(ticks) > 0).all() for ticks in self._ticks)
 
     def _blocks(self, reg: float) -> Blocks | None:
         """Of about twice the plan's width, and no more than a banded factor solves quickly."""
-        steps = [np.diff(ticks) for ticks in self._ticks]
-        if self.shape[0] < self.backend.policy.grid_blocks_from or not all(
-            (step > 0).all() for step in steps
-        ):
+        if self.shape[0] < self.backend.policy.grid_blocks_from or not self._ascending:
             return None
         widths = self._widths(reg)
-        most = _MOST_BLOCKS ** (1 / len(steps))
-        heights = [
-            2 * math.ceil(max(width * 0.99, side / most / 2, 1))
-            for width, side in zip(widths, self._sides)
-        ]
-        # The correction is solved on the host, which a GPU must wait for in each step.
+        most = _MOST_BLOCKS ** (1 / len(widths))
+        halves = (max(width * 0.99, side / most / 2, 1) for width, side in zip(widths, self._sides))
+        heights = [2 * math.ceil(half) for half in halves]
+        # The preconditioner is solved on the host, which a GPU must wait for in each step.
         fewest = 24 if self.backend.policy.waits else 8
         local = max(side / height for side, height in zip(self._sides, heights)) >= fewest
         return Blocks(self._sides, heights) if local and min(widths) > 0.25 else None
@@ -149,7 +140,7 @@ class Separable:
     def _through(self, axis: int, plain: Array, costed: Array, count: int) -> Array:
         """Products by the factors so far, then by them times their costs, after one more."""
         xp = namespace(plain)
-        plain, costed = (plain, costed[:, :count, :])
+        costed = costed[:, :count, :]
         if plain.shape[1] > count:
             plain, costed = plain[:, :count, :], costed + plain[:, count:, :]
         return self._from_lines(xp.concat([plain, costed], axis=1), axis)
@@ -183,7 +174,6 @@ class Separable:
             if gibbs is not None:
                 return gibbs._replace(blocks=self._blocks(reg))
         factors = []
-        kernels = []
         last = len(self._axes) - 1
         for axis, cost in enumerate(self._axes):
             needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
@@ -193,22 +183,23 @@ class Separable:
                 factor = cost.stabilized_kernel(reg, lines, share, floor)
             else:
                 factor = cost.kernel(reg, lines, needed, share, floor)
-            factors.append(factor.product)
-            kernels.append(factor)
+            factors.append(factor)
             g = self._from_lines(factor.shift, axis)
+
+        times = [factor.product for factor in factors]
 
         def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
             for axis in range(last) if v is not None else ():
-                v = self._from_lines(factors[axis](self._to_lines(v, axis), None, 0)[0], axis)
+                v = self._from_lines(times[axis](self._to_lines(v, axis), None, 0)[0], axis)
             # The last factor's two halves take one read.
-            rows, columns = factors[last](self._to_lines(v, last), self._to_lines(w, last), power)
+            rows, columns = times[last](self._to_lines(v, last), self._to_lines(w, last), power)
             if w is not None:
                 w = self._from_lines(columns, last)
                 for axis in range(last - 1, -1, -1):
-                    w = self._from_lines(factors[axis](None, self._to_lines(w, axis), 0)[1], axis)
+                    w = self._from_lines(times[axis](None, self._to_lines(w, axis), 0)[1], axis)
             return None if v is None else self._from_lines(rows, last), w
 
-        sparse = functools.partial(self._sparse, kernels) if narrow else None
+        sparse = functools.partial(self._sparse, factors) if narrow else None
         return Kernel(g, product, blocks=self._blocks(reg), sparse=sparse)
 
     def _sparse(self, factors: Sequence[Kernel], least: float) -> Sparse | None:
@@ -220,9 +211,8 @@ class Separable:
             if (found := factor.sparse and factor.sparse(least)) is None:
                 return None
             nodes = np.arange(size).reshape(-1, *self._layout(axis)).swapaxes(2, 3).ravel()
-            step = csr_array(
-                (found.values, (nodes[found.rows], nodes[found.columns])), (size, size)
-            )
+            places = nodes[found.rows], nodes[found.columns]
+            step = csr_array((found.values, places), (size, size))
             product = step if product is None else step @ product
         entries = cast(csr_array, product).tocoo()
         return Sparse(*(x[entries.data > least] for x in (*entries.coords, entries.data)))

@@ -76,9 +76,8 @@ class Chunk:
     @cached_property
     def totals(self) -> Pair[Array]:
         """The masses of ``a`` and ``b``. Where they must be equal, those of ``a`` count."""
-        masses = (
-            self.problem.masses if self.problem.penalty else Pair(*[self.problem.masses.rows] * 2)
-        )
+        a, b = self.problem.masses
+        masses = Pair(a, b if self.problem.penalty else a)
         hosted = masses.map(lambda side: self.rows_of(side.totals.reshape(-1), side.totals.shape))
         return hosted.map(lambda totals: from_host(totals, self.problem.device.like))
 
@@ -98,14 +97,11 @@ class Chunk:
         transport, xp = self.transport, self.transport.xp
         if self.problem.penalty:
             levels = transport.levels
-            return Pair(
-                *(finite_or(x + xp.log(y), -math.inf) for x, y in zip(levels.shifts, levels.totals))
-            )
+            logs = (x + xp.log(y) for x, y in zip(levels.shifts, levels.totals))
+            return Pair(*(finite_or(x, -math.inf) for x in logs))
         # They share their free constant so that their means under the masses agree.
-        first, second = (
-            xp.vecdot(transport.masses.on(side), finite_or(transport.logs(side), 0.0))
-            for side in SIDES
-        )
+        finite = (finite_or(transport.logs(side), 0.0) for side in SIDES)
+        first, second = map(xp.vecdot, transport.masses, finite)
         both = xp.log(self.mass) + transport.cost.offset / transport.reg
         return Pair((both + second - first) / 2, (both + first - second) / 2)
 

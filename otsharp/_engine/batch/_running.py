@@ -50,6 +50,7 @@ def runner(problem: Problem) -> Callable[..., list[Any]]:
 
 
 def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
+    """The items of each chunk, a few chunks at a time."""
     layout = problem.layout
     if layout.items == 1:
         yield [np.zeros(1, int)]
@@ -57,9 +58,8 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
     size = chunk_size(problem)
     xp, like = problem.device.xp, problem.device.like
     span = size if runner(problem) is in_turn else size * _WINDOW
-    live = (
-        xp.astype(side.shares > precision(like).negligible, like.dtype) for side in problem.masses
-    )
+    least = precision(like).negligible
+    live = (xp.astype(side.shares > least, like.dtype) for side in problem.masses)
     counts = [(to_host(xp.sum(x, axis=1)), y.totals.shape) for x, y in zip(live, problem.masses)]
     for first in range(0, layout.items, span):
         items = np.arange(first, min(first + span, layout.items))
@@ -189,9 +189,6 @@ def compute_all(
             results = _solve_all(problem, quantities, start, progress)
         else:
             results = [full(form.shape, 0.0, device.like) for form in forms]
-        return [
-            device.xp.reshape(x, form.shape)
-            if form.raw
-            else device.output.restore(x, form.shape, form.wide)
-            for x, form in zip(results, forms)
-        ]
+        restore, reshape = device.output.restore, device.xp.reshape
+        pairs = zip(results, forms)
+        return [reshape(x, y.shape) if y.raw else restore(x, y.shape, y.wide) for x, y in pairs]

@@ -1,7 +1,12 @@
-"""CostBounds on the exact cost of transport, from any potentials at all.
+"""Bounds on the exact cost of transport, from any potentials at all.
 
-Potentials with ``f_i + g_j ≤ M_ij`` give a lower bound. A plan gives an upper one, once the mass
-that it sends to the wrong columns is paid for. All is at mass 1, for the cost less its offset.
+    lower = <a, f> + <b, g>                 for f_i + g_j ≤ M_ij, made so by two c-transforms
+    upper = <T, M> + misplaced · price      for a plan T with the right row sums
+
+The first is weak duality. The second is the cost of rounding T onto the polytope (Altschuler,
+Weed and Rigollet 2017, lemma 7): *misplaced* is the mass in the wrong columns, and *price* bounds
+the cost of moving a unit of it. Both allow for the worst rounding. All is at mass 1, for the cost
+less its offset.
 """
 
 import math
@@ -17,7 +22,7 @@ from ..solved._support import Support
 from ..solved._transport import Transport
 
 _STAND_IN = 1e4  # times the dearest pair in use, from which a route is better avoided
-_SAMPLED_ROWS = 15
+_SAMPLED_ROWS = 15  # enough for a median that no few distant bins can move
 _NEAR = 0.01  # the share of a row's columns that count as near it
 
 
@@ -39,22 +44,21 @@ def _lower(transport: Transport, potentials: Array) -> tuple[np.ndarray, np.ndar
     """From the solver's columns: the bound before its allowance for rounding, and that."""
     xp, eps, side = transport.xp, precision(potentials).eps, transport.leading
     live = transport.solved_logs(side.other) > -math.inf
-    own = xp.where(live, finite_or(potentials, 0.0), 0.0)
-    own = own - xp.vecdot(transport.masses.on(side.other), own)[:, None]
-    # A log_scaling minimum is never over the minimum. A power of two divides without rounding.
-    least = max(2.0**-24 * transport.reg, 4096 * eps * float(xp.max(xp.abs(own), axis=(0, 1))))
+    dual = xp.where(live, finite_or(potentials, 0.0), 0.0)
+    dual = dual - xp.vecdot(transport.masses.on(side.other), dual)[:, None]
+    # A soft minimum is never over the minimum. A power of two divides without rounding.
+    least = max(2.0**-24 * transport.reg, 4096 * eps * float(xp.max(xp.abs(dual), axis=(0, 1))))
     reg = 2.0 ** math.ceil(math.log2(max(least, 1e-290 * transport.cost.range)))
-    value = size = 0.0 * own[:, 0]
+    value = size = 0.0 * dual[:, 0]
     for turn in side, side.other:
-        sums = oriented(transport.cost, turn).reduce(reg, xp.where(live, own / reg, -math.inf))
+        sums = oriented(transport.cost, turn).reduce(reg, xp.where(live, dual / reg, -math.inf))
         masses = transport.masses.on(turn)
         live = masses > 0
-        own = xp.where(live, finite_or(-reg * sums.log_sums, 0.0), 0.0)
-        value, size = value + xp.vecdot(masses, own), size + xp.vecdot(masses, xp.abs(own))
-    count = sum(transport.cost.shape)
-    return _hosted(value), (32 + 2 * count) * eps * (
-        _hosted(size) + reg
-    ) + reg * transport.cost.dropped
+        dual = xp.where(live, finite_or(-reg * sums.log_sums, 0.0), 0.0)
+        value = value + xp.vecdot(masses, dual)
+        size = size + xp.vecdot(masses, xp.abs(dual))
+    rounding = (32 + 2 * sum(transport.cost.shape)) * eps * (_hosted(size) + reg)
+    return _hosted(value), rounding + reg * transport.cost.dropped
 
 
 def _entries(cost: Explicit, like: Array) -> np.ndarray:
@@ -62,10 +66,8 @@ def _entries(cost: Explicit, like: Array) -> np.ndarray:
     f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
     # Each entry times exp(-entry / huge), which is 1 unless the pair is forbidden.
     huge = min(1e20 * (cost.range + 1e-200), 1e305, float(namespace(f).finfo(f.dtype).max) / 16)
-    plain, costed = (
-        _hosted(cost.weigh(huge, Weighting(f, g, f + u, g, f[:, 0] - slope)))
-        for u, slope in ((1.0, 0.0), (0.0, 1.0))
-    )
+    plain = _hosted(cost.weigh(huge, Weighting(f, g, f + 1, g, f[:, 0])))
+    costed = _hosted(cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1)))
     return np.where(plain > 0, costed / plain, math.inf)
 
 
@@ -73,7 +75,7 @@ def short_move(cost: Cost, masses: Array) -> np.ndarray:
     """For each item, a typical cost of moving mass to a near bin. No distant bin can raise it."""
     ends = np.cumsum(_hosted(masses), axis=1)
     levels = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
-    rows = np.array([np.searchsorted(own, levels * own[-1]) for own in ends])
+    rows = np.array([np.searchsorted(dual, levels * dual[-1]) for dual in ends])
     columns = np.tile(np.arange(cost.shape[1]), (len(rows), 1))
     sample = cost.explicit().restricted(from_host(rows, masses), from_host(columns, masses))
     offsets = _hosted(cost.offset + 0.0 * masses[:, 0])
@@ -101,14 +103,13 @@ def _detour(transport: Transport, error: np.ndarray) -> np.ndarray:
         cheap = costs <= _STAND_IN * max(costs[back].max(initial=0), transport.reg)
         if not back.any():
             continue
-        graph = sparse.block_array(
-            [[None, sparse.csr_array(cheap)], [sparse.csr_array(back.T), None]]
-        )
+        arcs = [[None, sparse.csr_array(cheap)], [sparse.csr_array(back.T), None]]
+        graph = sparse.block_array(arcs)
+        # Any row reaches any column by way of one well-linked row.
         hub = int(back.sum(axis=1).argmax())
+        inward = shortest_path(graph.T.tocsr(), unweighted=True, indices=hub)
+        outward = shortest_path(graph.tocsr(), unweighted=True, indices=hub)
         n = len(back)
-        inward, outward = (
-            shortest_path(x.tocsr(), unweighted=True, indices=hub) for x in (graph.T, graph)
-        )
         if (hops := inward[:n].max() + outward[n:].max()) < math.inf:
             prices[k] = hops * costs[cheap].max()
     return prices
@@ -154,10 +155,6 @@ def bounds_of(
         price = np.minimum(price, _detour(transport, misplaced + noise))
     entries = costs.inexact(cost_range + float(cost.max())) if costs.inexact else 0.0
     above = noise * (price + cost) + hops * _negligible(transport, noise * cost_range) + entries
-    return CostBounds(
-        np.maximum(lower - allowance - entries, 0.0),
-        np.minimum(cost + misplaced * price + above, whole * (1 + noise) + cost + entries),
-        cost,
-        price,
-        above + allowance + entries,
-    )
+    lower = np.maximum(lower - allowance - entries, 0.0)
+    upper = np.minimum(cost + misplaced * price + above, whole * (1 + noise) + cost + entries)
+    return CostBounds(lower, upper, cost, price, above + allowance + entries)

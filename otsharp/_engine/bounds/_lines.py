@@ -1,4 +1,7 @@
-"""The exact cost between points on a line, where mass keeps its order."""
+"""The exact cost between points on a line, where mass keeps its order.
+
+It is the integral of the cost between the two quantile functions (Peyré and Cuturi 2019, 2.30).
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""The exact cost between proven bounds, by lowering reg until they meet."""
+"""The exact cost between proven bounds, by lowering reg until they meet.
+
+Each level solves the entropic problem roughly. Its plan gives the upper bound, and its sharp
+gradient, which is near the exact duals, the lower one. Their gap has three parts: the *bias* that
+reg causes, the plan's marginal error, and rounding. The next level aims at the first two.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +26,7 @@ from ._certificate import bounds_of, short_move
 from ._lines import along
 
 _FIRST = 128.0  # the cost's range over the first reg, which needs no annealing
-_COOLING = 4.0  # at most, between two levels
+_SCALING_FACTOR = 4.0  # at most, between two levels
 _ADJOINT = 1e-4  # the tolerance of the duals, which no bound relies on
 _ROUGH = 1e-4  # the marginal error of a level, at most
 _PATIENCE = 10  # levels in which the gap must shrink by a tenth
@@ -55,16 +60,16 @@ def _sorted(chunk: Chunk, line: Line, rtol: float) -> _Found:
     return _Found(np.maximum(value - error, 0), value + error, value, 2 * error, reg, potentials)
 
 
-def _cooled(level: _Level, blur: np.ndarray, wanted: np.ndarray, price: np.ndarray) -> _Level:
+def _next_level(level: _Level, bias: np.ndarray, wanted: np.ndarray, price: np.ndarray) -> _Level:
     """The next level, given the part of each gap that reg causes and the gap that would do."""
     # That part is about in proportion to reg, until it falls much faster.
-    share = float((0.7 * wanted / (blur + 1e-300)).min())
-    step = 1.0 if share >= 1 else min(max(share, 1 / _COOLING), 0.7)
-    tol = float((0.25 * np.maximum(wanted, blur * step / 16) / (price + 1e-300)).min())
+    share = float((0.7 * wanted / (bias + 1e-300)).min())
+    step = 1.0 if share >= 1 else min(max(share, 1 / _SCALING_FACTOR), 0.7)
+    tol = float((0.25 * np.maximum(wanted, bias * step / 16) / (price + 1e-300)).min())
     return _Level(level.reg * step, min(tol, level.tol / 2 if step == 1 else _ROUGH))
 
 
-def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
+def _bracketed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
     task, budget = chunk.task, chunk.settings.max_iter
     count = len(offset)
     xp = namespace(task.masses.rows)
@@ -87,21 +92,20 @@ def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
         bounds = bounds_of(transport, duals, chunk.problem.costs, wanted)
         lower = found.lower[items] = np.fmax(found.lower[items], bounds.lower)
         upper = found.upper[items] = np.fmin(found.upper[items], bounds.upper)
-        blur = np.fmin(np.fmax(bounds.cost, lower), upper) - lower
+        bias = np.fmin(np.fmax(bounds.cost, lower), upper) - lower
         # A lower bound that rounding has spoiled says nothing, and then the plan is the best guess.
-        found.value[items] = lower + np.where(bounds.rounding > blur, blur, blur / 2)
+        found.value[items] = lower + np.where(bounds.rounding > bias, bias, bias / 2)
         found.rounding[items] = bounds.rounding
         found.reg[items] = reg
         found.potentials[items] = to_host(xp.concat(potentials, axis=1))
 
         wanted = rtol * abs(found.value[items] + offset[items])
         # Where the range is mostly unused, the value improves even within the bounds' rounding.
-        settled = blur <= np.maximum(wanted, eps * eps * np.minimum(bounds.price, 1e6 * reg))
-        busy = ~(
-            upper - lower <= np.where(settled, np.maximum(wanted, 4 * bounds.rounding), wanted)
-        )
+        settled = bias <= np.maximum(wanted, eps * eps * np.minimum(bounds.price, 1e6 * reg))
+        enough = np.where(settled, np.maximum(wanted, 4 * bounds.rounding), wanted)
+        busy = ~(upper - lower <= enough)
         budget -= max(int(transport.solved.n_iter.max()), 1)
-        gaps = np.array([(upper - lower)[busy].sum(), blur[busy].sum()])
+        gaps = np.array([(upper - lower)[busy].sum(), bias[busy].sum()])
         idle = 0 if (gaps < milestone).any() else idle + 1
         milestone = np.where(gaps < milestone, 0.9 * gaps, milestone)
         if not busy.any() or budget <= 0 or idle >= _PATIENCE:
@@ -109,8 +113,8 @@ def _squeezed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
 
         kept = np.flatnonzero(busy)
         wanted = wanted[busy]
-        level = _cooled(level, blur[busy], wanted, bounds.price[busy])
-        if (used := float((lower + blur)[busy].max())) < 1e-3 * level.reg < 1e-3 * reg:
+        level = _next_level(level, bias[busy], wanted, bounds.price[busy])
+        if (used := float((lower + bias)[busy].max())) < 1e-3 * level.reg < 1e-3 * reg:
             level = level._replace(reg=max(used, 1e-280 * task.cost.range, 1e-290))
         else:
             # The duals are where the potentials' tangent meets reg = 0.
@@ -141,7 +145,7 @@ class ExactCost(Field):
             like = chunk.task.masses.rows
             mass = to_host(chunk.totals.rows).astype(float)
             offset = to_host(chunk.task.cost.offset + 0.0 * like[:, 0]).astype(float)
-            found = _sorted(chunk, line(), rtol) if line else _squeezed(chunk, rtol, offset)
+            found = _sorted(chunk, line(), rtol) if line else _bracketed(chunk, rtol, offset)
             *ends, value = (mass * (x + offset) for x in found[:3])
             # Outwards by more than the offset, the mass and the caller's dtype can round them.
             share = narrow.eps + (2 + like.shape[1] / 2) * precision(like).eps

@@ -106,16 +106,13 @@ class Record(NamedTuple):
         record = self.opened()
         kind, arrays = describe(self.cost)
         if any(compat.is_torch_array(array) for array in arrays.values()):
-            record = record._replace(
-                cost=kind.rebuild({key: detached(x) for key, x in arrays.items()})
-            )
+            cost = kind.rebuild({key: detached(x) for key, x in arrays.items()})
+            record = record._replace(cost=cost)
         reg = detached(self.reg)
         reg = reg if getattr(reg, "ndim", 0) else positive("reg", reg)
         record = record._replace(a=detached(self.a), b=detached(self.b), reg=reg)
-        return {
-            "format": _FORMAT,
-            **record._replace(backend=None, potentials=to_host(record.potentials))._asdict(),
-        }
+        plain = record._replace(backend=None, potentials=to_host(record.potentials))
+        return {"format": _FORMAT, **plain._asdict()}
 
     @classmethod
     def loaded(cls, stored: Mapping[str, Unchecked]) -> "Record":
@@ -144,18 +141,13 @@ def record_of(
     else:
         xp = namespace(state)
         witness = None
-        fields[3:] = (
-            fields[3] > 0,
-            xp.astype(fields[4], int if compat.is_jax_array(state) else xp.int64),
-        )
+        fields[3] = fields[3] > 0
+        fields[4] = xp.astype(fields[4], int if compat.is_jax_array(state) else xp.int64)
     labels = {
         key: {role: tuple(x) for role, x in axes.items()} for key, axes in layout.labels.items()
     }
     given = *map(arrays.get, MASSES), layout.kind.rebuild(arrays), arrays.get(REG, options.reg)
-    limits = (
-        options.tol_for(rounding_of(fields[0][...])),
-        options.max_iter,
-        named_backend(options.backend),
-    )
+    tol = options.tol_for(rounding_of(fields[0][...]))
+    limits = tol, options.max_iter, named_backend(options.backend)
     rest = witness, layout.cores[COST], labels, *limits, options.unbalanced
     return Record._make((*given, state, *map(read_only, fields), *rest, {}))

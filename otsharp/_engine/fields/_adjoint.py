@@ -44,9 +44,8 @@ class PlanAdjoint:
         # The sum of the Schur system's right-hand side, in terms that are small where κ is.
         kappa, other = transport.kappa.oriented(lead := transport.leading)
         total = xp.vecdot(self._marginals.on(lead), means.on(lead)) * kappa / (1 + kappa)
-        self._sent = seeds.direct and Pair(
-            *(x / (1 + k) for x, k in zip(seeds.direct, transport.kappa))
-        )
+        sent = (x / (1 + kappa) for x, kappa in zip(seeds.direct or (), transport.kappa))
+        self._sent = seeds.direct and Pair(*sent)
         if self._sent:
             plain = self._sent.on(lead.other)
             imbalance = seeds.imbalance if lead is SIDES.rows else -seeds.imbalance
@@ -55,18 +54,16 @@ class PlanAdjoint:
                 self._sent = settle_adjoint(transport, light, self._sent)
                 extra = xp.sum(self._sent.on(lead.other) - plain, axis=1)
                 total = total - extra * (kappa + other + kappa * other) / (1 + kappa)
-            means = Pair(
-                *(means.on(x) - self._received(x, self._sent.on(x.other), light) for x in SIDES)
-            )
+            received = [self._received(x, self._sent.on(x.other), light) for x in SIDES]
+            means = Pair(means.rows - received[0], means.columns - received[1])
         self._means = means
         size = sum(xp.vecdot(x, xp.abs(y)) for x, y in zip(self._marginals, means))
         size = first = seeds.size(zeros) if seeds.size else size
         # Solve again for what is left, for as long as that is far smaller.
         for step in range(_REFINEMENTS if seeds.size and not chunk.problem.penalty else 1):
             left = SIDES.map(lambda x: self._limit(x) - self._solved.on(x)) if step else means
-            self._solved = Pair(
-                *(x + y for x, y in zip(self._solved, self._solve(left, total, size, first)))
-            )
+            more = self._solve(left, total, size, first)
+            self._solved = Pair(*(x + y for x, y in zip(self._solved, more)))
             before, size = size, seeds.size(self._solved) if seeds.size else size
             if not xp.any((size < before / 10) & (size > transport.settings.tol * first)):
                 break
@@ -111,9 +108,8 @@ class PlanAdjoint:
             gradient = gradient + ratio(self._sent.on(side), masses)
         if not problem.penalty:
             return ratio(gradient, self._chunk.totals.on(side)[:, None])
-        gradient = ratio(
-            gradient * (1 + transport.kappa.on(side)), transport.levels.totals.on(side)[:, None]
-        )
+        totals = transport.levels.totals.on(side)[:, None]
+        gradient = ratio(gradient * (1 + transport.kappa.on(side)), totals)
         # Beside mass that is being thrown away, an empty bin's is beyond any float.
         most = 1e217 if problem.rounding.double else 1e34
         return xp.where(masses > 0, gradient, clamp(gradient, -most, most))

@@ -1,4 +1,9 @@
-"""The divergence's terms from each side to itself, each solved once however many items share it."""
+"""The Sinkhorn divergence's debiasing terms (Feydy and others 2019):
+
+    divergence(a, b) = kl(a, b) - kl(a, a) / 2 - kl(b, b) / 2
+
+Each is solved once, however many items share it.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,9 +20,9 @@ class DebiasingTerm:
     """Half of the kl loss from ``side`` to itself, and its gradients in the ``operands``."""
 
     def __init__(self, problem: Problem, side: Side, operands: Sequence[Operand]) -> None:
-        own = debiasing_problem(problem, side)
+        to_itself = debiasing_problem(problem, side)
         places = problem.layout.kind.places
-        self._batch = own.layout.batch
+        self._batch = to_itself.layout.batch
         mine = problem.layout.masses.on(side), REG, places.on(side) if places else COST
         self._operands = [operand for operand in operands if operand in mine]
 
@@ -33,13 +38,12 @@ class DebiasingTerm:
                 elif operand == COST:  # too large to keep, so what it is made from is
                     yield xp.concat([*SIDES.map(transport.logs), chunk.mass[:, None] / 2], axis=1)
                 elif places:
-                    yield transport.cost.explicit().vjp(
-                        places.rows, chunk.reg, transport.plan(chunk.mass)
-                    )
+                    plan = transport.plan(chunk.mass)
+                    yield transport.cost.explicit().vjp(places.rows, chunk.reg, plan)
 
-        forms = [Form((own.layout.items, -1), raw=True)] * (1 + len(self._operands))
+        forms = [Form((to_itself.layout.items, -1), raw=True)] * (1 + len(self._operands))
         empty = not problem.layout.items
-        self._results = [] if empty else compute_all(own, [Quantity(compute, forms)])
+        self._results = [] if empty else compute_all(to_itself, [Quantity(compute, forms)])
 
     def value(self, chunk: Chunk) -> Array:
         return chunk.rows_of(self._results[0], self._batch)[:, 0]
@@ -55,9 +59,7 @@ class DebiasingTerm:
         if operand == COST:
             n = gradient.shape[1]
             mass = found[:, -1:] if scale is None else found[:, -1:] * scale[:, None]
-            return gradient - transport.matrix(
-                plain_weighting(found[:, :n], found[:, n:-1], mass), gradient.dtype
-            )
-        return gradient - xp.reshape(
-            found if scale is None else found * scale[:, None], gradient.shape
-        )
+            plan = plain_weighting(found[:, :n], found[:, n:-1], mass)
+            return gradient - transport.matrix(plan, gradient.dtype)
+        found = found if scale is None else found * scale[:, None]
+        return gradient - xp.reshape(found, gradient.shape)

@@ -96,11 +96,8 @@ def in_masses(chunk: Chunk, side: Side, loss: Term, finite: bool = False) -> Arr
     if penalty := chunk.problem.penalty:
         gradient = _in_free_masses(chunk, side, loss, penalty.rho.on(side))
     else:
-        gradient = (
-            chunk.duals.on(side)
-            if loss == "sharp"
-            else chunk.reg * chunk.transport.log_scaling(side)
-        )
+        sharp = loss == "sharp"
+        gradient = chunk.duals.on(side) if sharp else chunk.reg * chunk.transport.log_scaling(side)
     if loss != "regularized":
         return gradient
     logs = chunk.xp.log(chunk.task.masses.on(side))

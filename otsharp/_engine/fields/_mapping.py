@@ -1,4 +1,7 @@
-"""Where any points go on average: the columns' mean place under the rows they would have."""
+"""The entropic map (Pooladian and Niles-Weed 2021): where any point z goes on average.
+
+map(z) = Σ_j P_j(z) y_j        P(z) = softmax over j of (g_j - M(z, y_j)) / reg
+"""
 
 import functools
 import math
@@ -40,9 +43,8 @@ class Map(Field):
         batches = {x: layout.batches[NEW_POINTS], y: layout.batches[y], COST: layout.batch}
         with device.scope():
             even = Histograms(full((1, count), 1 / count, device.like), np.ones(()))
-            loaded = layout.kind.toward(
-                device, arrays, batches, problem.use(problem.masses._replace(rows=even))
-            )
+            use = problem.use(problem.masses._replace(rows=even))
+            loaded = layout.kind.toward(device, arrays, batches, use)
             shape = math.prod(batches[y]), layout.bins.columns, layout.cores[NEW_POINTS][1]
             places = xp.reshape(device.receive(arrays[y]), shape).mT
         return loaded, lambda chunk: chunk.rows_of(places, batches[y])
@@ -51,11 +53,8 @@ class Map(Field):
         loaded, places = self._loaded(problem)
 
         def compute(chunk: Chunk) -> Array:
-            return (
-                chunk.cost_of(loaded)
-                .apply(chunk.reg, chunk.transport.logs(COLUMNS), places(chunk))
-                .mT
-            )
+            g = chunk.transport.logs(COLUMNS)
+            return chunk.cost_of(loaded).apply(chunk.reg, g, places(chunk)).mT
 
         return self._each(problem, compute)
 
@@ -75,10 +74,8 @@ class Map(Field):
             # The cotangent on the new rows' logits is P ⊙ (weights · (y - map)), in any origin.
             places = places - xp.vecdot(places, transport.marginal(COLUMNS)[:, None, :])[:, :, None]
             along = -xp.sum(weights * cost.apply(reg, g, places), axis=1, keepdims=True)
-            factors = Pair(
-                xp.concat([weights, along], axis=1),
-                xp.concat([places, 1 + 0.0 * places[:, :1, :]], axis=1),
-            )
+            ones = 1 + 0.0 * places[:, :1, :]
+            factors = Pair(xp.concat([weights, along], axis=1), xp.concat([places, ones], axis=1))
             sums = cost.reduce(reg, g, w=factors.rows)
             on_g = xp.sum(sums.columns * factors.columns, axis=1)
             rows = plain_weighting(-sums.log_sums, g)
@@ -91,16 +88,12 @@ class Map(Field):
                 return cost.vjp_product(operand, reg, rows, factors) / -reg
 
             others = {NEW_POINTS: functools.partial(vjp, x), y: functools.partial(vjp, y)}
-            cotangents = Cotangents(
-                Seeds(direct=Pair(0.0 * transport.masses.rows, on_g)), moment=moment, others=others
-            )
+            seeds = Seeds(direct=Pair(0.0 * transport.masses.rows, on_g))
+            cotangents = Cotangents(seeds, moment=moment, others=others)
+            # The places are averaged as they were given, so that part needs no chain rule.
+            as_places = sums.columns[:, :-1, :].mT
             for operand, found in zip(operands, gradients_of(chunk, cotangents, operands)):
-                # The places are averaged as they were given, so that part needs no chain rule.
-                yield (
-                    xp.concat([found, sums.columns[:, :-1, :].mT], axis=2)
-                    if operand == y
-                    else found
-                )
+                yield xp.concat([found, as_places], axis=2) if operand == y else found
 
         def finished(operand: Operand, form: Form) -> Form:
             if operand == NEW_POINTS and loaded.chain:
@@ -112,6 +105,5 @@ class Map(Field):
 
             return form._replace(finish=added) if operand == y else form
 
-        return Quantity(
-            compute, [*map(finished, operands, gradient_forms(problem, operands, wide=True))]
-        )
+        forms = gradient_forms(problem, operands, wide=True)
+        return Quantity(compute, [*map(finished, operands, forms)])

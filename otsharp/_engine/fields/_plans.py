@@ -1,4 +1,10 @@
-"""The plan, its logarithm, its potentials and its products, each with its vjp."""
+"""The plan, its logarithm, its potentials and its products, each with its vjp.
+
+    log T_ij = (f_i + g_j - M_ij) / reg = log a_i + log b_j - W_ij / reg
+
+defines W, the *excess* cost. Each field turns its cotangent into one on log T, or on f and g, and
+``_vjp.py`` does the rest.
+"""
 
 import functools
 import math
@@ -23,9 +29,8 @@ def _log_matrix(chunk: Chunk, rows: Array, columns: Array) -> Array:
     huge = float(xp.finfo(rows.dtype).max) / 16
     cost = transport.cost.explicit()
     plain = plain_weighting(full(rows.shape, 0.0, rows), full(columns.shape, 0.0, rows))
-    found = cost.weigh(
-        huge, plain._replace(u=rows, v=columns, slope=plain.slope + 1 / transport.reg)
-    )
+    terms = plain._replace(u=rows, v=columns, slope=plain.slope + 1 / transport.reg)
+    found = cost.weigh(huge, terms)
     if chunk.problem.costs.forbids is None and cost.range < huge * 1e-20:
         return found
     allowed = cost.weigh(huge, plain)
@@ -42,9 +47,8 @@ def _log_plan(chunk: Chunk) -> Array:
 def _dense_moment(chunk: Chunk, matrix: Array) -> Array:
     """The sum of ``matrix`` times ``W / reg``."""
     transport, xp = chunk.transport, chunk.xp
-    logs = _log_matrix(
-        chunk, transport.log_scaling(ROWS) - chunk.excess[:, None], transport.log_scaling(COLUMNS)
-    )
+    rows, columns = SIDES.map(transport.log_scaling)
+    logs = _log_matrix(chunk, rows - chunk.excess[:, None], columns)
     return -xp.sum(matrix * finite_or(logs, 0.0), axis=(1, 2))
 
 
@@ -63,9 +67,8 @@ class Plan(OfPlan):
         plan = transport.matrix(transport.plan())
         mass = chunk.mass[:, None, None]
         # XLA flushes the denormals of float32, and their reciprocals overflow.
-        cotangent, poison = where_it_counts(
-            cotangent, lambda: plan * mass > least / (2 if least > 1e-10 else eps)
-        )
+        normal = least / (2 if least > 1e-10 else eps)
+        cotangent, poison = where_it_counts(cotangent, lambda: plan * mass > normal)
         weights = cotangent * mass
         by_row = xp.vecdot(transport.matrix(transport.conditional(ROWS)), weights)
         by_column = xp.sum(transport.matrix(transport.conditional(COLUMNS)) * weights, axis=1)
@@ -87,11 +90,8 @@ class LogPlan(OfPlan):
         return [layout.batch + layout.cores[COST]]
 
     def quantity(self, problem: Problem) -> Quantity:
-        dense_dtype(
-            problem,
-            "The plan's logarithm",
-            problem.layout.items * (1 if problem.rounding.double else 3),
-        )
+        copies = 1 if problem.rounding.double else 3  # it is made in float64, and then narrowed
+        dense_dtype(problem, "The plan's logarithm", problem.layout.items * copies)
         return self._each(problem, _log_plan)
 
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
@@ -138,10 +138,8 @@ class Potential(OfPlan):
                 found = found - xp.vecdot(transport.masses.on(which), found)[:, None]
                 return found * total / (-2 if which is side else 2) / chunk.mass[:, None]
 
-            others = {
-                key: functools.partial(by_means, x)
-                for key, x in zip(chunk.problem.layout.masses, SIDES)
-            }
+            keys = zip(chunk.problem.layout.masses, SIDES)
+            others = {key: functools.partial(by_means, x) for key, x in keys}
         direct = direct.oriented(side)
 
         def moment() -> Array:
@@ -164,10 +162,9 @@ class Product(OfPlan):
 
     @staticmethod
     def _means(chunk: Chunk, side: Side, stack: Array) -> Array:
-        transport = chunk.transport
-        return oriented(transport.cost, side).apply(
-            transport.reg, transport.logs(side.other), stack
-        )
+        """Of each vector in the (items, k, bins) ``stack``, under each bin's share of the plan."""
+        cost = oriented(chunk.transport.cost, side)
+        return cost.apply(chunk.reg, chunk.transport.logs(side.other), stack)
 
     def quantity(self, problem: Problem) -> Quantity:
         def compute(chunk: Chunk) -> Array:
@@ -184,16 +181,12 @@ class Product(OfPlan):
         cotangent, poison = where_it_counts(cotangent, lambda: marginal > 0)
         weights = cotangent * chunk.mass[:, None, None]
         back = self._means(chunk, side.other, weights)
-        means = Pair(
-            xp.sum(weights * self._means(chunk, side, values), axis=1),
-            xp.sum(values * back, axis=1),
-        )
-        return Cotangents(
-            Seeds(means.oriented(side)),
-            factors=Pair(weights, values).oriented(side),
-            moment=lambda: xp.sum(
-                marginal * weights * excess_means(chunk, side, values), axis=(1, 2)
-            ),
-            others={VALUES: lambda: (back * transport.marginal(side.other)[:, None, :]).mT},
-            poison=poison,
-        )
+        forth = self._means(chunk, side, values)
+        means = Pair(xp.sum(weights * forth, axis=1), xp.sum(values * back, axis=1))
+
+        def moment() -> Array:
+            return xp.sum(marginal * weights * excess_means(chunk, side, values), axis=(1, 2))
+
+        factors = Pair(weights, values).oriented(side)
+        others = {VALUES: lambda: (back * transport.marginal(side.other)[:, None, :]).mT}
+        return Cotangents(Seeds(means.oriented(side)), None, factors, moment, others, poison)

@@ -52,18 +52,15 @@ class Sample(Field):
             own = np.broadcast_to(items, (len(draws), count))
             rows = _inverted(to_host(transport.marginal(ROWS)), own, draws[:, 0])
             # The rows to compute, and each draw's place among them.
-            listed, places = (
-                (np.arange(n) + 0 * items, rows)
-                if count >= n
-                else (rows, np.arange(count) + 0 * items)
-            )
+            listed, places = rows, np.arange(count) + 0 * items
+            if count >= n:
+                listed, places = np.arange(n) + 0 * items, rows
+            every_column = from_host(np.arange(m) + 0 * items, like)
             columns = np.empty_like(rows)
             height = max(_BAND // (m * len(draws)), 1)
             for first in range(0, listed.shape[1], height):
                 some = from_host(listed[:, first : first + height].copy(), like)
-                band = transport.cost.explicit().restricted(
-                    some, from_host(np.arange(m) + 0 * items, like)
-                )
+                band = transport.cost.explicit().restricted(some, every_column)
                 f = finite_or(-band.reduce(chunk.reg, g).log_sums, -math.inf)
                 plan = to_host(band.weigh(chunk.reg, plain_weighting(f, g))).reshape(-1, m)
                 here = (places >= first) & (places < first + height)

@@ -25,15 +25,13 @@ def state_shape(layout: Layout) -> Shape:
 def joined(chunk: Chunk) -> Array:
     """The state in one part."""
     transport = chunk.transport
-    error = from_host(
-        np.maximum(transport.solved.error, chunk.problem.least_error), transport.sharp
-    )
-    return transport.xp.concat(
-        [*transport.potentials, transport.sharp[:, None], error[:, None]], axis=1
-    )
+    error = np.maximum(transport.solved.error, chunk.problem.least_error)
+    numbers = transport.sharp[:, None], from_host(error, transport.sharp)[:, None]
+    return transport.xp.concat([*transport.potentials, *numbers], axis=1)
 
 
 def parted(state: Array, double: bool) -> Array:
+    """As what the caller's dtype holds of it, and the rest."""
     xp = namespace(state)
     high = state if double else xp.astype(xp.astype(state, xp.float32), state.dtype)
     return xp.stack([high, xp.where(xp.isfinite(high), state - high, 0.0)], axis=-2)
@@ -47,17 +45,13 @@ def state_of(problem: Problem) -> Quantity:
 def start_from(problem: Problem, state: Array, frozen: bool) -> Start:
     device, n = problem.device, problem.layout.bins.rows
     with device.scope():
-        flat = device.xp.sum(
-            device.xp.reshape(device.receive(state), (-1, *state.shape[-2:])), axis=1
-        )
+        parts = device.xp.reshape(device.receive(state), (-1, *state.shape[-2:]))
+        flat = device.xp.sum(parts, axis=1)
         before, error = to_host(flat[:, -2:]).T.astype(float)
     # A framework may have rounded the constants since, as jit does with float64.
     error = error + 16 * problem.rounding.eps * problem.cost.range / problem.reg
-    return Start(
-        Pair(flat[:, :n], flat[:, n:-2]),
-        tuple(state.shape[:-2]),
-        (before, error) if frozen else None,
-    )
+    witness = (before, error) if frozen else None
+    return Start(Pair(flat[:, :n], flat[:, n:-2]), tuple(state.shape[:-2]), witness)
 
 
 @dataclass(frozen=True)
@@ -82,7 +76,5 @@ class Summary(Field):
 
         *batch, _, size = shape = state_shape(problem.layout)
         forms = [Form(tuple(batch), wide=k > 2) for k in range(5)]
-        return Quantity(
-            compute,
-            [*forms, Form((*batch, size), raw=True) if self.raw else Form(shape, wide=True)],
-        )
+        forms.append(Form((*batch, size), raw=True) if self.raw else Form(shape, wide=True))
+        return Quantity(compute, forms)

@@ -29,17 +29,13 @@ class Value(Field):
     def posed(self, problem: Problem) -> Problem:
         """A divergence at its target is solved as its own terms are, so that all three agree."""
         a, b = problem.masses
-        if (
-            self.loss != "divergence"
-            or a.shares.shape != b.shares.shape
-            or not np.array_equal(a.totals, b.totals)
-        ):
+        alike = self.loss == "divergence" and a.shares.shape == b.shares.shape
+        if not (alike and np.array_equal(a.totals, b.totals)):
             return problem
         with problem.device.scope():
-            same = problem.device.xp.all(a.shares == b.shares) and problem.layout.kind.is_symmetric(
-                problem.arrays
-            )
-        return problem._replace(symmetric=bool(same))
+            same = bool(problem.device.xp.all(a.shares == b.shares))
+            same = same and problem.layout.kind.is_symmetric(problem.arrays)
+        return problem._replace(symmetric=same)
 
     def quantity(self, problem: Problem) -> Quantity:
         return self.with_gradients(problem, ())
@@ -64,39 +60,38 @@ class Value(Field):
                     "The divergence on a PointCloud has three cost matrices, so it has no "
                     'gradient in "cost". Ask for "x" or "y".'
                 )
-            dtype = dense_dtype(
-                problem, "The gradient in the cost", math.prod(layout.batches[COST])
-            )
-        own = [DebiasingTerm(problem, side, operands) for side in SIDES if loss == "divergence"]
+            count = math.prod(layout.batches[COST])
+            dtype = dense_dtype(problem, "The gradient in the cost", count)
+        debiasing = [DebiasingTerm(problem, x, operands) for x in SIDES if loss == "divergence"]
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             transport = chunk.transport
-            weighting = None
-            yield (loss_value := value(chunk, term) - sum(x.value(chunk) for x in own))
+            yield (loss_value := value(chunk, term) - sum(x.value(chunk) for x in debiasing))
             scale = None if weights is None else chunk.rows_of(weights, layout.batch)
-            for operand in operands:
-                if operand.side or operand == REG:
-                    side = operand.side
-                    found = (
-                        in_masses(chunk, side, term, for_autograd) if side else in_reg(chunk, term)
-                    )
-                    for other in own:
-                        found = other.subtract(chunk, operand, found, None)
-                    if side:
-                        found = anchored(chunk, side, found, loss, loss_value)
-                        found = finite_or(found, 0.0) if for_autograd else found
-                    yield found if scale is None else found * (scale[:, None] if side else scale)
-                    continue
-                if weighting is None:
-                    weigh = chunk.duals.weighting if loss == "sharp" else transport.plan
-                    weighting = weigh(chunk.mass if scale is None else chunk.mass * scale)
-                if operand == COST:
-                    found = transport.matrix(weighting, dtype)
-                else:
-                    found = transport.cost.explicit().vjp(operand, chunk.reg, weighting)
-                for other in own:
+            in_cost = None
+
+            def debiased(operand: Operand, found: Array, scale: Array = None) -> Array:
+                for other in debiasing:
                     found = other.subtract(chunk, operand, found, scale)
-                yield found
+                return found
+
+            for operand in operands:
+                if side := operand.side:
+                    found = debiased(operand, in_masses(chunk, side, term, for_autograd))
+                    found = anchored(chunk, side, found, loss, loss_value)
+                    found = finite_or(found, 0.0) if for_autograd else found
+                    yield found if scale is None else found * scale[:, None]
+                elif operand == REG:
+                    found = debiased(operand, in_reg(chunk, term))
+                    yield found if scale is None else found * scale
+                else:
+                    weigh = chunk.duals.weighting if loss == "sharp" else transport.plan
+                    in_cost = in_cost or weigh(chunk.mass if scale is None else chunk.mass * scale)
+                    if operand == COST:
+                        found = transport.matrix(in_cost, dtype)
+                    else:
+                        found = transport.cost.explicit().vjp(operand, chunk.reg, in_cost)
+                    yield debiased(operand, found, scale)
 
         forms = [Form(layout.batch), *gradient_forms(problem, operands, for_autograd)]
         return Quantity(compute, forms, loss == "sharp" and bool(operands))
@@ -116,10 +111,8 @@ class Curvature(Field):
     def quantity(self, problem: Problem) -> Quantity:
         with problem.device.scope():
             direction = problem.extras[DIRECTION]
-            sums, sizes = (
-                to_host(problem.device.xp.sum(direction, axis=1)),
-                to_host(norm1(direction)),
-            )
+            sums = to_host(problem.device.xp.sum(direction, axis=1))
+            sizes = to_host(norm1(direction))
         if not problem.penalty and (abs(sums) > max(1e-5, 4 * problem.rounding.eps) * sizes).any():
             raise ValueError(
                 f"direction must sum to 0, since the total mass is fixed, but it sums to "

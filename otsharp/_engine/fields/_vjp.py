@@ -1,4 +1,11 @@
-"""From the cotangent of a field of the plan to the gradients in the operands."""
+"""From the cotangent of a field of the plan to the gradients in the operands.
+
+With a cotangent T ⊙ C on log T, and the `PlanAdjoint`'s duals u and v, the gradient in the cost is
+
+    T ⊙ (u_i + v_j - C_ij) / reg
+
+The points' gradients are the cost's own vjp of that, which needs no matrix where C has low rank.
+"""
 
 import functools
 import math
@@ -27,9 +34,7 @@ class Cotangents:
     seeds: Seeds
     matrix: Array = None  # the cotangent on log T
     factors: Pair[Array] | None = None  # or C in low rank, as `vjp_product` takes it
-    moment: Callable[[], Array | float] = (
-        float  # that cotangent times W / reg, and other terms of reg
-    )
+    moment: Callable[[], Array | float] = float  # T ⊙ C times W / reg, and other terms in reg
     others: Mapping[Operand, Callable[[], Array]] = field(default_factory=dict)
     poison: Array | float = 0.0  # NaN for the items whose cotangent is not finite where it counts
 
@@ -52,9 +57,8 @@ def gradients_of(
             matrix = matrix if cotangents.matrix is None else matrix - cotangents.matrix
             return matrix / reg if operand == COST else cost().vjp_matrix(operand, matrix / reg)
         found = sum(cost().vjp(operand, reg, weighting) for weighting in weightings)
-        return (
-            found - cost().vjp_product(operand, reg, plan(), factors) if factors else found
-        ) / reg
+        found = found - cost().vjp_product(operand, reg, plan(), factors) if factors else found
+        return found / reg
 
     for operand in operands:
         if operand == REG:
@@ -72,9 +76,8 @@ def gradients_of(
                 size = xp.vecdot(masses, xp.abs(found))
                 found = centred(found, ordinary(counted, masses, size, problem.rounding.eps))
             found = xp.where(sendable, found, 0.0)
-        yield found + xp.reshape(
-            cotangents.poison + 0.0 * chunk.mass, (-1,) + (1,) * (found.ndim - 1)
-        )
+        poison = cotangents.poison + 0.0 * chunk.mass
+        yield found + xp.reshape(poison, (-1,) + (1,) * (found.ndim - 1))
 
 
 class OfPlan(Field):
@@ -83,11 +86,8 @@ class OfPlan(Field):
 
     def vjp(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
         def compute(chunk: Chunk) -> Iterator[Array]:
-            return gradients_of(
-                chunk,
-                self._cotangents(chunk, chunk.rows_of(cotangent, problem.layout.batch)),
-                operands,
-            )
+            own = chunk.rows_of(cotangent, problem.layout.batch)
+            return gradients_of(chunk, self._cotangents(chunk, own), operands)
 
         return Quantity(compute, gradient_forms(problem, operands, wide=True))
 
@@ -97,7 +97,5 @@ def where_it_counts(cotangent: Array, counts: Callable[[], Array]) -> tuple[Arra
     xp = namespace(cotangent)
     if xp.all(xp.isfinite(cotangent)):
         return cotangent, 0.0
-    poison = xp.sum(
-        xp.where(counts(), cotangent - cotangent, 0.0), axis=tuple(range(1, cotangent.ndim))
-    )
-    return finite_or(cotangent, 0.0), poison
+    nans = xp.where(counts(), cotangent - cotangent, 0.0)
+    return finite_or(cotangent, 0.0), xp.sum(nans, axis=tuple(range(1, nans.ndim)))

@@ -32,9 +32,8 @@ class Duals:
             u, v = self._sums.excess.rows - adjoint.averaged, adjoint.x
         else:
             # What a solve that broke down has left is no guess.
-            u, v = self._solve(
-                adjoint.x if adjoint and adjoint.error.max() < 1 else transport.guess
-            )
+            guess = adjoint.x if adjoint and adjoint.error.max() < 1 else transport.guess
+            u, v = self._solve(guess)
         self._columns = self._sums.shifts.columns + v
         self.solved = transport.scattered(self._sums.shifts.rows + u, self._columns)  # or 0
         self._on: dict[Side, Array] = {}
@@ -81,17 +80,15 @@ class Duals:
         if side not in self._on:
             solved = self._transport.solved_on(side)
             own = self.solved.on(side)
-            self._on[side] = (
-                own if solved is None else self._xp.where(solved, own, self._limit(side))
-            )
+            limited = own if solved is None else self._xp.where(solved, own, self._limit(side))
+            self._on[side] = limited
         return self._on[side]
 
     def _limit(self, side: Side) -> Array:
         """From that side's equation over its marginal, which holds at an empty bin too."""
         other, kappa = self.solved.on(side.other), self._transport.kappa.on(side)
-        sums = self._transport.average(
-            side, self._xp.stack([full(other.shape, 1.0, other), other], axis=1)
-        )
+        stack = self._xp.stack([full(other.shape, 1.0, other), other], axis=1)
+        sums = self._transport.average(side, stack)
         found = sums.rows_costed[:, 0, :] - sums.rows[:, 1, :]
         found = self._xp.where(sums.rows[:, 0, :] > 0, found, math.nan)
         return (found + kappa * self.base(side)) / (1 + kappa) if kappa else found
@@ -121,8 +118,7 @@ class Duals:
         step = 4 * math.cbrt(precision(u).eps)
         moment = (tilted(-step) - tilted(step)) / (2 * step)
         if transport.task.penalty:
-            mean = xp.vecdot(
-                transport.marginal(ROWS), finite_or(self.on(ROWS) - self.base(ROWS), 0.0)
-            )
+            adjoint = finite_or(self.on(ROWS) - self.base(ROWS), 0.0)
+            mean = xp.vecdot(transport.marginal(ROWS), adjoint)
             moment += transport.levels.excess * transport.kappa.rows * mean
         return moment / reg

@@ -53,9 +53,8 @@ def _reachable(task: Task) -> tuple[Pair[Array], Pair[Array]]:
     xp = namespace(task.masses.rows)
 
     def reaches(side: Side) -> Array:
-        sums = oriented(task.cost, side).reduce(
-            task.cost.range + task.reg, xp.log(task.masses.on(side.other))
-        )
+        log_masses = xp.log(task.masses.on(side.other))
+        sums = oriented(task.cost, side).reduce(task.cost.range + task.reg, log_masses)
         return sums.log_sums > -math.inf
 
     kept = Pair(*(xp.where(reaches(side), x, 0.0) for side, x in zip(SIDES, task.masses)))
@@ -93,8 +92,9 @@ class Transport:
         self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
         # Where marginals give way, the lightest bin may get any share of the plan.
         negligible = 0.0 if penalty else precision(masses.rows).negligible
-        self.supports = first, second = SIDES.map(
-            lambda side: Support(masses.on(side), negligible, self._mass_range.on(side).lightest)
+        sides = zip(masses, self._mass_range)
+        self.supports = first, second = Pair(
+            *(Support(x, negligible, y.lightest) for x, y in sides)
         )
         whole = first.whole and second.whole
         # A very wide range may be all in the empty bins, where it would only slow the annealing.
@@ -276,9 +276,8 @@ class Transport:
 
     def plan(self, scale: Array | None = None) -> Weighting:
         """``scale`` times the plan."""
-        return plain_weighting(
-            self.logs(ROWS), self.logs(COLUMNS), 1.0 if scale is None else scale[:, None]
-        )
+        factor = 1.0 if scale is None else scale[:, None]
+        return plain_weighting(self.logs(ROWS), self.logs(COLUMNS), factor)
 
     def conditional(self, side: Side, scale: Array | float = 1.0) -> Weighting:
         """The plan with each bin of ``side``, empty or not, at the mass ``scale``."""

@@ -1,4 +1,8 @@
-"""Kernels that read the cost itself, in full precision."""
+"""The primitives that read the cost itself, in float64: extent, reduce, weigh and pull.
+
+Each works on the rows from ``start`` to ``stop``, counted over all items. ``_reference.py`` in
+otsharp has their formulas. ``cuda/direct.cu`` has the same kernels.
+"""
 
 import math
 
@@ -6,22 +10,9 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Value
+from . import _lanes
 from ._compile import helper, kernel, reads, writes
-from ._lanes import (
-    WIDTH,
-    any_above,
-    exp,
-    if_less,
-    larger,
-    largest,
-    load,
-    prefetch,
-    row,
-    smaller,
-    splat,
-    store,
-    total,
-)
+from ._lanes import WIDTH, exp, if_less, larger, largest, load, row, smaller, splat, store, total
 from ._rows import EUCLIDEAN, HUGE, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
 
 _REAL = types.float64
@@ -37,7 +28,7 @@ def extent(source: Value, m: int, out: Array, tile: Array, start: int, stop: int
         first = costs[0]
         low, high, top = splat(np.inf), splat(-np.inf), splat(-np.inf)
         for j in range(0, m, WIDTH):
-            prefetch(costs, j + 512)
+            _lanes.prefetch(costs, j + 512)
             value = larger(load(costs, j, m, first), -np.inf)
             low, top = smaller(value, low), larger(value, top)
             high = larger(if_less(value, np.inf, value, -np.inf), high)
@@ -49,7 +40,7 @@ def extent(source: Value, m: int, out: Array, tile: Array, start: int, stop: int
 @kernel(SOURCE, _REAL, reads(2), reads(3), reads(3), writes(2), writes(4), writes(4), writes(2))
 def reduce(
     source: Value,
-    rate: float,
+    inverse_reg: float,
     g: Array,
     x: Array,
     w: Array,
@@ -66,12 +57,12 @@ def reduce(
         item, i = divmod(flat, n)
         costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
         potential = row(g, (item,))
-        top = top_logit(costs, offset, rate, potential, m)
+        top = top_logit(costs, offset, inverse_reg, potential, m)
         lanes, low, high = splat(0.0), m, 0  # at a small reg, most of a row is under the floor
         for j in range(0, m, WIDTH):
-            prefetch(costs, j + m)
-            logit, weight = logits(costs, offset, rate, potential, j, m) - top, splat(0.0)
-            if any_above(logit, LOWEST):
+            _lanes.prefetch(costs, j + m)
+            logit, weight = logits(costs, offset, inverse_reg, potential, j, m) - top, splat(0.0)
+            if _lanes.any_above(logit, LOWEST):
                 weight, low, high = exp(logit, LOWEST), min(low, j), j + 1
             store(weights, j, m, weight)
             lanes += weight
@@ -104,11 +95,11 @@ _WEIGHTING = types.Tuple((_REAL, _REAL, reads(2), reads(2), reads(2), reads(2), 
 def _weigh_row(
     costs: Value, offset: float, weighting: Value, item: int, i: int, out: Array
 ) -> None:
-    rate, floor, f, g, u, v, slope = weighting
+    inverse_reg, floor, f, g, u, v, slope = weighting
     m, potential, column_terms = g.shape[1], row(g, (item,)), row(v, (item,))
     row_potential, row_term, tilt = f[item, i], u[item, i], slope[item]
     for j in range(0, m, WIDTH):
-        logit = logits(costs, offset, rate, potential, j, m) + row_potential
+        logit = logits(costs, offset, inverse_reg, potential, j, m) + row_potential
         plan = exp(smaller(0.0, logit), floor)
         factor = load(column_terms, j, m, 0.0) + row_term - (load(costs, j, m, 0.0) - offset) * tilt
         store(out, j, m, if_less(0.0, plan, plan * factor, 0.0))

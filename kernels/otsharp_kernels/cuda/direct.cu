@@ -57,15 +57,15 @@ struct JoinSums {
 };
 
 enum Mode {
-    PEAKS,       // only the greatest of g_j - M_ij * rate
+    PEAKS,       // only the greatest of g_j - M_ij * inverse_reg
     ONLINE,      // sums relative to that greatest, found in the same read
-    TRANSPOSED,  // sums of exp(g_i - M_ij * rate - shift_j)
+    TRANSPOSED,  // sums of exp(g_i - M_ij * inverse_reg - shift_j)
 };
 
 // The log-sum-exp half step, with the products of the weights, and of weights times costs, by the
 // `count` vectors of x.
 extern "C" __global__ void __launch_bounds__(256, 2)
-    soft_sums(COST_PARAMETERS, Index mode, double rate, const double *g, const double *shift,
+    soft_sums(COST_PARAMETERS, Index mode, double inverse_reg, const double *g, const double *shift,
               const double *x, Index count, double *out) {
     const Tiles tiles(COST_ARGUMENTS);
     const Index own = tiles.item * n + tiles.i, others = tiles.item * m;
@@ -78,8 +78,8 @@ extern "C" __global__ void __launch_bounds__(256, 2)
         for (int e = 0; e < EACH; ++e) {
             const Index j = tiles.column(start, e);
             logits[e] = j >= tiles.last      ? -infinity()
-                        : mode == TRANSPOSED ? fma(-costs[e], rate, fixed) - shift[others + j]
-                                             : fma(-costs[e], rate, g[others + j]);
+                        : mode == TRANSPOSED ? fma(-costs[e], inverse_reg, fixed) - shift[others + j]
+                                             : fma(-costs[e], inverse_reg, g[others + j]);
             top = fmax(top, logits[e]);
         }
         if (mode <= ONLINE) raise_top(sums, top);
@@ -131,9 +131,9 @@ extern "C" __global__ void __launch_bounds__(256, 2)
     }
 }
 
-// exp(g_j - M_ij * rate - shift_i) times x, or its transpose if the cost is.
+// exp(g_j - M_ij * inverse_reg - shift_i) times x, or its transpose if the cost is.
 extern "C" __global__ void __launch_bounds__(256, 2)
-    stream(COST_PARAMETERS, Index transposed, Index rough, double rate, const double *g,
+    stream(COST_PARAMETERS, Index transposed, Index rough, double inverse_reg, const double *g,
            const double *shift, const double *x, double *out) {
     const Tiles tiles(COST_ARGUMENTS);
     const double fixed = (transposed ? g : shift)[tiles.item * n + tiles.i];
@@ -144,24 +144,24 @@ extern "C" __global__ void __launch_bounds__(256, 2)
         for (int e = 0; e < EACH; ++e) {
             if (tiles.column(start, e) >= tiles.last) break;
             const Index j = tiles.item * m + tiles.column(start, e);
-            const double logit = fma(-costs[e], rate, transposed ? fixed : g[j]) - (transposed ? shift[j] : fixed);
+            const double logit = fma(-costs[e], inverse_reg, transposed ? fixed : g[j]) - (transposed ? shift[j] : fixed);
             if (logit > LOWEST) sum[0] = fma(rough ? rough_exp(logit) : exp(logit), x[j], sum[0]);
         }
     }
     write_rows(tiles, sum, [](double(&mine)[1], const double(&other)[1]) { mine[0] += other[0]; }, n, out);
 }
 
-// The matrix exp(f_i + g_j - M_ij * rate) * (u_i + v_j - slope * M_ij). Without u it is the
+// The matrix exp(f_i + g_j - M_ij * inverse_reg) * (u_i + v_j - slope * M_ij). Without u it is the
 // stabilized kernel: the last factor is 1, and f is subtracted.
 #define WEIGHTING_PARAMETERS                                                                      \
-    double rate, double floor, const double *f, const double *g, const double *u,                 \
+    double inverse_reg, double floor, const double *f, const double *g, const double *u,                 \
         const double *v, const double *slope
-#define WEIGHTING_ARGUMENTS rate, floor, f, g, u, v, slope
+#define WEIGHTING_ARGUMENTS inverse_reg, floor, f, g, u, v, slope
 
 template <class Real>
 __device__ __forceinline__ double weighted(double cost, Index item, Index row, Index column,
                                            WEIGHTING_PARAMETERS) {
-    const double logit = fma(-cost, rate, g[column]) + (u ? f[row] : -f[row]);
+    const double logit = fma(-cost, inverse_reg, g[column]) + (u ? f[row] : -f[row]);
     if (!(logit > floor)) return 0.0;
     const double capped = fmin(logit, 0.0);
     const double entry = sizeof(Real) == sizeof(double) ? exp(capped) : rough_exp(capped);
