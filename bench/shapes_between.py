@@ -26,6 +26,11 @@ def _cloud(size: int, dimension: int, share: float, memory: Any = None, **option
     return _gradient(None, None, cloud, share * float(cloud.mean()), **{"tol": 1e-4, **options})
 
 
+def _line(size: int, reg: float) -> Callable[[], Any]:
+    x, y = np.random.default_rng(1).random((2, size))
+    return _gradient(None, None, otsharp.PointCloud(x, y**1.3), reg, tol=1e-5)
+
+
 def _images(side: int, count: int, reg: float, **options: Any) -> Callable[[], Any]:
     """Smooth random images, with ``reg`` in squared pixels."""
     rng = np.random.default_rng(1)
@@ -58,7 +63,7 @@ SHAPES: dict[str, Callable[[], Callable[[], Any]]] = {
     "1200² unbalanced": partial(_matrix, 1200, 2, 1e-3, unbalanced=1.0),
     "1500² at 0.1": partial(_matrix, 1500, 5, 1e-1),
     "500 on one 200² cost": partial(_shared, 200, 500, 2e-2),
-    "64 on one 600² cost": partial(_shared, 600, 64, 1e-1),
+    "256 on one 800² cost": partial(_shared, 800, 256, 2e-2),
     "16 uneven 200², generic backend": partial(_uneven, 200, 16),
     "8 images of 32²": partial(_images, 32, 8, 2.0),
     "image of 48² at 0.1 px²": partial(_images, 48, 1, 0.1),
@@ -71,6 +76,7 @@ SHAPES: dict[str, Callable[[], Callable[[], Any]]] = {
     "5000 in 30-D": partial(_cloud, 5000, 30, 0.01, 2.5e8),
     "1500² at 1e-5": partial(_matrix, 1500, 2, 1e-5),
     "4000² at 5e-5": partial(_matrix, 4000, 2, 5e-5),
+    "10,000 in 1-D": partial(_line, 10_000, 1e-6),
     "6000 in 2-D": partial(_cloud, 6000, 2, 1e-3),
     "6000 in 12-D, little memory": partial(_cloud, 6000, 12, 0.004, 2e8),
 }

@@ -28,7 +28,7 @@ class Policy:
     """The defaults are for the Array API on a CPU."""
 
     # The backend.
-    fused: bool = False  # whether it has `FusedSteps`. For all but the largest problems
+    fused: bool = False  # whether it has `FusedSteps`: a few hundred to a few thousand bins
     check_every: int = 1  # passes between two looks at the error, in the generic steps
     chunk_entries: int = 1 << 22  # what the problems that are solved together may store
     pass_overhead: float = 2e5  # what the interpreter adds to a pass, in entries of a matrix
@@ -36,7 +36,7 @@ class Policy:
     # Drivers.
     whole_up_to: float = 300_000  # entries that stay in the cache: up to about 550 bins a side
     whole_shared_up_to: float = 1 << 12  # the same for a batch on one cost, which has a rival:
-    shared_kernel_from: float = 4  # items whose passes are one matrix product: digits on a grid
+    shared_kernel_from: float = 4  # items whose passes are one matrix product: 256 on one 800² cost
     shared_sums_from: float = 32  # and whose checks are too: hundreds of pairs on one matrix
     narrow_from: float = 1e5  # entries of finished items: a batch with a few hard ones
     check_on_kernel_from: float = 1 << 16  # entries: easy problems on large costs
@@ -48,7 +48,6 @@ class Policy:
     warm_up: int = 32  # Sinkhorn's steps before Newton's lead: a few dozen bins, without `fused`
     coarse_grid_from: float = 8192  # nodes: images from about 100 a side
     merge_from: float = 256  # points: sorted clouds start from a coarser copy
-    sample_from: float = 2048  # points: clouds of many dimensions start from a sample
 
     # Methods and preconditioners.
     direct_up_to: float = 1024  # columns, which bounds a direct solve's memory
@@ -58,8 +57,7 @@ class Policy:
     tree_width: float = 2.5  # columns to a row, up to which it is: `wasserstein`'s last levels
     line_search: int = 6  # trials along Newton's step, for such a plan
     grid_blocks_from: float = 1024  # nodes: images at a reg of a few squared pixels
-    leaf_groups: bool = True  # the same preconditioner for sorted clouds: surfaces
-    row_groups: bool = True  # and for matrices that stall
+    leaf_groups: bool = True  # the same for sorted clouds: 10,000 points on a line
 
     # Clouds.
     sort_from: float = 1 << 21  # pairs: thousands of points in a few dimensions, at a small reg
@@ -70,7 +68,7 @@ class Policy:
     tile_dimensions: float = 10  # and if they are not: 10,000 cells in 30 dimensions
     keep_dimensions: int = 64  # beyond which, by default, they get as much room as the kernel
     single_products: bool = True  # in float32 where its error allows: a training step
-    stacks_pieces: bool = True  # sparse pieces become one kernel: those cells again
+    stacks_pieces: bool = True  # sparse pieces become one kernel: 6000 points in little memory
     tile_entries: int = 1 << 21  # of a piece whose distances are a matrix, to stay near the cache
     piece_entries: int = 1 << 22  # of any other
 
@@ -104,7 +102,7 @@ class Policy:
         """The methods to try at one reg, until the error is met.
 
         A *tree* plan has few entries in each row, and a *local* one links only near bins. Either
-        has a preconditioner that makes Newton's steps cheap. ``on_stall`` looks again for one.
+        has a preconditioner that makes Newton's steps cheap. ``on_stall`` looks again for a tree.
         """
         if direct_passes <= self.newton_leads_up_to:
             yield Stage("newton", math.inf)

@@ -21,9 +21,6 @@ ROUTES = {
     "streamed": Route({"tile_dimensions": 10**6, **_BANDS}, 0, "streamed kernel"),
     "product": Route(_PRODUCTS, None, "distance matrix"),
     "tiles": Route({**_PRODUCTS, **_BANDS, "tile_dimensions": 0}, 20_000, "recomputed pieces"),
-    "sampled": Route(
-        {"sort_from": 0, "sort_dimensions": 0, "sample_from": 16}, 0, "sampled points"
-    ),
     "lists": Route(_SORTED, None, "lists of near points"),
     "streamed lists": Route(_SORTED, 20_000, "recomputed pieces"),
 }

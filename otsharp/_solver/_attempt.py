@@ -37,14 +37,14 @@ class Attempt(Continuation[PlanOperator]):
     def stages(self, must_finish: bool) -> Iterator[Stage]:
         operator = self.problem
         kernel = operator.kernel or operator.build(self.psi)
-        local = operator.structure.is_local
+        local = bool(kernel.blocks or kernel.flows)
         plan: Literal["tree", "local", "dense"] = "local" if local else "dense"
         if not self.newton_leads and operator.is_tree:
             plan = "tree"
 
         def on_stall() -> bool:
             operator.stalled = True
-            return operator.is_tree or bool(operator.kernel and operator.structure.strong)
+            return operator.is_tree
 
         looks = on_stall if kernel.sparse else None
         del kernel  # which must not outlive the operator's use of it

@@ -7,10 +7,10 @@ from .._base.arrays import namespace, ratio, to_host
 from .._base.types import Array
 from .._costs import Kernel
 from ._iterates import Sweep
-from ._sparse_factor import SparseFactor, grouped, shares_of
+from ._sparse_factor import SparseFactor, shares_of
 from ._two_level import GridBlocks, Groups, Preconditioner
 
-_TREE_LINK, _GROUPED_LINK = 1e-20, 1e-3  # of a row's largest entry, from which one counts
+_TREE_LINK = 1e-20  # of a row's largest entry, from which one counts
 
 
 class Structure:
@@ -18,7 +18,6 @@ class Structure:
 
     def __init__(self, kernel: Kernel, a: Array, b: Array, backend: Backend) -> None:
         self._kernel, self._a, self._b, self._policy = kernel, a, b, backend.policy
-        self.is_local = bool(kernel.flows or kernel.blocks)  # whether it links only near bins
         self._two_level: Preconditioner | None = None
 
     @cached_property
@@ -37,12 +36,7 @@ class Structure:
     def is_tree(self) -> bool:
         return self._tree is not None
 
-    @cached_property
-    def strong(self) -> Sparse | None:
-        sparse = self._policy.row_groups and self._a.shape[0] == 1 and self._kernel.sparse
-        return sparse(_GROUPED_LINK) if sparse else None
-
-    def preconditioner(self, here: Sweep, is_tree: bool, stalled: bool) -> Preconditioner | None:
+    def preconditioner(self, here: Sweep, is_tree: bool) -> Preconditioner | None:
         kernel = self._kernel
         if is_tree and self._tree:
             least = max(1e-3 * float(to_host(here.error).min()), 1e-13)  # a link that moves no mass
@@ -61,10 +55,4 @@ class Structure:
                 return here.marginal * x - here.scaling * round_trip
 
             self._two_level = GridBlocks(kernel.blocks, here.marginal, schur)
-        elif self._two_level is None and stalled and self.strong:
-            shares = shares_of(self.strong, to_host(here.scaling), 0.0)
-            self._two_level = Groups(
-                grouped(shares, to_host(here.rows)[0], self._b.shape[1], self._width)
-            )
-            self._two_level.name = "row groups"
         return self._two_level

@@ -109,7 +109,7 @@ class Schur:
     def _coarse(self) -> Precondition | None:
         """What the preconditioner adds to the diagonal's step."""
         operator = self.operator
-        found = operator.structure.preconditioner(self.here, operator.is_tree, operator.stalled)
+        found = operator.structure.preconditioner(self.here, operator.is_tree)
         operator.cost.backend.note(("preconditioners", found.name if found else "diagonal", 0))
         if found is None:
             return None

@@ -14,7 +14,6 @@ import numpy as np
 from .._backends import Sparse
 from .._base.arrays import from_host, ratio, to_host
 from .._base.types import Array
-from .._costs import Flows
 from ._two_level import Precondition, factorised
 
 if TYPE_CHECKING:
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 
 _STRONG = 3e-3  # of the lighter end's mass, from which a link is worth its fill
 _LOOPS = 400  # links beyond a tree, in a graph that has no small separators
-_GROUPS = 1024
 
 
 def shares_of(entries: Sparse, scaling: np.ndarray, least: float) -> Sparse:
@@ -31,19 +29,6 @@ def shares_of(entries: Sparse, scaling: np.ndarray, least: float) -> Sparse:
     values = ratio(values, np.bincount(entries.rows, values)[entries.rows])
     kept = np.flatnonzero(values > least)
     return Sparse(entries.rows[kept], entries.columns[kept], values[kept])
-
-
-def grouped(shares: Sparse, masses: np.ndarray, m: int, width: float) -> Flows:
-    """Each column joins the row of a sample that sends it the largest share, or else of all."""
-    rows, columns, values = shares
-    sampled = rows % max(round(width / 2), math.ceil(len(masses) / _GROUPS)) == 0
-    claims = values + sampled
-    best = np.zeros(m)
-    leaders = np.full(m, -1)
-    np.maximum.at(best, columns, claims)
-    won = claims == best[columns]
-    leaders[columns[won]] = rows[won]
-    return Flows(rows, columns, values * masses[rows], np.unique(leaders, return_inverse=True)[1])
 
 
 def _backbone(links: "coo_array", masses: np.ndarray) -> np.ndarray:

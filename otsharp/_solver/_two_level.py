@@ -23,7 +23,6 @@ from .._costs import Blocks, Flows
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links
 _RIDGE = 1e-7  # on a unit diagonal, since the constant is a null direction
 
-
 # What to add to the diagonal's step for a residual.
 Precondition: TypeAlias = Callable[[Array], Array]
 

@@ -160,7 +160,7 @@ def test_where_no_pair_is_allowed_all_mass_is_lost(xp):
 
 
 @pytest.mark.parametrize("rho", [1e-3, 0.1, 100.0])
-@pytest.mark.parametrize("route", [None, "lists", "sampled", "streamed"])
+@pytest.mark.parametrize("route", [None, "lists", "streamed"])
 def test_outliers_at_a_small_reg_on_each_route(backend, rng, route, rho):
     x, y = rng.random((300, 2)), rng.random((260, 2))
     x[:9], y[:7] = x[:9] + 3, y[:7] - 2

@@ -106,21 +106,14 @@ class Piecewise:
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         clouds, policy = self._clouds, self.backend.policy
-        if a.shape[0] > 1 or math.prod(self.shape) < policy.sort_from:
+        if a.shape[0] > 1 or not clouds.sorts or max(self.shape) <= policy.merge_from:
             return None
-        # The bridge is the cost from the fine columns to the coarse rows.
-        if clouds.sorts and max(self.shape) > policy.merge_from:
-            x, y, least = _coarse.merged(clouds, a, b)
-            name, bridge = "merged points", cost_of(clouds.between(clouds.y, x.cloud))
-        elif not clouds.sorts and min(self.shape) >= policy.sample_from:
-            x, y, least = _coarse.sampled(clouds, a, b, self.range)
-            name = "sampled points"
-            bridge = Piecewise(clouds._replace(x=clouds.y, y=x.cloud), self.range)
-        else:
-            return None
+        x, y, least = _coarse.merged(clouds, a, b)
         reg = max(reg, least)
         cost = cost_of(clouds.between(x.cloud, y.cloud))
-        return Coarse(name, cost, x.masses, y.masses, reg, lambda f: bridge.reduce(reg, f).log_sums)
+        bridge = cost_of(clouds.between(clouds.y, x.cloud))  # fine columns to coarse rows
+        problem = cost, x.masses, y.masses, reg
+        return Coarse("merged points", *problem, lambda f: bridge.reduce(reg, f).log_sums)
 
     @cached_property
     def _floor(self) -> float:
