@@ -1,4 +1,5 @@
-"""Benchmarks and experiments. Run each from the repository root as ``python -m bench.NAME``.
+"""Benchmarks and experiments. Run each from the repository root as ``python -m bench.NAME``."""
 
-The work is in the three folders. Beside `report` and `workloads`, the files here only start it.
-"""
+from otsharp_kernels import may_compile
+
+may_compile.set()  # so that one call is warm-up enough, however small the problem

@@ -1,14 +1,16 @@
 """``python -m otsharp``: what is installed, what can run, and whether it gives the right answer."""
 
+import argparse
 import platform
 import sys
 import time
+from collections.abc import Sequence
 from importlib import metadata
 
 import numpy as np
 
 from . import __version__, value_and_grad
-from ._backends import diagnose
+from ._backends import choose_backend, diagnose
 
 _PACKAGES = (
     "numpy numba array-api-compat array-api-extra cupy-cuda12x cupy-cuda13x torch jax dask "
@@ -30,7 +32,24 @@ def _answer(backend: str) -> np.ndarray:
     return np.append(gradient, value)
 
 
-def main() -> int:
+def _compile() -> int:
+    """Fill Numba's cache with every kernel, so that no later process waits for the compiler."""
+    start = time.perf_counter()
+    choose_backend("numba", None)
+    from otsharp_kernels.cpu import compile_all
+
+    print(f"{compile_all()} kernels are ready, after {time.perf_counter() - start:.0f} s.")
+    return 0
+
+
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m otsharp", description=__doc__)
+    parser.add_argument("--compile", action="store_true", help="compile every CPU kernel now")
+    if parser.parse_args(arguments).compile:
+        try:
+            return _compile()
+        except RuntimeError as error:
+            parser.exit(1, f"{error}\n")
     print(f"otsharp {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for package in _PACKAGES.split():
         print(f"  {package}: {_version(package)}")
@@ -53,4 +72,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

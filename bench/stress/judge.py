@@ -116,7 +116,7 @@ def answers(case: Case, a: np.ndarray, b: np.ndarray, **options: Any) -> dict[st
         return dict(zip(("divergence", "da"), found))
     solution = otsharp.solve(a, b, case.cost, case.reg, **options)
     results = dict(zip(("da", "db", "dM"), solution.grad(("a", "b", "cost"))))
-    if len(a.T) % 2:  # which solves the adjoint with the problem, and may take the short way
+    if len(a.T) % 2:  # which solves the adjoint with the problem
         found = otsharp.value_and_grad(a, b, case.cost, case.reg, wrt=("a", "b"), **options)[1]
         results |= zip(("da", "db"), found)
     if isinstance(case.cost, otsharp.PointCloud) and not case.others:

@@ -47,6 +47,8 @@ class Job:
         return job.on(named_backend(call.options.backend))
 
     def on(self, backend: str | None) -> "Job":
+        if backend == self.call.options.backend:
+            return self
         options = self.call.options._replace(backend=backend)
         return replace(self, call=self.call._replace(options=options))
 

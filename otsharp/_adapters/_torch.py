@@ -1,6 +1,7 @@
 """PyTorch's autograd, through the implicit gradient."""
 
 import contextlib
+import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -17,6 +18,9 @@ from ._job import Job
 def _plainly(kind: str) -> Iterator[None]:
     """Without autocast, and unseen by ``jit.trace``, which records the whole function."""
     tracing = torch._C._get_tracing_state()
+    if not (tracing or torch._C._is_any_autocast_enabled()):
+        yield
+        return
     torch._C._set_tracing_state(None)
     try:
         with torch.autocast(
@@ -63,7 +67,9 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def forward(job: Job, *operands: Array) -> tuple[Array, ...]:
-        return _Opaque.apply(job, *operands)
+        # Only `vmap` needs the second function, whose rule it runs this one under.
+        mapped = torch._C._are_functorch_transforms_active()
+        return (_Opaque.apply if mapped else _Opaque.forward)(job, *operands)
 
     @staticmethod
     def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
@@ -85,6 +91,11 @@ class _Differentiable(torch.autograd.Function):
         return None, *job.gradients(wanted, operands, saved, cotangent, _Opaque.apply)
 
     jvp = _Opaque.backward
+
+
+# `apply` inspects this at every call, which takes as long as a small solve unless it is kept.
+for _function in _Opaque.forward, _Differentiable.forward:
+    _function.__signature__ = inspect.signature(_function)  # type: ignore[attr-defined]
 
 
 def run(call: Call, arguments: Arguments) -> Sequence[Array]:

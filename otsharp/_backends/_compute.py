@@ -1,8 +1,10 @@
 """Where one call's work is done, and how the caller's arrays get there."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 
+import array_api_compat as compat
 import numpy as np
 
 from .._base.arrays import device_of, namespace, to_host
@@ -10,7 +12,11 @@ from .._base.libraries import as_float, eagerly, widest_float
 from .._base.output import OutputDevice
 from .._base.stats import Note
 from .._base.types import Array
+from ._backend import Scope
 from ._registry import choose_backend
+
+_ON_HOST = np.zeros(1)
+_UNTHREADED = 1 << 14  # entries of all of a call's arrays, under which no BLAS starts its threads
 
 
 class ComputeDevice:
@@ -20,7 +26,7 @@ class ComputeDevice:
         self.backend = choose_backend(backend, output.sample, note)
         self.output = output
         if self.backend.receive is to_host:
-            self.like = np.zeros(1)
+            self.like = _ON_HOST
             self.xp = namespace(self.like)
             return
         with self.scope():
@@ -29,9 +35,15 @@ class ComputeDevice:
             self.xp = namespace(seed)
             self.like = self.xp.astype(seed, widest_float(seed))
 
+    def scope(self, entries: float = math.inf) -> Scope:
+        """Around all work here, on so many entries. Logs of empty bins are meant to be -inf."""
+        small = entries < _UNTHREADED and self.backend.receive is to_host
+        if small and not compat.is_jax_array(self.output.sample):
+            return np.errstate(all="ignore")
+        return self._scope()
+
     @contextlib.contextmanager
-    def scope(self) -> Iterator[None]:
-        """Around all work here. Logs of empty bins are meant to be -inf."""
+    def _scope(self) -> Iterator[None]:
         sample = self.output.sample
         with self.backend.scope(sample), eagerly(sample), np.errstate(all="ignore"):
             yield

@@ -12,13 +12,14 @@ from typing import ParamSpec, TypeVar
 import array_api_compat as compat
 import numpy as np
 
-from otsharp_kernels import CompileError
+from otsharp_kernels import CompileError, NotCompiled, may_compile
 
 from .._base.libraries import device_kind
 from .._base.stats import Note
 from .._base.types import Array, Unchecked
 from . import _builtin
 from ._backend import PRIMITIVES, Backend, Primitive
+from ._interim import TimeToCompile, interim_backend
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -34,6 +35,7 @@ _loaded: dict[str, Backend] = {}
 _claims: dict[str, Callable[[Array], bool]] = {}
 _forced: list[tuple[Note | None, dict[str, Unchecked]]] = []
 _selected: ContextVar[str | None] = ContextVar("otsharp_backend", default=None)
+_in_interim: ContextVar[bool] = ContextVar("otsharp_interim", default=False)
 
 
 def register_backend(
@@ -168,7 +170,7 @@ def named_backend(backend: str | None) -> str | None:
 
 
 @functools.cache
-def _on_cpu() -> Backend:
+def _compiled() -> Backend:
     """Numba's backend. If that cannot run, this warns, once."""
     try:
         return _load("array-api" if _builtin.jit_disabled() else "numba")
@@ -177,18 +179,31 @@ def _on_cpu() -> Backend:
         return _load("array-api")
 
 
+def _on_cpu() -> Backend:
+    return interim_backend() if _in_interim.get() and not may_compile.is_set() else _compiled()
+
+
 def falling_back(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Kernels compile when they are first needed. If one cannot, start again without Numba."""
+    """Start the call again if a kernel is not compiled yet, or should be now, or cannot be."""
 
     @functools.wraps(function)
     def call(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        token = None
         try:
-            return function(*arguments, **options)
-        except CompileError as error:
-            if _loaded.pop("numba", None):
-                _loaders["numba"] = functools.partial(_refuse, str(error))
-                _on_cpu.cache_clear()
-        return function(*arguments, **options)
+            while True:
+                try:
+                    return function(*arguments, **options)
+                except NotCompiled:
+                    token = token or _in_interim.set(True)
+                except TimeToCompile:
+                    pass
+                except CompileError as error:
+                    if _loaded.pop("numba", None):
+                        _loaders["numba"] = functools.partial(_refuse, str(error))
+                        _compiled.cache_clear()
+        finally:
+            if token:
+                _in_interim.reset(token)
 
     return call
 
@@ -222,11 +237,15 @@ def choose_backend(backend: str | None, array: Array, note: Note | None = None) 
     if note is None:
         return found
     note(("backend", found.name, 0))
-    return dataclasses.replace(found, note=note)
+    told = object.__new__(Backend)  # `dataclasses.replace` would take a tenth of a small call
+    vars(told).update(vars(found), note=note)
+    return told
 
 
 def _chosen(backend: str | None, array: Array) -> Backend:
     if (name := named_backend(backend)) is not None:
+        if name == "numba" and not may_compile.is_set():
+            may_compile.set()
         return _load(name)
     _discover()
     for name, claims in _claims.items():

@@ -74,7 +74,7 @@ class WholeOptions(NamedTuple):
 
 
 # What `solve_whole` stacks in its three results, in units of reg. The symbols are `CostSums`' and
-# `Adjoint`'s. An unbalanced problem gets only psi, the passes and the error.
+# `Adjoint`'s. The adjoint is that of the Schur system, without an unbalanced problem's constant.
 WholeRows = namedtuple("WholeRows", "sums log_sums excess averaged")
 WholeColumns = namedtuple("WholeColumns", "psi marginal excess adjoint")
 WholeNumbers = namedtuple("WholeNumbers", "passes error value residual")

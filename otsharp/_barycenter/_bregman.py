@@ -152,7 +152,7 @@ class _Coupled:
     def _joined(self, here: Sweep) -> _Valued:
         xp = self.xp
         flat = (len(self._items), -1)
-        # The floor accepts for what the kernel dropped. The step is still an ascent step.
+        # The floor stands for what the kernel dropped. The step is still an ascent step.
         logs = xp.log(here.marginal + self.operator.accuracy / self._centre.shape[1])
         residual = -self._less_mean(logs, self._mean(logs))
         self._centre = self._mean(here.marginal)
@@ -281,7 +281,7 @@ def project(
     for attempt in range(4):
         reached = projections.converge(tol / 2 ** (attempt + 1))
         if inputs.debiasing and not attempt and tol > 1e-3 and reached.all():
-            # A smooth barycenter step_scales its next digits in a few more passes.
+            # A smooth barycenter gains its next digits in a few more passes.
             projections.method = _WhileQuick
             projections.converge(tol / 100)
             projections.method = _Saddle

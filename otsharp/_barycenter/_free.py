@@ -12,7 +12,7 @@ import numpy as np
 from .._base.arrays import from_host, namespace, precision, take, to_host
 from .._base.progress import progress_bar
 from .._base.types import Array, Loss, Pair
-from .._base.warnings import Shortfall, collecting, warn
+from .._base.warnings import collecting, warn, warn_short
 from .._costs import CloudKind
 from .._engine import Call, Chunk, Form, Quantity, Start, Value, compute_all
 from .._inputs import MASSES, Arguments, GivenClouds, Options, check
@@ -160,9 +160,8 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
         if points is not rival and at_rival < final + 10 * inner * size:
             at_rival = objective(rival, loss, reg, min(inner, _FINAL))[0]
             points, final = (rival, at_rival) if at_rival < final else (points, final)
-    shortfall = Shortfall("The barycenter", f"objective's relative fall over {_WINDOW} steps", tol)
-    shortfall.add(np.array([fall]))
-    shortfall.warn("Raise max_iter or tol.")
+    measure = f"objective's relative fall over {_WINDOW} steps"
+    warn_short("The barycenter", measure, np.array([fall]), tol, "Raise max_iter or tol.")
     for message in messages:
         warn(message)
     return points, np.append(history[:-1], final), fall <= tol and not messages

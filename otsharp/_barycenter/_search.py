@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arrays import merge, take
 from .._base.progress import progress_bar
 from .._base.types import SIDES, Array, Loss
-from .._base.warnings import Shortfall
+from .._base.warnings import warn_short
 from .._engine import chunk_size, runner
 from .._inputs import MAX_ITER, debiasing_problem
 from ._bregman import project
@@ -186,8 +186,7 @@ def search(
         )
     errors = np.where(projects, np.maximum(found.error, problem.least_error), found.error)
     measures = {True: "marginal error", False: f"objective's relative fall over {WINDOW} steps"}
-    for kind in set(projects.tolist()):
-        shortfall = Shortfall("The barycenter", measures[kind], limits[kind][0])
-        shortfall.add(errors[projects == kind])
-        shortfall.warn("Raise max_iter, tol or reg. With forbidden pairs, check that one exists.")
+    advice = "Raise max_iter, tol or reg. With forbidden pairs, check that one exists."
+    for kind, (limit, _) in limits.items():
+        warn_short("The barycenter", measures[kind], errors[projects == kind], limit, advice)
     return found, errors <= np.where(projects, limits[True][0], limits[False][0])

@@ -17,6 +17,14 @@ class _NumPy:
     sum = staticmethod(np.add.reduce)
     max = staticmethod(np.maximum.reduce)
     min = staticmethod(np.minimum.reduce)
+    all = staticmethod(functools.partial(np.logical_and.reduce, axis=None))
+    any = staticmethod(functools.partial(np.logical_or.reduce, axis=None))
+
+    @staticmethod
+    def full(shape: tuple[int, ...], value: float, dtype: DType, device: None = None) -> Array:
+        array = np.empty(shape, dtype)
+        array.fill(value)
+        return array
 
     @staticmethod
     def reshape(array: Array, shape: tuple[int, ...]) -> Array:
@@ -41,7 +49,12 @@ FUSERS: list[Callable[..., Array | None]] = []
 
 def namespace(array: Array) -> Namespace:
     """The functions for this array. Reductions must be given their ``axis``."""
-    return NAMESPACES.get(type(array)) or compat.array_namespace(array)
+    if (known := NAMESPACES.get(type(array))) is not None:
+        return known
+    found = compat.array_namespace(array)
+    if compat.is_torch_array(array):  # whose type alone tells
+        NAMESPACES[type(array)] = found
+    return found
 
 
 def fused(chain: _Chain, summed: bool = False) -> _Chain:
@@ -64,7 +77,9 @@ def summed(chain: _Chain) -> _Chain:
 
 
 def device_of(array: Array) -> object:
-    return None if type(array) is np.ndarray else compat.device(array)
+    if type(array) is np.ndarray:
+        return None
+    return array.device if compat.is_torch_array(array) else compat.device(array)
 
 
 def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
@@ -77,12 +92,12 @@ def identity(size: int, like: Array) -> Array:
 
 def to_host(array: Array) -> np.ndarray:
     """The array in NumPy, without a copy if it is on the CPU. A GPU is synchronised."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, (np.ndarray, np.generic)):
         return np.asarray(array)
-    if compat.is_cupy_array(array):
-        return array.get()
     if compat.is_torch_array(array):
         return array.numpy(force=True)
+    if compat.is_cupy_array(array):
+        return array.get()
     if compat.is_jax_array(array):
         return np.asarray(array)
     try:
@@ -91,9 +106,20 @@ def to_host(array: Array) -> np.ndarray:
         return np.from_dlpack(array, device="cpu")
 
 
+def least(values: np.ndarray) -> float:
+    """Of host values, or NaN if one is. NumPy's reduction takes ten times as long for one value."""
+    return values.item() if values.size == 1 else values.min().item()
+
+
+def greatest(values: np.ndarray) -> float:
+    return values.item() if values.size == 1 else values.max().item()
+
+
 def from_host(values: np.ndarray, like: Array) -> Array:
     """Host values beside ``like``; floats take its dtype."""
     dtype = like.dtype if values.dtype.kind == "f" else None
+    if type(like) is np.ndarray:
+        return np.asarray(values, dtype)
     return namespace(like).asarray(values, dtype=dtype, device=device_of(like))
 
 
@@ -216,4 +242,6 @@ _SINGLE = Precision(2.0**-23, 1e-36, -87.0, 1e-12, 8.0)
 
 
 def precision(array: Array) -> Precision:
+    if type(array) is np.ndarray:
+        return _DOUBLE if array.itemsize == 8 else _SINGLE
     return _DOUBLE if array.dtype == namespace(array).float64 else _SINGLE

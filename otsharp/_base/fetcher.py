@@ -12,9 +12,13 @@ from .types import Array
 _T = TypeVar("_T")
 
 
+def _waits(array: Array) -> bool:
+    return type(array) is not np.ndarray and compat.is_cupy_array(array)
+
+
 def fetched(arrays: Sequence[Array]) -> list[np.ndarray]:
     """Arrays of floats on the host, in float64."""
-    if len(arrays) < 2 or not compat.is_cupy_array(arrays[0]):
+    if len(arrays) < 2 or not _waits(arrays[0]):
         return [to_host(x).astype(float) for x in arrays]
     xp = namespace(arrays[0])
     if len({x.shape for x in arrays}) == 1:
@@ -32,10 +36,11 @@ class Fetcher:
 
     def later(self, arrays: Sequence[Array], use: Callable[..., _T]) -> Callable[[], _T]:
         """What ``use`` makes of the arrays. The uses run in the order in which they were given."""
+        if not (self._pending or _waits(arrays[0])):
+            found = use(*fetched(arrays))
+            return lambda: found
         results: list[_T] = []
         self._pending.append((arrays, lambda *hosted: results.append(use(*hosted))))
-        if not compat.is_cupy_array(arrays[0]):
-            self._read()
 
         def result() -> _T:
             if not results:

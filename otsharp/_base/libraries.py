@@ -11,7 +11,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .arrays import device_of, namespace
-from .types import Array, DType, Unchecked
+from .types import Array, DType, Namespace, Unchecked
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -48,7 +48,7 @@ def is_traced(value: object) -> bool:
 
 def is_wrapped(value: object) -> bool:
     """Whether a transformation of JAX's or of ``torch.func`` hides this array's numbers."""
-    if compat.is_torch_array(value):
+    if type(value) is not np.ndarray and compat.is_torch_array(value):
         return sys.modules["torch"]._C._functorch.is_functorch_wrapped_tensor(value)
     return is_traced(value)
 
@@ -188,9 +188,12 @@ class Rounding(NamedTuple):
 
 
 def rounding_of(array: Array) -> Rounding:
-    if not float_bits("", array):
-        return Rounding()
-    limits = namespace(array).finfo(array.dtype)
+    return rounding_in(namespace(array), array.dtype) if float_bits("", array) else Rounding()
+
+
+@functools.cache
+def rounding_in(xp: Namespace, dtype: DType) -> Rounding:
+    limits = xp.finfo(dtype)
     return Rounding(float(limits.eps), float(limits.eps) * float(limits.smallest_normal))
 
 
@@ -198,16 +201,22 @@ def float_bits(name: str, array: Array) -> int:
     """The width of a float array, and 0 for integers."""
     if type(array) is np.ndarray:
         return 8 * array.dtype.itemsize if array.dtype.kind == "f" else 0
-    xp = namespace(array)
-    if xp.isdtype(array.dtype, "real floating") and xp.finfo(array.dtype).bits >= 16:
-        return xp.finfo(array.dtype).bits
-    if xp.isdtype(array.dtype, ("integral", "bool")):
-        return 0
-    raise TypeError(f"{name} must be real numbers of 16 bits or more, got dtype {array.dtype}.")
+    if (bits := _bits_in(namespace(array), array.dtype)) is None:
+        raise TypeError(f"{name} must be real numbers of 16 bits or more, got dtype {array.dtype}.")
+    return bits
+
+
+@functools.cache
+def _bits_in(xp: Namespace, dtype: DType) -> int | None:
+    if xp.isdtype(dtype, "real floating") and xp.finfo(dtype).bits >= 16:
+        return xp.finfo(dtype).bits
+    return 0 if xp.isdtype(dtype, ("integral", "bool")) else None
 
 
 def as_float(array: Array) -> Array:
     """The array in float32 or float64, without a copy if it already is."""
+    if type(array) is np.ndarray and array.dtype.char in "fd":
+        return array
     xp = namespace(array)
     if array.dtype == xp.float64 or array.dtype == xp.float32:
         return array

@@ -9,7 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .arrays import device_of, namespace, to_host
-from .libraries import Loose, Rounding, concrete, device_kind, float_bits, widest_float
+from .libraries import Loose, Rounding, concrete, device_kind, float_bits, rounding_in, widest_float
 from .types import Array, DType, Namespace, Unchecked
 from .warnings import warn
 
@@ -45,6 +45,8 @@ class OutputDevice(NamedTuple):
 
     def restore(self, array: Array, shape: tuple[int, ...], wide: bool = False) -> Array:
         """A result as the caller gets it. A ``wide`` one is left in float32 at least."""
+        if type(array) is type(self.sample) is np.ndarray and array.dtype == self.dtype:
+            return array.reshape(shape) if shape else array.reshape(())[()]
         source = namespace(array)
         floating = array.dtype in (source.float64, source.float32)
         if floating and self.rounding.eps > 1e-10 and array.dtype != source.float32:
@@ -69,9 +71,11 @@ def _warn_of_underflow(narrow: Array, wide: Array) -> None:
     """Of a result whose sum the dtype could hold, but whose many entries it cannot."""
     xp = namespace(narrow)
     limits = xp.finfo(narrow.dtype)
+    if limits.bits > 16:
+        return
     every = tuple(range(wide.ndim))
     total = float(xp.sum(xp.abs(wide), axis=every))
-    if limits.bits == 16 and float(limits.smallest_normal) < total < math.inf:
+    if float(limits.smallest_normal) < total < math.inf:
         lost = float(xp.sum(xp.abs(xp.astype(narrow, wide.dtype) - wide), axis=every))
         if lost > 0.01 * total:
             warn(
@@ -97,8 +101,8 @@ def _leaders(arrays: dict[str, Array], typed: list[str]) -> list[str]:
     first = arrays[foreign[0]]
     # PyTorch and JAX take NumPy arrays as constants; other libraries refuse them.
     lenient = compat.is_torch_array(first) or compat.is_jax_array(first)
-    for name in foreign if lenient else typed:
-        if _library(arrays[name]) != _library(first):
+    for name in foreign[1:] if lenient else typed:
+        if type(arrays[name]) is not type(first) and _library(arrays[name]) != _library(first):
             raise mixed_libraries(foreign[0], first, name, arrays[name])
         if _place(arrays[name]) != _place(first):
             raise ValueError(
@@ -125,8 +129,7 @@ def gather(values: Mapping[str, Array]) -> tuple[dict[str, Array], OutputDevice]
         dtype = widest_float(sample)
     else:
         dtype = floats[0] if len(set(floats)) == 1 else xp.result_type(*floats)
-    eps, normal = float(xp.finfo(dtype).eps), float(xp.finfo(dtype).smallest_normal)
-    return arrays, OutputDevice(sample, dtype, Rounding(eps, eps * normal))
+    return arrays, OutputDevice(sample, dtype, rounding_in(xp, dtype))
 
 
 def _library(array: Array) -> str:

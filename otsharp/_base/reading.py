@@ -15,6 +15,7 @@ from .memory import available_bytes, require_memory
 from .types import Array, Unchecked
 
 _PLAIN = {float, int, bool}
+_USUAL = np.dtype(np.float64), np.dtype(np.float32)
 
 
 def place(name: str, index: Iterable[SupportsInt]) -> str:
@@ -39,7 +40,7 @@ def is_sparse(value: Unchecked) -> bool:
 def read(name: str, value: Unchecked) -> Array:
     """An array of any library as it is, and anything else as a NumPy array of real numbers."""
     if type(value) in (np.ndarray, Loose):
-        return _real(name, value)
+        return value if value.dtype in _USUAL else _real(name, value)
     if is_array(value) and not isinstance(value, np.ndarray | np.generic):
         if compat.is_torch_array(value):
             require_version("torch")

@@ -1,6 +1,5 @@
 """What ran in a solve."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -21,10 +20,12 @@ class Stats(NamedTuple):
 
     @classmethod
     def of(cls, notes: Iterable[tuple[str, str, int]]) -> "Stats":
-        counts = {field: Counter[str]() for field in cls._fields}
+        counts: dict[str, dict[str, int]] = {field: {} for field in cls._fields}
         for field, name, passes in notes:
-            counts[field][name] += passes
-        return cls._make(dict(x) if field == "passes" else tuple(x) for field, x in counts.items())
+            if field == "backend" and counts[field]:  # the call has started again
+                counts = {field: {} for field in counts}
+            counts[field][name] = counts[field].get(name, 0) + passes
+        return cls._make(x if field == "passes" else tuple(x) for field, x in counts.items())
 
     def __repr__(self) -> str:
         passes = [f"{name} {count}" for name, count in self.passes.items()]

@@ -28,6 +28,7 @@ class Side(Enum):
 
     ROWS = "rows"
     COLUMNS = "columns"
+    __hash__ = object.__hash__  # which, unlike Enum's, runs no Python
 
     @property
     def other(self) -> "Side":

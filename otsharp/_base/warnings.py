@@ -11,6 +11,8 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from .arrays import greatest
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collected: ContextVar[list[str] | None] = ContextVar("otsharp_warnings", default=None)
 
@@ -42,28 +44,21 @@ def collecting() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-class Shortfall:
-    """Counts the items of a batch that miss ``tol``, for one warning at the end."""
+def missing(errors: np.ndarray, tol: float) -> np.ndarray:
+    """The errors that are over ``tol``, or NaN."""
+    return errors[:0] if greatest(errors) <= tol else errors[~(errors <= tol)]
 
-    def __init__(self, stage: str, measure: str, tol: float) -> None:
-        self._stage, self._measure, self._tol = stage, measure, tol
-        self._items = self.missed = 0
-        self._worst = 0.0
 
-    def add(self, errors: np.ndarray) -> None:
-        self._items += len(errors)
-        if not errors.max() <= self._tol:
-            self.missed += int((~(errors <= self._tol)).sum())
-            self._worst = float(np.maximum(self._worst, errors.max()))
-
-    def warn(self, advice: str) -> None:
-        if not self.missed:
-            return
-        which = f" for {self.missed} of {self._items} items" if self._items > 1 else ""
-        if math.isnan(self._worst):
-            warn(f"{self._stage} broke down{which}. Do not use its result: raise reg.")
-            return
-        warn(
-            f"{self._stage} did not converge{which}: the {self._measure} is "
-            f"{self._worst:.3g}, above tol={self._tol:.3g}. {advice}"
-        )
+def warn_short(
+    stage: str, measure: str, errors: np.ndarray, tol: float, advice: str, items: int = 0
+) -> None:
+    """Of the ``errors`` that miss ``tol``, if any. They may be those of only some ``items``."""
+    if not (len(errors) and len(missed := missing(errors, tol))):
+        return
+    items = items or len(errors)
+    which = f" for {len(missed)} of {items} items" if items > 1 else ""
+    if math.isnan(worst := missed.max()):
+        warn(f"{stage} broke down{which}. Do not use its result: raise reg.")
+    else:
+        reached = f"the {measure} is {worst:.3g}, above tol={tol:.3g}"
+        warn(f"{stage} did not converge{which}: {reached}. {advice}")

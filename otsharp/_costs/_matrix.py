@@ -7,9 +7,18 @@ from typing import ClassVar, cast
 import numpy as np
 
 from .._backends import Backend, ComputeDevice, Matrix
-from .._base.arrays import finite_or, from_host, namespace, pick, take_shared, to_host
+from .._base.arrays import (
+    finite_or,
+    from_host,
+    greatest,
+    least,
+    namespace,
+    pick,
+    take_shared,
+    to_host,
+)
 from .._base.checks import refuse
-from .._base.memory import require_memory
+from .._base.memory import WORTH_CHECKING, require_memory
 from .._base.reading import is_sparse, place
 from .._base.types import COLUMNS, Array, Side
 from ._cost import Kernel, Operand
@@ -18,9 +27,10 @@ from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 
 
 def _require_room(backend: Backend, shape: tuple[int, int], entry_bytes: int) -> None:
-    what = "Solving on a {}×{} cost matrix".format(*shape)
-    advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
-    require_memory(entry_bytes * math.prod(shape), backend.free_bytes, what, advice)
+    if (size := entry_bytes * shape[0] * shape[1]) >= WORTH_CHECKING:
+        what = "Solving on a {}×{} cost matrix".format(*shape)
+        advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
+        require_memory(size, backend.free_bytes, what, advice)
 
 
 class Stored(Entries):
@@ -92,17 +102,18 @@ class _MatrixKind(Kind):
         if not flat.shape[0]:
             return Loaded(Stored(device.backend, Matrix(flat, device.like), 0.0))
         lowest, highest, top = use.fetcher.now(device.backend.extent(flat))
-        if not lowest.min() > -math.inf:
+        if not least(lowest) > -math.inf:
             rule = "costs must be numbers, or +inf to forbid a pair"
             refuse("cost", values, lambda entries: ~(entries > -math.inf), rule)
-        # Where every pair is forbidden, whether that is an error depends on the masses.
-        lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
-        cost_range = float((highest - lowest).max())
+        if forbids := greatest(top) == math.inf:
+            # Where every pair is forbidden, whether that is an error depends on the masses.
+            lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
+        cost_range = greatest(highest - lowest)
         if not cost_range / use.reg < 1e300 and cost_range > 1e150 > 1 / use.reg:
             rule = "that overflows when divided by reg. To forbid a pair, use inf"
             refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
         cost = Stored(device.backend, Matrix(flat, from_host(lowest, device.like)), cost_range)
-        return Loaded(cost, [batch], top == math.inf if top.max() == math.inf else None)
+        return Loaded(cost, [batch], top == math.inf if forbids else None)
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         values = cast(Stored, costs.cost).source.values
@@ -142,6 +153,9 @@ class _MatrixKind(Kind):
         return costs
 
 
+_MATRIX = _MatrixKind()
+
+
 @functools.singledispatch
 def describe(cost: object) -> tuple[Kind, Arrays]:
     """The kind of a cost, and its arrays. What no kind has registered is a matrix."""
@@ -152,4 +166,4 @@ def describe(cost: object) -> tuple[Kind, Arrays]:
             "cost is a sparse matrix, whose missing entries could mean a cost of 0 or a forbidden "
             "pair. Pass a dense array, with 0 or inf in their place."
         )
-    return _MatrixKind(), {COST: cost}
+    return _MATRIX, {COST: cost}

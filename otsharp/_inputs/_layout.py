@@ -1,5 +1,6 @@
 """Which axes of the arguments are batch axes, and which are bins. No value is read here."""
 
+import functools
 import math
 from typing import NamedTuple, cast
 
@@ -19,10 +20,8 @@ class Layout(NamedTuple):
     batches: Shapes  # each operand's own batch axes
     cores: Shapes  # and the axes after them
     labels: Labelled
-
-    @property
-    def items(self) -> int:
-        return math.prod(self.batch)
+    items: int  # of the batch
+    entries: int  # of all its costs as matrices, and of its arrays
 
     @property
     def bins(self) -> Pair[int]:
@@ -73,9 +72,12 @@ def bins_of(name: str, shape: Shape, kind: Kind, side: Side, size: int) -> Shape
     raise ValueError(f"{name} has shape {shape}, {kind.misfit(side, size)}.")
 
 
-def layout_of(arguments: Arguments) -> Layout:
-    kind, masses, arrays, *_ = arguments
-    shapes = {key: tuple(array.shape) for key, array in arrays.items()}
+@functools.lru_cache(256)
+def _unlabelled(
+    kind: Kind, masses: Pair[Operand], listed: tuple[tuple[Operand, Shape], ...]
+) -> Layout:
+    """It depends only on the shapes, so a program's repeated calls work it out once."""
+    shapes = dict(listed)
     cores = dict(kind.cores(shapes))
     for key, side, size in zip(masses, SIDES, cores[COST]):
         if key in shapes:
@@ -92,18 +94,27 @@ def layout_of(arguments: Arguments) -> Layout:
             batch = np.broadcast_shapes(*batches.values())
             batches[COST] = np.broadcast_shapes(*(batches[key] for key in kind.roles))
     except ValueError:
-        listed = ", ".join(f"{key.name} {batches[key]}" for key in arrays)
-        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
+        each = ", ".join(f"{key.name} {batches[key]}" for key in shapes)
+        raise ValueError(f"The batch axes do not broadcast: {each}.") from None
+    items = math.prod(batch)
+    entries = items * math.prod(cores[COST]) + sum(map(math.prod, shapes.values()))
+    return Layout(kind, masses, batch, batches, cores, {}, items, entries)
+
+
+def layout_of(arguments: Arguments) -> Layout:
+    kind, masses, arrays, *_ = arguments
+    layout = _unlabelled(kind, masses, tuple([(key, tuple(x.shape)) for key, x in arrays.items()]))
+    cores, batches = layout.cores, layout.batches
     labels = {}
     for key, array in arrays.items():
-        if key.depth is None and (axes := getattr(array, "axes", None)):
+        if type(array) is Loose and key.depth is None and (axes := array.axes):
             roles = kind.bin_roles(key.side, cores[key]) if key.side else kind.roles[key]
             labels[key.name] = dict(zip([*batch_roles(len(batches[key])), *roles], axes))
     if labels:
         # A barycenter's bins are its inputs', so the inputs' axis may be named after either side.
         inputs = masses.rows == UNKNOWN and labels.get(masses.columns.name, {}).get("columns")
         check_labels(labels | ({"": {"rows": inputs._replace(labels=None)}} if inputs else {}))
-    return Layout(kind, masses, batch, batches, cores, labels)
+    return layout._replace(labels=labels) if labels else layout
 
 
 def crossed(A: ArrayLike, B: ArrayLike, cost: CostLike) -> Arguments:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import ComputeDevice
-from .._base.arrays import full, namespace, ratio
+from .._base.arrays import full, greatest, least, namespace, ratio, to_host
 from .._base.checks import refuse, require_finite
 from .._base.fetcher import Fetcher
 from .._base.libraries import Rounding, rounding_of
@@ -38,12 +38,12 @@ class Histograms(NamedTuple):
     @property
     def slack(self) -> np.ndarray:
         """How far rounding may have moved the sums of histograms that were meant to be equal."""
-        eps, least = self.rounding
+        eps, spacing = self.rounding
         bins = self.shares.shape[1]
         # The sum that a histogram was divided by is usually in float32 even for half precision.
         # Its error grows with the bins, because the errors of a running sum need not cancel.
         summing = min(bins * min(eps, 2.0**-23) / 64, 3e-3)
-        return max(_MASS_ROUNDING, eps, summing) * self.totals + bins * least / 2
+        return max(_MASS_ROUNDING, eps, summing) * self.totals + bins * spacing / 2
 
     def weighed(self, device: ComputeDevice) -> "Weighed":
         shape = *self.totals.shape, self.shares.shape[1]
@@ -55,6 +55,18 @@ class Weighed(NamedTuple):
 
     shares: Array  # with their batch axes
     checked: Callable[[], Histograms]
+
+
+def _refuse_bad(name: str, masses: Array, totals: np.ndarray, may_be_empty: bool) -> None:
+    require_finite(name, masses)
+    if (to_host(masses) < 0).any():
+        refuse(name, masses, lambda values: values < 0, "masses cannot be negative")
+    if (bad := (totals == math.inf) | ((totals == 0) & (not may_be_empty))).any():
+        index = np.unravel_index(np.argmax(bad), totals.shape)
+        raise ValueError(
+            f"{place(name, index)} sums to {totals[index]}, but a histogram's total mass must be "
+            "positive and finite."
+        )
 
 
 def _weighed(
@@ -70,23 +82,15 @@ def _weighed(
     sums = xp.sum(flat, axis=1)
     shares = ratio(flat, sums[:, None]) if may_be_empty else flat / sums[:, None]
 
-    def checked(totals: np.ndarray, least: np.ndarray, most: np.ndarray) -> Histograms:
-        if totals.size and not (least.min() >= 0 and 0 < totals.min() <= totals.max() < math.inf):
-            require_finite(name, masses)
-            if least.min() < 0:
-                refuse(name, masses, lambda values: values < 0, "masses cannot be negative")
-            bad = (totals == math.inf) | ((totals == 0) & (not may_be_empty))
-            if not bad.any():
-                return Histograms(shares, totals.reshape(batch), rounding)
-            item = int(np.argmax(bad))
-            raise ValueError(
-                f"{place(name, np.unravel_index(item, batch))} sums to {totals[item]}, but a "
-                "histogram's total mass must be positive and finite."
-            )
-        lightest = (least / totals).min(initial=1)
-        heaviest = (most / totals).max(initial=0)
+    def checked(totals: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> Histograms:
+        if not totals.size:
+            return Histograms(shares, totals.reshape(batch), rounding)
+        if not (least(lows) >= 0 and 0 < least(totals) <= greatest(totals) < math.inf):
+            _refuse_bad(name, masses, totals.reshape(batch), may_be_empty)
+            return Histograms(shares, totals.reshape(batch), rounding)
+        lightest = least(lows / totals)
         # A share that is far smaller may have underflowed.
-        mass_range = MassRange(float(lightest) if lightest > 1e-30 else 0.0, float(heaviest))
+        mass_range = MassRange(lightest if lightest > 1e-30 else 0.0, greatest(highs / totals))
         return Histograms(shares, totals.reshape(batch), rounding, mass_range)
 
     found = fetcher.later([sums, xp.min(flat, axis=1), xp.max(flat, axis=1)], checked)
@@ -127,7 +131,10 @@ def read_masses(
 
 def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
     first, second = masses
-    apart = abs(first.totals - second.totals) > np.maximum(first.slack, second.slack)
+    gaps = abs(first.totals - second.totals)
+    if greatest(gaps) <= _MASS_ROUNDING * least(first.totals):
+        return
+    apart = gaps > np.maximum(first.slack, second.slack)
     if apart.any():
         index = np.unravel_index(np.argmax(apart), apart.shape)
         sums = [np.broadcast_to(side.totals, apart.shape)[index] for side in masses]

@@ -9,7 +9,7 @@ from .._backends import ComputeDevice, falling_back
 from .._base.arrays import to_host
 from .._base.checks import positive, refuse, require_finite
 from .._base.fetcher import Fetcher
-from .._base.libraries import Rounding, as_float
+from .._base.libraries import Rounding, as_float, rounding_of
 from .._base.output import OutputDevice, gather
 from .._base.reading import read
 from .._base.types import COLUMNS, ROWS, SIDES, Array, ArrayLike, Pair, Side, Unchecked
@@ -75,6 +75,10 @@ def _use(masses: Pair[Weighed], reg: float, tol: float, fetcher: Fetcher) -> Use
 
 def _gathered(given: Arrays) -> tuple[Arrays, OutputDevice]:
     """The operands with a depth decide the results' library only if nothing else does."""
+    sample: Array = next((x for key, x in given.items() if key.depth is None), None)
+    alike = (type(x) is np.ndarray and x.dtype == sample.dtype for x in given.values())
+    if type(sample) is np.ndarray and sample.dtype.kind == "f" and all(alike):
+        return given, OutputDevice(sample, sample.dtype, rounding_of(sample))
     main = {key: array for key, array in given.items() if key.depth is None}
     if all(isinstance(array, np.ndarray) for array in main.values()):
         main |= {
@@ -130,7 +134,7 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
         raise ValueError(
             f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."
         )
-    with device.scope():
+    with device.scope(layout.entries):
         fetcher = Fetcher()
         held = (rho or Pair(math.inf, math.inf)).map(math.isinf)
         weighed = SIDES.map(
@@ -161,5 +165,7 @@ def debiasing_problem(problem: Problem, side: Side) -> Problem:
         costs = problem.layout.kind.debiasing(problem.costs, side, problem.use(masses))
     regs = () if problem.regs is None else problem.regs.shape
     batch = np.broadcast_shapes(masses.rows.totals.shape, regs, *costs.batches)
-    layout = problem.layout._replace(batch=batch, cores={COST: costs.cost.shape})
+    layout = problem.layout._replace(
+        batch=batch, items=math.prod(batch), cores={COST: costs.cost.shape}
+    )
     return problem._replace(layout=layout, masses=masses, costs=costs, symmetric=True)

@@ -3,7 +3,7 @@
 Start with `_operator`, which defines the unknown and the symbols, and then `_forward`.
 """
 
-from ._adjoint import solve_adjoint
+from ._adjoint import Adjoint, solve_adjoint
 from ._anderson import Anderson
 from ._ascent import Ascent, ascend
 from ._continuation import Continuation

@@ -7,11 +7,12 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from .._backends import WholeColumns, WholeNumbers, WholeOptions, WholeRows
-from .._base.arrays import merge, take, to_host
+from .._base.arrays import greatest, merge, take, to_host
 from .._base.types import Array, Pair
 from .._costs import Cost
 from ._adjoint import Adjoint
@@ -22,6 +23,7 @@ from ._starts import start_cold, start_symmetric
 from ._sums import CostSums
 from ._unbalanced import Penalty, UnbalancedOperator
 
+_T = TypeVar("_T")
 _FLATTEST = 1e-4  # the depth under which the fused kernel's rounding of psi swamps the cost
 _DEEPEST = 1e250  # and over which its M / reg would be taken for a forbidden pair
 _ROUGHEST = 1e-4  # the accuracy of a kernel, whatever tol is, since the gradient uses it too
@@ -52,7 +54,7 @@ def find_potentials(
     solved = _by_whole_kernel(operator, start, guess, settings, symmetric)
     if solved is None:
         return _by_steps(operator, start, settings, symmetric)
-    if solved.error.max() <= settings.tol:
+    if greatest(solved.error) <= settings.tol:
         return solved
     short = ~(solved.error <= settings.tol)
     return _again(
@@ -60,13 +62,16 @@ def find_potentials(
     )
 
 
+def _named(names: Callable[..., _T], stack: Array) -> _T:
+    return names(stack[0], stack[1], stack[2], stack[3])  # iterating over an array is slower
+
+
 def _by_whole_kernel(
     operator: PlanOperator, start: Array, guess: Array, settings: Settings, symmetric: bool
 ) -> Solved | None:
     cost, reg, backend, xp = operator.cost, operator.reg, operator.cost.backend, operator.xp
     source = cost.whole(operator.a.shape[0]) if _FLATTEST <= cost.range / reg < _DEEPEST else None
-    # It gives an unbalanced problem only psi, so it is of no use for evaluating a start.
-    if source is None or not backend.steps or (operator.leak and not settings.max_iter):
+    if source is None or not backend.steps:
         return None
     options = WholeOptions(
         1 / reg,
@@ -83,31 +88,35 @@ def _by_whole_kernel(
     guess = None if guess is None else guess / reg
     solve = backend.steps.solve_whole
     rows, columns, numbers = solve(source, operator.a, operator.b, start, guess, options)
-    found, hosted = WholeColumns(*columns), WholeNumbers(*to_host(numbers))
+    found, hosted = _named(WholeColumns, columns), _named(WholeNumbers, to_host(numbers))
     passes = np.minimum(hosted.passes.astype(int), settings.max_iter)
     backend.note(("route", "whole-problem kernel", 0))
-    backend.note(("passes", "whole-problem kernel", int(passes.max())))
+    backend.note(("passes", "whole-problem kernel", int(greatest(passes))))
     if settings.report is not None:
         settings.report(float(hosted.error.max()))
-    if operator.leak:
-        return _checked(operator, found.psi, passes, settings)
     # The kernel has made the check too. Those of its results that are costs are in units of reg.
-    plain, value = WholeRows(*rows), reg * WholeNumbers(*numbers).value
-    by_row, by_column = WholeRows(*(reg * rows)), WholeColumns(*(reg * columns))
+    plain, value = _named(WholeRows, rows), reg * _named(WholeNumbers, numbers).value
+    by_row, by_column = _named(WholeRows, reg * rows), _named(WholeColumns, reg * columns)
     live = plain.sums > 0
+    log_sums = xp.where(live, plain.log_sums, -math.inf)
+    wanted, levels = operator.marginals(log_sums, found.psi)
     sums = CostSums(
-        log_sums=xp.where(live, plain.log_sums, -math.inf),
+        log_sums=log_sums,
         rows=xp.astype(live, rows.dtype),
         columns=found.marginal,
-        wanted=Pair(operator.a, operator.b),
-        levels=Pair(*[0.0 * value] * 2),
+        wanted=wanted,
+        levels=levels,
         cost=value,
         shifts=Pair(-by_row.log_sums, by_column.psi),
         excess=Pair(by_row.excess, by_column.excess),
     )
-    adjoint = (
-        Adjoint(by_column.adjoint, by_row.averaged, hosted.residual) if settings.adjoint else None
-    )
+    adjoint = None
+    if settings.adjoint:
+        x, averaged = by_column.adjoint, by_row.averaged
+        if operator.leak:  # as `solve_adjoint` leaves it
+            mean = xp.vecdot(found.marginal, x)[:, None]
+            x, averaged = ((z - mean) / (1 + operator.kappa.columns) for z in (x, averaged))
+        adjoint = Adjoint(x, averaged, hosted.residual)
     return Solved(operator, found.psi, sums, hosted.error, passes, adjoint)
 
 

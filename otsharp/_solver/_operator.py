@@ -18,7 +18,6 @@ Every array has a leading axis of items. psi is finite at empty bins; nothing is
 
 import copy
 import math
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -35,6 +34,7 @@ from .._base.arrays import (
     take,
     to_host,
 )
+from .._base.caching import cached_property
 from .._base.types import Array, Pair
 from .._costs import Cost, Kernel
 from ._iterates import Sweep
@@ -100,7 +100,7 @@ class PlanOperator:
 
     def marginals(self, log_sums: Array, psi: Array) -> tuple[Pair[Array], Pair[Array]]:
         """Those that the potentials call for, and the logs of what they were divided by."""
-        return Pair(self.a, self.b), Pair(*[0.0 * psi[:, 0]] * 2)
+        return Pair(self.a, self.b), Pair(0.0, 0.0)
 
     def norm(self) -> Array:
         return self.b

@@ -1,9 +1,8 @@
 """Choose a preconditioner of the Schur complement from the pattern of a kernel's entries."""
 
-from functools import cached_property
-
 from .._backends import Backend, Sparse
 from .._base.arrays import namespace, ratio, to_host
+from .._base.caching import cached_property
 from .._base.types import Array
 from .._costs import Kernel
 from ._iterates import Sweep

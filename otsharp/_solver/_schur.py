@@ -11,13 +11,13 @@ and `cg_update` in ``cpu/_vectors.py`` and ``cuda/steps.cu``.
 """
 
 import math
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from .._backends import FusedSteps
 from .._base.arrays import fused, identity, norm1, ratio, to_host
+from .._base.caching import cached_property
 from .._base.types import Array
 from .._costs import Kernel
 from ._ascent import is_due

@@ -43,7 +43,7 @@ class _Tilted(NamedTuple):
         exponent = xp.where(self.logs > -math.inf, kappa * potential, 0.0)
         logs = self.logs + exponent
         top = finite_or(xp.max(logs, axis=1, keepdims=True), 0.0)
-        masses = xp.exp(xp.maximum(logs - top, -math.inf))
+        masses = xp.exp(logs - top)
         total = xp.sum(masses, axis=1, keepdims=True)
         # The level is divided by a small kappa, so near 0 it needs all its digits.
         change = xp.vecdot(self.masses, xp.expm1(exponent))

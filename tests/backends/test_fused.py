@@ -5,8 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import otsharp
 from otsharp._backends import Matrix, choose_backend, forced
@@ -15,7 +13,6 @@ from otsharp._base.arrays import to_host
 from otsharp._base.stats import Stats
 from otsharp._base.types import Pair
 from otsharp._costs import Stored
-from otsharp._engine.calls import _call
 from otsharp._policy import GENERIC
 from otsharp._solver import _anderson, _ascent, _forward, _operator, _schur, _unbalanced
 
@@ -98,22 +95,6 @@ def test_what_the_kernel_leaves_unfinished_goes_on_in_the_generic_solver(rng, mo
         found.converged.all() and (found.n_iter > 3).all() and found.stats.fallbacks == ("steps",)
     )
     close(found.sharp, wanted.sharp)
-
-
-@given(st.integers(0, 10**6), st.sampled_from(["sharp", "regularized"]), st.sampled_from("fd"))
-def test_the_short_way_gives_what_the_long_way_does(kernels, seed, loss, dtype):
-    rng, taken, short = np.random.default_rng(seed), [], _call.short_way
-    (n, m), batch = rng.integers(2, 40, 2), (3,) * (kernels.name == "cupy" and seed % 2)
-    given = 3 * masses(rng, *batch, n), 3 * masses(rng, *batch, m), rng.random((*batch, n, m)) - 2
-    arrays = (kernels.receive(x.astype(dtype)) for x in given)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_call, "short_way", lambda *x: taken.append(short(*x)))
-        value, gradients = otsharp.value_and_grad(
-            *arrays, 10 ** rng.uniform(-2, 0), loss, ("b", "a")
-        )
-    for got, wanted in zip(taken[0], (value, *gradients), strict=True):
-        assert type(got) is type(wanted) and got.dtype == dtype and got.shape == wanted.shape
-        close(to_host(got), to_host(wanted), 1e-10 if dtype == "d" else 1e-6)
 
 
 def test_threads_that_share_products_agree_with_one(rng):

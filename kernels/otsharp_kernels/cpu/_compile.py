@@ -1,16 +1,20 @@
 """Compile each kernel on first use, for one signature, with a disk cache where one is writable."""
 
+import functools
 import hashlib
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numba
 from numba import types
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
-from .. import CompileError
+from .. import CompileError, NotCompiled, may_compile
 from .._types import DType, Value
 
 # The kernels allocate nothing, so reference counting is left out.
@@ -45,6 +49,40 @@ def writes(ndim: int, dtype: DType = types.float64) -> Value:
     return types.Array(dtype, ndim, "C")
 
 
+_SILENT = 2.0  # seconds of compiling, after which a person at a terminal is told why they wait
+_NOTICE = "otsharp is compiling its kernels, once. `python -m otsharp --compile` does that ahead.\n"
+
+
+class _OnCacheMiss(Compiler):
+    """Numba comes here only for what it could not load."""
+
+    silent = _SILENT  # what is left of that time
+
+    def compile_extra(self, function: Callable[..., Value]) -> Value:
+        if not may_compile.is_set():
+            raise NotCompiled
+        left, start = _OnCacheMiss.silent, time.monotonic()
+        if not (left > 0 and sys.stderr and sys.stderr.isatty()):
+            return super().compile_extra(function)
+        notice = threading.Timer(left, _announce)
+        notice.start()
+        try:
+            return super().compile_extra(function)
+        finally:
+            notice.cancel()
+            notice.join()
+            if _OnCacheMiss.silent:
+                _OnCacheMiss.silent = max(left - (time.monotonic() - start), 1e-3)
+
+
+def _announce() -> None:
+    _OnCacheMiss.silent = 0.0
+    sys.stderr.write(_NOTICE)
+
+
+KERNELS: list["Kernel"] = []  # all that have been declared
+
+
 class Kernel:
     """A function of ``(*arguments, first_row, last_row)`` that runs without the GIL."""
 
@@ -53,23 +91,31 @@ class Kernel:
         self._function = function
         self._signature = (*arguments, types.intp, types.intp)
         self._compiled: Callable[..., Value] | None = None
+        self._missed = False  # whether the cache has been found to lack it
+        KERNELS.append(self)
 
     def compiled(self) -> Callable[..., Value]:
         if self._compiled is None:
+            if self._missed and not may_compile.is_set():
+                raise NotCompiled
             with _compiling:
                 self._compiled = self._compiled or self._compile()
         return self._compiled
 
     def _compile(self) -> Callable[..., Value]:
+        jit = functools.partial(numba.njit, pipeline_class=_OnCacheMiss, **_OPTIONS)
         # Unpickling a damaged file can raise nearly anything, and so can a changed Numba.
         for cache, afresh in (True, False), (True, True), (False, False):
             try:
-                dispatcher = numba.njit(cache=cache, **_OPTIONS)(self._function)
+                dispatcher = jit(self._function, cache=cache)
                 if afresh:
                     dispatcher.recompile()  # which forgets this kernel's files
                 dispatcher.compile(self._signature)
                 dispatcher.disable_compile()
                 return dispatcher
+            except NotCompiled:
+                self._missed = True
+                raise
             except Exception as error:
                 cause = error
         reason = " ".join(repr(cause).split())[:300]

@@ -16,7 +16,7 @@ _SLAB = 1 << 25  # entries between two chances to notice Ctrl-C
 
 def _aligned(height: int, width: int) -> np.ndarray:
     """Rows for a kernel to work in. Long ones start on a cache line, so that no load spans two."""
-    if width < 256:
+    if width < (256 if height > 1 else 8192):
         return np.empty((height, width))
     width += -width % 8
     memory = np.empty(height * width + 8)

@@ -123,6 +123,12 @@ def _centre(s: Value, right: Value, m: int) -> float:
 
 
 @routine
+def _coupling(s: Value) -> float:
+    """The share of a change in psi that comes back through the rows: 1 if they are balanced."""
+    return 1 / (1 + s[v.KAPPA_A]) / (1 + s[v.KAPPA_B])
+
+
+@routine
 def _newton(s: Value, r: Value, matrix: Value, damping: float, n: int, m: int) -> None:
     """Make Newton's step the next trial, from the last sweep, which was at psi (_newton.py)."""
     step, rest = column(s, v.STEP, m), column(s, v.COLUMNS, m)
@@ -136,7 +142,7 @@ def _newton(s: Value, r: Value, matrix: Value, damping: float, n: int, m: int) -
         put(rest, j, get(column(s, v.RESIDUAL, m), j) - linear)
         put(column(s, v.MARGINAL, m), j, marginal)
     _centre(s, step, m)
-    coupling = (1 - min(damping * s[v.ERROR], 1.0)) / stiffness / (1 + s[v.KAPPA_A])
+    coupling = (1 - min(damping * s[v.ERROR], 1.0)) * _coupling(s)
     _solve_directly(s, r, matrix, 1 - coupling, step, n, m)
     combine(step, 1.0, step, 1.0, rest, m)
     v.make_trial(s, 1.0, m)
@@ -256,15 +262,15 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
 
 
 @routine
-def _round_trip(r: Value, matrix: Value, scaled: Value, out: Value, n: int, m: int) -> None:
-    """From x times the scaling: ``P x`` into SHIFT, ``Pᵀ diag(a) P x / scaling`` into ``out``."""
+def _round_trip(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
+    """From x times the scaling in OUT: ``P x`` into SHIFT, and S's second term into COLUMNS."""
     means, spare = at(r, v.SHIFT * n), at(r, v.SPARE * n)
-    _times(matrix, scaled, means, n, m)
+    _times(matrix, column(s, v.OUT, m), means, n, m)
     for i in range(0, n, WIDTH):
         mean = if_less(0.0, get(r, i), get(means, i) / get(r, i), 0.0)
         put(means, i, mean)
-        put(spare, i, mean * get(r, v.WEIGHTS * n + i))
-    _times_transposed(matrix, spare, out, n, m)
+        put(spare, i, mean * get(r, v.WEIGHTS * n + i) * _coupling(s))
+    _times_transposed(matrix, spare, column(s, v.COLUMNS, m), n, m)
 
 
 @routine
@@ -274,10 +280,14 @@ def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -
     x, residual = column(s, v.SOLUTION, m), column(s, v.CG_RESIDUAL, m)
     right, image, out = column(s, v.LOGS, m), column(s, v.COLUMNS, m), column(s, v.OUT, m)
     scaling, marginal = column(s, v.SCALING, m), column(s, v.MARGINAL, m)
+    kappa = s[v.KAPPA_A]
+    tilt = (kappa / (1 + kappa)) ** 2
     size = 1.0  # of W under the plan
     for i in range(n):
-        size += r[v.ROW_MASS * n + i] * abs(r[v.ROW_SHARE * n + i])
-        r[v.SPARE * n + i] = r[v.WEIGHTS * n + i] * r[v.ROW_SHARE * n + i]
+        weight, excess = r[v.WEIGHTS * n + i], r[v.ROW_SHARE * n + i]
+        size += weight * r[i] * abs(excess)
+        # The rows' right-hand side of `Duals`, less a constant that `_centre` would remove.
+        r[v.SPARE * n + i] = weight * (excess / (1 + kappa) + tilt * r[v.ROW_LOGS * n + i])
     _times_transposed(matrix, at(r, v.SPARE * n), right, n, m)
     for j in range(0, m, WIDTH):
         put(right, j, get(column(s, v.BASE, m), j) - get(right, j) * get(scaling, j))
@@ -285,7 +295,7 @@ def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -
     for attempt in range(_REFINEMENTS + 1):
         for j in range(0, m, WIDTH):
             put(out, j, get(x, j) * get(scaling, j))
-        _round_trip(r, matrix, out, image, n, m)
+        _round_trip(s, r, matrix, n, m)
         for j in range(0, m, WIDTH):
             product = get(marginal, j) * get(x, j) - get(scaling, j) * get(image, j)
             put(residual, j, get(right, j) - product)
@@ -293,7 +303,7 @@ def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -
         if error <= target or attempt == _REFINEMENTS or budget <= 0:
             break
         if attempt or _direct_passes(n, m) <= 2 * WHOLE_NEWTON_LEADS:
-            _solve_directly(s, r, matrix, min(1e-3 * tol, 1e-9), residual, n, m)
+            _solve_directly(s, r, matrix, 1 - _coupling(s) + min(1e-3 * tol, 1e-9), residual, n, m)
             combine(x, 1.0, x, 1.0, residual, m)
             continue
         s[v.TARGET] = tuning.RESIDUAL_SLACK * stop_share * target
@@ -302,11 +312,11 @@ def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -
             v.cg_direction(s, 0.0, m)
             if s[v.STATUS] != tuning.BUSY:
                 break
-            _round_trip(r, matrix, out, image, n, m)
+            _round_trip(s, r, matrix, n, m)
             v.cg_update(s, m)
             budget -= 1
     for j in range(0, m, WIDTH):  # a last Jacobi step, for the light bins
-        mass = larger(get(marginal, j), get(column(s, v.MASS, m), j))
+        mass = larger(get(marginal, j), get(marginal if s[v.KAPPA_B] else column(s, v.MASS, m), j))
         put(x, j, get(x, j) + if_less(0.0, mass, get(residual, j) / mass, 0.0))
     return tol * error / target if error else 0.0
 
@@ -371,24 +381,21 @@ def solve(
         attainable = EPS * (4 + math.sqrt(dot(psi, psi, m) / m)) * (1 + kappa_b)
         s[v.TARGET] = max(share * tol, attainable)
         _converge(s, r, costs, 1.0, 1.0 if warm else WHOLE_WARM_UP, budget, n, m)
-        copy(row(columns, (START, item)), b.shape[1], psi, width)
         numbers[_PASSES, item], numbers[_ERROR, item] = s[v.PASSES], s[v.ERROR]
-        if kappa_a or kappa_b:
-            continue
-
         numbers[_VALUE, item] = _excess(s, r, costs, n, m)
         size = 0.0  # of the potentials
         for i in range(n):
-            size += r[v.ROW_MASS * n + i] * abs(r[v.ROW_LOGS * n + i])
+            size += r[v.WEIGHTS * n + i] * r[i] * abs(r[v.ROW_LOGS * n + i])
             numbers[_ERROR, item] += r[v.ROW_MASS * n + i] * (r[i] == 0)  # with nowhere to go
         for j in range(m):
-            size += column(s, v.MASS, m)[j] * abs(psi[j])
+            size += column(s, v.MARGINAL, m)[j] * abs(psi[j])
         # The potentials are rounded about four times here, and as often on their way into a plan.
         numbers[_ERROR, item] = max(numbers[_ERROR, item], 4 * EPS * size)
         if adjoint_budget:
             copy(column(s, v.SOLUTION, m), m, row(columns, (GUESS, item)), width)
-            noise = 16 * EPS * (numbers[_VALUE, item] + size)
-            limits = tol, stop_share, largest(highest), noise, adjoint_budget
+            noise = 16 * EPS * (numbers[_VALUE, item] + size) * (1 + kappa_b)
+            cost_range = largest(highest) if _coupling(s) == 1 else np.inf
+            limits = tol, stop_share, cost_range, noise, adjoint_budget
             numbers[_RESIDUAL, item] = _adjoint(s, r, at(costs, n * m), limits, n, m)
         for k in range(4):
             copy(row(columns, (k, item)), b.shape[1], column(s, _ON_COLUMNS[k], m), width)

@@ -18,6 +18,7 @@ from ._launch import launch
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
 _SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
 _TEAM_FROM, _TEAM_UP_TO = 1 << 15, 1 << 25  # work for each member, and in all
+_CACHED = 1 << 19  # entries that NumPy reads a second time from the cache
 _CACHE = 1 << 24  # bytes of a usual last-level cache
 _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
 _SINGLE_FLOOR = -85.0  # under exp of which float32 has only denormals, which are slow
@@ -89,13 +90,17 @@ def _entry_work(cost: Cost) -> int:
 
 
 def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if values.size <= _CACHED:  # where two passes take no longer than a launch and one
+        lowest, top = (end.reduce(values, (1, 2)).astype(float) for end in (np.minimum, np.maximum))
+        if all(map(math.isfinite, (top - lowest).tolist())):
+            return lowest, top, top
     if values.strides[2] > values.strides[1]:
         values = values.mT
     source, n, m = pack((values, _NO_OFFSET))
     out = np.empty((3, len(values), n))
     launch(_direct.extent, (source, m, out), len(values), n, m, tile=m)
-    highest, top = out[1:].max(axis=2)
-    return out[0].min(axis=1), highest, top
+    highs = np.maximum.reduce(out, 2)
+    return np.minimum.reduce(out[0], 1), highs[1], highs[2]
 
 
 def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:
@@ -114,6 +119,15 @@ def entry_bytes(accuracy: float, floor: float) -> int:
     return 4 if accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR else 8
 
 
+def _starts_dense(cost: Cost, reg: float, g: np.ndarray, floor: float, widest: int) -> bool:
+    """Whether `absorb_sparse` would give up within two rows. Then it need not be compiled."""
+    if len(cost) == 3:
+        return False
+    logits = g[0] - cost[0][0, :2] / np.float64(reg)
+    kept = np.count_nonzero(logits > np.maximum.reduce(logits, 1, keepdims=True) + floor)
+    return bool(kept > 2 * widest + g.shape[1])
+
+
 def absorb(
     cost: Cost, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
 ) -> tuple[Array, np.ndarray] | None:
@@ -125,7 +139,11 @@ def absorb(
     widest = int(m * _SPARSE_DENSITY / (2 if size * items * n * m <= _CACHE else 1))
     # With room to spare, so that an attempt that starts well is seldom given up.
     share = int(min(1.5 * widest + 8 * m / (items * n), limit / (items * n)))
-    if items * n * m >= _SPARSE_FROM and min(widest, share) >= 8:
+    if (
+        items * n * m >= _SPARSE_FROM
+        and min(widest, share) >= 8
+        and not _starts_dense(cost, reg, g, floor, widest)
+    ):
         room = items * n * share
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
         arguments = (source, 1 / reg, _c(g), floor, shift), widest, storage

@@ -67,6 +67,9 @@ struct Whole : Item {
         eliminate(system, m, m, right);
     }
 
+    // The share of a change in psi that comes back through the rows: 1 if they are balanced.
+    __device__ __forceinline__ double coupling() { return 1 / (1 + kappa_a) / (1 + kappa_b); }
+
     // Take the null direction out of a right-hand side, and give its 1-norm.
     __device__ __forceinline__ double centre(double *right) {
         double sum = 0.0, norm = 0.0;
@@ -86,7 +89,7 @@ struct Whole : Item {
             column(MARGINAL)[j] = marginal;
         }
         centre(step);
-        solve_directly(1 - (1 - fmin(damping * error, 1.0)) / (1 + kappa_b) / (1 + kappa_a) + 64 * EPS, step);
+        solve_directly(1 - (1 - fmin(damping * error, 1.0)) * coupling() + 64 * EPS, step);
         EACH_PLACE(j, m) step[j] += got[j];
     }
 
@@ -170,13 +173,13 @@ struct Whole : Item {
         return total(value);
     }
 
-    // P x into the rows' SHIFT, and Pᵀ diag(a) P x over the scaling into COLUMNS. STEP has x, scaled.
+    // P x into the rows' SHIFT, and S's second term over the scaling into COLUMNS. STEP has x, scaled.
     __device__ __forceinline__ void round_trip() {
         double *means = row(SHIFT);
         times(transposed(), column(STEP), m, n, means);
         EACH_PLACE(i, n) {
             means[i] = row(ROW_SUMS)[i] > 0.0 ? means[i] / row(ROW_SUMS)[i] : 0.0;
-            row(SPARE)[i] = means[i] * row(WEIGHTS)[i];
+            row(SPARE)[i] = means[i] * row(WEIGHTS)[i] * coupling();
         }
         times(kernel(), row(SPARE), n, m, column(COLUMNS));
     }
@@ -188,8 +191,9 @@ struct Whole : Item {
         const double *marginal = column(MARGINAL);
         double information = 0.0, residual;
         EACH_PLACE(i, n) {
-            information += a[i] * fabs(row(ROW_SHARE)[i]);
-            row(SPARE)[i] = row(WEIGHTS)[i] * row(ROW_SHARE)[i];
+            const double weight = row(WEIGHTS)[i], over = row(ROW_SHARE)[i], tilt = kappa_a / (1 + kappa_a);
+            information += weight * row(ROW_SUMS)[i] * fabs(over);
+            row(SPARE)[i] = weight * (over / (1 + kappa_a) + tilt * tilt * row(ROW_LOGS)[i]);
         }
         times(kernel(), row(SPARE), n, m, right);
         EACH_PLACE(j, m) right[j] = column(BASE)[j] - right[j] * scaling[j];
@@ -202,7 +206,7 @@ struct Whole : Item {
             residual = centre(left);
             if (residual <= allowed || attempt == 4 || budget <= 0) break;
             if (attempt || direct_passes <= 2 * WHOLE_NEWTON_LEADS) {
-                solve_directly(fmin(1e-3 * tol, 1e-9) + 64 * EPS, left);
+                solve_directly(1 - coupling() + fmin(1e-3 * tol, 1e-9) + 64 * EPS, left);
                 EACH_PLACE(j, m) x[j] += left[j];
                 continue;
             }
@@ -215,7 +219,7 @@ struct Whole : Item {
             }
         }
         EACH_PLACE(j, m) {  // a last Jacobi step, for the light bins
-            const double mass = fmax(marginal[j], b[j]);
+            const double mass = fmax(marginal[j], kappa_b == 0.0 ? b[j] : 0.0);
             if (mass > 0.0) x[j] += left[j] / mass;
         }
         return residual == 0.0 ? 0.0 : tol * residual / allowed;
@@ -275,29 +279,28 @@ extern "C" __global__ void __launch_bounds__(256, 1)
             }
         }
 
-        const bool balanced = kappa_a == 0.0 && kappa_b == 0.0;
-        double value = 0.0, residual = 0.0, error = item.error;
-        if (balanced) {
-            value = item.excess();
-            double height = 0.0, stranded = 0.0;
-            EACH_PLACE(i, n) {
-                height += item.a[i] * fabs(item.row(ROW_LOGS)[i]);
-                stranded += item.row(ROW_SUMS)[i] == 0.0 ? item.a[i] : 0.0;
-            }
-            EACH_PLACE(j, m) {
-                height += item.b[j] * fabs(psi[j]);
-                item.column(SOLUTION)[j] = guess ? guess[k * m + j] : 0.0;
-            }
-            height = total(height), error += total(stranded);
-            error = error < 4 * EPS * height ? 4 * EPS * height : error;  // as in _whole.py
-            if (adjoint != 0.0) residual = item.adjoint(tol, RESIDUAL_SLACK * share, cost_range, 16 * EPS * (value + height), adjoint);
+        const double value = item.excess();
+        double residual = 0.0, error = item.error, height = 0.0, stranded = 0.0;
+        EACH_PLACE(i, n) {
+            height += item.row(WEIGHTS)[i] * item.row(ROW_SUMS)[i] * fabs(item.row(ROW_LOGS)[i]);
+            stranded += item.row(ROW_SUMS)[i] == 0.0 ? item.a[i] : 0.0;
+        }
+        EACH_PLACE(j, m) {
+            height += item.column(MARGINAL)[j] * fabs(psi[j]);
+            item.column(SOLUTION)[j] = guess ? guess[k * m + j] : 0.0;
+        }
+        height = total(height), error += total(stranded);
+        error = error < 4 * EPS * height ? 4 * EPS * height : error;  // as in _whole.py
+        if (adjoint != 0.0) {
+            const double noise = 16 * EPS * (value + height) * (1 + kappa_b);
+            residual = item.adjoint(tol, RESIDUAL_SLACK * share, item.coupling() == 1.0 ? cost_range : infinity(), noise, adjoint);
         }
 #pragma unroll 1
         for (int v = 0; v < 4; ++v) {
             const double *across = item.row(v == 0 ? int(ROW_SUMS) : v == 1 ? int(ROW_LOGS) : v == 2 ? int(ROW_SHARE) : int(SHIFT));
             const double *down = item.column(v == 0 ? int(PSI) : v == 1 ? int(MARGINAL) : v == 2 ? int(BASE) : int(SOLUTION));
-            EACH_PLACE(i, n) rows[(v * items + k) * n + i] = balanced ? across[i] : 0.0;
-            EACH_PLACE(j, m) columns[(v * items + k) * m + j] = balanced || !v ? down[j] : 0.0;
+            EACH_PLACE(i, n) rows[(v * items + k) * n + i] = across[i];
+            EACH_PLACE(j, m) columns[(v * items + k) * m + j] = down[j];
             if (threadIdx.x == 0) numbers[v * items + k] = v == 0 ? item.passes : v == 1 ? error : v == 2 ? value : residual;
         }
     }

@@ -7,13 +7,13 @@ every method here cuts its vectors, calls the same method of each piece, and joi
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._backends import Weighting, assemble
 from ..._base.arrays import namespace, to_host
+from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, SIDES, Array, DType, Pair
 from .._cost import Coarse, Explicit, Kernel, Operand, Sums
 from . import _coarse

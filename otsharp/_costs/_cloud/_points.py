@@ -1,12 +1,12 @@
 """Clouds of points, and what is worked out about each only once."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends import Backend, Centred
 from ..._base.arrays import device_of, namespace, pick, precision, ratio, take_shared
+from ..._base.caching import cached_property
 from ..._base.libraries import widest_float
 from ..._base.types import Array, DType, Pair
 from .._kind import Use

@@ -5,13 +5,13 @@ and the pairs that are too near for that error are done by differences.
 """
 
 import math
-from functools import cached_property
 
 import array_api_compat as compat
 import numpy as np
 
 from ..._backends import Centred, Matrix, Weighting
 from ..._base.arrays import full, namespace, to_host
+from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, ROWS, Array, DType, Pair
 from .._cost import Operand
 from .._matrix import Stored

@@ -1,11 +1,10 @@
 """Order a cloud so that every aligned run of 2, 4, 8... points is a compact cell."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ..._backends import Cells
 from ..._base.arrays import from_host, gather_last, namespace, ratio, to_host
+from ..._base.caching import cached_property
 from ..._base.types import Array
 
 LEAF = 32  # the points that share one list of columns

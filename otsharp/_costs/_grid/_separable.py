@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._backends import Backend, Sparse
 from ..._base.arrays import from_host, full, kronecker, namespace
+from ..._base.caching import cached_property
 from ..._base.types import Array
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
@@ -87,7 +88,7 @@ class Separable:
         a, b = along_axes(sums, a), along_axes(sums, b)
         return Coarse("coarser grid", coarse, a, b, reg, refined)
 
-    @functools.cached_property
+    @cached_property
     def _ascending(self) -> bool:
         return all((np.diff(ticks) > 0).all() for ticks in self._ticks)
 
@@ -111,7 +112,7 @@ class Separable:
     def explicit(self) -> Entries:
         return self._nodes
 
-    @functools.cached_property
+    @cached_property
     def _nodes(self) -> Entries:
         nodes = np.stack(np.meshgrid(*self._ticks, indexing="ij"))
         return _cloud(self.backend, nodes.reshape(len(nodes), -1), self._like)

@@ -1,15 +1,15 @@
 """Some items of a batch, solved together."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import finite_or, from_host, take, to_host
+from ..._base.caching import cached_property
 from ..._base.types import SIDES, Array, Pair, Shape
 from ..._costs import Cost, Loaded, Operand
-from ..._inputs import Problem
+from ..._inputs import Histograms, Problem
 from ..._solver import Settings
 from ..solved._duals import Duals
 from ..solved._light import settle_potentials
@@ -31,12 +31,14 @@ class Chunk:
     ) -> None:
         self.problem, self.items, self.settings, self._start = problem, items, settings, start
         self.solved: Transport | None = None
-        masses = problem.masses.map(lambda side: self.rows_of(side.shares, side.totals.shape))
+        a, b = problem.masses
+        masses = Pair(
+            self.rows_of(a.shares, a.totals.shape), self.rows_of(b.shares, b.totals.shape)
+        )
         penalty = problem.penalty
         self.reg = problem.reg if problem.regs is None else float(problem.reg_of(items)[0])
         self.xp = problem.device.xp
-        ranges = problem.masses.map(lambda side: side.mass_range)
-        rest = penalty, penalty and self.totals, problem.symmetric, ranges
+        rest = penalty, penalty and self.totals, problem.symmetric, Pair(a.mass_range, b.mass_range)
         self.task = Task(self.cost_of(problem.costs), masses, self.reg, *rest)
         if start and start.witness:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
@@ -77,9 +79,12 @@ class Chunk:
     def totals(self) -> Pair[Array]:
         """The masses of ``a`` and ``b``. Where they must be equal, those of ``a`` count."""
         a, b = self.problem.masses
-        masses = Pair(a, b if self.problem.penalty else a)
-        hosted = masses.map(lambda side: self.rows_of(side.totals.reshape(-1), side.totals.shape))
-        return hosted.map(lambda totals: from_host(totals, self.problem.device.like))
+        rows = self._totals_of(a)
+        return Pair(rows, self._totals_of(b) if self.problem.penalty else rows)
+
+    def _totals_of(self, side: Histograms) -> Array:
+        hosted = self.rows_of(side.totals.reshape(-1), side.totals.shape)
+        return from_host(hosted, self.problem.device.like)
 
     @property
     def mass(self) -> Array:

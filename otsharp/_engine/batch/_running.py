@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backends import in_turn
-from ..._base.arrays import from_host, full, namespace, precision, take, to_host
+from ..._base.arrays import from_host, full, greatest, namespace, precision, take, to_host
 from ..._base.progress import progress_bar
 from ..._base.types import Array, Shape
-from ..._base.warnings import Shortfall
+from ..._base.warnings import missing, warn_short
 from ..._inputs import Problem
+from ..._solver import Settings
 from ._chunk import Chunk, Start
 
 _WINDOW = 32  # chunks whose items are sorted together, and whose results are held at once
+_FIRST = np.zeros(1, int)
 _VECTORS = 30  # per bin: what the solver keeps beside the kernel
 
 
@@ -52,11 +54,11 @@ def runner(problem: Problem) -> Callable[..., list[Any]]:
 def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
     """The items of each chunk, a few chunks at a time."""
     layout = problem.layout
-    if layout.items == 1:
-        yield [np.zeros(1, int)]
-        return
     size = chunk_size(problem)
     xp, like = problem.device.xp, problem.device.like
+    if layout.items <= size:
+        yield [np.arange(layout.items)]
+        return
     span = size if runner(problem) is in_turn else size * _WINDOW
     least = precision(like).negligible
     live = (xp.astype(side.shares > least, like.dtype) for side in problem.masses)
@@ -108,71 +110,107 @@ def _joined(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts)
 
 
-def _solve_all(
-    problem: Problem, quantities: Sequence[Quantity], start: Start | None, progress: bool
-) -> list[Array]:
-    """Every result, flattened on the first axis. Warns of what stops short."""
-    layout, settings = problem.layout, problem.settings
-    forms = [form for quantity in quantities for form in quantity.forms]
-    if any(quantity.needs_duals for quantity in quantities):
-        settings = settings._replace(adjoint=settings.max_iter)
+class _Outcome(NamedTuple):
+    """Of one chunk."""
+
+    results: list[Array]
+    error: np.ndarray  # of the items that missed tol
+    adjoint_error: np.ndarray
+    passes: float
+
+
+def _outcome(chunk: Chunk, quantities: Sequence[Quantity]) -> _Outcome:
+    results = [result for quantity in quantities for result in quantity.compute(chunk)]
+    if (transport := chunk.solved) is None:  # the quantities had their own way, and own warnings
+        return _Outcome(results, np.zeros(0), np.zeros(0), 0)
+    if math.isnan(greatest(transport.adjoint_error)):
+        results = [_spoiled(result, np.isnan(transport.adjoint_error)) for result in results]
+    error = missing(
+        np.maximum(transport.solved.error, chunk.problem.least_error), chunk.problem.tol
+    )
+    adjoint_error = missing(transport.adjoint_error, chunk.settings.tol)
+    return _Outcome(results, error, adjoint_error, greatest(transport.solved.n_iter))
+
+
+def _in_chunks(
+    problem: Problem, forms: Sequence[Form], solve: Callable[[np.ndarray], _Outcome]
+) -> _Outcome:
+    """Join the chunks' outcomes. A sum over items is taken as they come, to bound the memory."""
+    layout = problem.layout
     owns = ((k, form.summed_to) for k, form in enumerate(forms))
     summed = {k: own for k, own in owns if own is not None and math.prod(own) < layout.items}
+    stacks: dict[int, list[Array]] = {k: [] for k in range(len(forms)) if k not in summed}
+    sums: dict[int, dict[int, Array]] = {k: {} for k in summed}
+    reports = []
 
-    def solve_chunk(items: np.ndarray) -> tuple[list[Array], np.ndarray, np.ndarray, int]:
-        with np.errstate(all="ignore"):
-            chunk = Chunk(problem, items, settings, start)
-            results = [result for quantity in quantities for result in quantity.compute(chunk)]
-            if chunk.solved and (broken := np.isnan(chunk.solved.adjoint_error)).any():
-                results = [_spoiled(result, broken) for result in results]
+    def solve_and_sum(items: np.ndarray) -> _Outcome:
+        with np.errstate(all="ignore"):  # which a thread does not inherit
+            outcome = solve(items)
             for k, own in summed.items():
-                results[k] = _by_source(results[k], layout.sources(own, items))
-        if bar is not None:
-            bar.update(len(items))
-        if chunk.solved is None:  # the quantities had their own way, and their own warnings
-            return results, np.zeros(len(items)), np.zeros(len(items)), 0
-        solved = chunk.solved.solved
-        error = np.maximum(solved.error, problem.least_error)
-        return results, error, chunk.solved.adjoint_error, int(solved.n_iter.max())
+                outcome.results[k] = _by_source(outcome.results[k], layout.sources(own, items))
+        return outcome
+
+    for window in _windows(problem):
+        chunks = _by_reg(problem, window)
+        outcomes = runner(problem)(solve_and_sum, chunks)
+        for results, *report in outcomes:
+            reports.append(report)
+            for k, totals in sums.items():
+                for source, value in results[k].items():
+                    totals[source] = totals[source] + value if source in totals else value
+        for k, stack in stacks.items():
+            stack.append(_joined([outcome.results[k] for outcome in outcomes]))
+            if len(chunks) > 1:
+                stack[-1] = take(stack[-1], np.argsort(np.concatenate(chunks)))
+    for k, totals in sums.items():
+        stacks[k] = [totals[source][None, ...] for source in sorted(totals)]
+    errors, adjoint_errors, passes = zip(*reports)
+    results = [_joined(stacks.pop(k)) for k in range(len(forms))]
+    return _Outcome(results, np.concatenate(errors), np.concatenate(adjoint_errors), max(passes))
+
+
+def _warn_if_short(problem: Problem, outcome: _Outcome, solved_here: bool) -> None:
+    settings, items = problem.settings, problem.layout.items
+    if solved_here and len(outcome.error):
+        advice = "It can make no more progress at this precision: raise reg or tol"
+        advice += "." if problem.rounding.double else ", or use float64."
+        if outcome.passes >= settings.max_iter:
+            advice = (
+                f"It used all of max_iter={settings.max_iter} passes: raise max_iter, reg or tol."
+            )
+        stage = "Sinkhorn's iteration", "marginal error"
+        warn_short(*stage, outcome.error, problem.tol, advice, items)
+    stage = "The gradient's linear solve", "relative residual"
+    advice = "The gradient may be far off: raise max_iter, reg or tol."
+    warn_short(*stage, outcome.adjoint_error, settings.tol, advice, items)
+
+
+def _solve_all(
+    problem: Problem,
+    quantities: Sequence[Quantity],
+    forms: Sequence[Form],
+    start: Start | None,
+    bar: Any = None,
+) -> list[Array]:
+    """Every result, flattened on the first axis. Warns of what stops short."""
 
     def show(error: float) -> None:
         bar.set_postfix_str(f"marginal error {error:.1e}", refresh=False)
         bar.update(0)
 
-    forward = Shortfall("Sinkhorn's iteration", "marginal error", problem.tol)
-    adjoint = Shortfall("The gradient's linear solve", "relative residual", settings.tol)
-    stacks: dict[int, list[Array]] = {k: [] for k in range(len(forms)) if k not in summed}
-    sums: dict[int, dict[int, Array]] = {k: {} for k in summed}
-    most_passes = 0
-    with progress_bar(progress, layout.items, "problem") as bar:
+    tol, max_iter, _, stop_share, _ = problem.settings
+    adjoint = max_iter if any(quantity.needs_duals for quantity in quantities) else 0
+    settings = Settings(tol, max_iter, None if bar is None else show, stop_share, adjoint)
+
+    def solve(items: np.ndarray) -> _Outcome:
+        outcome = _outcome(Chunk(problem, items, settings, start), quantities)
         if bar is not None:
-            settings = settings._replace(report=show)
-        for window in _windows(problem):
-            chunks = _by_reg(problem, window)
-            solved = runner(problem)(solve_chunk, chunks)
-            for results, error, adjoint_error, passes in solved:
-                forward.add(error)
-                adjoint.add(adjoint_error)
-                most_passes = max(most_passes, passes)
-                for k, totals in sums.items():
-                    for source, value in results[k].items():
-                        totals[source] = totals[source] + value if source in totals else value
-            for k, stack in stacks.items():
-                stack.append(_joined([results[k] for results, *_ in solved]))
-                if len(chunks) > 1:
-                    stack[-1] = take(stack[-1], np.argsort(np.concatenate(chunks)))
-    for k, totals in sums.items():
-        stacks[k] = [totals[source][None, ...] for source in sorted(totals)]
-    if start is None or not start.witness:
-        forward.warn(
-            f"It used all of max_iter={settings.max_iter} passes: raise max_iter, reg or tol."
-            if most_passes >= settings.max_iter
-            else "It can make no more progress at this precision: raise reg or tol"
-            + ("." if problem.rounding.double else ", or use float64.")
-        )
-    adjoint.warn("The gradient may be far off: raise max_iter, reg or tol.")
-    joined = (_joined(stacks.pop(k)) for k in range(len(forms)))
-    return [form.finish(x) if form.finish else x for x, form in zip(joined, forms)]
+            bar.update(len(items))
+        return outcome
+
+    outcome = solve(_FIRST) if problem.layout.items == 1 else _in_chunks(problem, forms, solve)
+    _warn_if_short(problem, outcome, start is None or not start.witness)
+    return [form.finish(x) if form.finish else x for x, form in zip(outcome.results, forms)]
 
 
 def compute_all(
@@ -184,11 +222,14 @@ def compute_all(
     """The results of the quantities, one after the other, as the caller gets them."""
     device = problem.device
     forms = [form for quantity in quantities for form in quantity.forms]
-    with device.scope():
-        if problem.layout.items:
-            results = _solve_all(problem, quantities, start, progress)
-        else:
+    with device.scope(problem.layout.entries):
+        if not problem.layout.items:
             results = [full(form.shape, 0.0, device.like) for form in forms]
+        elif progress is False:
+            results = _solve_all(problem, quantities, forms, start)
+        else:
+            with progress_bar(progress, problem.layout.items, "problem") as bar:
+                results = _solve_all(problem, quantities, forms, start, bar)
         restore, reshape = device.output.restore, device.xp.reshape
         pairs = zip(results, forms)
         return [reshape(x, y.shape) if y.raw else restore(x, y.shape, y.wide) for x, y in pairs]

@@ -14,7 +14,6 @@ from ..fields._field import Field
 from ..fields._state import start_from
 from ..fields._values import Value
 from ._record import Record
-from ._short import short_way
 
 
 class Call(NamedTuple):
@@ -59,10 +58,5 @@ class Call(NamedTuple):
 
     @falling_back
     def compute(self, arguments: Arguments) -> list[Array]:
-        plain = isinstance(self.field, Value) and self.init is None
-        if plain and (
-            found := short_way(cast(Value, self.field).loss, self.wrt, arguments, self.options)
-        ):
-            return found
         problem, start = self.pose(arguments)
         return compute_all(problem, [self.quantity(problem)], start, self.options.progress)

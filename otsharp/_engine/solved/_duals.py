@@ -13,8 +13,8 @@ printed.
 import math
 
 from ..._backends import Weighting
-from ..._base.arrays import finite_or, full, fused, mean_size, precision
-from ..._base.types import ROWS, SIDES, Array, Side
+from ..._base.arrays import finite_or, full, fused, greatest, mean_size, precision
+from ..._base.types import ROWS, SIDES, Array, Pair, Side
 from ._transport import Transport
 
 
@@ -28,12 +28,15 @@ class Duals:
     def __init__(self, transport: Transport) -> None:
         self._transport, self._xp, self._reg = transport, transport.xp, transport.reg
         self._sums, adjoint = transport.solved.sums, transport.solved.adjoint
-        if adjoint is not None and adjoint.error.max() <= transport.settings.tol:
-            u, v = self._sums.excess.rows - adjoint.averaged, adjoint.x
+        rows, right, total = self._right_sides()
+        if adjoint is not None and greatest(adjoint.error) <= transport.settings.tol:
+            averaged, v = transport.with_constant(adjoint, total)
         else:
             # What a solve that broke down has left is no guess.
             guess = adjoint.x if adjoint and adjoint.error.max() < 1 else transport.guess
-            u, v = self._solve(guess)
+            averaged, v = self._solve(rows, right, total, guess)
+        kappa = transport.solved.operator.kappa.rows
+        u = rows - (averaged / (1 + kappa) if kappa else averaged)
         self._columns = self._sums.shifts.columns + v
         self.solved = transport.scattered(self._sums.shifts.rows + u, self._columns)  # or 0
         self._on: dict[Side, Array] = {}
@@ -43,31 +46,38 @@ class Duals:
         """What the balanced value lacks, to first order, for the marginal being off."""
         return self._xp.vecdot(self._columns, self._sums.wanted.columns - self._sums.columns)
 
-    def _solve(self, guess: Array | None) -> tuple[Array, Array]:
-        """The duals less the shifts of the `CostSums`, on the solver's rows and columns."""
-        transport, xp, reg, sums = self._transport, self._xp, self._reg, self._sums
-        operator = transport.solved.operator
-        kappa_a, kappa_b = operator.kappa
+    def _right_sides(self) -> tuple[Array, Array, Array | float]:
+        """For the duals less the shifts of the `CostSums`, on the solver's rows and columns.
+
+        They are the first over ``(1 + κ_a) p``, the second, and the sum of the Schur system's.
+        """
+        transport, xp, sums = self._transport, self._xp, self._sums
+        rows, right = sums.excess
+        if not transport.task.penalty:
+            return rows, right, 0.0
+        kappa_a, kappa_b = transport.solved.operator.kappa
+        # The shifts are off reg F and reg G by these, which only the terms in κ feel.
+        f, g = transport.solver_scalings
+        off_a = sums.shifts.rows - self._reg * (f - transport.levels.excess[:, None])
+        off_b = sums.columns * (sums.shifts.columns - self._reg * g)
+        total = kappa_a / (1 + kappa_a) * xp.vecdot(sums.wanted.rows, rows + off_a)
+        total -= kappa_b * xp.sum(off_b, axis=1)
+        return (rows - kappa_a * off_a) / (1 + kappa_a), right - kappa_b * off_b, total
+
+    def _solve(self, rows: Array, right: Array, total: Array, guess: Array) -> Pair[Array]:
+        """Eliminate the rows, and give ``P v`` and ``v``."""
+        transport, reg, sums = self._transport, self._reg, self._sums
+        operator, psi, *_ = transport.solved
         p, q = sums.wanted
-        rows, right = sums.excess  # the first right-hand side over p, and the second
-        scale = reg * (1 + mean_size(p, _mean_excess(rows, sums.shifts.rows, sums.log_sums, reg)))
+        excess = _mean_excess(sums.excess.rows, sums.shifts.rows, sums.log_sums, reg)
+        scale = reg * (1 + mean_size(p, excess))
         noise = 16 * operator.limits.eps * (sums.cost + mean_size(q, sums.shifts.columns))
-        total = 0.0
         if transport.task.penalty:
-            # The shifts are off reg F and reg G by these, which only the terms in κ feel.
-            f, g = transport.solver_scalings
-            off_a = sums.shifts.rows - reg * (f - transport.levels.excess[:, None])
-            off_b = sums.shifts.columns - reg * g
-            total = kappa_a / (1 + kappa_a) * xp.vecdot(p, rows + off_a)
-            total -= kappa_b * xp.vecdot(sums.columns, off_b)
-            rows = (rows - kappa_a * off_a) / (1 + kappa_a)
-            right = right - kappa_b * sums.columns * off_b
-            noise = noise * (1 + kappa_b)
+            noise = noise * (1 + operator.kappa.columns)
         else:
-            scale = xp.minimum(scale, operator.cost.range)
-        right = right - operator.push(transport.solved.psi, p * rows, roughly=sums.shifted)
-        averaged, v = transport.solve_linear(right, total, guess, scale, noise)
-        return rows - averaged / (1 + kappa_a), v
+            scale = self._xp.minimum(scale, operator.cost.range)
+        right = right - operator.push(psi, p * rows, roughly=sums.shifted)
+        return transport.solve_linear(right, total, guess, scale, noise)
 
     def base(self, side: Side) -> Array:
         """``U - u`` or ``V - v``, for an unbalanced problem."""

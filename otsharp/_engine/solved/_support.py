@@ -1,9 +1,9 @@
 """Leave empty bins out of a batch of histograms."""
 
 import math
-from functools import cached_property
 
 from ..._base.arrays import namespace, to_host
+from ..._base.caching import cached_property
 from ..._base.types import Array
 
 

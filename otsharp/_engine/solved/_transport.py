@@ -12,18 +12,18 @@ The solver sees only the supports. Its rows are the `leading` side, which is the
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends import Weighting, plain_weighting
-from ..._base.arrays import finite_or, namespace, precision, ratio
+from ..._base.arrays import finite_or, greatest, namespace, precision, ratio
+from ..._base.caching import cached_property
 from ..._base.libraries import Rounding
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Side
 from ..._costs import Cost, Sums, oriented
 from ..._inputs import MassRange
-from ..._solver import Penalty, Settings, find_potentials, solve_adjoint
+from ..._solver import Adjoint, Penalty, Settings, find_potentials, solve_adjoint
 from ._centring import HEAVY, ordinary
 from ._levels import Levels, levels_of
 from ._support import Support
@@ -228,9 +228,18 @@ class Transport:
         unknown = self._columns.scatter(overlooked & ~known, False)
         return scalings + self._columns.scatter(step, 0.0), live & ~unknown
 
+    def _is_resolved(self, side: Side) -> bool:
+        """Whether no bin is empty, or so light that ``tol`` lets it be far off."""
+        if side is self.leading or self.task.penalty:
+            return side is self.leading and self.supports.on(side).whole
+        bearable = _SETTLED * self._mass_range.on(side).lightest
+        return self.supports.on(side).whole and greatest(self.solved.error) < bearable
+
     def _completed(self, side: Side) -> Array:
+        if self._is_resolved(side):
+            return self._scalings.on(side)
         scalings, settled = self._settled(side)
-        if (side is self.leading and self.supports.on(side).whole) or self.xp.all(settled):
+        if self.xp.all(settled):
             return scalings
         # One side after the other, or two negligible bins could swap any mass at all.
         other = self._scalings.columns if side is ROWS else self.log_scaling(ROWS)
@@ -296,18 +305,26 @@ class Transport:
         ``total`` is the sum of ``right``, in a form that keeps its digits when the kappa are small.
         """
         operator, psi, *_ = self.solved
-        x, averaged, error = solve_adjoint(operator, psi, right, guess, scale, self.settings, noise)
-        self.adjoint_error = np.maximum(self.adjoint_error, error)
+        adjoint = solve_adjoint(operator, psi, right, guess, scale, self.settings, noise)
+        self.adjoint_error = np.maximum(self.adjoint_error, adjoint.error)
+        return self.with_constant(adjoint, total)
+
+    def with_constant(self, adjoint: Adjoint, total: Array | float) -> Pair[Array]:
+        operator, (x, averaged, _) = self.solved.operator, adjoint
         if not self.task.penalty:
             return Pair(averaged, x)
         # S is damped by the leak, so the mean of x is the sum of the right-hand side over that.
         constant = (total / (operator.leak * (1 + operator.kappa.columns)) + 0.0 * x[:, 0])[:, None]
         return Pair(averaged + constant, x + constant)
 
+    def all_heavy(self, side: Side) -> bool:
+        """Whether it is known that every bin's digits count."""
+        lightest, heaviest = self._mass_range.on(side)
+        return lightest > HEAVY * heaviest
+
     def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""
-        lightest, heaviest = self._mass_range.on(side)
-        if lightest > HEAVY * heaviest:
+        if self.all_heavy(side):
             return self.xp.isfinite(gradient)
         scale = self.reg + self.sharp - self.cost.offset
         if not self.supports.on(side).whole:

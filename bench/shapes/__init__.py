@@ -1,0 +1,1 @@
+"""Time calls of random shapes beside the peer that a user would take."""
