@@ -232,6 +232,7 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         uniform = check(read_arguments(None, None, self.cost), options, has_plan=False)
         return uniform.device.output.receive(histograms)
 
+    @falling_back
     def _problem(self, histograms: np.ndarray) -> Problem:
         # Plain "y" is taken: it names a PointCloud's points.
         given = histograms if type(histograms) is Loose else self._beside_cost(histograms)

@@ -105,7 +105,7 @@ def _unbalanced(rng: np.random.Generator) -> Race:
 
     def theirs(*problem: Any, **limits: Any) -> np.ndarray:
         limits["stopThr"] = p.tol  # which here bounds the scalings' relative change
-        return ot.sinkhorn_unbalanced(*problem, rho, reg_type="entropy", **limits)
+        return ot.sinkhorn_unbalanced(*problem, rho, reg_type="kl", **limits)
 
     def ours() -> np.ndarray:
         return otsharp.plan(*p[:4], unbalanced=rho)

@@ -14,8 +14,13 @@ from .._inputs import Arguments
 def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:
     given = arguments.arrays.items()
     # What is no part of the problem needs an adapter only to be differentiated.
-    counted = (x for key, x in given if not key.depth or is_differentiated(x))
-    foreign = [x for x in counted if type(x) is not np.ndarray]
+    foreign = [
+        x
+        for key, x in given
+        if type(x) is not np.ndarray and (not key.depth or is_differentiated(x))
+    ]
+    if not foreign:
+        return call.compute(arguments)
     if any(map(compat.is_dask_array, foreign)):
         from ._dask import run
     elif any(map(is_traced, foreign)):

@@ -52,6 +52,9 @@ class Backend:
     # From symmetric factors, and the scalings after and before their Kronecker product, for the
     # rows and for the columns: a `product` with that kernel, where one is quicker than matrices'.
     separable: Callable[..., Primitive | None] = lambda *arguments: None
+    # In one pass over (items, bins) masses on the host: their shares, their totals, and the least
+    # and the greatest share. Those are NaN unless every total is positive and finite.
+    normalise: Callable[[Array], tuple[Array, Array, float, float]] | None = None
     steps: FusedSteps | None = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call

@@ -61,6 +61,7 @@ def load_numba() -> Backend:
         clouds=_overridden(CloudPrimitives, clouds),
         entry_bytes=primitives.entry_bytes,
         logged=primitives.logged,
+        normalise=primitives.normalise,
         steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
         stacked=primitives.stacked,
         sparse=sparse,

@@ -25,6 +25,7 @@ class ComputeDevice:
     def __init__(self, backend: str | None, output: OutputDevice, note: Note | None = None) -> None:
         self.backend = choose_backend(backend, output.sample, note)
         self.output = output
+        self.like: Array = None
         if self.backend.receive is to_host:
             self.like = _ON_HOST
             self.xp = namespace(self.like)
@@ -37,9 +38,10 @@ class ComputeDevice:
 
     def scope(self, entries: float = math.inf) -> Scope:
         """Around all work here, on so many entries. Logs of empty bins are meant to be -inf."""
-        small = entries < _UNTHREADED and self.backend.receive is to_host
-        if small and not compat.is_jax_array(self.output.sample):
-            return np.errstate(all="ignore")
+        if entries < _UNTHREADED and self.like is _ON_HOST:
+            sample = self.output.sample
+            if type(sample) is np.ndarray or not compat.is_jax_array(sample):
+                return np.errstate(all="ignore")
         return self._scope()
 
     @contextlib.contextmanager
@@ -50,6 +52,8 @@ class ComputeDevice:
 
     def receive(self, array: Array, widen: bool = True) -> Array:
         """One of the caller's arrays on the backend, as floats."""
+        if type(array) is np.ndarray and self.like is _ON_HOST and array.dtype == _ON_HOST.dtype:
+            return array
         array = np.asarray(array) if isinstance(array, np.ndarray) else array
         if type(array) is not np.ndarray:
             array = self.backend.receive(as_float(array))

@@ -4,7 +4,6 @@ Each keeps its state, and every safeguard's decision, beside the data. So betwee
 the kernel the host only launches, and it need not look at every pass.
 """
 
-from collections import namedtuple
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -75,9 +74,16 @@ class WholeOptions(NamedTuple):
 
 # What `solve_whole` stacks in its three results, in units of reg. The symbols are `CostSums`' and
 # `Adjoint`'s. The adjoint is that of the Schur system, without an unbalanced problem's constant.
-WholeRows = namedtuple("WholeRows", "sums log_sums excess averaged")
-WholeColumns = namedtuple("WholeColumns", "psi marginal excess adjoint")
-WholeNumbers = namedtuple("WholeNumbers", "passes error value residual")
+class WholeRows:
+    sums, log_sums, excess, averaged = range(4)
+
+
+class WholeColumns:
+    psi, marginal, excess, adjoint = range(4)
+
+
+class WholeNumbers:
+    passes, error, value, residual = range(4)
 
 
 class FusedSteps(NamedTuple):

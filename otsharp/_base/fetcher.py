@@ -18,6 +18,8 @@ def _waits(array: Array) -> bool:
 
 def fetched(arrays: Sequence[Array]) -> list[np.ndarray]:
     """Arrays of floats on the host, in float64."""
+    if arrays and type(arrays[0]) is np.ndarray:
+        return [np.asarray(x, float) for x in arrays]
     if len(arrays) < 2 or not _waits(arrays[0]):
         return [to_host(x).astype(float) for x in arrays]
     xp = namespace(arrays[0])
@@ -50,7 +52,7 @@ class Fetcher:
         return result
 
     def now(self, arrays: Sequence[Array]) -> Sequence[np.ndarray]:
-        return self.later(arrays, lambda *hosted: hosted)()
+        return self.later(arrays, lambda *hosted: hosted)() if self._pending else fetched(arrays)
 
     def _read(self) -> None:
         pending = self._pending

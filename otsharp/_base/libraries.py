@@ -188,6 +188,8 @@ class Rounding(NamedTuple):
 
 
 def rounding_of(array: Array) -> Rounding:
+    if type(array) is np.ndarray and array.dtype.kind == "f":
+        return rounding_in(np, array.dtype)
     return rounding_in(namespace(array), array.dtype) if float_bits("", array) else Rounding()
 
 

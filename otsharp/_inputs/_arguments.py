@@ -16,6 +16,7 @@ STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
 UNKNOWN = Operand("the barycenter", ROWS)
 REG = Operand("reg", depth=0)  # where it is being differentiated, or has batch axes
 STATE = Operand("init", depth=2)  # potentials that a transformation hides
+_BY_NAME = {operand.name: operand for operand in (*MASSES, COST)}
 VALUES = Operand("values", depth=2)
 DIRECTION = Operand("direction", depth=1)
 NEW_POINTS = Operand("new_x", depth=2)
@@ -87,10 +88,12 @@ def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options
 
 def wanted(kind: Kind, wrt: Unchecked) -> tuple[Operand, ...]:
     """The operands that ``wrt`` names."""
+    if type(wrt) is str and wrt in _BY_NAME:  # which every kind has
+        return (_BY_NAME[wrt],)
     names = tuple(wrt) if isinstance(wrt, tuple | list) else (wrt,)
     if not names:
         raise ValueError("wrt must name at least one argument, got none.")
-    allowed = {operand.name: operand for operand in (*MASSES, COST, *kind.roles)}
+    allowed = _BY_NAME | {operand.name: operand for operand in kind.roles}
     what = f"With a {kind.title}, wrt"
     return tuple(allowed[one_of(what, name, list(allowed))] for name in names)
 
@@ -99,5 +102,8 @@ def read_arguments(
     a: ArrayLike, b: ArrayLike, cost: CostLike, masses: Pair[Operand] = MASSES
 ) -> Arguments:
     kind, given = describe(cost)
-    given = {key: x for key, x in zip(masses, (a, b)) if x is not None} | {**given}
-    return Arguments(kind, masses, {key: read(key.name, x) for key, x in given.items()})
+    arrays = {}
+    for key, x in (*zip(masses, (a, b)), *given.items()):
+        if x is not None or not key.side:
+            arrays[key] = read(key.name, x)
+    return Arguments(kind, masses, arrays)

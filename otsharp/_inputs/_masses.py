@@ -18,6 +18,7 @@ from ._arguments import STACKS, Arguments
 from ._layout import Layout
 
 _MASS_ROUNDING = 1e-5
+_UNDERFLOWS = 1e-30  # a share far under this may have, so it is no bound
 
 
 class MassRange(NamedTuple):
@@ -89,8 +90,7 @@ def _weighed(
             _refuse_bad(name, masses, totals.reshape(batch), may_be_empty)
             return Histograms(shares, totals.reshape(batch), rounding)
         lightest = least(lows / totals)
-        # A share that is far smaller may have underflowed.
-        mass_range = MassRange(lightest if lightest > 1e-30 else 0.0, greatest(highs / totals))
+        mass_range = MassRange(lightest * (lightest > _UNDERFLOWS), greatest(highs / totals))
         return Histograms(shares, totals.reshape(batch), rounding, mass_range)
 
     found = fetcher.later([sums, xp.min(flat, axis=1), xp.max(flat, axis=1)], checked)
@@ -103,23 +103,31 @@ def normalised(name: str, masses: Array, batch: Shape) -> Array:
 
 
 def read_masses(
+    side: Side,
     device: ComputeDevice,
     arguments: Arguments,
     layout: Layout,
-    side: Side,
     fetcher: Fetcher,
     may_be_empty: bool,
 ) -> Weighed:
     key = layout.masses.on(side)
-    size = layout.bins.on(side)
     if (given := arguments.arrays.get(key)) is None:
+        size = layout.bins.on(side)
         shares = full((1, size), 1 / size, device.like)
         mass_range = MassRange(1 / size, 1 / size)
         return Histograms(shares, np.ones(()), mass_range=mass_range).weighed(device)
     batch = layout.batches[key]
-    own = batch[:-1] if key == STACKS.rows else batch  # without the axis that `crossed` added
-    masses = device.xp.reshape(device.receive(given), own + layout.cores[key])
+    masses = device.receive(given)
     rounding = arguments.rounding.get(key) or rounding_of(given)
+    if device.backend.normalise and masses.size:
+        flat = masses.reshape(math.prod(batch), -1)
+        shares, totals, lightest, heaviest = device.backend.normalise(flat)
+        if lightest > _UNDERFLOWS or (lightest >= 0 and least(flat) >= 0):  # or else, see why not
+            mass_range = MassRange(lightest * (lightest > _UNDERFLOWS), heaviest)
+            checked = Histograms(shares, totals.reshape(batch), rounding, mass_range)
+            return Weighed(shares.reshape(*batch, -1), lambda: checked)
+    own = batch[:-1] if key == STACKS.rows else batch  # without the axis that `crossed` added
+    masses = device.xp.reshape(masses, own + layout.cores[key])
     found = _weighed(key.name, masses, own, fetcher, rounding, may_be_empty)
     if own == batch:
         return found
@@ -131,10 +139,10 @@ def read_masses(
 
 def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
     first, second = masses
-    gaps = abs(first.totals - second.totals)
-    if greatest(gaps) <= _MASS_ROUNDING * least(first.totals):
+    lowest = min(least(first.totals), least(second.totals))
+    if max(greatest(first.totals), greatest(second.totals)) <= (1 + _MASS_ROUNDING) * lowest:
         return
-    apart = gaps > np.maximum(first.slack, second.slack)
+    apart = abs(first.totals - second.totals) > np.maximum(first.slack, second.slack)
     if apart.any():
         index = np.unravel_index(np.argmax(apart), apart.shape)
         sums = [np.broadcast_to(side.totals, apart.shape)[index] for side in masses]

@@ -5,20 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import ComputeDevice, falling_back
+from .._backends import ComputeDevice
 from .._base.arrays import to_host
 from .._base.checks import positive, refuse, require_finite
 from .._base.fetcher import Fetcher
 from .._base.libraries import Rounding, as_float, rounding_of
 from .._base.output import OutputDevice, gather
 from .._base.reading import read
-from .._base.types import COLUMNS, ROWS, SIDES, Array, ArrayLike, Pair, Side, Unchecked
+from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Side, Unchecked
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
 from .._solver import Penalty, Settings, stop_share_for
 from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
 from ._masses import Histograms, Weighed, read_masses, require_balance, require_partner
+
+_USUAL = {"f", "d"}  # NumPy arrays that are all of one of these dtypes need no sorting out
+_HELD = Pair(True, True)
 
 
 class Problem(NamedTuple):
@@ -67,7 +70,7 @@ class Problem(NamedTuple):
 
 
 def _use(masses: Pair[Weighed], reg: float, tol: float, fetcher: Fetcher) -> Use:
-    shares = masses.map(lambda side: side.shares)
+    shares = Pair(masses.rows.shares, masses.columns.shares)
     return Use(
         reg, tol, shares, lambda side: masses.on(side).checked().mass_range.lightest, fetcher
     )
@@ -75,9 +78,11 @@ def _use(masses: Pair[Weighed], reg: float, tol: float, fetcher: Fetcher) -> Use
 
 def _gathered(given: Arrays) -> tuple[Arrays, OutputDevice]:
     """The operands with a depth decide the results' library only if nothing else does."""
-    sample: Array = next((x for key, x in given.items() if key.depth is None), None)
-    alike = (type(x) is np.ndarray and x.dtype == sample.dtype for x in given.values())
-    if type(sample) is np.ndarray and sample.dtype.kind == "f" and all(alike):
+    forms = {
+        type(x) is np.ndarray and key.depth is None and x.dtype.char for key, x in given.items()
+    }
+    if len(forms) == 1 and forms <= _USUAL:
+        sample = next(iter(given.values()))
         return given, OutputDevice(sample, sample.dtype, rounding_of(sample))
     main = {key: array for key, array in given.items() if key.depth is None}
     if all(isinstance(array, np.ndarray) for array in main.values()):
@@ -114,13 +119,12 @@ def _regs(given: Unchecked) -> tuple[float, np.ndarray | None]:
     return least, regs if (regs != least).any() else None
 
 
-@falling_back
 def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Problem:
     """Check everything. Without ``has_plan``, not that the masses can be moved onto each other."""
     options = options.checked()
     arrays, output = _gathered(arguments.arrays)
     layout = layout_of(arguments)
-    arguments = arguments._replace(arrays=arrays)
+    arguments = arguments if arrays is arguments.arrays else arguments._replace(arrays=arrays)
     rounding = arguments.result_rounding or output.rounding
     tol = options.tol_for(rounding)
     least_error = min(output.rounding.eps, 2.0**-23) / 2
@@ -136,12 +140,11 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
         )
     with device.scope(layout.entries):
         fetcher = Fetcher()
-        held = (rho or Pair(math.inf, math.inf)).map(math.isinf)
-        weighed = SIDES.map(
-            lambda side: read_masses(device, arguments, layout, side, fetcher, not all(held))
-        )
+        held = rho.map(math.isinf) if rho else _HELD
+        reading = device, arguments, layout, fetcher, not all(held)
+        weighed = Pair(read_masses(ROWS, *reading), read_masses(COLUMNS, *reading))
         costs = layout.kind.load(device, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
-        masses = weighed.map(lambda side: side.checked())
+        masses = Pair(weighed.rows.checked(), weighed.columns.checked())
         reg *= (costs.cost.range or 1.0) if options.relative else 1.0
         if not (reg > 1e-300 and costs.cost.range / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")

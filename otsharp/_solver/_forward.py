@@ -7,7 +7,6 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -23,7 +22,6 @@ from ._starts import start_cold, start_symmetric
 from ._sums import CostSums
 from ._unbalanced import Penalty, UnbalancedOperator
 
-_T = TypeVar("_T")
 _FLATTEST = 1e-4  # the depth under which the fused kernel's rounding of psi swamps the cost
 _DEEPEST = 1e250  # and over which its M / reg would be taken for a forbidden pair
 _ROUGHEST = 1e-4  # the accuracy of a kernel, whatever tol is, since the gradient uses it too
@@ -62,10 +60,6 @@ def find_potentials(
     )
 
 
-def _named(names: Callable[..., _T], stack: Array) -> _T:
-    return names(stack[0], stack[1], stack[2], stack[3])  # iterating over an array is slower
-
-
 def _by_whole_kernel(
     operator: PlanOperator, start: Array, guess: Array, settings: Settings, symmetric: bool
 ) -> Solved | None:
@@ -88,36 +82,32 @@ def _by_whole_kernel(
     guess = None if guess is None else guess / reg
     solve = backend.steps.solve_whole
     rows, columns, numbers = solve(source, operator.a, operator.b, start, guess, options)
-    found, hosted = _named(WholeColumns, columns), _named(WholeNumbers, to_host(numbers))
-    passes = np.minimum(hosted.passes.astype(int), settings.max_iter)
+    hosted = to_host(numbers)
+    passes, error = hosted[WholeNumbers.passes].astype(int), hosted[WholeNumbers.error]
+    if (most := int(greatest(passes))) > settings.max_iter:
+        passes = np.minimum(passes, most := settings.max_iter)
     backend.note(("route", "whole-problem kernel", 0))
-    backend.note(("passes", "whole-problem kernel", int(greatest(passes))))
+    backend.note(("passes", "whole-problem kernel", most))
     if settings.report is not None:
-        settings.report(float(hosted.error.max()))
+        settings.report(greatest(error))
     # The kernel has made the check too. Those of its results that are costs are in units of reg.
-    plain, value = _named(WholeRows, rows), reg * _named(WholeNumbers, numbers).value
-    by_row, by_column = _named(WholeRows, reg * rows), _named(WholeColumns, reg * columns)
-    live = plain.sums > 0
-    log_sums = xp.where(live, plain.log_sums, -math.inf)
-    wanted, levels = operator.marginals(log_sums, found.psi)
-    sums = CostSums(
-        log_sums=log_sums,
-        rows=xp.astype(live, rows.dtype),
-        columns=found.marginal,
-        wanted=wanted,
-        levels=levels,
-        cost=value,
-        shifts=Pair(-by_row.log_sums, by_column.psi),
-        excess=Pair(by_row.excess, by_column.excess),
-    )
+    by_row, by_column = reg * rows, reg * columns
+    psi, marginal = columns[WholeColumns.psi], columns[WholeColumns.marginal]
+    live = xp.sign(rows[WholeRows.sums])
+    log_sums = rows[WholeRows.log_sums] + xp.log(live)
+    wanted, levels = operator.marginals(log_sums, psi)
+    shifts = Pair(-by_row[WholeRows.log_sums], by_column[WholeColumns.psi])
+    excess = Pair(by_row[WholeRows.excess], by_column[WholeColumns.excess])
+    value = reg * numbers[WholeNumbers.value]
+    sums = CostSums(log_sums, live, marginal, wanted, levels, value, shifts, excess)
     adjoint = None
     if settings.adjoint:
-        x, averaged = by_column.adjoint, by_row.averaged
+        x, averaged = by_column[WholeColumns.adjoint], by_row[WholeRows.averaged]
         if operator.leak:  # as `solve_adjoint` leaves it
-            mean = xp.vecdot(found.marginal, x)[:, None]
+            mean = xp.vecdot(marginal, x)[:, None]
             x, averaged = ((z - mean) / (1 + operator.kappa.columns) for z in (x, averaged))
-        adjoint = Adjoint(x, averaged, hosted.residual)
-    return Solved(operator, found.psi, sums, hosted.error, passes, adjoint)
+        adjoint = Adjoint(x, averaged, hosted[WholeNumbers.residual])
+    return Solved(operator, psi, sums, error, passes, adjoint)
 
 
 def _by_steps(operator: PlanOperator, start: Array, settings: Settings, symmetric: bool) -> Solved:

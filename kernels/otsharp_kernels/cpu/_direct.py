@@ -137,3 +137,24 @@ def pull(source: Value, weighting: Value, out: Array, tile: Array, start: int, s
             for j in range(0, m, WIDTH):
                 lanes += load(weights, j, m, 0.0) * (here - load(others, j, m, 0.0))
             out[item, axis, i] = 2 * total(lanes)
+
+
+@kernel(reads(2), writes(2), writes(1))
+def normalise(masses: Array, shares: Array, totals: Array, start: int, stop: int) -> Value:
+    """Each row over its sum, and the least and greatest of those. NaN if a row is no histogram."""
+    m = masses.shape[1]
+    lightest, heaviest = splat(np.inf), splat(0.0)
+    for item in range(start, stop):
+        given, sums, lost = row(masses, (item,)), splat(0.0), splat(0.0)
+        for j in range(0, m, WIDTH):  # Kahan's sum, or both sides' masses would differ by over tol
+            term = load(given, j, m, 0.0) - lost
+            lost = ((sums + term) - sums) - term
+            sums += term
+        mass = totals[item] = total(sums) - total(lost)
+        if not 0 < mass < np.inf:
+            return np.nan, np.nan
+        for j in range(0, m, WIDTH):
+            share = load(given, j, m, given[0]) / mass
+            store(row(shares, (item,)), j, m, share)
+            lightest, heaviest = smaller(share, lightest), larger(share, heaviest)
+    return -largest(0.0 - lightest), largest(heaviest)

@@ -171,3 +171,11 @@ def cityblock_pull(x: Array, y: Array, weights: Array, out: Array, start: int, s
                 gap, share = _gap(here, others, j, m), load(shares, j, m, 0.0)
                 lanes += if_less(0.0, gap, share, 0.0) - if_less(gap, 0.0, share, 0.0)
             out[item, axis, i] = total(lanes)
+
+
+def declare_all() -> None:
+    """Each kernel for every mix of dtypes that a call can bring."""
+    single, double = np.dtype(np.float32), np.dtype(np.float64)
+    for given, out in (single, single), (single, double), (double, double):
+        centre(given, out), polish(given, out), close(out)
+        part_near(given, out, out), part_near(given, out, given), part_near(given, out, double)

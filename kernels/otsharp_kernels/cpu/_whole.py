@@ -390,7 +390,7 @@ def solve(
         for j in range(m):
             size += column(s, v.MARGINAL, m)[j] * abs(psi[j])
         # The potentials are rounded about four times here, and as often on their way into a plan.
-        numbers[_ERROR, item] = max(numbers[_ERROR, item], 4 * EPS * size)
+        numbers[_ERROR, item] += 4 * EPS * size
         if adjoint_budget:
             copy(column(s, v.SOLUTION, m), m, row(columns, (GUESS, item)), width)
             noise = 16 * EPS * (numbers[_VALUE, item] + size) * (1 + kappa_b)

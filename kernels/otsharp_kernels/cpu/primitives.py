@@ -91,8 +91,9 @@ def _entry_work(cost: Cost) -> int:
 
 def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if values.size <= _CACHED:  # where two passes take no longer than a launch and one
-        lowest, top = (end.reduce(values, (1, 2)).astype(float) for end in (np.minimum, np.maximum))
-        if all(map(math.isfinite, (top - lowest).tolist())):
+        lowest = np.minimum.reduce(values, (1, 2)).astype(float, copy=False)
+        top = np.maximum.reduce(values, (1, 2)).astype(float, copy=False)
+        if math.isfinite(sum(top.tolist()) - sum(lowest.tolist())):
             return lowest, top, top
     if values.strides[2] > values.strides[1]:
         values = values.mT
@@ -101,6 +102,12 @@ def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     launch(_direct.extent, (source, m, out), len(values), n, m, tile=m)
     highs = np.maximum.reduce(out, 2)
     return np.minimum.reduce(out[0], 1), highs[1], highs[2]
+
+
+def normalise(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
+    shares, totals = np.empty(masses.shape), np.empty(len(masses))
+    lightest, heaviest = _direct.normalise.compiled()(_c(masses), shares, totals, 0, len(totals))
+    return shares, totals, lightest, heaviest
 
 
 def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:

@@ -290,7 +290,7 @@ extern "C" __global__ void __launch_bounds__(256, 1)
             item.column(SOLUTION)[j] = guess ? guess[k * m + j] : 0.0;
         }
         height = total(height), error += total(stranded);
-        error = error < 4 * EPS * height ? 4 * EPS * height : error;  // as in _whole.py
+        error += 4 * EPS * height;  // as in _whole.py
         if (adjoint != 0.0) {
             const double noise = 16 * EPS * (value + height) * (1 + kappa_b);
             residual = item.adjoint(tol, RESIDUAL_SLACK * share, item.coupling() == 1.0 ? cost_range : infinity(), noise, adjoint);

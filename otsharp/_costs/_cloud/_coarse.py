@@ -21,6 +21,7 @@ def merged(clouds: Clouds, a: Array, b: Array) -> tuple[Reduced, Reduced, float]
         if cloud.size <= clouds.backend.policy.merge_from:
             return Reduced(cloud, masses)
         points, totals, moved = cloud.tree.merged(masses)
+        points = cloud.xp.astype(points, cloud.points.dtype)  # both sides must have one dtype
         return Reduced(Cloud(points[None, ...], ordered=True), totals[None, :], moved)
 
     x, y = of(clouds.x, a), of(clouds.y, b)

@@ -120,16 +120,18 @@ class _Outcome(NamedTuple):
 
 
 def _outcome(chunk: Chunk, quantities: Sequence[Quantity]) -> _Outcome:
-    results = [result for quantity in quantities for result in quantity.compute(chunk)]
+    results: list[Array] = []
+    for quantity in quantities:
+        results += quantity.compute(chunk)
     if (transport := chunk.solved) is None:  # the quantities had their own way, and own warnings
         return _Outcome(results, np.zeros(0), np.zeros(0), 0)
-    if math.isnan(greatest(transport.adjoint_error)):
-        results = [_spoiled(result, np.isnan(transport.adjoint_error)) for result in results]
-    error = missing(
-        np.maximum(transport.solved.error, chunk.problem.least_error), chunk.problem.tol
-    )
+    problem, error = chunk.problem, transport.solved.error
     adjoint_error = missing(transport.adjoint_error, chunk.settings.tol)
-    return _Outcome(results, error, adjoint_error, greatest(transport.solved.n_iter))
+    if len(adjoint_error) and (broken := np.isnan(transport.adjoint_error)).any():
+        results = [_spoiled(result, broken) for result in results]
+    error = np.maximum(error, problem.least_error) if problem.least_error > problem.tol else error
+    passes = greatest(transport.solved.n_iter)
+    return _Outcome(results, missing(error, problem.tol), adjoint_error, passes)
 
 
 def _in_chunks(
@@ -209,7 +211,8 @@ def _solve_all(
         return outcome
 
     outcome = solve(_FIRST) if problem.layout.items == 1 else _in_chunks(problem, forms, solve)
-    _warn_if_short(problem, outcome, start is None or not start.witness)
+    if len(outcome.error) or len(outcome.adjoint_error):
+        _warn_if_short(problem, outcome, start is None or not start.witness)
     return [form.finish(x) if form.finish else x for x, form in zip(outcome.results, forms)]
 
 

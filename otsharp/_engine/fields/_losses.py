@@ -113,7 +113,7 @@ def anchored(chunk: Chunk, side: Side, gradient: Array, loss: Loss, loss_value: 
         return gradient
     masses, others = transport.masses.oriented(side)
     if problem.rho is None and problem.costs.forbids is None and transport.all_heavy(side):
-        return gradient - xp.sum(gradient, axis=1, keepdims=True) / gradient.shape[1]
+        return gradient - xp.sum(gradient, axis=1, keepdims=True) * (1 / gradient.shape[1])
     if problem.rho is not None:
         # By homogeneity the two gradients' means add up to the loss. Share it as a large rho does.
         share = loss_value / chunk.mass

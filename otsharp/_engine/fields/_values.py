@@ -66,7 +66,10 @@ class Value(Field):
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             transport = chunk.transport
-            yield (loss_value := value(chunk, term) - sum(x.value(chunk) for x in debiasing))
+            loss_value = value(chunk, term)
+            for other in debiasing:
+                loss_value = loss_value - other.value(chunk)
+            yield loss_value
             scale = None if weights is None else chunk.rows_of(weights, layout.batch)
             in_cost = None
 

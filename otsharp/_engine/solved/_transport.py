@@ -92,10 +92,9 @@ class Transport:
         self.cost, self.masses, self.reg, self.settings = cost, masses, reg, settings
         # Where marginals give way, the lightest bin may get any share of the plan.
         negligible = 0.0 if penalty else precision(masses.rows).negligible
-        sides = zip(masses, self._mass_range)
-        self.supports = first, second = Pair(
-            *(Support(x, negligible, y.lightest) for x, y in sides)
-        )
+        first = Support(masses.rows, negligible, self._mass_range.rows.lightest)
+        second = Support(masses.columns, negligible, self._mass_range.columns.lightest)
+        self.supports = Pair(first, second)
         whole = first.whole and second.whole
         # A very wide range may be all in the empty bins, where it would only slow the annealing.
         padded = not whole and cost.range > _PADDED * reg and cost.explicit() is cost
