@@ -34,6 +34,7 @@ SWITCHES: dict[str, tuple[str, Callable[[], contextlib.AbstractContextManager]]]
     name: (shown or name, partial(forced, **off))
     for name, shown, off in [
         ("whole-problem kernel", "", {"whole_up_to": 0}),
+        ("whole barycenter kernel", "whole-problem kernel", {"projections_up_to": 0}),
         ("fused steps", "", {"fused": False}),
         ("narrowed batch", "", {"narrow_from": NEVER}),
         ("annealed", "", {"anneals": False}),

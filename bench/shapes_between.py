@@ -45,6 +45,12 @@ def _shared(size: int, count: int, reg: float, **options: Any) -> Callable[[], A
     return _gradient(a, b, workloads.matrix(1, size, 2, reg).matrix, reg, **options)
 
 
+def _barycenter(size: int, count: int, reg: float) -> Callable[[], Any]:
+    stack = np.random.default_rng(1).dirichlet(np.ones(size), count)
+    cost = workloads.matrix(1, size, 2, reg).matrix
+    return partial(otsharp.barycenter, stack, cost, reg, loss="regularized")
+
+
 def _uneven(size: int, count: int) -> Callable[[], Any]:
     """A batch in which one item is far harder than the rest."""
     costs = np.stack([workloads.matrix(k, size, 2, 1.0).matrix for k in range(count)])
@@ -65,6 +71,7 @@ SHAPES: dict[str, Callable[[], Callable[[], Any]]] = {
     "500 on one 200² cost": partial(_shared, 200, 500, 2e-2),
     "256 on one 800² cost": partial(_shared, 800, 256, 2e-2),
     "16 uneven 200², generic backend": partial(_uneven, 200, 16),
+    "barycenter of 5 on 100 bins": partial(_barycenter, 100, 5, 5e-3),
     "8 images of 32²": partial(_images, 32, 8, 2.0),
     "image of 48² at 0.1 px²": partial(_images, 48, 1, 0.1),
     "image of 256²": partial(_images, 256, 1, 4.0),

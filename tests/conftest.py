@@ -7,11 +7,13 @@ import pytest
 
 import otsharp
 from bench.stress.routes import forced
+from otsharp_kernels import may_compile
 
 from .libraries import LIBRARIES, Library
 
 os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS", "cpu")
 os.environ.pop("OTSHARP_BACKEND", None)
+may_compile.set()  # so that no test depends on which have run before it
 
 collect_ignore = [] if importlib.util.find_spec("emulation") else ["cuda_host"]
 

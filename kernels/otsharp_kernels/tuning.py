@@ -33,5 +33,6 @@ SYMMETRIC_STEPS = 60  # each gains a factor of 3 or more, so these reach any tol
 WHOLE_NEWTON_LEADS = 12.0  # passes that a direct solve may cost, for Newton's method to lead
 WHOLE_WARM_UP = 12.0  # Sinkhorn's steps before it does
 OVERRELAXATION = 1.5  # of those steps (Thibault, Chizat, Dossal and Papadakis 2021)
+LIFT = 600.0  # the depth up to which exp(-M / reg), and scalings that peak at exp of it, are safe
 
 BUSY, DONE, DRIFTED = 0.0, 1.0, 2.0  # an item's status. The last needs a new kernel

@@ -11,7 +11,7 @@ from .._base.arrays import namespace
 from .._base.libraries import concrete, snapshot, untraced
 from .._base.output import mixed_libraries
 from .._base.types import Array, Shape
-from .._costs import Operand
+from .._costs import COST, Operand
 from .._engine import Call, Quantity, Value, compute_all, start_from, state_of, state_shape
 from .._inputs import REG, STACKS, Arguments, Layout, layout_of
 
@@ -64,8 +64,14 @@ class Job:
     @property
     def saves_gradients(self) -> bool:
         """Each item's gradients are saved where they are small, or else its state."""
-        small = self.layout.items == 1 or all(key.side or key == REG for key in self.wrt)
-        return small and isinstance(self.call.field, Value) and self.layout.masses != STACKS
+        layout = self.layout
+
+        def small(key: Operand) -> bool:
+            unshared = key != COST and not layout.broadcast_axes(key)
+            return bool(layout.items == 1 or key.side or key == REG or unshared)
+
+        valued = isinstance(self.call.field, Value) and layout.masses != STACKS
+        return valued and all(map(small, self.wrt))
 
     @property
     def _saved_shapes(self) -> list[Shape]:

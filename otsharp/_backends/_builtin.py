@@ -62,7 +62,9 @@ def load_numba() -> Backend:
         entry_bytes=primitives.entry_bytes,
         logged=primitives.logged,
         normalise=primitives.normalise,
-        steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
+        steps=FusedSteps(
+            steps.Ascent, steps.ConjugateGradients, steps.solve_whole, steps.project_whole
+        ),
         stacked=primitives.stacked,
         sparse=sparse,
         width=threads.count,

@@ -16,7 +16,7 @@ from ._backend import Scope
 from ._registry import choose_backend
 
 _ON_HOST = np.zeros(1)
-_UNTHREADED = 1 << 14  # entries of all of a call's arrays, under which no BLAS starts its threads
+_UNTHREADED = 1 << 17  # entries of a call's arrays, under which our threads and BLAS's seldom meet
 
 
 class ComputeDevice:

@@ -97,3 +97,6 @@ class FusedSteps(NamedTuple):
     solve_whole: Callable[
         [Matrix | Points, Array, Array, Array, Array, WholeOptions], tuple[Array, Array, Array]
     ]
+    # From one cost, the (items, k, m) histograms, their weights, psi, and reg, the target and the
+    # most passes. It gives psi, the barycenters, the objectives, and the passes and errors.
+    project_whole: Callable[..., tuple[Array, Array, Array, Array]] | None = None

@@ -35,6 +35,7 @@ from .._solver import (
     cost_sums,
 )
 from ._members import Found, Inputs, Report
+from ._small import project_whole
 
 # Bins this much lighter than the error that is sought must still be resolved: where a floor
 # takes over from the true marginal, the iteration crawls.
@@ -252,6 +253,10 @@ def project(
     inputs: Inputs, reg: float, start: Array, tol: float, max_iter: int, report: Report
 ) -> Found:
     """``start`` is None, or the potentials that the projections begin with."""
+    if found := project_whole(inputs, reg, start, tol, max_iter):
+        if report is not None:
+            report(found.history[:, -1])
+        return found
     problem, histograms = inputs.problem, inputs.histograms
     xp, cost = problem.device.xp, problem.cost
     pairs = histograms.shape[0]

@@ -53,4 +53,4 @@ Report = Callable[[np.ndarray], None] | None  # told the objectives after each s
 
 
 def padded(history: np.ndarray, length: int) -> np.ndarray:
-    return np.pad(history, ((0, 0), (0, length - history.shape[1])), mode="edge")
+    return history[:, np.minimum(np.arange(length), history.shape[1] - 1)]

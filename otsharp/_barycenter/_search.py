@@ -26,6 +26,8 @@ _THOROUGH = 1e-3  # the largest tol for which to look
 def _without_zeros(inputs: Inputs) -> Inputs:
     """With inputs of weight 0 left out, so that they neither cost nor forbid anything."""
     _, members, weights, _ = inputs
+    if weights.all():
+        return inputs
     order = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights != 0).sum(axis=1).max()]
     members, weights = (np.take_along_axis(part, order, axis=1) for part in (members, weights))
     return inputs._replace(members=np.where(weights == 0, members[:, :1], members), weights=weights)

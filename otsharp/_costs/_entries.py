@@ -14,6 +14,7 @@ from ._cost import Coarse, Kernel, Operand, Sums
 
 _TALL = 8  # vectors from which a product with a band of the plan is quicker than `reduce`
 _BAND = 1 << 21  # entries of such a band
+_SMALL = 1 << 16  # entries
 _LONG = 1 << 23  # entries; a GPU reads fewer in less time than the launches of `_gibbs` take
 
 
@@ -118,7 +119,9 @@ class Entries(ABC):
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
         brief = self.backend.policy.waits and g.shape[0] * math.prod(self.shape) < _LONG
-        if brief or not self._shares_kernel(g, self.backend.policy.shared_sums_from):
+        # A small cost needs more items to make up for the interpreter's steps.
+        least = self.backend.policy.shared_sums_from * (1 if math.prod(self.shape) > _SMALL else 4)
+        if brief or not self._shares_kernel(g, least):
             return Sums(*self.backend.reduce(self.source, reg, g, x, w))
         self.backend.note(("cost", "shared sums", 0))
         sums, safe = _gibbs.reduce(self, reg, g, x, w)

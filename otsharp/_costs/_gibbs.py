@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backends import Weighting, exp_above, row_factors
+from .._backends import Weighting, exp_above, row_factors, tuning
 from .._base.arrays import (
     finite_or,
     from_host,
@@ -26,7 +26,7 @@ from .._base.arrays import (
 from .._base.types import Array
 from ._cost import Explicit, Kernel, Sums
 
-_LIFT = 600.0
+_LIFT = tuning.LIFT
 _DEPTH = 650.0
 _HUGE = sys.float_info.max
 

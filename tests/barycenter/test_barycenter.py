@@ -9,7 +9,7 @@ from scipy.special import softmax
 import otsharp
 from bench.barycenters import exact_barycenter
 from bench.stress.barycenters import draw_average, faults_of, judge_average
-from otsharp import Grid, PointCloud
+from otsharp import Grid, PointCloud, _backends
 from otsharp._backends import choose_backend
 
 from ..helpers import SWAP, close, dense, masses
@@ -201,3 +201,21 @@ def test_no_worse_than_the_heaviest_input(rng, loss, dimension, share):
         np.vecdot(weights, otsharp.pairwise(found.histogram, inputs, cloud, reg, loss)),
         1e-4,
     )
+
+
+@pytest.mark.parametrize("depth", [3, 100, 590])
+def test_the_kernel_for_small_barycenters_agrees_with_the_steps(rng, depth):
+    cost, stack = 7 + rng.random((21, 13)), masses(rng, 5, 13, empty=0.3)
+    weights, notes = rng.dirichlet(np.ones(5), 3), []
+
+    def found(backend):
+        reg = np.ptp(cost) / depth
+        return otsharp.barycenter(stack, cost, reg, weights, "regularized", backend=backend)
+
+    with _backends.forced(notes.append):
+        ours = found("numba")
+    assert {name for _, name, _ in notes} == {"numba", "whole-problem kernel"}
+    wanted = found("array-api")
+    close(ours.histogram, wanted.histogram, 1e-6)
+    close(ours.objective, wanted.objective, 1e-9)
+    assert ours.converged.all() and (np.diff(ours.history) > -1e-12).all()

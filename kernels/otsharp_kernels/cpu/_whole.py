@@ -34,7 +34,7 @@ def scratch_size(n: int, m: int) -> int:
 
 
 @routine
-def _times(matrix: Value, x: Value, out: Value, n: int, m: int) -> None:
+def times(matrix: Value, x: Value, out: Value, n: int, m: int) -> None:
     """``out = matrix x``, four rows at a time so that each load of x serves them all."""
     for i in range(0, n, 4):
         first = at(matrix, i * m)
@@ -47,7 +47,7 @@ def _times(matrix: Value, x: Value, out: Value, n: int, m: int) -> None:
 
 
 @routine
-def _times_transposed(matrix: Value, w: Value, out: Value, n: int, m: int) -> None:
+def times_transposed(matrix: Value, w: Value, out: Value, n: int, m: int) -> None:
     for i in range(0, n, 4):
         first = at(matrix, i * m)
         w0, w1, w2, w3 = w[i], w[i + 1], w[i + 2], w[i + 3]
@@ -77,9 +77,9 @@ def _absorb(s: Value, r: Value, costs: Value, factor: float, n: int, m: int) -> 
 
 @routine
 def _sweep(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
-    _times(matrix, column(s, v.SCALING, m), r, n, m)
+    times(matrix, column(s, v.SCALING, m), r, n, m)
     v.weigh_rows(s, r, n)
-    _times_transposed(matrix, at(r, v.WEIGHTS * n), column(s, v.COLUMNS, m), n, m)
+    times_transposed(matrix, at(r, v.WEIGHTS * n), column(s, v.COLUMNS, m), n, m)
     v.safeguard(s, m)
 
 
@@ -265,12 +265,12 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
 def _round_trip(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
     """From x times the scaling in OUT: ``P x`` into SHIFT, and S's second term into COLUMNS."""
     means, spare = at(r, v.SHIFT * n), at(r, v.SPARE * n)
-    _times(matrix, column(s, v.OUT, m), means, n, m)
+    times(matrix, column(s, v.OUT, m), means, n, m)
     for i in range(0, n, WIDTH):
         mean = if_less(0.0, get(r, i), get(means, i) / get(r, i), 0.0)
         put(means, i, mean)
         put(spare, i, mean * get(r, v.WEIGHTS * n + i) * _coupling(s))
-    _times_transposed(matrix, spare, column(s, v.COLUMNS, m), n, m)
+    times_transposed(matrix, spare, column(s, v.COLUMNS, m), n, m)
 
 
 @routine
@@ -288,7 +288,7 @@ def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -
         size += weight * r[i] * abs(excess)
         # The rows' right-hand side of `Duals`, less a constant that `_centre` would remove.
         r[v.SPARE * n + i] = weight * (excess / (1 + kappa) + tilt * r[v.ROW_LOGS * n + i])
-    _times_transposed(matrix, at(r, v.SPARE * n), right, n, m)
+    times_transposed(matrix, at(r, v.SPARE * n), right, n, m)
     for j in range(0, m, WIDTH):
         put(right, j, get(column(s, v.BASE, m), j) - get(right, j) * get(scaling, j))
     target = tol * (min(size, cost_range) + _centre(s, right, m)) + noise

@@ -7,8 +7,8 @@ from numba import types
 
 from .._types import Array, Cost
 from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
+from . import _projections, _whole
 from . import _vectors as v
-from . import _whole
 from ._compile import kernel, reads, writes
 from ._lanes import at, row
 from ._launch import launch
@@ -189,3 +189,16 @@ def solve_whole(
     work = 60 * n * m + 2000  # about that of a usual solve, to decide on threads
     launch(_whole.solve, arguments, items, 1, work, tile=m, scratch=_whole.scratch_size(n, m))
     return rows, columns, numbers
+
+
+def project_whole(
+    cost: Cost, histograms: Array, weights: Array, psi: Array, options: tuple[float, float, int]
+) -> tuple[Array, Array, Array, Array]:
+    source, n, m = pack(cost)
+    reg, target, budget = options
+    items, k = weights.shape
+    results = np.array(psi), np.empty((items, n)), np.empty((items, budget)), np.empty((2, items))
+    arguments = source, _c(histograms), _c(weights), 1 / reg, target, *results
+    size = _projections.scratch_size(k, n, m)
+    launch(_projections.project, arguments, items, 1, 30 * k * n * m, tile=m, scratch=size)
+    return results

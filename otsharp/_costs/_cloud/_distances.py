@@ -9,7 +9,7 @@ from ..._base.arrays import pick, take_shared
 from ..._base.types import Array
 from .._cost import Operand
 from .._entries import Entries
-from ._metric import Metric
+from ._metric import Metric, box_of
 
 X, Y = Operand("x"), Operand("y")
 STORED_ENTRIES = 1 << 23  # unless there is a `room`, a kernel is stored up to this size
@@ -60,7 +60,8 @@ class Distances(Entries):
 
     def restricted(self, rows: Array, columns: Array) -> "Distances":
         part = self._between(pick(self.source.x, None, rows), pick(self.source.y, None, columns))
-        part.range = min(self._metric.range(part.source.x, part.source.y), self.range)
+        boxes = box_of(part.source.x.mT), box_of(part.source.y.mT)
+        part.range = min(self._metric.range(*boxes), self.range)
         return part
 
     def vjp_matrix(self, operand: Operand, weights: Array) -> Array:

@@ -1,13 +1,26 @@
 """The distances that a `PointCloud` knows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends import Points
-from ..._base.arrays import namespace, to_host
+from ..._base.arrays import namespace
+from ..._base.fetcher import fetched
 from ..._base.libraries import widest_float
 from ..._base.types import Array, MetricName
+
+_FEW_AXES = 16  # under which NumPy reduces long rows far faster than short ones
+
+
+def box_of(points: Array) -> tuple[Array, Array]:
+    """The least and the greatest coordinates of (items, n, d) points."""
+    xp = namespace(points)
+    if type(points) is np.ndarray and points.shape[2] < _FEW_AXES:
+        by_axis = np.ascontiguousarray(points.transpose(2, 0, 1))
+        return xp.min(by_axis, axis=(1, 2)), xp.max(by_axis, axis=(1, 2))
+    return xp.min(points, axis=(0, 1)), xp.max(points, axis=(0, 1))
 
 
 class Metric(NamedTuple):
@@ -29,14 +42,13 @@ class Metric(NamedTuple):
         """Two (items, d, n) clouds as the primitives take them, for a Euclidean norm."""
         return Points(x, y, squared=self.power == 2)
 
-    def range(self, x: Array, y: Array) -> float:
-        """A bound on that of the distances, from the clouds' boxes; inf if they overflow."""
-        xp = namespace(x)
-        corners = [end(cloud, axis=(0, 2)) for cloud in (x, y) for end in (xp.min, xp.max)]
-        x_low, x_high, y_low, y_high = to_host(xp.stack(corners)).astype(float)
+    def range(self, x: Sequence[Array], y: Sequence[Array]) -> float:
+        """A bound on that of the distances, from two `box_of`; inf if they overflow."""
+        xp = namespace(x[0])
+        x_low, x_high, y_low, y_high = fetched([*x, *y])
         far = np.maximum(x_high - y_low, y_high - x_low)
         near = np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0)
-        if not far @ far < xp.finfo(widest_float(x)).max / 1e8:  # which leaves room for sums
+        if not far @ far < xp.finfo(widest_float(x[0])).max / 1e8:  # which leaves room for sums
             return np.inf
         if not self.euclidean:
             return float(far.sum() - near.sum())

@@ -11,7 +11,7 @@ from ..._base.libraries import widest_float
 from ..._base.types import Array, DType, Pair
 from .._kind import Use
 from ._distances import Distances
-from ._metric import Metric
+from ._metric import Metric, box_of
 from ._tree import Tree
 
 _DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25  # bytes
@@ -48,6 +48,10 @@ class Cloud:
         # Flattening the transpose lays each coordinate out contiguously.
         flat = xp.reshape(self.points.mT, (items * d * n,))
         return xp.reshape(xp.astype(flat, widest_float(flat), copy=False), (items, d, n))
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        return box_of(self.points)
 
     @cached_property
     def middle(self) -> Array:
@@ -95,7 +99,7 @@ class Clouds(NamedTuple):
 
     @property
     def range(self) -> float:
-        return self.metric.range(self.x.points.mT, self.y.points.mT)
+        return self.metric.range(self.x.box, self.y.box)
 
     @property
     def sorts(self) -> bool:

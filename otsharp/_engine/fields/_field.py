@@ -49,7 +49,7 @@ def dense_dtype(problem: Problem, what: str, count: int) -> DType:
     n, m = problem.cost.shape
     wide = problem.rounding.double
     size = count * n * m * (8 if wide else 4) * (2 if problem.layout.items > 1 else 1)
-    with device.scope():
+    with device.scope(size):
         require_memory(
             size + 8 * problem.cost.footprint,
             device.backend.free_bytes,
