@@ -62,6 +62,9 @@ class Policy:
     grid_blocks_from: float = 1024  # nodes: images at a reg of a few squared pixels
     leaf_groups: bool = True  # the same for sorted clouds: 10,000 points on a line
 
+    # Exact transport, whose simplex otherwise gets only the arcs that the entropic duals pick.
+    dense_simplex_up_to: float = 1400  # bins on both sides: up to about 700 a side
+
     # Clouds.
     sort_from: float = 1 << 21  # pairs: thousands of points in a few dimensions, at a small reg
     sort_dimensions: int = 6  # up to which near points can be found

@@ -22,7 +22,7 @@ ROUTES = {
     "product": Route(_PRODUCTS, None, "distance matrix"),
     "tiles": Route({**_PRODUCTS, **_BANDS, "tile_dimensions": 0}, 20_000, "recomputed pieces"),
     "lists": Route(_SORTED, None, "lists of near points"),
-    "streamed lists": Route(_SORTED, 2000, "recomputed pieces"),
+    "streamed lists": Route(_SORTED, 20_000, "streamed kernel"),
 }
 
 

@@ -34,5 +34,6 @@ WHOLE_NEWTON_LEADS = 12.0  # passes that a direct solve may cost, for Newton's m
 WHOLE_WARM_UP = 12.0  # Sinkhorn's steps before it does
 OVERRELAXATION = 1.5  # of those steps (Thibault, Chizat, Dossal and Papadakis 2021)
 LIFT = 600.0  # the depth up to which exp(-M / reg), and scalings that peak at exp of it, are safe
+SCATTER = 7919  # a prime: row i starts its search for cheap columns at run i times this, of eight
 
 BUSY, DONE, DRIFTED = 0.0, 1.0, 2.0  # an item's status. The last needs a new kernel

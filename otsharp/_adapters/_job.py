@@ -80,7 +80,7 @@ class Job:
             return [layout.batch + layout.cores[key] for key in self.wrt]
         # `pairwise` keeps nothing and solves again, so its memory does not grow with the pairs.
         keeps = self.wrt and layout.masses != STACKS and not self.call.frozen
-        return [state_shape(layout)] if keeps else []
+        return [state_shape(layout, self.call.options.reg == 0)] if keeps else []
 
     @property
     def shapes(self) -> list[Shape]:

@@ -5,7 +5,7 @@ from typing import TypedDict, Unpack, overload
 
 from .._adapters import dispatch
 from .._base.checks import one_of
-from .._base.libraries import detached, is_differentiated, untraced
+from .._base.libraries import detached, is_differentiated, is_wrapped, untraced
 from .._base.stats import Stats
 from .._base.types import LOSSES, Array, ArrayLike, Loss, Scalar, Unbalanced, Wrt
 from .._costs import CostLike, Operand
@@ -58,12 +58,14 @@ def solve(
     cost : array, Grid or PointCloud
         The cost ``M``, of shape (..., n, m). ``+inf`` forbids a pair.
     reg : float or 0-d array
-        The strength of the entropy, in the units of the cost. It may be differentiated.
+        The strength of the entropy, in the units of the cost. It may be differentiated. At 0 the
+        problem is exact, and the plan is a vertex that is optimal to rounding, whatever ``tol`` is.
     tol : float, optional
         The bound on ``‖T1 - a‖₁ + ‖Tᵀ1 - b‖₁`` over the total mass: by default 1e-8 in float64
         and 1e-5 in float32. The gradient's linear solve is held to a matching accuracy.
     max_iter : int, optional
         The most passes over the kernel for the solve, and again for a gradient: 50,000 by default.
+        At ``reg=0`` it is the most pivots, with no limit by default.
     init : Solution, optional
         The solution of a nearby problem of the same shape, to start from.
     backend : str, optional
@@ -97,10 +99,14 @@ def solve(
     arguments, options = with_reg(read_arguments(a, b, cost), options)
     options = options.checked()
     notes: list[tuple[str, str, int]] = []
-    call = Call(Summary(), options._replace(note=notes.append))
-    call, given = call.starting(record_in(init), arguments)
-    if raw := not any(map(is_differentiated, given.arrays.values())):
-        summary: Sequence[Array] = call._replace(field=Summary(raw)).compute(given)
+    record = record_in(init)
+    hidden = record is not None and is_wrapped(record.potentials)
+    raw = not (hidden or any(map(is_differentiated, arguments.arrays.values())))
+    call, given = Call(Summary(raw), options._replace(note=notes.append)).starting(
+        record, arguments
+    )
+    if raw:
+        summary: Sequence[Array] = call.compute(given)
     else:
         # The solve itself has no derivative. Each field has its own, from the potentials.
         summary = dispatch(

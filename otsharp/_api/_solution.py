@@ -10,7 +10,15 @@ import numpy as np
 from .._adapters import dispatch
 from .._base.arrays import namespace, read_only
 from .._base.checks import flag, one_of, whole_number
-from .._base.libraries import copied, detached, is_array, is_differentiated, is_wrapped, untraced
+from .._base.libraries import (
+    as_indices,
+    copied,
+    detached,
+    is_array,
+    is_differentiated,
+    is_wrapped,
+    untraced,
+)
 from .._base.pytrees import Pytree
 from .._base.stats import Stats
 from .._base.types import COLUMNS, LOSSES, ROWS, Array, ArrayLike, Loss, Namespace, Unchecked, Wrt
@@ -18,6 +26,8 @@ from .._costs import Arrays, Operand, describe
 from .._engine import (
     Call,
     Curvature,
+    EntryMasses,
+    EntryPlaces,
     Field,
     LogPlan,
     Map,
@@ -117,7 +127,7 @@ class Solution(Pytree):
 
     @property
     def n_iter(self) -> Array:
-        """The number of passes over the kernel that the solver made."""
+        """The number of passes over the kernel that the solver made, or at reg=0 its pivots."""
         return _lent(self._record.n_iter)
 
     @property
@@ -130,7 +140,10 @@ class Solution(Pytree):
 
     @property
     def f(self) -> Array:
-        """The rows' potential in ``T = exp((f_i + g_j - M_ij) / reg)``; -inf at empty bins."""
+        """The rows' potential in ``T = exp((f_i + g_j - M_ij) / reg)``; -inf at empty bins.
+
+        At ``reg=0``, `f` and `g` are finite duals with ``f_i + g_j ≤ M_ij``, equal on the plan.
+        """
         return self._field(Potential(ROWS))
 
     @property
@@ -147,6 +160,34 @@ class Solution(Pytree):
     def log_plan(self) -> Array:
         """``log T``, finite where the plan underflows; -inf at empty bins and forbidden pairs."""
         return self._field(LogPlan())
+
+    @property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The exact plan as its rows, its columns and its masses, each of shape (..., n + m - 1).
+
+        The pairs with mass come first, row by row, and the rest are 0. So between equal masses
+        with n = m, the first n columns are the best permutation. On a `Grid` the bins are flat.
+
+        Examples
+        --------
+        >>> import otsharp
+        >>> s = otsharp.solve([0.2, 0.3, 0.5], [0.6, 0.4], [[0, 2], [1, 1], [3, 0]], reg=0)
+        >>> [x.round(6).tolist() for x in s.entries]
+        [[0, 1, 2, 2], [0, 0, 0, 1], [0.2, 0.3, 0.1, 0.4]]
+        """
+        if not self._record.exact:
+            raise ValueError("Only an exact plan, at reg=0, is sparse. Use `plan` or `apply`.")
+        return self._entries()
+
+    @untraced
+    def _entries(self) -> tuple[Array, Array, Array]:
+        if (known := self._record.entries()) is not None:
+            return known
+        masses = self._field(EntryMasses())
+        arguments, options = self._record.posed()
+        plain = arguments._replace(arrays={k: detached(x) for k, x in arguments.arrays.items()})
+        places = dispatch(*Call(EntryPlaces(), options, frozen=True).starting(self._record, plain))
+        return as_indices(places[0]), as_indices(places[1]), masses
 
     @overload
     def grad(self, wrt: Wrt = "a", loss: Loss = "sharp") -> Array: ...

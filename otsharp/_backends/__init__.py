@@ -4,6 +4,8 @@ Only this layer imports the kernels.
 """
 
 from otsharp_kernels import tuning
+from otsharp_kernels.simplex.arcs import NOISE
+from otsharp_kernels.simplex.small import Found
 
 from ._backend import Backend, Logged, in_turn
 from ._clouds import Cells, Centred, Lists, similar_lengths
@@ -17,6 +19,7 @@ from ._registry import (
     falling_back,
     for_cuda,
     forced,
+    host_simplex,
     named_backend,
     register_backend,
     requested_backend,

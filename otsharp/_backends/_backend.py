@@ -3,12 +3,16 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from otsharp_kernels.simplex import small
+from otsharp_kernels.simplex import sparse as sparse_simplex
 
 from .._base.memory import available_bytes
 from .._base.stats import Note
 from .._base.types import Array
 from .._policy import GENERIC, Policy
+from . import _reference
 from ._clouds import CloudPrimitives
 from ._sparse import Sparse, sparse_of
 from ._steps import FusedSteps
@@ -24,6 +28,16 @@ PRIMITIVES = ("extent", "reduce", "absorb", "product", "stream", "weigh", "pull"
 
 def in_turn(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
     return [function(task) for task in tasks]
+
+
+class Simplices(NamedTuple):
+    """The network simplex, compiled or not."""
+
+    solve_small: Callable[..., small.Found]
+    on_arcs: Callable[[Array, Array], sparse_simplex.Simplex]
+
+
+_INTERPRETED = Simplices(small.solve_small, sparse_simplex.Simplex)
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,8 @@ class Backend:
     # In one pass over (items, bins) masses on the host: their shares, their totals, and the least
     # and the greatest share. Those are NaN unless every total is positive and finite.
     normalise: Callable[[Array], tuple[Array, Array, float, float]] | None = None
+    cheapest: Primitive = _reference.cheapest
+    simplex: Simplices = _INTERPRETED  # on the host
     steps: FusedSteps | None = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library
     scope: Callable[[Array], Scope] = lambda array: contextlib.nullcontext()  # around each call

@@ -11,7 +11,7 @@ from .._base.libraries import detached, device_kind, on_device
 from .._base.types import Array, Unchecked
 from .._policy import CUDA, NUMBA
 from . import _reference
-from ._backend import PRIMITIVES, Backend, Scope
+from ._backend import PRIMITIVES, Backend, Scope, Simplices
 from ._clouds import CloudPrimitives
 from ._sparse import Sparse, sparse_of
 from ._steps import FusedSteps
@@ -44,7 +44,7 @@ def load_numba() -> Backend:
     if jit_disabled():
         raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
     try:
-        from otsharp_kernels.cpu import blas, clouds, primitives, steps, threads
+        from otsharp_kernels.cpu import blas, clouds, primitives, simplex, steps, threads
     except Exception as error:  # a Numba whose private names have moved may raise anything
         raise RuntimeError(
             f"Numba cannot be imported ({error!r}). Reinstall it, or upgrade otsharp."
@@ -62,6 +62,8 @@ def load_numba() -> Backend:
         entry_bytes=primitives.entry_bytes,
         logged=primitives.logged,
         normalise=primitives.normalise,
+        cheapest=primitives.cheapest,
+        simplex=Simplices(simplex.solve_small, simplex.Simplex),
         steps=FusedSteps(
             steps.Ascent, steps.ConjugateGradients, steps.solve_whole, steps.project_whole
         ),

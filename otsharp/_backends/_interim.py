@@ -15,12 +15,13 @@ from otsharp_kernels import may_compile
 from .._base.arrays import to_host
 from .._base.types import Array, Unchecked
 from . import _builtin, _reference
-from ._backend import Backend, Primitive
+from ._backend import Backend, Primitive, Simplices
 
 _PATIENCE = 2e9  # entries of a stored matrix, which take about two seconds with their overheads
 _LARGE = 1 << 20  # entries of a problem on which one call would use up a good part of that
 _CALL = 1e5  # what the interpreter adds to each primitive, in those entries
 _EXPONENTIAL = 10  # the work of an entry that is computed, and not stored
+_PIVOTING = 2e6  # the work of each bin in the simplex, when that is interpreted
 _spent = 0.0
 
 
@@ -56,4 +57,15 @@ def interim_backend() -> Backend:
     generic = _builtin.load_array_api()
     names = "reduce", "absorb", "stream"
     metered: dict[str, Unchecked] = {name: _metered(getattr(generic, name)) for name in names}
-    return dataclasses.replace(generic, **metered, product=_product, receive=to_host)
+
+    def solve_small(costs: Array, a: Array, b: Array, *rest: Unchecked) -> Unchecked:
+        _spend(a.size + b.size, _PIVOTING)
+        return generic.simplex.solve_small(costs, a, b, *rest)
+
+    def on_arcs(a: Array, b: Array) -> Unchecked:
+        _spend(_LARGE, 1)
+        return generic.simplex.on_arcs(a, b)
+
+    simplex = Simplices(solve_small, on_arcs)
+    changes = {**metered, "product": _product, "simplex": simplex, "receive": to_host}
+    return dataclasses.replace(generic, **changes)

@@ -7,7 +7,21 @@ that a `Matrix` or `Points` stands for. Costs are read in tiles of rows, to boun
 import math
 from collections.abc import Iterable, Iterator
 
-from .._base.arrays import assign, device_of, finite_or, fused, namespace, precision, ratio
+import numpy as np
+
+from otsharp_kernels import tuning
+
+from .._base.arrays import (
+    assign,
+    device_of,
+    finite_or,
+    from_host,
+    full,
+    fused,
+    namespace,
+    precision,
+    ratio,
+)
 from .._base.types import Array, DType
 from ._operands import Matrix, Points, Weighting
 
@@ -203,3 +217,32 @@ def pull(cost: Points, reg: float, weighting: Weighting) -> Array:
         for rows, tile in _tiles(cost, g)
     ]
     return namespace(g).concat(parts, axis=2)
+
+
+def cheapest(cost: Matrix | Points, g: Array, k: int) -> tuple[Array, Array]:
+    """The columns of each row's k least ``M_ij - g_j``, in order, and their costs with the offset.
+
+    Both are floats of shape (items, k, n). Where a row has no more finite ones, the cost is inf.
+    """
+    xp, m = namespace(g), g.shape[1]
+    plain = cost if isinstance(cost, Points) else Matrix(cost.values, full((1,), 0.0, g))
+    bands = []
+    for rows, tile in _tiles(plain, g):
+        # Each row starts elsewhere, so that among ties they do not all choose the same columns.
+        firsts = np.arange(rows.start, rows.stop) * tuning.SCATTER % -(-m // 8) * 8
+        order = ((from_host(firsts, g)[:, None] + from_host(np.arange(m), g)) % m)[None, ...]
+        order = xp.broadcast_to(order, (g.shape[0], *order.shape[1:]))
+        tile = xp.broadcast_to(tile, order.shape)
+        values = xp.take_along_axis(tile - g[:, None, :], order, axis=2)
+        ranks = from_host(np.arange(m), g)
+        found = []
+        for _ in range(k):
+            best = xp.argmin(values, axis=2, keepdims=True)
+            columns = xp.take_along_axis(order, best, axis=2)
+            finite = xp.take_along_axis(values, best, axis=2) < math.inf
+            costs = xp.where(finite, xp.take_along_axis(tile, columns, axis=2), math.inf)
+            found.append(xp.stack([xp.astype(columns, g.dtype), costs])[..., 0])
+            values = xp.where(ranks == best, math.inf, values) if k > 1 else values
+        bands.append(xp.stack(found, axis=2))
+    both = xp.concat(bands, axis=3)
+    return both[0, ...], both[1, ...]

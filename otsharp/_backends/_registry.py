@@ -18,7 +18,7 @@ from .._base.libraries import device_kind
 from .._base.stats import Note
 from .._base.types import Array, Unchecked
 from . import _builtin
-from ._backend import PRIMITIVES, Backend, Primitive
+from ._backend import PRIMITIVES, Backend, Primitive, Simplices
 from ._interim import TimeToCompile, interim_backend
 
 _P = ParamSpec("_P")
@@ -181,6 +181,11 @@ def _compiled() -> Backend:
 
 def _on_cpu() -> Backend:
     return interim_backend() if _in_interim.get() and not may_compile.is_set() else _compiled()
+
+
+def host_simplex() -> Simplices:
+    """It runs on the host for every backend, and is compiled wherever Numba can."""
+    return _on_cpu().simplex
 
 
 def falling_back(function: Callable[_P, _R]) -> Callable[_P, _R]:

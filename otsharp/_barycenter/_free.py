@@ -27,7 +27,7 @@ _INNER = 1e-3  # the tol of the transport problems, whose values are corrected t
 
 
 class _Objective:
-    def __init__(self, given: GivenClouds) -> None:
+    def __init__(self, given: GivenClouds, backend: str | None) -> None:
         device, xp = given.device, given.device.xp
         self._given = given
         self._warm = cast(Array, None)
@@ -40,7 +40,7 @@ class _Objective:
         self._clouds = xp.stack([padded(x, x[:1, :]) for x in given.points])
         self._masses = xp.stack([padded(x, 0 * x[:1]) for x in given.masses])
         self._weights = from_host(given.weights, device.like)
-        self._backend = device.backend.name
+        self._backend = backend
 
     def _arguments(self, points: Array) -> Arguments:
         x, y = CloudKind.places
@@ -117,7 +117,7 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
         progress_bar(options.progress, None, "step") as bar,
         collecting() as messages,
     ):
-        objective = _Objective(given)
+        objective = _Objective(given, options.backend)
         rival = given.start
         if rival is None:
             candidates = _candidates(given)

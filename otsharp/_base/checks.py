@@ -16,7 +16,7 @@ from .types import Array, Unchecked
 _Name = TypeVar("_Name", bound=str)
 
 
-def positive(name: str, value: Unchecked, finite: bool = True) -> float:
+def positive(name: str, value: Unchecked, finite: bool = True, or_zero: bool = False) -> float:
     """A positive number, from a Python scalar or an array with no axes."""
     if type(value) is not float:
         scalar = isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)
@@ -30,9 +30,17 @@ def positive(name: str, value: Unchecked, finite: bool = True) -> float:
                 f"traced or mapped. Pass a Python float. {advice}"
             )
         value = float(concrete(name, value) if is_array(value) else value)
+    if or_zero and value == 0:
+        return 0.0
     if not value > 0 or (finite and value == math.inf):
-        raise ValueError(f"{name} must be positive{' and finite' * finite}, got {value}.")
+        raise ValueError(
+            f"{name} must be positive{' and finite' * finite}{', or 0' * or_zero}, got {value}."
+        )
     return value
+
+
+def non_negative(name: str, value: Unchecked) -> float:
+    return positive(name, value, or_zero=True)
 
 
 def whole_number(name: str, value: Unchecked, default: int | None = None) -> int:

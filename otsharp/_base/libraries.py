@@ -215,6 +215,13 @@ def _bits_in(xp: Namespace, dtype: DType) -> int | None:
     return 0 if xp.isdtype(dtype, ("integral", "bool")) else None
 
 
+def as_indices(array: Array) -> Array:
+    """Whole numbers that came as floats, in the integers that their library indexes with."""
+    xp = namespace(array)
+    with on_device(array):
+        return xp.astype(detached(array), int if compat.is_jax_array(array) else xp.int64)
+
+
 def as_float(array: Array) -> Array:
     """The array in float32 or float64, without a copy if it already is."""
     if type(array) is np.ndarray and array.dtype.char in "fd":

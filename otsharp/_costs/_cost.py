@@ -115,6 +115,9 @@ class Cost(Protocol):
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
         """The sums for the stacks ``x`` (items, k, m) and ``w`` (items, l, n)."""
 
+    def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
+        """As the backends have it. The first is the least; the others need only be near it."""
+
     def apply(self, reg: float, g: Array, x: Array) -> Array:
         """The ``rows`` of `reduce`, for a stack that may be tall."""
 

@@ -114,6 +114,9 @@ class Entries(ABC):
         dtype = weighting.g.dtype if dtype is None else dtype
         return self.backend.weigh(self.source, reg, weighting, floor, dtype)
 
+    def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
+        return self.backend.cheapest(self.source, g, k)
+
     def explicit(self) -> "Entries":
         return self
 

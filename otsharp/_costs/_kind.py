@@ -62,6 +62,9 @@ class Loaded(NamedTuple):
     # Given the size of some entries, how far they may be from the true ones. None for no error.
     inexact: Callable[[float], float] | None = None
     line: Callable[[], Line] | None = None
+    # Where the kind has `places`: those, on the host, and from x - y the gradient of a cost in x.
+    points: Callable[[], Pair[np.ndarray]] | None = None
+    slope: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Kind(ABC):

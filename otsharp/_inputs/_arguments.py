@@ -11,6 +11,7 @@ from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Unchecked
 from .._costs import COST, Arrays, CostLike, Kind, Operand, describe
 
 MAX_ITER = 50_000
+_UNLIMITED = 1 << 60  # pivots
 MASSES = Pair(Operand("a", ROWS), Operand("b", COLUMNS))
 STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
 UNKNOWN = Operand("the barycenter", ROWS)
@@ -46,10 +47,16 @@ class Options(NamedTuple):
 
     def checked(self) -> "Options":
         """With plain numbers."""
+        reg = None if self.reg is None else positive("reg", self.reg, or_zero=True)
+        if reg == 0 and self.unbalanced is not None:
+            raise ValueError(
+                "unbalanced needs a positive reg. For an exact plan that leaves some mass out, "
+                "keep reg=0 and give `mass` in its place."
+            )
         return Options(
-            None if self.reg is None else positive("reg", self.reg),
+            reg,
             None if self.tol is None else positive("tol", self.tol),
-            whole_number("max_iter", self.max_iter, MAX_ITER),
+            whole_number("max_iter", self.max_iter, _UNLIMITED if reg == 0 else MAX_ITER),
             self.backend,
             flag("progress", self.progress),
             _penalties(self.unbalanced),
@@ -58,7 +65,8 @@ class Options(NamedTuple):
         )
 
     def tol_for(self, rounding: Rounding) -> float:
-        return self.tol or (1e-8 if rounding.double else 1e-5)
+        """An exact plan is right to rounding, whatever was asked."""
+        return (self.reg != 0 and self.tol) or (1e-8 if rounding.double else 1e-5)
 
 
 class Arguments(NamedTuple):
@@ -82,7 +90,7 @@ def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options
     if isinstance(reg, list | tuple) or getattr(reg, "ndim", 0) > 0:
         reg = read("reg", reg)
     elif not is_differentiated(reg):
-        return arguments, options._replace(reg=positive("reg", reg))
+        return arguments, options._replace(reg=positive("reg", reg, or_zero=True))
     return arguments.plus(REG, reg), options._replace(reg=None)
 
 

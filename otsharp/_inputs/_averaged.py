@@ -20,6 +20,11 @@ def check_averaged(name: str, histograms: ArrayLike, cost: CostLike, options: Op
     """The inputs of a barycenter, as the columns' masses of a problem."""
     if histograms is None:
         raise TypeError(f"{name} must be a stack of histograms, got None.")
+    if options.checked().reg == 0:
+        raise ValueError(
+            "reg must be positive for a barycenter of histograms, got 0. The sharp loss at a small "
+            "reg is not blurred. cloud_barycenter takes reg=0."
+        )
     stack = Operand(name, COLUMNS)
     problem = check(read_arguments(None, histograms, cost, Pair(UNKNOWN, stack)), options, False)
     problem.layout.require_stack(stack, "A barycenter")

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends import ComputeDevice
 from .._base.arrays import to_host
-from .._base.checks import positive, refuse, require_finite
+from .._base.checks import refuse, require_finite
 from .._base.fetcher import Fetcher
 from .._base.libraries import Rounding, as_float, rounding_of
 from .._base.output import OutputDevice, gather
@@ -21,6 +21,7 @@ from ._layout import Layout, layout_of
 from ._masses import Histograms, Weighed, read_masses, require_balance, require_partner
 
 _USUAL = {"f", "d"}  # NumPy arrays that are all of one of these dtypes need no sorting out
+_EXACT_USE = 1.0, 1e-12  # a reg and a tol that rule out all of a cost's shortcuts
 _HELD = Pair(True, True)
 
 
@@ -71,6 +72,7 @@ class Problem(NamedTuple):
 
 def _use(masses: Pair[Weighed], reg: float, tol: float, fetcher: Fetcher) -> Use:
     shares = Pair(masses.rows.shares, masses.columns.shares)
+    reg, tol = (reg, tol) if reg else _EXACT_USE
     return Use(
         reg, tol, shares, lambda side: masses.on(side).checked().mass_range.lightest, fetcher
     )
@@ -106,15 +108,12 @@ def _extra(device: ComputeDevice, key: Operand, array: Array, layout: Layout) ->
 
 def _regs(given: Unchecked) -> tuple[float, np.ndarray | None]:
     """The least reg, and all of them if they differ."""
-    if not getattr(given, "ndim", 0):
-        return positive("reg", given), None
     if "bool" in str(given.dtype):
         raise TypeError(f"reg must be real numbers, got dtype {given.dtype}.")
     regs = to_host(as_float(given)).astype(float)
     if not ((regs > 0) & (regs < math.inf)).all():
-        refuse(
-            "reg", regs, lambda x: ~((x > 0) & (x < math.inf)), "reg must be positive and finite"
-        )
+        rule = "reg must be positive and finite. It may be 0 only as one constant for all items"
+        refuse("reg", regs, lambda x: ~((x > 0) & (x < math.inf)), rule)
     least = float(regs.min()) if regs.size else 1.0
     return least, regs if (regs != least).any() else None
 
@@ -131,7 +130,7 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     max_iter = options.max_iter or MAX_ITER
     settings = Settings(max(tol, least_error), max_iter, stop_share=stop_share_for(tol))
     device = ComputeDevice(options.backend, output, options.note)
-    reg, regs = _regs(arrays.get(REG, options.reg))
+    reg, regs = _regs(arrays[REG]) if options.reg is None else (options.reg, None)
     most = reg if regs is None else regs.max()
     rho = options.unbalanced and Pair(*options.unbalanced)
     if rho and not all(x / most > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):
@@ -146,7 +145,7 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
         costs = layout.kind.load(device, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
         masses = Pair(weighed.rows.checked(), weighed.columns.checked())
         reg *= (costs.cost.range or 1.0) if options.relative else 1.0
-        if not (reg > 1e-300 and costs.cost.range / reg < 1e300):
+        if reg and not (reg > 1e-300 and costs.cost.range / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")
         if has_plan and layout.items:
             if all(held):

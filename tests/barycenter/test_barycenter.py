@@ -214,7 +214,8 @@ def test_the_kernel_for_small_barycenters_agrees_with_the_steps(rng, depth):
 
     with _backends.forced(notes.append):
         ours = found("numba")
-    assert {name for _, name, _ in notes} == {"numba", "whole-problem kernel"}
+    names = {name for _, name, _ in notes}  # the deepest is too slow without annealing
+    assert "whole-problem kernel" in names and ("steps" in names) == (depth > 500)
     wanted = found("array-api")
     close(ours.histogram, wanted.histogram, 1e-6)
     close(ours.objective, wanted.objective, 1e-9)

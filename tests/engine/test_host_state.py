@@ -154,7 +154,9 @@ def test_a_limit_for_each_thread_is_given_back_by_that_thread(monkeypatch):
 def test_a_truncated_cache_is_compiled_again(tmp_path):
     code = """
     import numpy as np
+    from otsharp_kernels import may_compile
     from otsharp_kernels.cpu import _neighbours, clouds
+    may_compile.set()
     print(clouds.add_at(np.zeros((1, 2)), np.array([1, 1]), np.ones((1, 2))))
     print(len(_neighbours.add_at.compiled().stats.cache_hits))
     """
@@ -171,7 +173,8 @@ def test_a_numba_whose_names_have_moved(tmp_path, damage):
     code = f"""
     import numba.core.compiler, numba.extending, runpy, warnings
     {damage}
-    import otsharp
+    import otsharp, otsharp_kernels
+    otsharp_kernels.may_compile.set()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 import otsharp
 from bench.stress import judge as stress
 from otsharp import PointCloud
+from otsharp._backends import forced
 
 from ..helpers import close, dense, relative, slope
 
@@ -43,7 +44,8 @@ def test_a_preconditioner_that_breaks_down_is_dropped(monkeypatch, garbage):
         return lambda residual: used.append(1) or garbage * residual**2
 
     monkeypatch.setattr("otsharp._solver._sparse_factor.SparseFactor.damped", damped)
-    close(heavy_tailed_slope(np.float64, "numba"), 0.09832, 2e-5)
+    with forced(whole_up_to=0):
+        close(heavy_tailed_slope(np.float64, "numba"), 0.09832, 2e-5)
     assert used
 
 

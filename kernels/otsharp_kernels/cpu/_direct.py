@@ -10,6 +10,7 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Value
+from ..tuning import SCATTER
 from . import _lanes
 from ._compile import helper, kernel, reads, writes
 from ._lanes import WIDTH, exp, if_less, larger, largest, load, row, smaller, splat, store, total
@@ -158,3 +159,35 @@ def normalise(masses: Array, shares: Array, totals: Array, start: int, stop: int
             store(row(shares, (item,)), j, m, share)
             lightest, heaviest = smaller(share, lightest), larger(share, heaviest)
     return -largest(0.0 - lightest), largest(heaviest)
+
+
+@kernel(SOURCE, reads(2), writes(4), writes(2))
+def cheapest(source: Value, g: Array, out: Array, tile: Array, start: int, stop: int) -> None:
+    """Each row's k least ``M_ij - g_j`` in order: ``out`` gets their columns, then their costs."""
+    _, _, k, n = out.shape
+    m = g.shape[1]
+    values = row(tile, (len(tile) - 1,))
+    places = _lanes.at(values, k)
+    runs = (m + WIDTH - 1) // WIDTH
+    for flat in range(start, stop):
+        item, i = divmod(flat, n)
+        costs, potential = cost_row(source, item, i, flat == start, tile), row(g, (item,))
+        for rank in range(k):
+            values[rank], places[rank] = np.inf, 0.0
+        # Each row starts elsewhere, so that among ties they do not all choose the same columns.
+        first, bar = i * SCATTER % runs * WIDTH, np.inf
+        for _ in range(runs):
+            gains = load(potential, first, m, -np.inf) - load(costs, first, m, 0.0)
+            if _lanes.any_above(gains, -bar):
+                for j in range(first, min(first + WIDTH, m)):
+                    value, rank = costs[j] - potential[j], k - 1
+                    if value < bar:
+                        while rank and value < values[rank - 1]:
+                            values[rank], places[rank] = values[rank - 1], places[rank - 1]
+                            rank -= 1
+                        values[rank], places[rank] = value, j
+                        bar = values[k - 1]
+            first = first + WIDTH if first + WIDTH < m else 0
+        for rank in range(k):
+            cost = costs[int(places[rank])] if values[rank] < np.inf else np.inf
+            out[0, item, rank, i], out[1, item, rank, i] = places[rank], cost

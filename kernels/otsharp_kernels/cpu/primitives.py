@@ -122,6 +122,14 @@ def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[n
     return log_sums, rows[0], rows[1], columns[0], columns[1]
 
 
+def cheapest(cost: Cost, g: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    source, n, m = pack(cost)
+    out = np.empty((2, len(g), k, n))
+    work = m * _entry_work(cost)
+    launch(_direct.cheapest, (source, _c(g), out), len(g), n, work, tile=max(m, 2 * k))
+    return out[0], out[1]
+
+
 def entry_bytes(accuracy: float, floor: float) -> int:
     return 4 if accuracy >= _SINGLE_ACCURACY and floor > _SINGLE_FLOOR else 8
 

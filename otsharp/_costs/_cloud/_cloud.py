@@ -1,5 +1,6 @@
 """The `Kind` of a `PointCloud`: from the user's points to a checked cost."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -81,9 +82,12 @@ class CloudKind(Kind):
         # A distance's roundings, and what `_tile` allows a product.
         share = 32 * (clouds.dimension + 4) * precision(device.like).eps + use.tol / 16
 
+        @functools.cache
+        def hosted() -> Pair[np.ndarray]:
+            return Pair(x, y).map(lambda cloud: to_host(cloud.points).astype(float, copy=False))
+
         def line() -> Line:
-            points = Pair(x, y).map(lambda cloud: to_host(cloud.points)[:, :, 0].astype(float))
-            return Line(points, metric.power)
+            return Line(hosted().map(lambda points: points[:, :, 0]), metric.power)
 
         return Loaded(
             cost,
@@ -94,6 +98,8 @@ class CloudKind(Kind):
             # Directions are rounded as unit vectors, however near each other they are.
             inexact=lambda size: share * (size + (size**0.5 if directions else 0)),
             line=line if clouds.dimension == 1 and not directions else None,
+            points=hosted,
+            slope=metric.slope,
         )
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Points
-from ..._base.arrays import namespace
+from ..._base.arrays import namespace, ratio
 from ..._base.fetcher import fetched
 from ..._base.libraries import widest_float
 from ..._base.types import Array, MetricName
@@ -37,6 +37,12 @@ class Metric(NamedTuple):
 
     def of_squares(self, squares: Array) -> Array:
         return squares**0.5 if self.rooted else squares
+
+    def slope(self, gaps: np.ndarray) -> np.ndarray:
+        """The gradient in x, from ``x - y`` on the last axis. At a kink it is 0."""
+        if self.rooted:
+            return ratio(gaps, np.sqrt(np.vecdot(gaps, gaps))[..., None])
+        return 2 * gaps if self.euclidean else np.sign(gaps)
 
     def points(self, x: Array, y: Array) -> Points:
         """Two (items, d, n) clouds as the primitives take them, for a Euclidean norm."""

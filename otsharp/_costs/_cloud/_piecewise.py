@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._backends import Weighting, assemble
-from ..._base.arrays import namespace, to_host
+from ..._base.arrays import from_host, full, namespace, to_host
 from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, SIDES, Array, DType, Pair
 from .._cost import Coarse, Explicit, Kernel, Operand, Sums
@@ -25,6 +25,7 @@ from ._tile import Tile
 
 _DROPPED = 1e-3  # the share of tol that leaving out far pairs may use up
 _SLACK = 1.0  # lists go so far under their floor, and still serve when g has barely moved
+_MARGIN = 2.0**-16  # of the range: far over the rounding of a float32 cost
 _LEAST_ROOM = 1 << 28  # bytes, under which a GPU stores no pieces of a far larger kernel
 
 
@@ -165,6 +166,25 @@ class Piecewise:
         rows, columns = over_pieces(self.backend, cut, work)
         on_rows = halves(rows[:, 1:, :]) if x_of else (None, None)
         return Sums(rows[:, 0, :], *on_rows, *(halves(columns) if w_of else (None, None)))
+
+    def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
+        # The lists for a tiny reg have each row's best column, and those of the rows near it.
+        xp, reg = namespace(g), _MARGIN * self.range or 1.0
+        cut = self._cut(reg, g / reg, floor=-1.0)
+        numbers = from_host(np.arange(float(self.shape[1])), g) + full(g.shape, 0.0, g)
+        of = cut.columns(xp.stack([g, numbers], axis=1), -math.inf)
+
+        def work(piece: int) -> Array:
+            own = of(piece)
+            places, costs = cut.entries(piece).cheapest(own[:, 0, :], k)
+            flat = xp.astype(
+                xp.reshape(places, (own.shape[0], -1)), from_host(np.arange(1), g).dtype
+            )
+            columns = xp.reshape(xp.take_along_axis(own[:, 1, :], flat, axis=1), places.shape)
+            return xp.concat([xp.maximum(columns, 0.0), costs], axis=1)
+
+        both = self._by_rows(cut, work)
+        return both[:, :k, :], both[:, k:, :]
 
     def _by_rows(self, cut: Cut, work: Callable[[int], Array]) -> Array:
         return over_pieces(self.backend, cut, lambda k: (work(k), None))[0]

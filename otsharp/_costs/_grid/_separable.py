@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._backends import Backend, Sparse
+from ..._backends import Backend, Points, Sparse
 from ..._base.arrays import from_host, full, kronecker, namespace
 from ..._base.caching import cached_property
 from ..._base.types import Array
@@ -167,6 +167,26 @@ class Separable:
 
     def apply(self, reg: float, g: Array, x: Array) -> Array:
         return self.reduce(reg, g, x).rows
+
+    def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
+        """The k best over all axes are among the k best along the axes so far, at each node."""
+        xp, whole = namespace(g), from_host(np.arange(1), g).dtype
+        zeros = full(g.shape, 0.0, g)
+        # For each node and each of its candidates: g less the cost so far, the column, that cost.
+        held = [
+            x[:, None, :] for x in (g, zeros + from_host(np.arange(float(self.shape[1])), g), zeros)
+        ]
+        for axis, ticks in enumerate(self._ticks):
+            count = held[0].shape[1]
+            lines = [xp.reshape(self._to_lines(x, axis), (-1, count * len(ticks))) for x in held]
+            x, y = (from_host(z[None, None], g) for z in (ticks, np.tile(ticks, count)))
+            places, costs = self.backend.cheapest(Points(x, y, squared=True), lines[0], k)
+            flat = xp.astype(xp.reshape(places, (places.shape[0], -1)), whole)
+            gains, columns, spent = (
+                xp.reshape(xp.take_along_axis(z, flat, axis=1), places.shape) for z in lines
+            )
+            held = [self._from_lines(z, axis) for z in (gains - costs, columns, spent + costs)]
+        return held[1], held[2]
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
         narrow = max(self._widths(reg)) < _NARROW

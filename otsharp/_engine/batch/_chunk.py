@@ -1,16 +1,19 @@
 """Some items of a batch, solved together."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..._backends import Found
 from ..._base.arrays import finite_or, from_host, take, to_host
 from ..._base.caching import cached_property
 from ..._base.types import SIDES, Array, Pair, Shape
 from ..._costs import Cost, Loaded, Operand
 from ..._inputs import Histograms, Problem
 from ..._solver import Settings
+from ..exact._routes import find_vertex, hosted_masses
+from ..exact._vertex import Vertex
 from ..solved._duals import Duals
 from ..solved._light import settle_potentials
 from ..solved._transport import Task, Transport
@@ -23,6 +26,7 @@ class Start(NamedTuple):
     batch: Shape
     # To take them as the solution: the value at mass 1 and the marginal error that they had.
     witness: tuple[np.ndarray, np.ndarray] | None = None
+    basis: Array = None  # of an exact solution: the nodes' parents, then their flows
 
 
 class Chunk:
@@ -30,7 +34,7 @@ class Chunk:
         self, problem: Problem, items: np.ndarray, settings: Settings, start: Start | None
     ) -> None:
         self.problem, self.items, self.settings, self._start = problem, items, settings, start
-        self.solved: Transport | None = None
+        self.solved: Transport | Vertex | None = None
         a, b = problem.masses
         masses = Pair(
             self.rows_of(a.shares, a.totals.shape), self.rows_of(b.shares, b.totals.shape)
@@ -40,7 +44,7 @@ class Chunk:
         self.xp = problem.device.xp
         rest = penalty, penalty and self.totals, problem.symmetric, Pair(a.mass_range, b.mass_range)
         self.task = Task(self.cost_of(problem.costs), masses, self.reg, *rest)
-        if start and start.witness:
+        if start and start.witness and self.reg:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
 
     @property
@@ -52,7 +56,41 @@ class Chunk:
             self.solved = Transport(self.task, self.settings, warm, bool(start and start.witness))
             if self.problem.in_logs:
                 settle_potentials(self.solved)
-        return self.solved
+        return cast(Transport, self.solved)
+
+    @property
+    def vertex(self) -> Vertex:
+        """At reg = 0, in the place of `transport`."""
+        if self.solved is None:
+            self.solved = self._vertex()
+        return cast(Vertex, self.solved)
+
+    def _vertex(self) -> Vertex:
+        start, problem, guess = self._start, self.problem, None
+        if start is not None:
+            sides = (to_host(self.rows_of(side, start.batch)) for side in start.potentials)
+            guess = np.concatenate([*sides], axis=1, dtype=float)
+        if start is not None and start.witness:
+            parents, flows = np.split(to_host(self.rows_of(start.basis, start.batch)), 2, axis=1)
+            numbers = np.zeros((4, len(self.items)))
+            numbers[:2] = [self.rows_of(x, start.batch) for x in start.witness]
+            found = Found(guess, np.rint(parents).astype(np.int64), flows.astype(float), numbers)
+            return Vertex(self.task.cost, hosted_masses(self.task), self.task.masses.rows, found)
+        line = problem.costs.line and problem.costs.line()
+        line = line and line._replace(points=self.of_places(line.points))
+        with_duals = bool(self.settings.adjoint)
+        return find_vertex(self.task, line, guess, self.simplex_limits, with_duals)
+
+    @property
+    def simplex_limits(self) -> tuple[int, float]:
+        """The most pivots, and how far the masses may have been rounded."""
+        a, b = self.problem.masses
+        return self.settings.max_iter, 4 * max(a.rounding.eps, b.rounding.eps, 2.0**-50)
+
+    def of_places(self, places: Pair[np.ndarray]) -> Pair[np.ndarray]:
+        """One row per item, from what the cost has for each side."""
+        batches = self.problem.costs.batches
+        return Pair(*map(self.rows_of, places, (batches[0], batches[-1])))
 
     def _require_unchanged(self, before: np.ndarray, error: np.ndarray) -> None:
         slack = 4 * error + self.problem.costs.noise + 1e-12

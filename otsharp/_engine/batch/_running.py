@@ -13,6 +13,8 @@ from ..._base.types import Array, Shape
 from ..._base.warnings import missing, warn_short
 from ..._inputs import Problem
 from ..._solver import Settings
+from ..exact._vertex import Vertex
+from ..solved._transport import Transport
 from ._chunk import Chunk, Start
 
 _WINDOW = 32  # chunks whose items are sorted together, and whose results are held at once
@@ -115,7 +117,7 @@ class _Outcome(NamedTuple):
 
     results: list[Array]
     error: np.ndarray  # of the items that missed tol
-    adjoint_error: np.ndarray
+    adjoint_error: np.ndarray  # or at reg = 0, the duality gap
     passes: float
 
 
@@ -125,6 +127,10 @@ def _outcome(chunk: Chunk, quantities: Sequence[Quantity]) -> _Outcome:
         results += quantity.compute(chunk)
     if (transport := chunk.solved) is None:  # the quantities had their own way, and own warnings
         return _Outcome(results, np.zeros(0), np.zeros(0), 0)
+    if isinstance(vertex := transport, Vertex):
+        error = missing(vertex.error, chunk.problem.tol)
+        return _Outcome(results, error, vertex.unproven, greatest(vertex.pivots))
+    assert isinstance(transport, Transport)
     problem, error = chunk.problem, transport.solved.error
     adjoint_error = missing(transport.adjoint_error, chunk.settings.tol)
     if len(adjoint_error) and (broken := np.isnan(transport.adjoint_error)).any():
@@ -173,6 +179,13 @@ def _in_chunks(
 
 def _warn_if_short(problem: Problem, outcome: _Outcome, solved_here: bool) -> None:
     settings, items = problem.settings, problem.layout.items
+    if not problem.reg:
+        advice = f"The plan is feasible, but max_iter={settings.max_iter} pivots were too few."
+        advice = advice if outcome.passes >= settings.max_iter else "Some costs dwarf the others."
+        warn_short("The simplex", "relative duality gap", outcome.adjoint_error, 0, advice, items)
+        advice = "Some mass can reach no partner, because of the forbidden pairs."
+        errors = outcome.error if solved_here else outcome.error[:0]
+        return warn_short("The simplex", "marginal error", errors, problem.tol, advice, items)
     if solved_here and len(outcome.error):
         advice = "It can make no more progress at this precision: raise reg or tol"
         advice += "." if problem.rounding.double else ", or use float64."

@@ -14,6 +14,7 @@ from ..fields._field import Field
 from ..fields._state import start_from
 from ..fields._values import Value
 from ._record import Record
+from ._variants import variant_of
 
 
 class Call(NamedTuple):
@@ -26,6 +27,9 @@ class Call(NamedTuple):
     frozen: bool = False  # whether the start is the solution
 
     def starting(self, record: Record | None, arguments: Arguments) -> tuple["Call", Arguments]:
+        """The call as it is to be run, from the potentials of a ``record`` if there is one."""
+        if (field := variant_of(self.field, self.options)) is not self.field:
+            self = Call(field, *self[1:])
         if record is None:
             return self, arguments
         if not self.frozen:

@@ -7,12 +7,13 @@ import array_api_compat as compat
 import numpy as np
 
 from ..._backends import named_backend
-from ..._base.arrays import namespace, read_only, to_host
-from ..._base.checks import positive
+from ..._base.arrays import read_only, to_host
+from ..._base.checks import non_negative
 from ..._base.libraries import (
     Axis,
     Loose,
     as_float,
+    as_indices,
     concrete,
     copied,
     detached,
@@ -33,9 +34,11 @@ from ..._inputs import (
     with_reg,
 )
 from ..batch._chunk import Start
+from ..exact._vertex import entries_of
+from ..fields._exact import shown
 from ..fields._state import parted
 
-_FORMAT = 2  # of `Record.stored`
+_FORMAT = 3  # of `Record.stored`. It differs from 2 only in allowing exact solutions
 _OPTIONAL: Mapping[str, object] = {"labels": {}, "unbalanced": None, "stats": {}}
 
 
@@ -61,9 +64,43 @@ class Record(NamedTuple):
     unbalanced: tuple[float, float] | None
     stats: Mapping[str, Unchecked]  # the fields of a `Stats`. A reader needs none of them
 
+    @property
+    def exact(self) -> bool:
+        """Whether reg is 0. The state's size tells, even where JAX has made an array of reg."""
+        return self.potentials.shape[-1] >= 3 * sum(self.bins)
+
     def posed(self) -> tuple[Arguments, Options]:
-        options = Options(self.reg, self.tol, self.max_iter, self.backend, False, self.unbalanced)
+        options = Options(
+            0.0 if self.exact else self.reg,
+            self.tol,
+            self.max_iter,
+            self.backend,
+            False,
+            self.unbalanced,
+        )
         return with_reg(read_arguments(self.a, self.b, self.cost), options)
+
+    def entries(self) -> tuple[Array, Array, Array] | None:
+        """Of an exact plan in NumPy, which needs no second look at the cost. Or else None."""
+        arrays = self.sharp, self.potentials, np.zeros(1) if self.a is None else self.a
+        if self.witness is None or not all(isinstance(x, np.ndarray | np.generic) for x in arrays):
+            return None
+        n, m = self.bins
+        batch, state = self.potentials.shape[:-1], self.potentials.reshape(-1, 3, n + m)
+        rows, columns, masses = shown(entries_of(state[:, 1].astype(np.int64), state[:, 2], n), m)
+        if self.a is not None:
+            flat = (
+                self.a
+                if self.a.shape[-1] == n
+                else self.a.reshape(*self.layout().batches[MASSES.rows], n)
+            )
+            masses = masses.reshape(*batch, -1) * np.add.reduce(flat, -1, float, keepdims=True)
+        shape = *batch, n + m - 1
+        return (
+            rows.reshape(shape),
+            columns.reshape(shape),
+            masses.astype(self.sharp.dtype).reshape(shape),
+        )
 
     def layout(self) -> Layout:
         stored = self.labels.items()
@@ -96,10 +133,11 @@ class Record(NamedTuple):
         with device.scope():
             if type(potentials) is not np.ndarray and type(potentials) is not type(device.like):
                 potentials = to_host(potentials)
-            flat = device.xp.reshape(device.receive(potentials), (-1, n + m))
+            flat = device.xp.reshape(device.receive(potentials), (-1, potentials.shape[-1]))
         errors = to_host(as_float(self.marginal_error)).reshape(-1) if frozen else None
         witness = None if errors is None or self.witness is None else (self.witness, errors)
-        return Start(Pair(flat[:, :n], flat[:, n:]), tuple(potentials.shape[:-1]), witness)
+        sides = Pair(flat[:, :n], flat[:, n : n + m])
+        return Start(sides, tuple(potentials.shape[:-1]), witness, flat[:, n + m :])
 
     def stored(self) -> dict[str, object]:
         # Whoever loads it may lack the backend or its device, and has no use for a graph.
@@ -108,11 +146,11 @@ class Record(NamedTuple):
         if any(compat.is_torch_array(array) for array in arrays.values()):
             cost = kind.rebuild({key: detached(x) for key, x in arrays.items()})
             record = record._replace(cost=cost)
-        reg = detached(self.reg)
-        reg = reg if getattr(reg, "ndim", 0) else positive("reg", reg)
+        reg = 0.0 if self.exact else detached(self.reg)
+        reg = reg if getattr(reg, "ndim", 0) else non_negative("reg", reg)
         record = record._replace(a=detached(self.a), b=detached(self.b), reg=reg)
         plain = record._replace(backend=None, potentials=to_host(record.potentials))
-        return {"format": _FORMAT, **plain._asdict()}
+        return {"format": _FORMAT if self.exact else 2, **plain._asdict()}
 
     @classmethod
     def loaded(cls, stored: Mapping[str, Unchecked]) -> "Record":
@@ -139,10 +177,9 @@ def record_of(
     if raw:
         state, witness = state[..., :-2], to_host(state[..., -2]).reshape(-1)
     else:
-        xp = namespace(state)
         witness = None
         fields[3] = fields[3] > 0
-        fields[4] = xp.astype(fields[4], int if compat.is_jax_array(state) else xp.int64)
+        fields[4] = as_indices(fields[4])
     labels = {
         key: {role: tuple(x) for role, x in axes.items()} for key, axes in layout.labels.items()
     }

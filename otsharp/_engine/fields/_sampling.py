@@ -17,7 +17,7 @@ from ._field import Field
 _BAND = 1 << 21  # entries of the plan that are held at once
 
 
-def _inverted(weights: np.ndarray, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def inverted(weights: np.ndarray, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """For uniform ``draws``, places in these ``rows`` of the weights. None has the weight 0."""
     ends = np.cumsum(weights, axis=1, dtype=float)
     if not (ends[rows, -1] > 0).all():
@@ -50,7 +50,7 @@ class Sample(Field):
             items = np.arange(len(draws))[:, None]
             g = transport.logs(COLUMNS)
             own = np.broadcast_to(items, (len(draws), count))
-            rows = _inverted(to_host(transport.marginal(ROWS)), own, draws[:, 0])
+            rows = inverted(to_host(transport.marginal(ROWS)), own, draws[:, 0])
             # The rows to compute, and each draw's place among them.
             listed, places = rows, np.arange(count) + 0 * items
             if count >= n:
@@ -65,7 +65,7 @@ class Sample(Field):
                 plan = to_host(band.weigh(chunk.reg, plain_weighting(f, g))).reshape(-1, m)
                 here = (places >= first) & (places < first + height)
                 flat = own[here] * some.shape[1] + places[here] - first
-                columns[here] = _inverted(plan, flat, draws[:, 1][here])
+                columns[here] = inverted(plan, flat, draws[:, 1][here])
             return (from_host(indices, like) for indices in (rows, columns))
 
         return Quantity(compute, [*map(Form, self.shapes(problem.layout))])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.arrays import finite_or, norm1, to_host
-from ..._base.types import SIDES, Array, Loss, Shape
+from ..._base.types import SIDES, Array, DType, Loss, Shape
 from ..._costs import COST, Operand
 from ..._inputs import DIRECTION, REG, Layout, Problem
 from ..batch._chunk import Chunk
@@ -44,6 +44,16 @@ class Value(Field):
         compute, forms, duals = self.with_gradients(problem, operands, True, cotangent)
         return Quantity(lambda chunk: itertools.islice(compute(chunk), 1, None), forms[1:], duals)
 
+    def cost_dtype(self, problem: Problem) -> DType:
+        """Of the gradient in the cost, if there is one and it fits."""
+        if self.loss == "divergence" and problem.layout.kind.places:
+            raise ValueError(
+                "The divergence on a PointCloud has three cost matrices, so it has no "
+                'gradient in "cost". Ask for "x" or "y".'
+            )
+        count = math.prod(problem.layout.batches[COST])
+        return dense_dtype(problem, "The gradient in the cost", count)
+
     def with_gradients(
         self,
         problem: Problem,
@@ -54,14 +64,7 @@ class Value(Field):
         """The loss, then the gradients of the items' losses times their ``weights``."""
         layout, loss = problem.layout, self.loss
         term: Term = "kl" if loss == "divergence" else loss
-        if COST in operands:
-            if loss == "divergence" and layout.kind.places:
-                raise ValueError(
-                    "The divergence on a PointCloud has three cost matrices, so it has no "
-                    'gradient in "cost". Ask for "x" or "y".'
-                )
-            count = math.prod(layout.batches[COST])
-            dtype = dense_dtype(problem, "The gradient in the cost", count)
+        dtype = self.cost_dtype(problem) if COST in operands else None
         debiasing = [DebiasingTerm(problem, x, operands) for x in SIDES if loss == "divergence"]
 
         def compute(chunk: Chunk) -> Iterator[Array]:

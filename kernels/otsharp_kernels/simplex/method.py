@@ -1,0 +1,182 @@
+"""Start from a greedy plan, and pivot until no reduced cost is negative.
+
+Mass that the greedy plan cannot place goes by the root, at a *penalty*. The textbook makes that
+huge, which would swamp the digits of every potential below it. Here it starts at the size of the
+costs in use, and is raised only for as long as mass stays on those arcs. So a cost of 1e32 that the
+optimum avoids never enters the tree.
+"""
+
+import math
+
+import numpy as np
+
+from .._types import Value
+from .arcs import NOISE, Arcs, find, head, least, shifted
+from .tree import Tree, attach, link, pivot, refresh
+
+_DUST = 2.0**-49  # of the total mass, 1: what the rounding of the masses may leave over,
+_SLIGHT = 2.0**-30  # if it is also under this share of the bins' own
+_OUTLIER = 1024.0  # times the dearest reduced cost so far, from which the start leaves an arc out
+_SAMPLED_ROWS = 8  # that give the first of those
+_LEAST_BLOCK = 32  # arcs; fewer would save less time than their worse pivots take
+_FEW_PIVOTS = 16  # between two looks at whether a plan that is out of budget is feasible yet
+_STUBBORN = 128  # pivots for each node, after which rounding may be making them: its bar doubles
+
+
+def _is_dust(amount: float, first: float, second: float) -> bool:
+    return amount <= min(_DUST, _SLIGHT * min(first, second))
+
+
+def _least_gap(tree: Tree, arcs: Arcs) -> float:
+    """The least positive reduced cost in a few rows, as a first scale."""
+    gap, columns = np.inf, shifted(tree.potential, tree.n)
+    for i in range(0, tree.n, tree.n // _SAMPLED_ROWS + 1):
+        best = least(arcs, i, columns)
+        for arc in range(arcs.starts[i], arcs.starts[i + 1]):
+            reduced = arcs.costs[arc] + columns[head(arcs, i, arc)] - best
+            if 4 * NOISE * abs(best) < reduced < gap:
+                gap = reduced
+    return gap if gap < np.inf else 0.0
+
+
+def start(tree: Tree, arcs: Arcs) -> float:
+    """Build the tree, from the masses and a guess at the columns' potentials. Gives the penalty.
+
+    Each row in turn fills the columns with the least reduced costs. A node that is used up hangs
+    from the partner that did it, and those that are left hang from the root.
+    """
+    n, root = tree.n, tree.root
+    columns = shifted(tree.potential, n)
+    dearest = _least_gap(tree, arcs)
+    for node in range(root + 1):
+        tree.parent[node], tree.last[node], tree.size[node] = root, node, 1
+        tree.flow[node] = tree.mass[node]  # what is left of it
+        tree.cost[node] = least(arcs, node, columns) if node < n else -tree.potential[node]
+        tree.cost[node] = tree.cost[node] if tree.cost[node] < np.inf else 0.0
+    tree.parent[root] = -1
+    for i in range(n):
+        while tree.parent[i] == root and tree.flow[i] > 0:
+            value = least(arcs, i, columns)
+            reduced = value - tree.cost[i]
+            if not reduced <= _OUTLIER * dearest:
+                break
+            dearest = max(dearest, reduced)
+            arc = find(arcs, i, columns, value)
+            j = n + head(arcs, i, arc)
+            excess = tree.flow[i] - tree.flow[j]
+            # On a tie the row is left, so that the arc with no flow points up.
+            excess = 0.0 if _is_dust(abs(excess), tree.mass[i], tree.mass[j]) else excess
+            used_up, partner = (j, i) if excess >= 0 else (i, j)
+            tree.parent[used_up], tree.cost[used_up] = partner, arcs.costs[arc]
+            tree.flow[partner] = abs(excess)
+            tree.potential[used_up] = np.inf  # which hides a column from `least`
+            attach(tree, used_up)
+    for node in range(root):
+        if tree.parent[node] == root:
+            attach(tree, node)
+    link(tree, tree.last[root], root)
+    raise_penalty(tree, dearest)
+    return dearest
+
+
+def raise_penalty(tree: Tree, step: float) -> None:
+    for node in range(tree.n, tree.root):
+        if tree.parent[node] == tree.root:
+            tree.cost[node] += step
+
+
+def stranded(tree: Tree) -> float:
+    """The mass that columns still get from the root."""
+    total = 0.0
+    for node in range(tree.n, tree.root):
+        if tree.parent[node] == tree.root and not _is_dust(tree.flow[node], tree.mass[node], 1.0):
+            total += tree.flow[node]
+    return total
+
+
+def _improve(tree: Tree, arcs: Arcs, i: int, bar: float, most: int) -> tuple[int, int]:
+    """Pivot on the best arc of each block of rows from row i on (Grigoriadis 1986).
+
+    Gives the number of pivots, which is under ``most`` only if none is left, and the next row.
+    """
+    n, columns = tree.n, shifted(tree.potential, tree.n)
+    block = max(int(math.sqrt(arcs.starts[n]) * (2.0 if arcs.dense else 0.25)), _LEAST_BLOCK)
+    for pivots in range(most):
+        best, value, entering, seen = -bar, 0.0, -1, 0
+        for _ in range(n):
+            cheapest = least(arcs, i, columns)
+            reduced = cheapest - (tree.potential[i] - NOISE * abs(tree.potential[i]))
+            if reduced < best:
+                best, value, entering = reduced, cheapest, i
+            seen += arcs.starts[i + 1] - arcs.starts[i]
+            i = i + 1 if i + 1 < n else 0
+            if entering >= 0 and seen >= block:
+                break
+        if entering < 0:
+            return pivots, i
+        arc = find(arcs, entering, columns, value)
+        pivot(tree, entering, n + head(arcs, entering, arc), arcs.costs[arc])
+    return most, i
+
+
+def optimise(tree: Tree, arcs: Arcs, counts: Value, budget: int, pause: int) -> bool:
+    """Whether the tree is optimal, at the present penalty. ``counts`` has the pivots and a row.
+
+    It stops at ``budget`` pivots if the plan is feasible, and at ``pause`` in any case.
+    """
+    while True:
+        bar = NOISE * refresh(tree) * 2.0 ** (counts[0] // (_STUBBORN * tree.root))
+        if counts[0] >= pause or (counts[0] >= budget and not stranded(tree)):
+            return False
+        most = min(2 * tree.root, pause - counts[0], max(budget - counts[0], _FEW_PIVOTS))
+        most = min(most, budget - counts[0]) if counts[0] < budget else most
+        pivots, counts[1] = _improve(tree, arcs, counts[1], bar, most)
+        counts[0] += pivots
+        if not pivots:
+            return True
+
+
+def next_penalty(tree: Tree, penalty: float, limits: tuple[float, float, float]) -> float:
+    """Raise it if that could place more mass, and give the new one, or else 0.
+
+    The ``limits`` are the first penalty, the cost's range, and the masses' own rounding. Mass
+    within that is not worth a far dearer arc, which would be there only to absorb it.
+    """
+    first, cost_range, rounding = limits
+    mass = stranded(tree)
+    ceiling = tree.root * cost_range  # no path is dearer
+    ceiling = ceiling if mass > rounding else min(ceiling, _OUTLIER**2 * first)
+    if not mass or penalty > ceiling:
+        return 0.0
+    step = 7 * penalty if penalty else max(min(cost_range, 1.0) * NOISE, 1e-300)
+    raise_penalty(tree, step)
+    return penalty + step
+
+
+def settle(tree: Tree, check: Value) -> tuple[float, float]:
+    """Drop the artificial arcs and the dust. Gives the plan's cost, and its marginal error."""
+    value = error = 0.0
+    for node in range(tree.root):
+        check[node] = tree.mass[node]
+    for node in range(tree.root):
+        parent = tree.parent[node]
+        if parent == tree.root or _is_dust(tree.flow[node], tree.mass[node], tree.mass[parent]):
+            tree.flow[node] = 0.0
+        else:
+            value += tree.flow[node] * tree.cost[node]
+            check[node] -= tree.flow[node]
+            check[parent] -= tree.flow[node]
+    for node in range(tree.root):
+        error += abs(check[node])
+    return value, error
+
+
+def duality_gap(tree: Tree) -> float:
+    """``<T, M - f - g>`` over the size of its terms, once the rows' potentials are feasible."""
+    gap = size = 0.0
+    for node in range(tree.root):
+        if tree.flow[node]:
+            i, j = (node, tree.parent[node]) if node < tree.n else (tree.parent[node], node)
+            gap += tree.flow[node] * abs(tree.cost[node] - tree.potential[i] + tree.potential[j])
+            size += tree.flow[node] * (abs(tree.potential[i]) + abs(tree.potential[j]))
+    return gap / size if gap else 0.0

@@ -1,0 +1,1 @@
+"""Exact transport: a vertex of the polytope, and the duals that prove it optimal."""

@@ -1,0 +1,69 @@
+"""On a line, under a convex cost, mass keeps its order (Hoffman 1963).
+
+So the north-west corner rule on the sorted bins gives an optimal vertex. It is a staircase, each
+step of which brings in one new row or one new column.
+"""
+
+import numpy as np
+
+from ..._backends import Found
+from ..._base.types import Pair
+from ..._costs import Line
+from ._vertex import potentials_along
+
+_DUST = 2.0**-50  # by which two levels that should be equal may differ,
+_SLIGHT = 2.0**-30  # if that is under this share of both bins' masses
+
+
+def _levels(masses: np.ndarray) -> np.ndarray:
+    """The running sums. Their whole multiples of 2⁻⁵² add up exactly, and the rest is tiny."""
+    coarse = (masses + 1.0) - 1.0
+    return np.cumsum(coarse, axis=1) + np.cumsum(masses - coarse, axis=1)
+
+
+def staircase(line: Line, masses: Pair[np.ndarray], with_duals: bool) -> Found:
+    items, n = masses.rows.shape
+    shares = np.concatenate(masses, axis=1)
+    places = np.concatenate(
+        [np.broadcast_to(*x) for x in zip(line.points, map(np.shape, masses))], 1
+    )
+    every = np.arange(items)[:, None]
+    ranked, starts = [], []
+    for first, own, points in zip((0, n), masses, line.points):
+        # Empty bins come last, and never start.
+        keys = points if own.all() else np.where(own > 0, points, np.inf)
+        order = np.broadcast_to(np.argsort(keys, axis=1), own.shape)
+        sorted_masses = own[every, order]
+        before = np.pad(_levels(sorted_masses)[:, :-1], ((0, 0), (1, 0)))
+        starts.append(np.where(sorted_masses > 0, np.maximum.accumulate(before, axis=1), 2.0))
+        ranked.append(order + first)
+    # In the order in which they start, each bin hangs from the other side's latest.
+    both = np.concatenate(starts, axis=1)
+    both[:, 0], both[:, n] = -2.0, -1.0  # a row and a column come first, however light
+    turns = np.argsort(both, axis=1, kind="stable")
+    is_row = turns < n
+    rows_so_far = np.cumsum(is_row, axis=1)
+    latest = np.where(is_row, n + np.arange(turns.shape[1]) - rows_so_far, rows_so_far - 1)
+    by_rank = np.concatenate(ranked, axis=1)
+    nodes, partners = by_rank[every, turns], by_rank[every, latest]
+    levels = both[every, turns]
+    started = levels < 2
+    started[:, 0] = False
+    amounts = np.diff(np.clip(levels, 0, 1), axis=1, append=1.0)
+    lighter = np.minimum(shares[every, nodes], shares[every, partners])
+    amounts[(amounts <= np.minimum(_DUST, _SLIGHT * lighter)) | ~started] = 0.0
+    parents, flows = np.empty(shares.shape, np.int64), np.empty(shares.shape)
+    parents[every, nodes] = np.where(started, partners, -1)
+    flows[every, nodes] = amounts
+
+    costs = np.where(parents < 0, 0.0, abs(places - places[every, parents])) ** line.power
+    received = np.bincount(
+        (every * shares.shape[1] + np.maximum(parents, 0)).ravel(), flows.ravel(), shares.size
+    )
+    numbers = np.zeros((4, items))
+    numbers[0] = np.vecdot(flows, costs)
+    numbers[1] = abs(flows + received.reshape(shares.shape) - shares).sum(axis=1)
+    duals = np.zeros(shares.shape)
+    if with_duals:
+        duals = np.where(shares > 0, potentials_along(parents, costs), -np.inf)
+    return Found(duals, parents, flows, numbers)

@@ -1,0 +1,92 @@
+"""Send each exact problem to the sort, to the dense simplex, or to column generation."""
+
+import math
+
+import numpy as np
+
+from ..._backends import Found, Weighting, host_simplex
+from ..._base.arrays import full, greatest, precision, take, to_host
+from ..._base.types import Array, Pair
+from ..._costs import Explicit, Line, Stored
+from ..solved._support import Support
+from ..solved._transport import Task
+from ._generation import generate
+from ._line import staircase
+from ._vertex import Vertex
+
+_UNCOPIED = 1 << 22  # entries of a matrix, up to which the simplex picks out the supports itself
+
+
+def dense_costs(cost: Explicit, like: Array) -> Array:
+    """The matrices themselves, on the cost's device, for one item or for as many as ``like``."""
+    if isinstance(cost, Stored):
+        return cost.source.values
+    f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
+    # Each entry times exp(-entry / huge), which is 1.
+    huge = min(1e20 * (cost.range + 1e-200), 1e305 if precision(like).eps < 1e-10 else 1e37)
+    return cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1))
+
+
+def _small(task: Task, masses: Pair[np.ndarray], guess: Array, limits: tuple[int, float]) -> Found:
+    cost, like, solve = task.cost.explicit(), task.masses.rows, host_simplex().solve_small
+    n, m = cost.shape
+    stored = isinstance(cost, Stored) and type(like) is np.ndarray and n * m <= _UNCOPIED
+    if stored or (masses.rows.all() and masses.columns.all()):
+        return solve(to_host(dense_costs(cost, like)), *masses, guess, limits)
+    supports = task.masses.map(lambda x: Support(x, 0.0))
+    bins = supports.map(Support.compact)
+    costs = to_host(dense_costs(cost.restricted(*bins), like))
+    a, b = (to_host(x.gather(y)) for x, y in zip(supports, task.masses))
+    nodes = np.concatenate([to_host(bins.rows), n + to_host(bins.columns)], axis=1)
+    guess = None if guess is None else np.take_along_axis(guess, nodes, axis=1)
+    duals, parents, flows, numbers = solve(costs, a, b, guess, limits)
+    parents = np.where(parents < 0, -1, np.take_along_axis(nodes, parents, axis=1))
+    live = np.concatenate([a, b], axis=1) > 0
+    index = np.nonzero(live)[0], nodes[live]
+    found = [np.full((len(a), n + m), fill) for fill in (-math.inf, -1, 0.0)]
+    for whole, part in zip(found, (duals, parents, flows)):
+        whole[index] = part[live]
+    return Found._make([*found, numbers])
+
+
+def _large(task: Task, masses: Pair[np.ndarray], guess: Array, limits: tuple[int, float]) -> Found:
+    def solve(item: np.ndarray) -> Found:
+        own = task._replace(
+            cost=task.cost.take(item), masses=task.masses.map(lambda x: take(x, item))
+        )
+        g = None if guess is None else guess[item, task.cost.shape[0] :]
+        return generate(own, masses.map(lambda x: x[item]), g, limits)
+
+    *on_nodes, numbers = zip(
+        *task.cost.backend.run_all(solve, np.arange(len(masses.rows))[:, None])
+    )
+    return Found._make([*map(np.concatenate, on_nodes), np.concatenate(numbers, axis=1)])
+
+
+def hosted_masses(task: Task) -> Pair[np.ndarray]:
+    a, b = task.masses
+    if precision(a).eps < 1e-10:
+        return Pair(to_host(a), to_host(b))
+    wide = (to_host(x).astype(float) for x in task.masses)
+    return Pair(*(x / x.sum(axis=1, keepdims=True) for x in wide))
+
+
+def find_vertex(
+    task: Task, line: Line | None, guess: Array, limits: tuple[int, float], with_duals: bool = True
+) -> Vertex:
+    """``guess`` is None, or duals on the nodes. The ``limits`` are `Chunk.simplex_limits`."""
+    masses, backend = hosted_masses(task), task.cost.backend
+    most = backend.policy.dense_simplex_up_to
+    small = (
+        sum(task.cost.shape) <= most or sum(np.count_nonzero(x, 1).max() for x in masses) <= most
+    )
+    if line is not None:
+        route, found = "sort", staircase(line, masses, with_duals)
+    elif small:
+        route, found = "dense simplex", _small(task, masses, guess, limits)
+    else:
+        route, found = "column generation", _large(task, masses, guess, limits)
+    vertex = Vertex(task.cost, masses, task.masses.rows, found)
+    backend.note(("route", route, 0))
+    backend.note(("passes", "pivots", int(greatest(vertex.pivots))))
+    return vertex

@@ -1,0 +1,116 @@
+"""A solved batch of exact problems of mass 1, on the host.
+
+The *nodes* are the n rows and then the m columns. A vertex is a forest on them, so it is held as
+each node's parent and the mass between the two. Its duals f and g have ``f_i + g_j ≤ M_ij``, with
+equality along the forest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Found
+from ..._base.arrays import from_host, greatest, precision, to_host
+from ..._base.caching import cached_property
+from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
+from ..._costs import Cost, oriented
+
+_PROVEN = 2.0**17  # roundings of its own terms, within which the duality gap counts as none
+
+
+class Entries(NamedTuple):
+    """Each node's arc to its parent, as (items, n + m). One without has the mass 0."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    masses: np.ndarray
+
+
+def entries_of(parents: np.ndarray, flows: np.ndarray, n: int) -> Entries:
+    nodes = np.arange(parents.shape[1])
+    # A row's number is under any column's.
+    rows, columns = np.minimum(nodes, parents), np.maximum(nodes, parents) - n
+    return Entries(np.maximum(rows, 0), np.maximum(columns, 0), flows)
+
+
+def in_order(entries: Entries, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """The index of the n + m - 1 that are shown: those with mass first, row by row."""
+    rows, columns, masses = entries
+    keys = np.where(masses > 0, rows * m + columns, 1 << 62)
+    return np.arange(len(keys))[:, None], np.argsort(keys, axis=1, kind="stable")[:, :-1]
+
+
+def c_transform(cost: Cost, g: np.ndarray, like: Array) -> tuple[np.ndarray, np.ndarray]:
+    """``min_j M_ij - g_j`` for each row, which is inf if it has no pair, and that j."""
+    columns, costs = (to_host(x)[:, 0, :] for x in cost.cheapest(from_host(g, like), 1))
+    columns = columns.astype(np.int64)
+    return costs - np.take_along_axis(g, columns, axis=1), columns
+
+
+class Vertex:
+    """The duals are -inf at an empty bin until they are `completed`."""
+
+    def __init__(self, cost: Cost, masses: Pair[np.ndarray], like: Array, found: Found) -> None:
+        self.cost, self.masses, self._like = cost, masses, like
+        self.n = masses.rows.shape[1]
+        self.duals, self.parents, self.flows, numbers = found
+        self.value, self.error, self.gap, self.pivots = (numbers[k] for k in range(4))
+
+    @property
+    def unproven(self) -> np.ndarray:
+        """The duality gaps that are more than rounding."""
+        bar = _PROVEN * 2.0**-52 if precision(self._like).eps < 1e-10 else 1e-5
+        return self.gap[:0] if greatest(self.gap) <= bar else np.where(self.gap <= bar, 0, self.gap)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return entries_of(self.parents, self.flows, self.n)
+
+    def split(self, on_nodes: np.ndarray) -> Pair[np.ndarray]:
+        return Pair(on_nodes[:, : self.n], on_nodes[:, self.n :])
+
+    @cached_property
+    def _transforms(self) -> dict[Side, tuple[np.ndarray, np.ndarray]]:
+        """For the sides that have empty bins, from the other side's bins with mass."""
+        duals = self.split(self.duals)
+        lacking = (side for side in SIDES if not self.masses.on(side).all())
+        return {
+            x: c_transform(oriented(self.cost, x), duals.on(x.other), self._like) for x in lacking
+        }
+
+    def completed(self, side: Side) -> np.ndarray:
+        """The gradient in a side's masses: at an empty bin the c-transform, which may be inf."""
+        own = self.split(self.duals).on(side)
+        if side not in self._transforms:
+            return own
+        return np.where(self.masses.on(side) > 0, own, self._transforms[side][0])
+
+    def feasible(self) -> Pair[np.ndarray]:
+        """Finite duals that hold between two empty bins too, and whose means are equal."""
+        f, g = (np.nan_to_num(self.completed(side), posinf=0.0) for side in SIDES)
+        if len(self._transforms) == 2:
+            lowered = c_transform(oriented(self.cost, COLUMNS), f, self._like)[0]
+            g = np.where(self.masses.columns > 0, g, np.minimum(g, lowered))
+        shift = (np.vecdot(self.masses.columns, g) - np.vecdot(self.masses.rows, f))[:, None] / 2
+        return Pair(f + shift, g - shift)
+
+    def spanning(self) -> np.ndarray:
+        """The parents, with each empty bin under the bin that would take its first mass."""
+        parents = self.split(self.parents.copy())
+        for side, (duals, partners) in self._transforms.items():
+            joins = (self.masses.on(side) == 0) & (duals < math.inf)
+            parents.on(side)[joins] = partners[joins] + self.n * (side is ROWS)
+        return np.concatenate(parents, axis=1)
+
+
+def potentials_along(parents: np.ndarray, on_arcs: np.ndarray) -> np.ndarray:
+    """u on the nodes, with ``u + u[parent] = on_arcs``, and 0 at each root. By pointer jumping."""
+    rooted = parents < 0
+    nodes = np.arange(parents.size).reshape(parents.shape)
+    above = np.where(rooted, nodes, parents + nodes[:, :1]).ravel()
+    # All along, u = total + sign * u[above].
+    total, sign = np.where(rooted, 0.0, on_arcs).ravel(), np.where(rooted, 0.0, -1.0).ravel()
+    while sign.any():
+        total, sign, above = total + sign * total[above], sign * sign[above], above[above]
+    return total.reshape(parents.shape)
