@@ -116,7 +116,7 @@ def rescues(names: list[str], count: int, seed: int) -> dict[str, list[bool]]:
     """For each drawn problem that uses a route and converges: whether it fails without it."""
     found: dict[str, list[bool]] = {name: [] for name in names}
     for case in map(draws.draw, range(seed, seed + count)):
-        if case.exact:
+        if case.exact or case.share or not case.reg:
             continue
         job = partial(judge.answers, case, case.a, case.b, unbalanced=case.rho)
         with judge.forced(case.route, case.stepwise):

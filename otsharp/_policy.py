@@ -64,6 +64,7 @@ class Policy:
 
     # Exact transport, whose simplex otherwise gets only the arcs that the entropic duals pick.
     dense_simplex_up_to: float = 1400  # bins on both sides: up to about 700 a side
+    simplex_bounds_up_to: float = 25_000  # bins on both sides, for `wasserstein`'s three digits
 
     # Clouds.
     sort_from: float = 1 << 21  # pairs: thousands of points in a few dimensions, at a small reg

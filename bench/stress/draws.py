@@ -13,7 +13,7 @@ from .routes import ROUTES
 KINDS = ("random", "ties", "clusters", "forbidden", "offset")
 KINDS += ("cloud", "grid", "padded", "terms", "apart", "routes", "routes", "routes")
 KINDS += ("unbalanced", "unbalanced", "unbalanced", "divergence", "divergence", "exact", "exact")
-KINDS += ("heavy", "dwarfed")
+KINDS += ("heavy", "dwarfed", "vertex", "vertex", "vertex", "partial")
 METRICS = ("sqeuclidean", "euclidean", "cosine", "cityblock")
 FAR = (1e4, 1e9, 1e20)  # the cost of padding, over the range of the rest
 
@@ -31,6 +31,7 @@ class Case(NamedTuple):
     rho: tuple[float, float] | None = None
     own: tuple[np.ndarray, np.ndarray] | None = None  # each side's cost to itself, for a divergence
     exact: tuple[float, int | None] | None = None  # rtol and max_iter, for `wasserstein`
+    share: float | None = None  # of the mass that is moved
 
     @property
     def stepwise(self) -> bool:
@@ -167,6 +168,14 @@ def draw(seed: int, kind: str | None = None) -> Case:
         return draw_variant(seed, kind)
     if kind in ("heavy", "dwarfed"):
         return (draw_heavy if kind == "heavy" else draw_dwarfed)(np.random.default_rng([seed, 3]))
+    if kind in ("vertex", "partial"):
+        kinds = [*KINDS[: KINDS.index("unbalanced")], *["dwarfed"] * (kind == "vertex")]
+        case = draw(int(rng.integers(2**31)), str(rng.choice(kinds)))
+        share = rng.choice([rng.random(), 0.5]) if kind == "partial" else None
+        reg = case.reg if share and rng.random() < 0.4 and case.depth > 1e-4 else 0.0
+        others = case.others and (case.others[0][:3], case.others[1][:3])
+        changes = {"reg": reg, "others": others, "share": share, "exact": None}
+        return case._replace(kind=f"{kind} {case.kind}", **changes)
     if kind == "exact":
         case = draw(int(rng.integers(2**31)), str(rng.choice(KINDS[: KINDS.index("unbalanced")])))
         exact = float(rng.choice([1e-2, 1e-3, 1e-5])), 3 if rng.random() < 0.2 else None

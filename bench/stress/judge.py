@@ -13,7 +13,7 @@ from .barycenters import draw_average, judge_average
 from .clouds import draw_clouds, judge_clouds
 from .draws import Case, draw
 from .routes import forced
-from .simplex import judge_exact
+from .simplex import judge_exact, judge_partial, judge_vertex
 
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
 BARYCENTERS = "float64, barycenters"
@@ -132,6 +132,9 @@ def judge(case: Case, backend: str) -> Verdict:
         warnings.simplefilter("error")
         warnings.simplefilter("always", otsharp.ConvergenceWarning)
         a, b = map(np.vstack, zip((case.a, case.b), case.others)) if case.others else case[1:3]
+        if case.share or not case.reg:
+            wrong = judge_partial(case, backend) if case.reg else judge_vertex(case, a, b, backend)
+            return not caught, wrong, {}
         if case.exact:
             wrong = judge_exact(case, a, b, backend)
             return not caught or case.exact[1] is not None, wrong, {}
@@ -174,7 +177,10 @@ def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
     group = f"{dtype}, `wasserstein`" if case.exact else group
-    group += ", far under the largest cost" * ("dwarfed" in case.kind)
+    group = (
+        f"{dtype}, {'`mass`' if case.share else 'reg = 0'}" if case.share or not depth else group
+    )
+    group += ", far under the largest cost" * ("dwarfed" in case.kind and bool(depth))
     label = f"seed {seed} on {backend}: {case.kind} {case.route or ''} {case.dense.shape} {dtype}"
     label += f" reg/range {depth:.1e}" + (
         f" rho/reg {np.divide(case.rho, case.reg)}" if case.rho else ""

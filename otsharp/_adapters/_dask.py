@@ -18,7 +18,7 @@ from .._base.types import Array, DType
 from .._base.warnings import ConvergenceWarning, collecting
 from .._costs import Operand
 from .._engine import Call
-from .._inputs import REG, Arguments, Layout, layout_of
+from .._inputs import MOVED, REG, Arguments, Layout, layout_of
 
 
 def _forward(message: str) -> None:
@@ -65,7 +65,7 @@ def _home(call: Call, arrays: Mapping[str, Array]) -> OutputDevice:
         plain = np.asarray(sample) if isinstance(sample, np.ndarray) else sample
         if type(sample) is not Loose and namespace(plain) is not namespace(samples[lazy]):
             raise mixed_libraries(lazy, arrays[lazy], name, plain)
-    return gather({name: x for name, x in samples.items() if name != REG.name})[1]
+    return gather({name: x for name, x in samples.items() if name not in (REG.name, MOVED.name)})[1]
 
 
 def _labels(stem: str, count: int) -> tuple[str, ...]:

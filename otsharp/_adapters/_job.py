@@ -13,7 +13,7 @@ from .._base.output import mixed_libraries
 from .._base.types import Array, Shape
 from .._costs import COST, Operand
 from .._engine import Call, Quantity, Value, compute_all, start_from, state_of, state_shape
-from .._inputs import REG, STACKS, Arguments, Layout, layout_of
+from .._inputs import STACKS, Arguments, Layout, layout_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ class Job:
 
         def small(key: Operand) -> bool:
             unshared = key != COST and not layout.broadcast_axes(key)
-            return bool(layout.items == 1 or key.side or key == REG or unshared)
+            return bool(layout.items == 1 or key.side or key.depth == 0 or unshared)
 
         valued = isinstance(self.call.field, Value) and layout.masses != STACKS
         return valued and all(map(small, self.wrt))

@@ -107,7 +107,7 @@ def cloud_barycenter(
     clouds : list of arrays
         Each of shape (count, d), with any count.
     reg : float
-        The strength of the entropy, in the units of the squared distance.
+        The strength of the entropy, in the units of the squared distance. At 0 it is exact.
     masses : list of arrays, optional
         One for each cloud, or None for equal masses. Each is scaled to mass 1.
     weights : array, optional

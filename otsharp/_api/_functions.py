@@ -10,7 +10,7 @@ from .._base.stats import Stats
 from .._base.types import LOSSES, Array, ArrayLike, Loss, Scalar, Unbalanced, Wrt
 from .._costs import CostLike, Operand
 from .._engine import Call, Field, Plan, Summary, Value, record_of
-from .._inputs import Arguments, Options, crossed, read_arguments, wanted, with_reg
+from .._inputs import Arguments, Options, crossed, read_arguments, wanted, with_mass, with_reg
 from ._solution import Solution, record_in
 
 
@@ -21,6 +21,7 @@ class _Shared(TypedDict, total=False):
     backend: str | None
     progress: bool
     unbalanced: Unbalanced
+    mass: Scalar | None
 
 
 def _run(
@@ -28,9 +29,10 @@ def _run(
     arguments: Arguments,
     options: Options,
     init: Solution | None,
+    mass: Scalar | None,
     wrt: tuple[Operand, ...] = (),
 ) -> Sequence[Array]:
-    arguments, options = with_reg(arguments, options)
+    arguments, options = with_reg(with_mass(arguments, options, mass), options)
     return dispatch(*Call(field, options, wrt=wrt).starting(record_in(init), arguments))
 
 
@@ -47,6 +49,7 @@ def solve(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> Solution:
     """Find the entropic plan ``T = argmin <T, M> + reg * Σ T (log T - 1)`` from ``a`` to ``b``.
 
@@ -76,6 +79,10 @@ def solve(
         The price ρ, in the units of the cost, of the marginals leaving ``a`` and ``b``: the term
         ``ρ KL(T1 | a) + ρ KL(Tᵀ1 | b)`` joins both losses. With a pair, each side has its own, and
         ``inf`` holds that side exactly. Gradients in ``a`` and ``b`` are then not centred.
+    mass : float or array, optional
+        Move only this much, at most the lesser of the totals of ``a`` and ``b``, which may then
+        differ. It may have batch axes, and be differentiated. Gradients in ``a`` and ``b`` are not
+        centred. The cost is formed as a matrix, whatever its kind.
 
     Returns
     -------
@@ -96,7 +103,7 @@ def solve(
     0.608705 -0.541399 True
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    arguments, options = with_reg(read_arguments(a, b, cost), options)
+    arguments, options = with_reg(with_mass(read_arguments(a, b, cost), options, mass), options)
     options = options.checked()
     notes: list[tuple[str, str, int]] = []
     record = record_in(init)
@@ -129,6 +136,7 @@ def sharp(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> Array:
     """The sharp Sinkhorn distance ``<T, M>``: the cost of the entropic plan, without its entropy.
 
@@ -141,7 +149,7 @@ def sharp(
     0.268941
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value("sharp"), read_arguments(a, b, cost), options, init)[0]
+    return _run(Value("sharp"), read_arguments(a, b, cost), options, init, mass)[0]
 
 
 @untraced
@@ -157,6 +165,7 @@ def regularized(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> Array:
     """The entropic objective ``<T, M> + reg * Σ T (log T - 1)`` at its minimum.
 
@@ -169,7 +178,7 @@ def regularized(
     2.5
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value("regularized"), read_arguments(a, b, cost), options, init)[0]
+    return _run(Value("regularized"), read_arguments(a, b, cost), options, init, mass)[0]
 
 
 @untraced
@@ -185,6 +194,7 @@ def divergence(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> Array:
     """The Sinkhorn divergence ``R(a, b) - R(a, a) / 2 - R(b, b) / 2``, where R is `regularized`.
 
@@ -200,7 +210,7 @@ def divergence(
     0.524523
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value("divergence"), read_arguments(a, b, cost), options, init)[0]
+    return _run(Value("divergence"), read_arguments(a, b, cost), options, init, mass)[0]
 
 
 @untraced
@@ -216,6 +226,7 @@ def plan(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> Array:
     """The entropic plan ``T``, of shape (..., n, m).
 
@@ -228,7 +239,7 @@ def plan(
     [[0.3, 0.0], [0.3, 0.4]]
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Plan(), read_arguments(a, b, cost), options, init)[0]
+    return _run(Plan(), read_arguments(a, b, cost), options, init, mass)[0]
 
 
 @overload
@@ -270,6 +281,7 @@ def value_and_grad(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> tuple[Array, Array]:
     """A loss and its exact gradient, from one solve and one linear system.
 
@@ -300,7 +312,7 @@ def value_and_grad(
     arguments = read_arguments(a, b, cost)
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
     field = Value(one_of("loss", loss, LOSSES))
-    value, *gradients = _run(field, arguments, options, init, wanted(arguments.kind, wrt))
+    value, *gradients = _run(field, arguments, options, init, mass, wanted(arguments.kind, wrt))
     return value, gradients[0] if isinstance(wrt, str) else tuple(gradients)
 
 
@@ -318,6 +330,7 @@ def pairwise(
     backend: str | None = None,
     progress: bool = False,
     unbalanced: Unbalanced = None,
+    mass: Scalar | None = None,
 ) -> Array:
     """The loss between every histogram of ``A`` and every one of ``B``.
 
@@ -342,4 +355,4 @@ def pairwise(
     [[4.0], [1.0]]
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value(one_of("loss", loss, LOSSES)), crossed(A, B, cost), options, init)[0]
+    return _run(Value(one_of("loss", loss, LOSSES)), crossed(A, B, cost), options, init, mass)[0]

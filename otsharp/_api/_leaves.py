@@ -46,11 +46,11 @@ def _realigned(leaf: Unchecked, form: _Form | None) -> Unchecked:
     return leaf.reshape(leaf.shape[:new] + before + leaf.shape[new:] + after)
 
 
-def _each_reg(record: Record) -> Array:
+def _for_each_item(record: Record, number: Array) -> Array:
     """One for each item, whether it was a number or traced, so that a loop's carry has one type."""
-    xp = sys.modules["jax"].numpy if is_traced(record.reg) else np
+    xp = sys.modules["jax"].numpy if is_traced(number) else np
     dtype = np.float64 if rounding_of(record.sharp[...]).double else np.float32
-    return xp.broadcast_to(xp.asarray(record.reg, dtype), record.sharp.shape)
+    return xp.broadcast_to(xp.asarray(number, dtype), record.sharp.shape)
 
 
 def flattened(record: Record) -> Tree:
@@ -58,7 +58,8 @@ def flattened(record: Record) -> Tree:
     if record.witness is not None:
         double = rounding_of(record.sharp[...]).double
         record = record.closed(sys.modules["jax"].config.jax_enable_x64 and double)
-    record = record._replace(reg=_each_reg(record))
+    mass = None if record.mass is None else _for_each_item(record, record.mass)
+    record = record._replace(reg=_for_each_item(record, record.reg), mass=mass)
     forms = tuple((key, _form(layout, key)) for key in (*MASSES, *layout.kind.roles))
     leaves = (np.asarray(x) if type(x) is Loose else x for x in record[:_LEAVES])
     return Tree(tuple(leaves), (forms, *record._replace(labels=(), stats=())[_LEAVES:]))  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._adapters import dispatch
 from .._base.arrays import namespace, read_only
-from .._base.checks import flag, one_of, whole_number
+from .._base.checks import flag, generator, one_of, whole_number
 from .._base.libraries import (
     as_indices,
     copied,
@@ -263,10 +263,7 @@ class Solution(Pytree):
         plain = {key: detached(x) for key, x in arguments.arrays.items()}
         if any(map(is_wrapped, [*plain.values(), self._record.potentials])):
             raise TypeError("sample draws on the host, so call it outside jit and vmap.")
-        try:
-            draws = np.random.default_rng(rng).random((self._record.layout().items, 2, count))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"rng must be a seed or a NumPy Generator, got {rng!r}.") from None
+        draws = generator(rng).random((self._record.layout().items, 2, count))
         call = Call(Sample(draws), options, frozen=True)
         call, arguments = call.starting(self._record, arguments._replace(arrays=plain))
         rows, columns = call.compute(arguments)
@@ -283,7 +280,7 @@ class Solution(Pytree):
     @untraced
     def _field(self, field: Field, known: Array = None) -> Array:
         a, b, cost, reg, *_ = record = self._record
-        if any(map(is_differentiated, (a, b, reg, *describe(cost)[1].values()))):
+        if any(map(is_differentiated, (a, b, reg, record.mass, *describe(cost)[1].values()))):
             return self._compute(field)[0]
         if known is not None:
             return _lent(known)

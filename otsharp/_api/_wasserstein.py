@@ -41,22 +41,28 @@ class Wasserstein(Pytree):
     value: Array
     converged: Array
     _start: Solution = field(repr=False)
+    _rtol: float | None = field(default=None, repr=False)  # if the simplex may have been used
 
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:
-        tree_util.register_dataclass(cls, [x.name for x in fields(cls)], [])
+        tree_util.register_dataclass(cls, [x.name for x in fields(cls)[:-1]], ["_rtol"])
 
     @cached_property
     def solution(self) -> Solution:
-        """The entropic problem at the ``reg`` where the bounds met, for its plan and gradients.
+        """The entropic problem at the ``reg`` where its bounds meet, for its plan and gradients.
 
         In a batch that is the least of the items'. It is solved to ``tol=1e-6`` when it is first
         asked for.
         """
         record = self._start._record
         a, b, cost, reg = record[:4]
-        # A sort leaves no potentials.
-        cold = not is_wrapped(record.potentials) and np.isnan(to_host(record.potentials)).any()
+        # Neither a sort nor the simplex leaves entropic potentials, and the simplex no reg.
+        hidden = is_wrapped(record.potentials)
+        cold = not hidden and np.isnan(to_host(record.potentials)).any()
+        if self._rtol is not None and (cold or hidden):
+            options = Options(1.0, _LOADED, None, record.backend)
+            plain = _between(a, b, cost, ExactCost(self._rtol), options).solution
+            return Solution(plain._record._replace(labels=record.labels))
         init = None if cold else self._start
         steps = record.max_iter
         backend = record.backend
@@ -80,16 +86,17 @@ def wasserstein(
 ) -> Wasserstein:
     """The exact cost of transport ``min <T, M>``, between two proven bounds. No root is taken.
 
-    It lowers ``reg`` until the bounds meet. Points on a line need only a sort. The other arguments
-    are those of `solve`. The bounds have no derivative: take that of ``solution.sharp``.
+    Points on a line are sorted. Otherwise it runs the simplex or, where that is slower, lowers
+    ``reg`` until the bounds meet. The other arguments are those of `solve`. The bounds have no
+    derivative: take that of `sharp` at ``reg=0``.
 
     Parameters
     ----------
     rtol : float
         The gap between the bounds, over the value, at which to stop.
     max_iter : int, optional
-        The most passes over the kernel, at all values of ``reg`` together. The bounds hold however
-        early it stops.
+        The most passes over the kernel, at all values of ``reg`` together. It rules out the
+        simplex. The bounds hold however early it stops.
 
     Warns
     -----
@@ -103,9 +110,16 @@ def wasserstein(
     >>> print(f"{w.lower:.5f} {w.upper:.5f} {w.converged}")
     0.60000 0.60000 True
     """
+    bounds = ExactCost(positive("rtol", rtol), by_simplex=max_iter is None)
+    return _between(a, b, cost, bounds, Options(1.0, _LOADED, max_iter, backend, progress))
+
+
+def _between(
+    a: Array, b: Array, cost: CostLike, bounds: ExactCost, options: Options
+) -> Wasserstein:
     arguments = read_arguments(a, b, cost)
-    options = Options(1.0, _LOADED, max_iter, backend, progress).checked()
-    call = Call(ExactCost(positive("rtol", rtol)), options)
+    options = options.checked()
+    call = Call(bounds, options)
     followed = any(map(is_differentiated, arguments.arrays.values()))
     results = dispatch(call, arguments) if followed else call.compute(arguments)
     lower, upper, value, met, regs, state = results
@@ -118,4 +132,5 @@ def wasserstein(
         options = options._replace(reg=last_reg)
     summary = upper, upper, upper, 0 * met, 0 * met, detached(state)
     record = record_of(arguments, options, summary, False)
-    return Wasserstein(lower, upper, value, met > 0, Solution(record))
+    rtol = bounds.rtol if bounds.by_simplex else None
+    return Wasserstein(lower, upper, value, met > 0, Solution(record), rtol)

@@ -14,7 +14,7 @@ from .._base.progress import progress_bar
 from .._base.types import Array, Loss, Pair
 from .._base.warnings import collecting, warn, warn_short
 from .._costs import CloudKind
-from .._engine import Call, Chunk, Form, Quantity, Start, Value, compute_all
+from .._engine import Call, Chunk, Form, Quantity, Start, Value, compute_all, variant_of
 from .._inputs import MASSES, Arguments, GivenClouds, Options, check
 
 _WINDOW = 5
@@ -50,7 +50,7 @@ class _Objective:
     def of_each(self, candidates: list[Array], loss: Loss, reg: float) -> np.ndarray:
         """The values alone, for several sets of points at once."""
         stack = namespace(self._clouds).stack(candidates)[:, None, ...]
-        call = Call(Value(loss), Options(reg, _INNER, None, self._backend))
+        call = Call(variant_of(Value(loss), not reg), Options(reg, _INNER, None, self._backend))
         return to_host(call.compute(self._arguments(stack))[0] @ self._weights)
 
     def __call__(
@@ -62,14 +62,20 @@ class _Objective:
         problem = problem._replace(settings=problem.settings._replace(stop_share=0.75))
 
         def rest(chunk: Chunk) -> list[Array]:
+            if not reg:
+                duals, value = (
+                    from_host(x, points) for x in (chunk.vertex.duals, chunk.vertex.value)
+                )
+                return [0 * value, value, duals]
             lacking = chunk.duals.marginal_term if loss == "sharp" else 0 * chunk.mass
             return [lacking, chunk.transport.sharp, xp.concat(chunk.transport.potentials, axis=1)]
 
         count = problem.layout.items
         n = points.shape[0]
         forms = [Form((count,), raw=True)] * 2 + [Form((count, -1), raw=True)]
-        slopes = Value(loss).with_gradients(problem, [CloudKind.places.rows], weights=self._weights)
-        quantities = slopes, Quantity(rest, forms)
+        field = cast(Value, variant_of(Value(loss), not reg))
+        slopes = field.with_gradients(problem, [CloudKind.places.rows], weights=self._weights)
+        quantities = slopes, Quantity(rest, forms, not reg)
         warm = self._warm
         start = None if warm is None else Start(Pair(warm[:, :n], warm[:, n:]), (count,))
         values, gradient, lacking, costs, self._warm = compute_all(problem, quantities, start)
@@ -125,7 +131,7 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
         points = rival
         value, size, step = objective(rival, loss, reg, inner)
         at_rival = value
-        if given.start is None:
+        if given.start is None and reg:
             annealed = _annealed(objective, rival, reg)
             if (there := objective(annealed, loss, reg, inner))[0] < value:
                 points = annealed
@@ -150,7 +156,7 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
                 anchor, streak, length = points, 0, length if streak else length / 3
             history.append(value)
             if len(history) > _WINDOW:
-                fall = (history[-1 - _WINDOW] - value) / (size + 1e-3 * reg)
+                fall = (history[-1 - _WINDOW] - value) / (size + 1e-3 * reg or 1.0)
             if bar is not None:
                 bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
                 bar.update()

@@ -175,6 +175,12 @@ def assign(array: Array, index: tuple[int | slice, ...], values: Array) -> Array
     return xpx.at(array, index).set(values)
 
 
+def with_zeros(array: Array, axis: int, count: int = 1) -> Array:
+    """With so many more entries at the end of an axis."""
+    shape = *array.shape[:axis], count, *array.shape[axis + 1 :]
+    return namespace(array).concat([array, full(shape, 0.0, array)], axis=axis)
+
+
 def read_only(array: Array) -> Array:
     if isinstance(array, np.ndarray):
         array.flags.writeable = False

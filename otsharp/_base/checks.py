@@ -55,6 +55,13 @@ def whole_number(name: str, value: Unchecked, default: int | None = None) -> int
     return operator.index(value)
 
 
+def generator(rng: Unchecked) -> "np.random.Generator":
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a NumPy Generator, got {rng!r}.") from None
+
+
 def one_of(name: str, value: Unchecked, allowed: Sequence[_Name]) -> _Name:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {list(allowed)}, got {value!r}.")

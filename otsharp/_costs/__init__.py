@@ -4,7 +4,7 @@ The layers above see a `Kind` while they check arguments, and a `Cost` while the
 """
 
 from ._cloud._cloud import CloudKind
-from ._cloud._mean import mean_distance
+from ._cloud._mean import mean_distance, projected
 from ._cloud._metric import METRICS
 from ._cost import Blocks, Coarse, Cost, Explicit, Flows, Kernel, Operand, Sums, oriented
 from ._grid._grid import Grid

@@ -8,6 +8,7 @@ from .batch._running import Form, Quantity, chunk_size, compute_all, runner
 from .bounds._wasserstein import ExactCost
 from .calls._call import Call
 from .calls._record import Record, record_of
+from .calls._variants import variant_of
 from .fields._exact import EntryMasses, EntryPlaces
 from .fields._field import NO_DERIVATIVE, Field
 from .fields._mapping import Map

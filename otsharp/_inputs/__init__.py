@@ -7,6 +7,7 @@ from ._arguments import (
     DIRECTION,
     MASSES,
     MAX_ITER,
+    MOVED,
     NEW_POINTS,
     REG,
     STACKS,
@@ -17,11 +18,13 @@ from ._arguments import (
     Options,
     read_arguments,
     wanted,
+    with_mass,
     with_reg,
 )
 from ._averaged import check_averaged, common_mass, read_start, read_weights
 from ._clouds import GivenClouds, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
 from ._masses import Histograms, MassRange
+from ._partial import bordered
 from ._problem import Problem, check, debiasing_problem
 from ._vectors import read_direction, read_points, read_values

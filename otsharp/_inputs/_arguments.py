@@ -16,6 +16,7 @@ MASSES = Pair(Operand("a", ROWS), Operand("b", COLUMNS))
 STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
 UNKNOWN = Operand("the barycenter", ROWS)
 REG = Operand("reg", depth=0)  # where it is being differentiated, or has batch axes
+MOVED = Operand("mass", depth=0)  # of a partial problem
 STATE = Operand("init", depth=2)  # potentials that a transformation hides
 _BY_NAME = {operand.name: operand for operand in (*MASSES, COST)}
 VALUES = Operand("values", depth=2)
@@ -81,6 +82,16 @@ class Arguments(NamedTuple):
 
     def plus(self, operand: Operand, array: Array) -> "Arguments":
         return self._replace(arrays={**self.arrays, operand: array})
+
+
+def with_mass(arguments: Arguments, options: Options, mass: Unchecked) -> Arguments:
+    if mass is None:
+        return arguments
+    if options.unbalanced is not None:
+        raise ValueError("mass and unbalanced both say how much is moved. Give only one of them.")
+    if "bool" in str((moved := read("mass", mass)).dtype):
+        raise TypeError(f"mass must be real numbers, got {mass!r}.")
+    return arguments.plus(MOVED, moved)
 
 
 def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:

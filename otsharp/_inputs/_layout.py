@@ -9,7 +9,7 @@ import numpy as np
 from .._base.libraries import Axis, Loose
 from .._base.types import SIDES, ArrayLike, Pair, Shape, Side
 from .._costs import COST, CostLike, Kind, Operand, Shapes
-from ._arguments import STACKS, UNKNOWN, Arguments, read_arguments
+from ._arguments import MOVED, STACKS, UNKNOWN, Arguments, read_arguments
 from ._labels import Labelled, batch_roles, check_labels
 
 
@@ -26,6 +26,11 @@ class Layout(NamedTuple):
     @property
     def bins(self) -> Pair[int]:
         return Pair(*self.cores[COST])
+
+    @property
+    def solved_bins(self) -> Pair[int]:
+        """A partial problem is solved with one more on each side."""
+        return self.bins.map(lambda size: size + (MOVED in self.batches))
 
     def shape(self, operand: Operand) -> Shape:
         return self.batches[operand] + self.cores[operand]

@@ -10,7 +10,7 @@ from .._backends import ComputeDevice
 from .._base.arrays import full, greatest, least, namespace, ratio, to_host
 from .._base.checks import refuse, require_finite
 from .._base.fetcher import Fetcher
-from .._base.libraries import Rounding, rounding_of
+from .._base.libraries import Rounding, as_float, rounding_of
 from .._base.reading import place
 from .._base.types import Array, Pair, Shape, Side
 from .._costs import Operand
@@ -152,6 +152,24 @@ def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
             f"{where}. They must have the same total mass: divide each by its sum, or give "
             "`unbalanced` a finite value."
         )
+
+
+def moved_mass(given: Array, names: Pair[Operand], masses: Pair[Histograms]) -> np.ndarray:
+    """The checked ``mass``, on the host."""
+    moved = to_host(as_float(given)).astype(float)
+    if not ((moved >= 0) & (moved < math.inf)).all():
+        rule = "mass must be finite, and cannot be negative"
+        refuse("mass", moved, lambda x: ~((x >= 0) & (x < math.inf)), rule)
+    for name, side in zip(names, masses):
+        if (over := moved > side.totals + side.slack).any():
+            index = np.unravel_index(np.argmax(over), over.shape)
+            asked, total = (np.broadcast_to(x, over.shape)[index] for x in (moved, side.totals))
+            where = f" in {place('item ', index)} of the batch" if index else ""
+            raise ValueError(
+                f"mass is {asked:.9g}, but {name.name} sums to only {total:.9g}{where}. It may be "
+                "at most the lesser of the two total masses."
+            )
+    return moved
 
 
 def require_partner(names: Pair[Operand], masses: Pair[Histograms], held: Side) -> None:

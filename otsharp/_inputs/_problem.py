@@ -15,10 +15,10 @@ from .._base.reading import read
 from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Side, Unchecked
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
 from .._solver import Penalty, Settings, stop_share_for
-from ._arguments import MAX_ITER, REG, STATE, Arguments, Options
+from ._arguments import MAX_ITER, MOVED, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
-from ._masses import Histograms, Weighed, read_masses, require_balance, require_partner
+from ._masses import Histograms, Weighed, moved_mass, read_masses, require_balance, require_partner
 
 _USUAL = {"f", "d"}  # NumPy arrays that are all of one of these dtypes need no sorting out
 _EXACT_USE = 1.0, 1e-12  # a reg and a tol that rule out all of a cost's shortcuts
@@ -41,6 +41,8 @@ class Problem(NamedTuple):
     symmetric: bool = False  # whether both sides are known to be the same
     in_logs: bool = False  # whether the result depends on even the lightest bins' potentials
     regs: np.ndarray | None = None  # with their batch axes, if the items' differ
+    moved: np.ndarray | None = None  # the mass of a partial problem, with its batch axes
+    has_border: bool = False  # whether this is the balanced problem that stands for a partial one
 
     def reg_of(self, items: np.ndarray) -> np.ndarray:
         assert self.regs is not None
@@ -140,14 +142,15 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     with device.scope(layout.entries):
         fetcher = Fetcher()
         held = rho.map(math.isinf) if rho else _HELD
-        reading = device, arguments, layout, fetcher, not all(held)
+        reading = device, arguments, layout, fetcher, not all(held) or MOVED in arrays
         weighed = Pair(read_masses(ROWS, *reading), read_masses(COLUMNS, *reading))
         costs = layout.kind.load(device, arrays, layout.batches, _use(weighed, reg, tol, fetcher))
         masses = Pair(weighed.rows.checked(), weighed.columns.checked())
         reg *= (costs.cost.range or 1.0) if options.relative else 1.0
         if reg and not (reg > 1e-300 and costs.cost.range / reg < 1e300):
             raise ValueError(f"reg={reg} is so small that cost / reg overflows. Raise it.")
-        if has_plan and layout.items:
+        moved = moved_mass(arrays[MOVED], layout.masses, masses) if MOVED in arrays else None
+        if has_plan and layout.items and moved is None:
             if all(held):
                 require_balance(layout.masses, masses)
             elif any(held):
@@ -155,7 +158,8 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
             require_feasible(layout, masses, costs, settings.tol, held)
         extras = {key: _extra(device, key, x, layout) for key, x in arrays.items() if key.depth}
     limits = reg, tol, least_error, settings
-    return Problem(device, arrays, layout, masses, costs, *limits, rounding, rho, extras, regs=regs)
+    posed = device, arrays, layout, masses, costs
+    return Problem(*posed, *limits, rounding, rho, extras, regs=regs, moved=moved)
 
 
 def debiasing_problem(problem: Problem, side: Side) -> Problem:

@@ -35,6 +35,9 @@ DIFFERENTIABLE = {
     "solve": lambda x, reg: solved(x, reg).log_plan,
     "solve.apply": lambda x, reg: solved(x, reg).apply(Y),
     "solve.map": lambda x, reg: solved(x, reg).map(Y),
+    "sharp at 0": lambda x, reg: otsharp.sharp(None, None, cloud(x), 0),
+    "partial": lambda x, reg: otsharp.plan(None, None, cloud(x), reg, mass=0.5),
+    "sliced": lambda x, reg: otsharp.sliced(None, None, cloud(x), 3),
     "PointCloud": lambda x, reg: cloud(x).mean(),
     "wasserstein.solution": lambda x, reg: otsharp.wasserstein(None, None, cloud(x)).solution.sharp,
 }
@@ -176,7 +179,7 @@ def test_gradients(rng, name, mode):
 def test_changing_a_field_leaves_the_solution_as_it_was():
     solution = otsharp.solve(*map(torch.tensor, SMALL), 0.5)
     fields = {x for x, y in vars(otsharp.Solution).items() if isinstance(y, property)}
-    for name in fields - {"stats"}:
+    for name in fields - {"stats", "entries"}:
         before = getattr(solution, name).clone()
         getattr(solution, name).zero_()
         assert before.any() and torch.equal(getattr(solution, name), before)

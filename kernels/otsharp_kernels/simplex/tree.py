@@ -103,12 +103,16 @@ def _send(tree: Tree, node: int, apex: int, amount: float) -> None:
 
 def _shift(tree: Tree, top: int, change: float) -> None:
     """The potentials of a subtree, or the other way those of the rest, whichever are fewer."""
-    node, count = top, tree.size[top]
+    first, last, count = top, tree.last[top], tree.size[top]
     if 2 * count > tree.root:
-        node, count, change = tree.after[tree.last[top]], tree.root + 1 - count, -change
-    for _ in range(count):
-        tree.potential[node] += change
-        node = tree.after[node]
+        first, last = tree.after[last], tree.before[first]
+        count, change = tree.root + 1 - count, -change
+    # From both ends at once, since each step along the thread must wait for the one before.
+    for _ in range(count // 2):
+        tree.potential[first] += change
+        tree.potential[last] += change
+        first, last = tree.after[first], tree.before[last]
+    tree.potential[first] += change * (count % 2)
 
 
 def _replace_last(tree: Tree, node: int, old: int, new: int) -> None:

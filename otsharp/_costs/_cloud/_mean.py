@@ -1,4 +1,4 @@
-"""The mean distance between two clouds, in their own library so that it can differentiate it."""
+"""Two clouds' mean distance and projections, in their own library, which can differentiate them."""
 
 import array_api_compat as compat
 import numpy as np
@@ -10,7 +10,7 @@ from ..._base.libraries import Loose, as_float, detached, is_traced, is_wrapped,
 from ..._base.output import mixed_libraries
 from ..._base.types import Array, DType, Namespace
 from ._cosine import Directions
-from ._metric import Metric
+from ._metric import METRICS, Metric
 
 
 def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
@@ -75,3 +75,20 @@ def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
     first, second = (xp.mean(z, axis=-2, keepdims=True) for z in (x, y))
     parts = (xp.mean(xp.sum(z * z, axis=-1)) for z in (x - first, y - second, first - second))
     return xp.astype(sum(parts), dtype)
+
+
+def projected(x: Array, y: Array, directions: Array) -> tuple[Array, Array]:
+    """Both clouds' places along each of the (count, d) directions, as (..., count, points, 1)."""
+    for name, points in ("x", x), ("y", y):
+        _check(name, points, METRICS["euclidean"])
+    _check("projections", directions, METRICS["cosine"])  # which has no use for a length of 0
+    own, x, y, dtype = _together(x, y)
+    xp, x, directions, _ = _together(x, directions)
+    xp, y, directions, _ = _together(y, directions)
+    units = xp.astype(
+        directions / xp.sqrt(xp.sum(directions * directions, axis=1, keepdims=True)), x.dtype
+    )
+    # Around one of the points first, so that clouds far from the origin lose nothing.
+    origin = detached(x)[..., :1, :]
+    x, y = ((units @ (z - origin).mT)[..., None] for z in (x, y))
+    return (xp.astype(x, dtype), xp.astype(y, dtype)) if xp is own else (x, y)

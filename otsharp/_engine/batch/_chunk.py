@@ -1,18 +1,19 @@
 """Some items of a batch, solved together."""
 
+import functools
 import math
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._backends import Found
-from ..._base.arrays import finite_or, from_host, take, to_host
+from ..._base.arrays import finite_or, from_host, take, to_host, with_zeros
 from ..._base.caching import cached_property
-from ..._base.types import SIDES, Array, Pair, Shape
+from ..._base.types import SIDES, Array, Pair, Shape, Side
 from ..._costs import Cost, Loaded, Operand
-from ..._inputs import Histograms, Problem
+from ..._inputs import VALUES, Histograms, Problem, bordered
 from ..._solver import Settings
-from ..exact._routes import find_vertex, hosted_masses
+from ..exact._routes import dense_costs, find_vertex, hosted_masses
 from ..exact._vertex import Vertex
 from ..solved._duals import Duals
 from ..solved._light import settle_potentials
@@ -44,8 +45,28 @@ class Chunk:
         self.xp = problem.device.xp
         rest = penalty, penalty and self.totals, problem.symmetric, Pair(a.mass_range, b.mass_range)
         self.task = Task(self.cost_of(problem.costs), masses, self.reg, *rest)
-        if start and start.witness and self.reg:
+        self.inner: Chunk = self  # the one that is solved
+        self.others: list[Chunk] = []  # that a quantity has solved too, and whose errors count
+        if problem.moved is not None:
+            self.inner = self.with_border(self.task.cost, SIDES, start)
+        elif start and start.witness and self.reg:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
+
+    def with_border(self, cost: Cost, sides: Pair[Side], start: Start | None = None) -> "Chunk":
+        """The balanced problem for moving the partial mass between these sides' histograms."""
+        problem, count = self.problem, len(self.items)
+        assert problem.moved is not None
+        totals = (problem.masses.on(side).totals for side in sides)
+        *each, moved = (self.rows_of(x.reshape(-1), x.shape) for x in (*totals, problem.moved))
+        shares = sides.map(self.task.masses.on)
+        extras = {key: with_zeros(self.extra(key), 1) for key in problem.extras if key == VALUES}
+        values = dense_costs(cost.explicit(), shares.rows)
+        inner = bordered(problem, values, (shares, Pair(*each), moved), self.reg, extras)
+        if start is not None:
+            own = functools.partial(self.rows_of, own=start.batch)
+            witness = start.witness and (own(start.witness[0]), own(start.witness[1]))
+            start = Start(start.potentials.map(own), (count,), witness, own(start.basis))
+        return Chunk(inner, np.arange(count), self.settings, start)
 
     @property
     def transport(self) -> Transport:

@@ -13,8 +13,6 @@ from ..._base.types import Array, Shape
 from ..._base.warnings import missing, warn_short
 from ..._inputs import Problem
 from ..._solver import Settings
-from ..exact._vertex import Vertex
-from ..solved._transport import Transport
 from ._chunk import Chunk, Start
 
 _WINDOW = 32  # chunks whose items are sorted together, and whose results are held at once
@@ -40,16 +38,23 @@ class Quantity(NamedTuple):
     needs_duals: bool = False
 
 
+def _footprint(problem: Problem) -> int:
+    """The entries that are stored for one item."""
+    if problem.moved is not None:
+        return 3 * math.prod(problem.cost.shape)
+    return 0 if problem.costs.line and not problem.reg else problem.cost.footprint
+
+
 def chunk_size(problem: Problem) -> int:
     cost, budget = problem.cost, problem.device.backend.policy.chunk_entries
-    each = cost.footprint + _VECTORS * sum(cost.shape)
+    each = _footprint(problem) + _VECTORS * sum(cost.shape)
     # A few more items than fit the usual budget let a shared cost use matrix products.
     return max(budget // each, min(16, 8 * budget // each), 1)
 
 
 def runner(problem: Problem) -> Callable[..., list[Any]]:
     """Threads go across chunks of small items, and across the rows of large ones."""
-    small = problem.cost.footprint <= problem.device.backend.policy.chunk_entries // 2
+    small = _footprint(problem) <= problem.device.backend.policy.chunk_entries // 2
     return problem.device.backend.run_all if small else in_turn
 
 
@@ -121,23 +126,31 @@ class _Outcome(NamedTuple):
     passes: float
 
 
+def _measures(chunk: Chunk) -> Sequence[np.ndarray]:
+    if not chunk.reg:
+        return chunk.vertex.error, chunk.vertex.unproven, chunk.vertex.pivots
+    return (
+        chunk.transport.solved.error,
+        chunk.transport.adjoint_error,
+        chunk.transport.solved.n_iter,
+    )
+
+
 def _outcome(chunk: Chunk, quantities: Sequence[Quantity]) -> _Outcome:
     results: list[Array] = []
     for quantity in quantities:
         results += quantity.compute(chunk)
-    if (transport := chunk.solved) is None:  # the quantities had their own way, and own warnings
+    if chunk.inner.solved is None:  # the quantities had their own way, and their own warnings
         return _Outcome(results, np.zeros(0), np.zeros(0), 0)
-    if isinstance(vertex := transport, Vertex):
-        error = missing(vertex.error, chunk.problem.tol)
-        return _Outcome(results, error, vertex.unproven, greatest(vertex.pivots))
-    assert isinstance(transport, Transport)
-    problem, error = chunk.problem, transport.solved.error
-    adjoint_error = missing(transport.adjoint_error, chunk.settings.tol)
-    if len(adjoint_error) and (broken := np.isnan(transport.adjoint_error)).any():
+    measures = _measures(chunk.inner)
+    for other in chunk.others:
+        measures = [*map(np.maximum, measures, _measures(other))]
+    problem, (error, adjoint_error, passes) = chunk.problem, measures
+    missed = missing(adjoint_error, chunk.settings.tol if chunk.reg else 0.0)
+    if len(missed) and (broken := np.isnan(adjoint_error)).any():
         results = [_spoiled(result, broken) for result in results]
     error = np.maximum(error, problem.least_error) if problem.least_error > problem.tol else error
-    passes = greatest(transport.solved.n_iter)
-    return _Outcome(results, missing(error, problem.tol), adjoint_error, passes)
+    return _Outcome(results, missing(error, problem.tol), missed, greatest(passes))
 
 
 def _in_chunks(

@@ -1,4 +1,4 @@
-"""The exact cost between proven bounds, by lowering reg until they meet.
+"""The exact cost between proven bounds, from the simplex or by lowering reg until they meet.
 
 Each level solves the entropic problem roughly. Its plan gives the upper bound, and its sharp
 gradient, which is near the exact duals, the lower one. Their gap has three parts: the *bias* that
@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import from_host, namespace, precision, take, to_host
+from ..._base.arrays import finite_or, from_host, namespace, precision, take, to_host
 from ..._base.types import Array, Pair, Shape
 from ..._base.warnings import warn
 from ..._costs import Line
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
+from ..exact._routes import find_vertex
 from ..fields._field import Field
 from ..fields._state import parted, state_shape
 from ..solved._duals import Duals
@@ -29,6 +30,8 @@ _FIRST = 128.0  # the cost's range over the first reg, which needs no annealing
 _SCALING_FACTOR = 4.0  # at most, between two levels
 _ADJOINT = 1e-4  # the tolerance of the duals, which no bound relies on
 _ROUGH = 1e-4  # the marginal error of a level, at most
+_LOOSE = 1e-4  # the rtol under which the simplex is quicker at any size
+_ROUNDED = 1e-8  # of a value or a short move: a gap that no entropic level would close further
 _PATIENCE = 10  # levels in which the gap must shrink by a tenth
 
 
@@ -51,13 +54,39 @@ class _Level(NamedTuple):
 
 def _sorted(chunk: Chunk, line: Line, rtol: float) -> _Found:
     cost, masses, *_ = chunk.task
-    batches = chunk.problem.costs.batches
-    points = Pair(*map(chunk.rows_of, line.points, (batches[0], batches[-1])))
+    points = chunk.of_places(line.points)
     value, error = along(line._replace(points=points), masses.map(to_host))
     # The sharp value is over the exact one by at most reg times either entropy.
     reg = np.maximum(rtol * value, 1e-9 * (cost.range or 1.0)) / np.log(1 + min(cost.shape))
     potentials = np.full((len(value), sum(cost.shape)), np.nan)
     return _Found(np.maximum(value - error, 0), value + error, value, 2 * error, reg, potentials)
+
+
+def _by_simplex(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found | None:
+    """If that is the quicker way, and rounding lets its bounds meet."""
+    task, costs = chunk.task, chunk.problem.costs
+    bins, like = sum(task.cost.shape), task.masses.rows
+    if bins > task.cost.backend.policy.simplex_bounds_up_to and rtol >= _LOOSE:
+        return None
+    vertex = find_vertex(task, None, None, (1 << 60, chunk.simplex_limits[1]))
+    masses, duals = np.concatenate(vertex.masses, axis=1), finite_or(vertex.duals, 0.0)
+    # Sums of `bins` terms, as in `_certificate.py`, and each dual is within a few roundings.
+    noise = (32 + 2 * bins) * precision(like).eps
+    value = vertex.value - offset
+    rounding = noise * (np.vecdot(masses, abs(duals)) + abs(offset) + abs(value))
+    rounding += costs.inexact(task.cost.range + abs(value).max()) if costs.inexact else 0.0
+    price = task.cost.range * (1 if costs.forbids is None else min(task.cost.shape))
+    lower = np.maximum(np.vecdot(masses, duals) - offset - rounding, 0.0)
+    above = (vertex.error + noise) * price + rounding
+    gap = value + above - lower
+    if not (gap <= rtol * abs(vertex.value)).all():
+        wanted = np.maximum(abs(vertex.value), short_move(task.cost, like))
+        if not (gap <= np.maximum(rtol * abs(vertex.value), _ROUNDED * wanted)).all():
+            return None
+    unknown = np.full((len(value), bins), np.nan)
+    return _Found(
+        lower, value + above, np.maximum(value, lower), above + rounding, 1 + 0 * value, unknown
+    )
 
 
 def _next_level(level: _Level, bias: np.ndarray, wanted: np.ndarray, price: np.ndarray) -> _Level:
@@ -131,6 +160,7 @@ class ExactCost(Field):
     """Both bounds, the value, whether they met, the log of the last reg, and its state."""
 
     rtol: float
+    by_simplex: bool = False  # whether that may find them
     differentiable, wide = False, 6
 
     def shapes(self, layout: Layout) -> list[Shape]:
@@ -145,7 +175,9 @@ class ExactCost(Field):
             like = chunk.task.masses.rows
             mass = to_host(chunk.totals.rows).astype(float)
             offset = to_host(chunk.task.cost.offset + 0.0 * like[:, 0]).astype(float)
-            found = _sorted(chunk, line(), rtol) if line else _bracketed(chunk, rtol, offset)
+            found = _sorted(chunk, line(), rtol) if line else None
+            found = found or (_by_simplex(chunk, rtol, offset) if self.by_simplex else None)
+            found = found or _bracketed(chunk, rtol, offset)
             *ends, value = (mass * (x + offset) for x in found[:3])
             # Outwards by more than the offset, the mass and the caller's dtype can round them.
             share = narrow.eps + (2 + like.shape[1] / 2) * precision(like).eps

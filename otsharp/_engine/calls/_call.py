@@ -7,7 +7,7 @@ from ..._base.arrays import to_host
 from ..._base.libraries import detached, is_wrapped
 from ..._base.types import Array, Shape
 from ..._costs import Operand
-from ..._inputs import STATE, Arguments, Layout, Options, Problem, check, fitted, layout_of
+from ..._inputs import MOVED, STATE, Arguments, Layout, Options, Problem, check, fitted, layout_of
 from ..batch._chunk import Start
 from ..batch._running import Quantity, compute_all
 from ..fields._field import Field
@@ -28,8 +28,9 @@ class Call(NamedTuple):
 
     def starting(self, record: Record | None, arguments: Arguments) -> tuple["Call", Arguments]:
         """The call as it is to be run, from the potentials of a ``record`` if there is one."""
-        if (field := variant_of(self.field, self.options)) is not self.field:
-            self = Call(field, *self[1:])
+        exact, partial = self.options.reg == 0, MOVED in arguments.arrays
+        if exact or partial:
+            self = Call(variant_of(self.field, exact, partial), *self[1:])
         if record is None:
             return self, arguments
         if not self.frozen:
@@ -39,6 +40,8 @@ class Call(NamedTuple):
                 raise ValueError(
                     f"init solves a problem of shape {bins}, not {tuple(layout.bins)}."
                 )
+            if partial != (record.mass is not None):
+                raise ValueError("init and this call must both have a `mass`, or neither.")
             fitted("init", batch, layout.batch)
         if record.witness is not None:
             return self._replace(init=record), arguments

@@ -24,6 +24,7 @@ from ..._base.types import Array, Pair, Scalar, Unchecked
 from ..._costs import COST, CostLike, describe
 from ..._inputs import (
     MASSES,
+    MOVED,
     REG,
     Arguments,
     Layout,
@@ -31,6 +32,7 @@ from ..._inputs import (
     Problem,
     layout_of,
     read_arguments,
+    with_mass,
     with_reg,
 )
 from ..batch._chunk import Start
@@ -38,8 +40,8 @@ from ..exact._vertex import entries_of
 from ..fields._exact import shown
 from ..fields._state import parted
 
-_FORMAT = 3  # of `Record.stored`. It differs from 2 only in allowing exact solutions
-_OPTIONAL: Mapping[str, object] = {"labels": {}, "unbalanced": None, "stats": {}}
+_FORMAT = 3  # of `Record.stored`. It differs from 2 only in allowing exact and partial ones
+_OPTIONAL: Mapping[str, object] = {"labels": {}, "unbalanced": None, "stats": {}, "mass": None}
 
 
 class Record(NamedTuple):
@@ -55,6 +57,7 @@ class Record(NamedTuple):
     marginal_error: Array
     converged: Array
     n_iter: Array
+    mass: Array  # of a partial problem, or None
     witness: np.ndarray | None  # the values at mass 1, which show whether the cost has changed
     bins: tuple[int, int]
     labels: Mapping[str, Mapping[str, tuple[Unchecked, ...]]]
@@ -78,16 +81,23 @@ class Record(NamedTuple):
             False,
             self.unbalanced,
         )
-        return with_reg(read_arguments(self.a, self.b, self.cost), options)
+        arguments = with_mass(read_arguments(self.a, self.b, self.cost), options, self.mass)
+        return with_reg(arguments, options)
 
     def entries(self) -> tuple[Array, Array, Array] | None:
         """Of an exact plan in NumPy, which needs no second look at the cost. Or else None."""
         arrays = self.sharp, self.potentials, np.zeros(1) if self.a is None else self.a
-        if self.witness is None or not all(isinstance(x, np.ndarray | np.generic) for x in arrays):
+        if (
+            self.witness is None
+            or self.mass is not None
+            or not all(isinstance(x, np.ndarray | np.generic) for x in arrays)
+        ):
             return None
         n, m = self.bins
         batch, state = self.potentials.shape[:-1], self.potentials.reshape(-1, 3, n + m)
-        rows, columns, masses = shown(entries_of(state[:, 1].astype(np.int64), state[:, 2], n), m)
+        rows, columns, masses = shown(
+            entries_of(state[:, 1].astype(np.int64), state[:, 2], n), Pair(n, m), False
+        )
         if self.a is not None:
             flat = (
                 self.a
@@ -128,7 +138,7 @@ class Record(NamedTuple):
 
     def start(self, problem: Problem, frozen: bool) -> Start:
         device = problem.device
-        n, m = problem.layout.bins
+        n, m = problem.layout.solved_bins
         potentials = self.potentials
         with device.scope():
             if type(potentials) is not np.ndarray and type(potentials) is not type(device.like):
@@ -149,8 +159,9 @@ class Record(NamedTuple):
         reg = 0.0 if self.exact else detached(self.reg)
         reg = reg if getattr(reg, "ndim", 0) else non_negative("reg", reg)
         record = record._replace(a=detached(self.a), b=detached(self.b), reg=reg)
+        record = record._replace(mass=detached(self.mass))
         plain = record._replace(backend=None, potentials=to_host(record.potentials))
-        return {"format": _FORMAT if self.exact else 2, **plain._asdict()}
+        return {"format": _FORMAT if self.exact or self.mass is not None else 2, **plain._asdict()}
 
     @classmethod
     def loaded(cls, stored: Mapping[str, Unchecked]) -> "Record":
@@ -171,7 +182,7 @@ def record_of(
             array = concrete(key.name, array)
         elif type(array) is Loose:
             array = array[...]  # without its labels
-        if key.side or key == REG:  # which are small, and may be changed in place
+        if key.side or key.depth == 0:  # which are small, and may be changed in place
             array = copied(array)
         arrays[key] = array
     if raw:
@@ -186,5 +197,5 @@ def record_of(
     given = *map(arrays.get, MASSES), layout.kind.rebuild(arrays), arrays.get(REG, options.reg)
     tol = options.tol_for(rounding_of(fields[0][...]))
     limits = tol, options.max_iter, named_backend(options.backend)
-    rest = witness, layout.cores[COST], labels, *limits, options.unbalanced
+    rest = arrays.get(MOVED), witness, layout.cores[COST], labels, *limits, options.unbalanced
     return Record._make((*given, state, *map(read_only, fields), *rest, {}))

@@ -1,12 +1,12 @@
-"""The form that a field takes at reg = 0."""
+"""The form that a field takes at reg = 0, and in a partial problem."""
 
-import dataclasses
+from typing import cast
 
-from ..._inputs import Options
 from ..fields._exact import ExactLogPlan, ExactPlan, ExactPotential, ExactProduct, ExactValue
 from ..fields._exact_use import ExactMap, ExactSample
 from ..fields._field import Field
 from ..fields._mapping import Map
+from ..fields._partial import Partial, PartialSample, PartialValue
 from ..fields._plans import LogPlan, Plan, Potential, Product
 from ..fields._sampling import Sample
 from ..fields._state import Summary
@@ -23,11 +23,25 @@ _EXACT: dict[type, type] = {
 }
 
 
-def variant_of(field: Field, options: Options) -> Field:
-    if options.reg != 0:
-        return field
+def _exact(field: Field) -> Field:
     if isinstance(field, Curvature):
         raise ValueError("At reg=0 the cost is piecewise linear in a, so hvp needs a positive reg.")
     if isinstance(field, Summary):
-        return dataclasses.replace(field, exact=True)
+        return Summary(field.raw, exact=True)
     return _EXACT[type(field)](**vars(field)) if type(field) in _EXACT else field
+
+
+def variant_of(field: Field, exact: bool, partial: bool = False) -> Field:
+    if not partial or isinstance(field, Summary):
+        return _exact(field) if exact else field
+    if isinstance(field, Curvature | Map):
+        raise ValueError(
+            "A partial solution has no hvp and no map. For where the mass that moves goes, divide "
+            "`apply(places)` by `apply(ones)`."
+        )
+    if isinstance(field, Value):
+        inner = Value("regularized" if field.loss == "divergence" else field.loss)
+        return PartialValue(field.loss, cast(Value, variant_of(inner, exact)))
+    if isinstance(field, Sample):
+        return PartialSample(field.draws, plan=Partial(variant_of(Plan(), exact)))
+    return Partial(variant_of(field, exact))

@@ -18,13 +18,15 @@ from ..._solver import Settings
 from ..solved._duals import Duals
 from ..solved._transport import Task, Transport
 
-_FIRST_ARCS = 8  # of each row and each column
+_FIRST_ARCS = 5  # of each row and each column. More slow the simplex, and fewer take more passes
 _MORE_ARCS = 4  # of each row, in each later pass
-_FIRST_DEPTH = 128.0  # the cost's range over the first reg, which needs no annealing
-_WIDTH = 30.0  # the bins over which one is spread, from which the gradient is near enough
-_GUIDE_TOL = 3e-3
+_BINS_PER_DEPTH = 5.0  # the first reg is right for points in a plane, whose width is their count's
+_DEPTHS = 128.0, 16384.0  # share of the range. In more dimensions a deeper start would be slow
+_WIDTH = 30.0  # the bins over which one is spread, at which the gradient is near enough,
+_SLACK = 1.5  # and the log of the factor by which it may be wider, since a level has its price
+_GUIDE_TOL = 1e-2
 _GUIDE_PASSES = 600  # at each reg
-_LEVELS = 12
+_LEVELS = 12  # enough to come down from costs of 1e32 that the plan avoids
 
 
 def _information(transport: Transport) -> float:
@@ -40,14 +42,17 @@ def guide(task: Task, masses: Pair[np.ndarray]) -> np.ndarray:
     spread = min(math.log(_WIDTH), low / 2 * math.exp((low - high) / 2))
     settings = Settings(_GUIDE_TOL, _GUIDE_PASSES)
     factor = 4.0
-    reg, start, before = (task.cost.range or 1.0) / _FIRST_DEPTH, None, 0.0
+    depth = float(np.clip(math.exp(low) / _BINS_PER_DEPTH, *_DEPTHS))
+    reg, start, before = (task.cost.range or 1.0) / depth, None, 0.0
     for _ in range(_LEVELS):
         transport = Transport(task._replace(reg=reg), settings, start)
         information = _information(transport)
         lacking, gained = low - spread - information, information - before
         # Among tied costs the plan never narrows. Huge unused ones also hold it still for a time.
         used = float(to_host(transport.solved.sums.cost)[0])
-        if not lacking > 0.2 or (gained < 0.1 and not 0 < used < 1e-3 * reg and start is not None):
+        if not lacking > min(_SLACK, spread) or (
+            gained < 0.1 and not 0 < used < 1e-3 * reg and start is not None
+        ):
             break
         # It gains about half the dimension times the log of the factor.
         if start is not None:

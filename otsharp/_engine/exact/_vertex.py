@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Found
-from ..._base.arrays import from_host, greatest, precision, to_host
+from ..._base.arrays import from_host, precision, to_host
 from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
 from ..._costs import Cost, oriented
@@ -59,9 +59,9 @@ class Vertex:
 
     @property
     def unproven(self) -> np.ndarray:
-        """The duality gaps that are more than rounding."""
+        """The duality gaps, or 0 where they are only rounding."""
         bar = _PROVEN * 2.0**-52 if precision(self._like).eps < 1e-10 else 1e-5
-        return self.gap[:0] if greatest(self.gap) <= bar else np.where(self.gap <= bar, 0, self.gap)
+        return self.gap * (self.gap > bar)
 
     @cached_property
     def entries(self) -> Entries:

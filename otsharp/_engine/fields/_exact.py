@@ -229,9 +229,18 @@ class ExactPotential(Potential):
         raise NotImplementedError("At reg=0, f and g have no derivative. Use a positive reg.")
 
 
-def shown(entries: Entries, m: int) -> Entries:
-    """As `Solution.entries` has them."""
-    index = in_order(entries, m)
+def _real(entries: Entries, bins: Pair[int], has_border: bool) -> Entries:
+    """Without the mass that a partial plan leaves where it is."""
+    if not has_border:
+        return entries
+    real = (entries.rows < bins.rows - 1) & (entries.columns < bins.columns - 1)
+    return entries._replace(masses=entries.masses * real)
+
+
+def shown(entries: Entries, bins: Pair[int], has_border: bool) -> Entries:
+    """As `Solution.entries` has them, but for two more places where there is a border."""
+    entries = _real(entries, bins, has_border)
+    index = in_order(entries, bins.columns)
     masses = entries.masses[index]
     held = masses > 0
     return Entries(entries.rows[index] * held, entries.columns[index] * held, masses)
@@ -243,10 +252,11 @@ class EntryMasses(_OfArcs):
         return [(*layout.batch, sum(layout.bins) - 1)]
 
     def quantity(self, problem: Problem) -> Quantity:
-        m = problem.layout.bins.columns
-        return self._each(problem, lambda x: on_device(x, shown(plan_of(x), m).masses))
+        sizes = problem.layout.bins, problem.has_border
+        return self._each(problem, lambda x: on_device(x, shown(plan_of(x), *sizes).masses))
 
     def on_arcs(self, chunk: Chunk, arcs: Entries, cotangent: Array) -> np.ndarray:
+        arcs = _real(arcs, chunk.problem.layout.bins, chunk.problem.has_border)
         found = np.zeros(arcs.masses.shape)
         found[in_order(arcs, chunk.task.cost.shape[1])] = to_host(cotangent)
         return np.where(arcs.masses > 0, found, 0.0)
@@ -263,7 +273,7 @@ class EntryPlaces(Field):
 
     def quantity(self, problem: Problem) -> Quantity:
         def compute(chunk: Chunk) -> Iterator[Array]:
-            places = shown(plan_of(chunk), problem.layout.bins.columns)[:2]
+            places = shown(plan_of(chunk), problem.layout.bins, problem.has_border)[:2]
             return (on_device(chunk, cast(np.ndarray, x).astype(float)) for x in places)
 
         return Quantity(compute, [Form(x, wide=True) for x in self.shapes(problem.layout)])

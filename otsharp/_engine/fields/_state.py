@@ -21,7 +21,7 @@ from ._losses import value
 
 
 def state_shape(layout: Layout, exact: bool = False) -> Shape:
-    return (*layout.batch, 2, sum(layout.bins) * (3 if exact else 1) + 2)
+    return (*layout.batch, 2, sum(layout.solved_bins) * (3 if exact else 1) + 2)
 
 
 def joined(chunk: Chunk) -> Array:
@@ -52,11 +52,11 @@ def parted(state: Array, double: bool) -> Array:
 def state_of(problem: Problem) -> Quantity:
     form = Form(state_shape(problem.layout, not problem.reg), wide=True)
     double = problem.rounding.double
-    return Quantity(lambda chunk: [parted(joined(chunk), double)], [form], not problem.reg)
+    return Quantity(lambda chunk: [parted(joined(chunk.inner), double)], [form], not problem.reg)
 
 
 def start_from(problem: Problem, state: Array, frozen: bool) -> Start:
-    device, (n, m) = problem.device, problem.layout.bins
+    device, (n, m) = problem.device, problem.layout.solved_bins
     with device.scope():
         parts = device.xp.reshape(device.receive(state), (-1, *state.shape[-2:]))
         flat = device.xp.sum(parts, axis=1)
@@ -81,12 +81,13 @@ class Summary(Field):
 
     def quantity(self, problem: Problem) -> Quantity:
         def compute(chunk: Chunk) -> Iterator[Array]:
+            chunk = chunk.inner
             state = joined(chunk)
             if self.exact:
                 vertex = chunk.vertex
                 values = [chunk.mass * state[:, -2]] * 2
-                met, steps = vertex.error <= problem.tol, vertex.pivots.astype(int)
-                met = met & (vertex.unproven == 0) if len(vertex.unproven) else met
+                met = (vertex.error <= problem.tol) & (vertex.unproven == 0)
+                steps = vertex.pivots.astype(int)
             else:
                 solved = chunk.transport.solved
                 values = [value(chunk, "sharp"), value(chunk, "regularized")]
