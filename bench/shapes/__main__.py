@@ -28,7 +28,7 @@ def run(race: Race, budget: float) -> tuple[float, float, float, Stats]:
             race.theirs()
         theirs = best_seconds(race.theirs, budget)
     time.sleep(_REST)
-    gap = abs(found - wanted).sum() / abs(wanted).sum()
+    gap = abs(found - wanted).sum() / (abs(wanted).sum() or 1.0)
     return best_seconds(race.ours, budget), theirs, gap / race.allowed, Stats.of(notes)
 
 

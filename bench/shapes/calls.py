@@ -179,11 +179,28 @@ def _debiased(rng: np.random.Generator) -> Race:
     return Race(title, ours, "POT", theirs, 0.05, lambda: theirs(1e-6))
 
 
+def _exact(rng: np.random.Generator) -> Race:
+    p, style = _Matrices.drawn(rng), rng.choice(["distances", "distances", "tied", "random"])
+    cost = {"tied": np.round(5 * p.cost), "random": rng.random(p.cost.shape, p.cost.dtype)}
+    cost = cost.get(style, p.cost)
+
+    def theirs() -> np.ndarray:
+        items = zip(p.a, p.b, cost) if cost.ndim > 2 else [(p.a, p.b, cost)]
+        return np.squeeze([np.vdot(ot.emd(*item, numItermax=10**9), item[2]) for item in items])
+
+    def ours() -> np.ndarray:
+        return np.einsum("...ij,...ij", otsharp.plan(p.a, p.b, cost, 0), cost)
+
+    title = f"{p.title.partition(', reg')[0]}, {style}"
+    return Race(title, ours, "POT", theirs, 1e-4 if cost.itemsize == 4 else 1e-12)
+
+
 CALLS: dict[str, Callable[[np.random.Generator], Race]] = {
     "value": _value,
     "plan": _plan,
     "gradient": _gradient,
     "unbalanced plan": _unbalanced,
+    "exact plan": _exact,
     "PyTorch step": _step,
     "barycenter": _barycenter,
     "debiased barycenter": _debiased,

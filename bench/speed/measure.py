@@ -54,7 +54,7 @@ def _resident(field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
-def _with_peak(job: runners.Job) -> Measured:
+def with_peak(job: runners.Job) -> Measured:
     before = np.nan
     with contextlib.suppress(OSError, AttributeError):  # Linux with glibc only
         ctypes.CDLL(None).malloc_trim(0)
@@ -82,9 +82,9 @@ def _child(case: Case, runner: str, pipe: Any) -> None:
         if runner.startswith("otsharp"):
             make(case._replace(scale=min(case.scale, 0.05)).build())()  # loads the kernels
         job = make(case.build())
-        result = _with_peak(job)
+        result = with_peak(job)
         if result.seconds < _LONG or runner.startswith(("OTT", "GeomLoss")):
-            result = _with_peak(job)
+            result = with_peak(job)
         if result.seconds < _LONG:
             result = result._replace(seconds=min(result.seconds, best_seconds(job)))
         result = result._replace(device=runners.device_of(runner))

@@ -16,7 +16,6 @@ from .._base.arrays import (
     device_of,
     finite_or,
     from_host,
-    full,
     fused,
     namespace,
     precision,
@@ -220,14 +219,13 @@ def pull(cost: Points, reg: float, weighting: Weighting) -> Array:
 
 
 def cheapest(cost: Matrix | Points, g: Array, k: int) -> tuple[Array, Array]:
-    """The columns of each row's k least ``M_ij - g_j``, in order, and their costs with the offset.
+    """The columns of each row's k least ``M_ij - g_j``, in order, and their costs.
 
     Both are floats of shape (items, k, n). Where a row has no more finite ones, the cost is inf.
     """
     xp, m = namespace(g), g.shape[1]
-    plain = cost if isinstance(cost, Points) else Matrix(cost.values, full((1,), 0.0, g))
     bands = []
-    for rows, tile in _tiles(plain, g):
+    for rows, tile in _tiles(cost, g):
         # Each row starts elsewhere, so that among ties they do not all choose the same columns.
         firsts = np.arange(rows.start, rows.stop) * tuning.SCATTER % -(-m // 8) * 8
         order = ((from_host(firsts, g)[:, None] + from_host(np.arange(m), g)) % m)[None, ...]

@@ -34,7 +34,7 @@ class Loose(np.ndarray):
     axes: tuple[Axis, ...] = ()  # their labels
 
     def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[object]]:
-        return list, (self.tolist(),)  # no pickle names a private class
+        return list if self.ndim else float, (self.tolist(),)  # no pickle names a private class
 
 
 def is_array(value: object) -> bool:

@@ -217,6 +217,12 @@ def test_a_warm_start_takes_fewer_pivots(rng):
     close(otsharp.sharp(a, b, cost, 1e-2, init=cold), otsharp.sharp(a, b, cost, 1e-2))
 
 
+def test_a_warm_start_of_another_scale_does_no_harm(route, rng):
+    a, b, cost = problem(rng, 30, 30)
+    wild = otsharp.solve(a, b, 1e25 * rng.random((30, 30)), 0)
+    close(otsharp.plan(a, b, cost, 0, init=wild), ot.emd(a, b, cost), 1e-15)
+
+
 def test_map_and_pickle(rng):
     x, y = rng.normal(size=(2, 30, 2))
     found = pickle.loads(pickle.dumps(otsharp.solve(None, None, PointCloud(x, y), 0)))
@@ -286,3 +292,8 @@ def test_ctrl_c_stops_the_simplex():
         print(seen[0].pivots > 0)
     """
     assert run_python(code) == "True\n"
+
+
+def test_clouds_whose_distances_are_all_equal(xp):
+    cloud = PointCloud(np.zeros((2, 2)), np.full((1, 2), 3.0))
+    close([xp.sharp(None, None, cloud, 0), xp.wasserstein(None, None, cloud).value], 18, 1e-12)

@@ -172,15 +172,16 @@ def cheapest(source: Value, g: Array, out: Array, tile: Array, start: int, stop:
     for flat in range(start, stop):
         item, i = divmod(flat, n)
         costs, potential = cost_row(source, item, i, flat == start, tile), row(g, (item,))
+        offset = offset_of(source, item)
         for rank in range(k):
             values[rank], places[rank] = np.inf, 0.0
         # Each row starts elsewhere, so that among ties they do not all choose the same columns.
         first, bar = i * SCATTER % runs * WIDTH, np.inf
         for _ in range(runs):
-            gains = load(potential, first, m, -np.inf) - load(costs, first, m, 0.0)
+            gains = load(potential, first, m, -np.inf) - (load(costs, first, m, 0.0) - offset)
             if _lanes.any_above(gains, -bar):
                 for j in range(first, min(first + WIDTH, m)):
-                    value, rank = costs[j] - potential[j], k - 1
+                    value, rank = (costs[j] - offset) - potential[j], k - 1
                     if value < bar:
                         while rank and value < values[rank - 1]:
                             values[rank], places[rank] = values[rank - 1], places[rank - 1]
@@ -189,5 +190,5 @@ def cheapest(source: Value, g: Array, out: Array, tile: Array, start: int, stop:
                         bar = values[k - 1]
             first = first + WIDTH if first + WIDTH < m else 0
         for rank in range(k):
-            cost = costs[int(places[rank])] if values[rank] < np.inf else np.inf
+            cost = costs[int(places[rank])] - offset if values[rank] < np.inf else np.inf
             out[0, item, rank, i], out[1, item, rank, i] = places[rank], cost

@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Weighting
-from ..._base.arrays import finite_or, from_host, full, namespace, norm1, precision, to_host
+from ..._base.arrays import finite_or, from_host, full, norm1, precision, to_host
 from ..._base.types import ROWS, Array, Pair
 from ..._costs import Cost, Explicit, Loaded, oriented
+from ..exact._routes import dense_costs
+from ..exact._vertex import offsets_of
 from ..solved._support import Support
 from ..solved._transport import Transport
 
@@ -63,12 +64,8 @@ def _lower(transport: Transport, potentials: Array) -> tuple[np.ndarray, np.ndar
 
 def _entries(cost: Explicit, like: Array) -> np.ndarray:
     """The matrices, less their offsets, for as many items as ``like`` has."""
-    f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
-    # Each entry times exp(-entry / huge), which is 1 unless the pair is forbidden.
-    huge = min(1e20 * (cost.range + 1e-200), 1e305, float(namespace(f).finfo(f.dtype).max) / 16)
-    plain = _hosted(cost.weigh(huge, Weighting(f, g, f + 1, g, f[:, 0])))
-    costed = _hosted(cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1)))
-    return np.where(plain > 0, costed / plain, math.inf)
+    entries = _hosted(dense_costs(cost, like)) - offsets_of(cost, like)[:, None, None]
+    return np.broadcast_to(entries, (like.shape[0], *cost.shape))
 
 
 def short_move(cost: Cost, masses: Array) -> np.ndarray:
@@ -78,7 +75,7 @@ def short_move(cost: Cost, masses: Array) -> np.ndarray:
     rows = np.array([np.searchsorted(dual, levels * dual[-1]) for dual in ends])
     columns = np.tile(np.arange(cost.shape[1]), (len(rows), 1))
     sample = cost.explicit().restricted(from_host(rows, masses), from_host(columns, masses))
-    offsets = _hosted(cost.offset + 0.0 * masses[:, 0])
+    offsets = offsets_of(cost, masses)
     sizes = np.abs(_entries(sample, masses) + offsets[:, None, None])
     sizes = np.sort(np.where(sizes > 0, sizes, math.inf), axis=2)
     places = (_NEAR * np.isfinite(sizes).sum(axis=2, keepdims=True)).astype(int)

@@ -17,6 +17,7 @@ from ..._costs import Cost, oriented
 from ..._solver import Settings
 from ..solved._duals import Duals
 from ..solved._transport import Task, Transport
+from ._vertex import offsets_of
 
 _FIRST_ARCS = 5  # of each row and each column. More slow the simplex, and fewer take more passes
 _MORE_ARCS = 4  # of each row, in each later pass
@@ -26,7 +27,9 @@ _WIDTH = 30.0  # the bins over which one is spread, at which the gradient is nea
 _SLACK = 1.5  # and the log of the factor by which it may be wider, since a level has its price
 _GUIDE_TOL = 1e-2
 _GUIDE_PASSES = 600  # at each reg
-_LEVELS = 12  # enough to come down from costs of 1e32 that the plan avoids
+_LEVELS = 12
+_DWARFED = 1e-3  # the plan's cost over reg, under which reg says nothing of the costs in use
+_STILL = 0.1  # a gain in information that shows no narrowing
 
 
 def _information(transport: Transport) -> float:
@@ -46,22 +49,18 @@ def guide(task: Task, masses: Pair[np.ndarray]) -> np.ndarray:
     reg, start, before = (task.cost.range or 1.0) / depth, None, 0.0
     for _ in range(_LEVELS):
         transport = Transport(task._replace(reg=reg), settings, start)
+        used = float(to_host(transport.solved.sums.cost)[0])
+        if 0 < used < _DWARFED * reg:  # the range is that of costs which the plan avoids
+            reg, start, before = used / 8, None, 0.0
+            continue
         information = _information(transport)
         lacking, gained = low - spread - information, information - before
-        # Among tied costs the plan never narrows. Huge unused ones also hold it still for a time.
-        used = float(to_host(transport.solved.sums.cost)[0])
-        if not lacking > min(_SLACK, spread) or (
-            gained < 0.1 and not 0 < used < 1e-3 * reg and start is not None
-        ):
+        # Among tied costs the plan never narrows.
+        if not lacking > min(_SLACK, spread) or (start is not None and gained < _STILL):
             break
-        # It gains about half the dimension times the log of the factor.
-        if start is not None:
-            factor = min(max(factor ** min(lacking / max(gained, 0.1), 4), 2.0), 8.0)
-        start, before = transport.potentials, information
-        if 0 < used < 1e-3 * reg:
-            reg, start, before = used / 8, None, 0.0
-        else:
-            reg /= factor
+        if start is not None:  # the information grows about as log(1 / reg) does
+            factor = min(max(factor ** min(lacking / gained, 4), 2.0), 8.0)
+        reg, start, before = reg / factor, transport.potentials, information
     duals = Duals(transport).solved.columns
     return to_host(finite_or(duals, 0.0)).astype(float)
 
@@ -87,7 +86,6 @@ def generate(
     places = np.full(n, -1), np.full(m, -1)  # of the bins, among those with mass
     places[0][rows], places[1][columns] = np.arange(len(rows)), np.arange(len(columns))
     simplex = host_simplex().on_arcs(masses.rows[0, rows], masses.columns[0, columns])
-    offset = float(to_host(cost.offset + 0.0 * like[:, 0])[0])
 
     def spread(size: int, bins: np.ndarray, values: np.ndarray) -> np.ndarray:
         whole = np.full(size, -math.inf)
@@ -97,7 +95,7 @@ def generate(
     def add(i: np.ndarray, j: np.ndarray, costs: np.ndarray, wanted: np.ndarray) -> int:
         i, j = np.broadcast_arrays(places[0][i], places[1][j])
         wanted = wanted & (i >= 0) & (j >= 0)
-        return simplex.add(i[wanted], j[wanted], costs[wanted] - offset)
+        return simplex.add(i[wanted], j[wanted], costs[wanted])
 
     # Two c-transforms make the guess feasible, and find the first arcs on their way.
     g = spread(m, columns, finite_or(guess[0, columns], 0.0))
@@ -115,16 +113,20 @@ def generate(
         cost.backend.note(("passes", "pricing", 1))
         if not optimal:
             break
-        noise = 2 * NOISE * (abs(f) + abs(g[partners]) + abs(offset))
-        added = add(np.arange(n), partners, costs, reduced - offset - f < -noise)
+        noise = 2 * NOISE * (abs(f) + abs(g[partners]))
+        added = add(np.arange(n), partners, costs, reduced - f < -noise)
         if not (simplex.penalise() or added):
             break
 
-    f = spread(n, rows, finite_or(reduced[0, rows], offset))
-    parents, flows, numbers = simplex.finish(f[rows] - offset)
+    f = spread(n, rows, finite_or(reduced[0, rows], 0.0))
+    parents, flows, numbers = simplex.finish(f[rows])
+    offset = offsets_of(cost, like)[0]
     nodes = np.concatenate([rows, n + columns])
     found = Found(
-        np.append(f, g)[None], np.full((1, n + m), -1), np.zeros((1, n + m)), numbers[:, None]
+        np.append(f + offset, g)[None],
+        np.full((1, n + m), -1),
+        np.zeros((1, n + m)),
+        numbers[:, None],
     )
     found.parents[0, nodes] = np.where(parents < 0, -1, nodes[parents])
     found.flows[0, nodes] = flows

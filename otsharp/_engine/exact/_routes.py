@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from ..._backends import Found, Weighting, host_simplex
-from ..._base.arrays import full, greatest, precision, take, to_host
+from ..._base.arrays import finite_or, full, greatest, precision, take, to_host
 from ..._base.types import Array, Pair
 from ..._costs import Explicit, Line, Stored
 from ..solved._support import Support
 from ..solved._transport import Task
 from ._generation import generate
 from ._line import staircase
-from ._vertex import Vertex
+from ._vertex import Vertex, offsets_of
 
+_INFLATED = 2.0**20  # the duals over the cost, from which their rounding may hide a better plan
 _UNCOPIED = 1 << 22  # entries of a matrix, up to which the simplex picks out the supports itself
 
 
@@ -22,8 +23,8 @@ def dense_costs(cost: Explicit, like: Array) -> Array:
     if isinstance(cost, Stored):
         return cost.source.values
     f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
-    # Each entry times exp(-entry / huge), which is 1.
-    huge = min(1e20 * (cost.range + 1e-200), 1e305 if precision(like).eps < 1e-10 else 1e37)
+    # Each entry times exp(-entry / huge), which is 1. A range is 0, or over an entry's rounding.
+    huge = min(1e40 * cost.range or math.inf, 1e305 if precision(like).eps < 1e-10 else 1e37)
     return cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1))
 
 
@@ -55,12 +56,20 @@ def _large(task: Task, masses: Pair[np.ndarray], guess: Array, limits: tuple[int
             cost=task.cost.take(item), masses=task.masses.map(lambda x: take(x, item))
         )
         g = None if guess is None else guess[item, task.cost.shape[0] :]
-        return generate(own, masses.map(lambda x: x[item]), g, limits)
+        with np.errstate(all="ignore"):  # which a thread does not inherit
+            return generate(own, masses.map(lambda x: x[item]), g, limits)
 
     *on_nodes, numbers = zip(
         *task.cost.backend.run_all(solve, np.arange(len(masses.rows))[:, None])
     )
     return Found._make([*map(np.concatenate, on_nodes), np.concatenate(numbers, axis=1)])
+
+
+def _is_inflated(task: Task, masses: Pair[np.ndarray], found: Found) -> bool:
+    offsets = offsets_of(task.cost, task.masses.rows)
+    sizes = np.vecdot(np.concatenate(masses, axis=1), abs(finite_or(found.duals, 0.0)))
+    values = found.numbers[0] - offsets
+    return bool(((values > 0) & (sizes > _INFLATED * values + 4 * abs(offsets))).any())
 
 
 def hosted_masses(task: Task) -> Pair[np.ndarray]:
@@ -82,10 +91,13 @@ def find_vertex(
     )
     if line is not None:
         route, found = "sort", staircase(line, masses, with_duals)
-    elif small:
-        route, found = "dense simplex", _small(task, masses, guess, limits)
     else:
-        route, found = "column generation", _large(task, masses, guess, limits)
+        route, solve = ("dense simplex", _small) if small else ("column generation", _large)
+        found = solve(task, masses, guess, limits)
+        # The duals keep the size of their guess. Without one, they have that of the costs in use.
+        if (guess is not None or not small) and _is_inflated(task, masses, found):
+            backend.note(("fallbacks", "no guess", 0))
+            found = solve(task, masses, np.zeros(found.duals.shape), limits)
     vertex = Vertex(task.cost, masses, task.masses.rows, found)
     backend.note(("route", route, 0))
     backend.note(("passes", "pivots", int(greatest(vertex.pivots))))

@@ -41,11 +41,15 @@ def in_order(entries: Entries, m: int) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(len(keys))[:, None], np.argsort(keys, axis=1, kind="stable")[:, :-1]
 
 
+def offsets_of(cost: Cost, like: Array) -> np.ndarray:
+    return to_host(cost.offset + 0.0 * like[:, 0]).astype(float)
+
+
 def c_transform(cost: Cost, g: np.ndarray, like: Array) -> tuple[np.ndarray, np.ndarray]:
     """``min_j M_ij - g_j`` for each row, which is inf if it has no pair, and that j."""
     columns, costs = (to_host(x)[:, 0, :] for x in cost.cheapest(from_host(g, like), 1))
     columns = columns.astype(np.int64)
-    return costs - np.take_along_axis(g, columns, axis=1), columns
+    return costs - np.take_along_axis(g, columns, axis=1) + offsets_of(cost, like)[:, None], columns
 
 
 class Vertex:
