@@ -55,6 +55,8 @@ SWITCHES: dict[str, tuple[str, Callable[[], contextlib.AbstractContextManager]]]
         ("lists of near points", "", {"lists_share": 0}),
         ("distance matrix", "", {"product_dimensions": NEVER, "tile_dimensions": NEVER}),
         ("float32 distance matrix", "", {"single_products": False}),
+        ("dense simplex", "", {"dense_simplex_up_to": 0}),
+        ("column generation", "", {"dense_simplex_up_to": NEVER}),
         ("stacked pieces", "", {"stacks_pieces": False}),
     ]
 } | {

@@ -72,6 +72,8 @@ SHAPES: dict[str, Callable[[], Callable[[], Any]]] = {
     "256 on one 800² cost": partial(_shared, 800, 256, 2e-2),
     "16 uneven 200², generic backend": partial(_uneven, 200, 16),
     "barycenter of 5 on 100 bins": partial(_barycenter, 100, 5, 5e-3),
+    "exact 100²": partial(_matrix, 100, 2, 0.0),
+    "exact 2000²": partial(_matrix, 2000, 2, 0.0),
     "8 images of 32²": partial(_images, 32, 8, 2.0),
     "image of 48² at 0.1 px²": partial(_images, 48, 1, 0.1),
     "image of 256²": partial(_images, 256, 1, 4.0),

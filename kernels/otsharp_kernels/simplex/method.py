@@ -19,7 +19,6 @@ _SLIGHT = 2.0**-30  # if it is also under this share of the bins' own
 _OUTLIER = 1024.0  # times the dearest reduced cost so far, from which the start leaves an arc out
 _SAMPLED_ROWS = 8  # that give the first of those
 _LEAST_BLOCK = 32  # arcs; fewer would save less time than their worse pivots take
-_NODES_PER_ARC = 32  # for each arc in a block of sparse rows
 _FEW_PIVOTS = 16  # between two looks at whether a plan that is out of budget is feasible yet
 _STUBBORN = 128  # pivots for each node, after which rounding may be making them: its bar doubles
 
@@ -87,12 +86,14 @@ def raise_penalty(tree: Tree, step: float) -> None:
 
 
 def stranded(tree: Tree) -> float:
-    """The mass that columns still get from the root."""
-    total = 0.0
-    for node in range(tree.n, tree.root):
-        if tree.parent[node] == tree.root and not _is_dust(tree.flow[node], tree.mass[node], 1.0):
-            total += tree.flow[node]
-    return total
+    """The mass that goes by the root. What one side has over the other is only rounding."""
+    sent = received = 0.0
+    for node in range(tree.root):
+        if tree.parent[node] == tree.root and node < tree.n:
+            sent += tree.flow[node]
+        elif tree.parent[node] == tree.root and not _is_dust(tree.flow[node], tree.mass[node], 1.0):
+            received += tree.flow[node]
+    return min(sent, received)
 
 
 def _improve(tree: Tree, arcs: Arcs, i: int, bar: float, most: int) -> tuple[int, int]:
@@ -101,9 +102,8 @@ def _improve(tree: Tree, arcs: Arcs, i: int, bar: float, most: int) -> tuple[int
     Gives the number of pivots, which is under ``most`` only if none is left, and the next row.
     """
     n, columns = tree.n, shifted(tree.potential, tree.n)
-    # A block should take about as long as a pivot, which moves a share of the nodes.
-    block = 2 * int(math.sqrt(arcs.starts[n])) if arcs.dense else tree.root // _NODES_PER_ARC
-    block = max(block, _LEAST_BLOCK)
+    # A dense arc is priced in about a quarter of the time of a sparse one.
+    block = max(int(math.sqrt(arcs.starts[n]) * (2.0 if arcs.dense else 0.5)), _LEAST_BLOCK)
     for pivots in range(most):
         best, value, entering, seen = -bar, 0.0, -1, 0
         for _ in range(n):

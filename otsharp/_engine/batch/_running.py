@@ -11,6 +11,7 @@ from ..._base.arrays import from_host, full, greatest, namespace, precision, tak
 from ..._base.progress import progress_bar
 from ..._base.types import Array, Shape
 from ..._base.warnings import missing, warn_short
+from ..._costs import Stored
 from ..._inputs import Problem
 from ..._solver import Settings
 from ._chunk import Chunk, Start
@@ -76,7 +77,8 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
         n, m = (count[layout.sources(own, items)] for count, own in counts)
         count = math.ceil(len(items) / size)
         count = min(count + -count % problem.device.backend.width(), len(items)) if count > 1 else 1
-        if np.ptp(n) == np.ptp(m) == 0:
+        # The simplex picks each item's supports out of a matrix by itself.
+        if np.ptp(n) == np.ptp(m) == 0 or (not problem.reg and isinstance(problem.cost, Stored)):
             yield np.array_split(items, count)
             continue
         pieces = np.array_split(np.argsort(-n, kind="stable"), count)

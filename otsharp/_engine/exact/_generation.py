@@ -6,6 +6,7 @@ Then one pass prices *all* pairs, on the cost's own device, and the violated arc
 basis is kept, and it ends when a pass finds none. That pass is also the proof.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -21,11 +22,12 @@ from ._vertex import offsets_of
 
 _FIRST_ARCS = 5  # of each row and each column. More slow the simplex, and fewer take more passes
 _MORE_ARCS = 4  # of each row, in each later pass
-_BINS_PER_DEPTH = 5.0  # the first reg is right for points in a plane, whose width is their count's
-_DEPTHS = 128.0, 16384.0  # share of the range. In more dimensions a deeper start would be slow
+_ONE_SIDED = 2  # passes, after which a few starved columns are the likely cause: they choose too
+_BINS_PER_DEPTH = 5.0  # at the first reg, points in a plane are spread over about `_WIDTH` others
+_DEPTHS = 128.0, 16384.0  # the limits of that depth. In many dimensions a deeper start is slow
 _WIDTH = 30.0  # the bins over which one is spread, at which the gradient is near enough,
 _SLACK = 1.5  # and the log of the factor by which it may be wider, since a level has its price
-_GUIDE_TOL = 1e-2
+_GUIDE_TOL = 1e-3  # a looser one leaves an image's faint background to many more passes
 _GUIDE_PASSES = 600  # at each reg
 _LEVELS = 12
 _DWARFED = 1e-3  # the plan's cost over reg, under which reg says nothing of the costs in use
@@ -106,7 +108,7 @@ def generate(
     add(partners, np.arange(m), costs, reduced < math.inf)
     simplex.start(finite_or(reduced[0, columns], 0.0), cost.range, rounding)
 
-    while True:
+    for passes in itertools.count(1):
         optimal = simplex.optimise(budget)
         f, g = map(spread, (n, m), live, simplex.duals)
         partners, costs, reduced = _arcs(cost, g, _MORE_ARCS, like)
@@ -115,7 +117,12 @@ def generate(
             break
         noise = 2 * NOISE * (abs(f) + abs(g[partners]))
         added = add(np.arange(n), partners, costs, reduced - f < -noise)
-        if not (simplex.penalise() or added):
+        if passes > _ONE_SIDED and added:
+            partners, costs, across = _arcs(oriented(cost, COLUMNS), f, _MORE_ARCS, like)
+            noise = 2 * NOISE * (abs(g) + abs(f[partners]))
+            add(partners, np.arange(m), costs, across - g < -noise)
+        # A penalty that rose before the list was complete would throw the duals far off.
+        if not (added or simplex.penalise()):
             break
 
     f = spread(n, rows, finite_or(reduced[0, rows], 0.0))

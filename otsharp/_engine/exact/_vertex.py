@@ -34,11 +34,12 @@ def entries_of(parents: np.ndarray, flows: np.ndarray, n: int) -> Entries:
     return Entries(np.maximum(rows, 0), np.maximum(columns, 0), flows)
 
 
-def in_order(entries: Entries, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """The index of the n + m - 1 that are shown: those with mass first, row by row."""
+def in_order(entries: Entries, m: int) -> np.ndarray:
+    """The flat index of the n + m - 1 that are shown: those with mass first, row by row."""
     rows, columns, masses = entries
     keys = np.where(masses > 0, rows * m + columns, 1 << 62)
-    return np.arange(len(keys))[:, None], np.argsort(keys, axis=1, kind="stable")[:, :-1]
+    firsts = np.arange(0, keys.size, keys.shape[1])[:, None]
+    return keys.argsort(axis=1, kind="stable")[:, :-1] + firsts
 
 
 def offsets_of(cost: Cost, like: Array) -> np.ndarray:

@@ -241,9 +241,9 @@ def shown(entries: Entries, bins: Pair[int], has_border: bool) -> Entries:
     """As `Solution.entries` has them, but for two more places where there is a border."""
     entries = _real(entries, bins, has_border)
     index = in_order(entries, bins.columns)
-    masses = entries.masses[index]
+    masses = entries.masses.take(index)
     held = masses > 0
-    return Entries(entries.rows[index] * held, entries.columns[index] * held, masses)
+    return Entries(entries.rows.take(index) * held, entries.columns.take(index) * held, masses)
 
 
 @dataclass(frozen=True)
@@ -258,7 +258,7 @@ class EntryMasses(_OfArcs):
     def on_arcs(self, chunk: Chunk, arcs: Entries, cotangent: Array) -> np.ndarray:
         arcs = _real(arcs, chunk.problem.layout.bins, chunk.problem.has_border)
         found = np.zeros(arcs.masses.shape)
-        found[in_order(arcs, chunk.task.cost.shape[1])] = to_host(cotangent)
+        found.put(in_order(arcs, chunk.task.cost.shape[1]), to_host(cotangent))
         return np.where(arcs.masses > 0, found, 0.0)
 
 
