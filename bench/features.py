@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import ot
+from scipy.optimize import linear_sum_assignment
 
 import otsharp
 
@@ -90,12 +91,17 @@ def pot_log_plan(cost: Any) -> Any:
     return found.plan.clamp(min=1e-30).log()
 
 
-def pot_pairs(noise: Any, data: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    cost = ot.dist(noise.double().numpy(), data.double().numpy())
-    plan = ot.sinkhorn([], [], cost, 0.01 * cost.mean(), stopThr=1e-3 / len(data) ** 0.5).ravel()
-    return np.divmod(
-        np.random.default_rng(seed).choice(len(plan), len(data), p=plan / plan.sum()), len(data)
-    )
+def pot_pairs(noise: Any, data: Any) -> tuple[np.ndarray, ...]:
+    return np.nonzero(ot.emd([], [], ot.dist(noise.double().numpy(), data.double().numpy())))
+
+
+def scipy_matched_cost(costs: Any, counts: Any) -> Any:
+    import torch
+
+    hosted = zip(costs.detach().numpy(), counts.tolist())
+    pairs = [linear_sum_assignment(cost[:, :count]) for cost, count in hosted]
+    scenes = torch.repeat_interleave(counts)
+    return costs[scenes, *(torch.from_numpy(np.concatenate(x)) for x in zip(*pairs))]
 
 
 def pot_map(source: np.ndarray, target: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -108,10 +114,11 @@ def pot_map(source: np.ndarray, target: np.ndarray, pixels: np.ndarray) -> np.nd
 
 
 def programs(options: Any) -> Iterator[list[str]]:
-    yield ["Program", "otsharp, s", "POT, s", "Result", "POT's result"]
+    yield ["Program", "otsharp, s", "The peer, s", "Result", "The peer's result"]
     for name, run, step, theirs in (
         ("matching_layer", "train", "log_plan", pot_log_plan),
         ("flow_matching", "train", "pairs", pot_pairs),
+        ("set_prediction", "train", "matched_cost", scipy_matched_cost),
         ("colour_map", "recolour", "fit_and_map", pot_map),
     ):
         example = runpy.run_path(str(EXAMPLES / f"{name}.py"))

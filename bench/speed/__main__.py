@@ -10,7 +10,7 @@ from .measure import Case, cells, gradient_error, is_right, measure, passes
 
 POT, OTT = "POT + Cholesky", "OTT tuned"
 SPLR, LBFGS = "RegOT SPLR + Cholesky", "RegOT L-BFGS + Cholesky"
-RELEASE, MATRIX = "otsharp 0.1", "otsharp matrix route"
+RELEASE, MATRIX = "otsharp 0.2", "otsharp matrix route"
 OURS = ["otsharp float32", "otsharp 1 thread"]
 # For each workload: the runners that it is compared with, and further ones.
 RIVALS = {

@@ -1,4 +1,4 @@
-"""Pair noise with data by transport in each minibatch, which straightens a learned flow."""
+"""Pair noise with data by exact transport in each minibatch, which straightens a learned flow."""
 
 import torch
 from sklearn.datasets import make_moons
@@ -6,9 +6,10 @@ from sklearn.datasets import make_moons
 import otsharp
 
 
-def pairs(noise, data, seed):
-    cloud = otsharp.PointCloud(noise, data)
-    return otsharp.solve(None, None, cloud, 0.01 * cloud.mean(), tol=1e-3).sample(len(data), seed)
+def pairs(noise, data):
+    """Equal masses on both sides make the exact plan a permutation."""
+    rows, columns, _ = otsharp.solve(None, None, otsharp.PointCloud(noise, data), reg=0).entries
+    return rows[: len(data)], columns[: len(data)]
 
 
 def train(pairs, steps=120):
@@ -17,13 +18,13 @@ def train(pairs, steps=120):
     moons, losses = torch.tensor(make_moons(5000, noise=0.05, random_state=0)[0]).float(), []
     field = torch.nn.Sequential(torch.nn.Linear(3, 64), torch.nn.SiLU(), torch.nn.Linear(64, 2))
     optimiser = torch.optim.Adam(field.parameters(), lr=0.02)
-    for step in range(steps):
+    for _ in range(steps):
         noise, data, time = (
             torch.randn(256, 2),
             moons[torch.randint(5000, (256,))],
             torch.rand(256, 1),
         )
-        i, j = pairs(noise, data, step)
+        i, j = pairs(noise, data)
         velocity = data[j] - noise[i]
         loss = (field(torch.cat([noise[i] + time * velocity, time], 1)) - velocity).square().mean()
         optimiser.zero_grad()
