@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable
 
-WORTH_CHECKING = 1 << 26
+_WORTH_CHECKING = 1 << 26
 
 
 def _field(path: str, name: str = "") -> int:
@@ -46,7 +46,7 @@ def available_bytes() -> float:
 
 
 def require_memory(size: float, free_bytes: Callable[[], float], what: str, advice: str) -> None:
-    if size >= WORTH_CHECKING and size > (free := free_bytes()):
+    if size >= _WORTH_CHECKING and size > (free := free_bytes()):
         raise MemoryError(
             f"{what} needs {size / 1e9:,.2f} GB, and {max(free, 0) / 1e9:,.2f} GB is free. {advice}"
         )

@@ -18,7 +18,7 @@ from .._base.arrays import (
     to_host,
 )
 from .._base.checks import refuse
-from .._base.memory import WORTH_CHECKING, require_memory
+from .._base.memory import require_memory
 from .._base.reading import is_sparse, place
 from .._base.types import COLUMNS, Array, Side
 from ._cost import Kernel, Operand
@@ -27,10 +27,9 @@ from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 
 
 def _require_room(backend: Backend, shape: tuple[int, int], entry_bytes: int) -> None:
-    if (size := entry_bytes * shape[0] * shape[1]) >= WORTH_CHECKING:
-        what = "Solving on a {}×{} cost matrix".format(*shape)
-        advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
-        require_memory(size, backend.free_bytes, what, advice)
+    what = f"Solving on a {shape[0]}×{shape[1]} cost matrix"
+    advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
+    require_memory(entry_bytes * math.prod(shape), backend.free_bytes, what, advice)
 
 
 class Stored(Entries):

@@ -14,7 +14,7 @@ from .._base.arrays import from_host, full, namespace
 from .._base.fetcher import fetched
 from .._base.types import Array, Pair
 from .._costs import COST, Arrays, Loaded, Stored, describe
-from ._arguments import MASSES, Arguments
+from ._arguments import MASSES, REG, Arguments
 from ._feasibility import require_feasible
 from ._layout import layout_of
 from ._masses import Histograms, MassRange
@@ -66,7 +66,13 @@ def bordered(
     costs = Loaded(
         cost, [values.shape[:1]], np.ones(values.shape[0], bool), noise=problem.costs.noise
     )
-    arrays = {**dict(zip(MASSES, (x.shares for x in masses))), COST: values, **extras}
+    # Only their shapes are read.
+    arrays = {
+        **dict(zip(MASSES, (x.shares for x in masses))),
+        COST: values,
+        REG: sides[2],
+        **extras,
+    }
     layout = layout_of(Arguments(describe(values)[0], MASSES, arrays))
     if problem.costs.forbids is not None:
         require_feasible(layout, masses, costs, problem.settings.tol, Pair(True, True))

@@ -79,8 +79,8 @@ class Attempt(Continuation[PlanOperator]):
             return [*errors, mean_size(a, finite_or(sums.log_sums, 0.0)), mean_size(b, self.psi)]
 
         sums, (columns, rows, *sizes) = measured_sums(self.problem, self.psi, measure)
-        # The cost and large potentials are rounded about four times on their way into the plan.
-        rounding = 2 * self.problem.limits.eps * sum(sizes)
+        # The cost and large potentials are rounded about four times here, and as often in a plan.
+        rounding = 4 * self.problem.limits.eps * sum(sizes)
         error = np.maximum(columns + rows, rounding) + 2 * sums.error
         return Solved(self.problem, self.psi, sums, error, self.n_iter)
 

@@ -82,6 +82,11 @@ class Newton(Method[PlanOperator]):
             target = xp.maximum(forced, xp.minimum(_FORCING[1] * here.error, problem.accuracy))
             passes = min(budget, math.ceil(min(problem.direct_passes, _MOST_CG)))
             step = schur.solve_iteratively(right, target / self._stiffness, passes)
+            if schur.has_coarse and not xp.all(xp.isfinite(step)):
+                backend.note(("fallbacks", "plain Newton's step", 0))
+                schur.plain = True
+                passes = min(passes, budget - schur.passes)
+                step = schur.solve_iteratively(right, target / self._stiffness, passes)
             self._cg_passes = schur.passes
         step = step + (here.residual - linear)
         self._share, searched = None, 0

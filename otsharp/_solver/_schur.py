@@ -116,6 +116,10 @@ class Schur:
         items = self.here.marginal.shape[0]
         return found.damped(np.zeros(items) if self.damping is None else to_host(self.damping))
 
+    @property
+    def has_coarse(self) -> bool:
+        return self._coarse is not None
+
     def _solve_fused(self, right: Array, target: Array, budget: int) -> Array:
         operator, here = self.operator, self.here
         steps = cast(FusedSteps, operator.cost.backend.steps)

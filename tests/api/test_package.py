@@ -13,7 +13,7 @@ def test_the_public_names():
     assert " ".join(otsharp.__all__) == (
         "Barycenter CloudBarycenter ConvergenceWarning Grid PointCloud Solution Wasserstein "
         "available_backends barycenter cloud_barycenter divergence pairwise plan register_backend "
-        "regularized sharp solve use_backend value_and_grad wasserstein"
+        "regularized sharp sliced solve use_backend value_and_grad wasserstein"
     )
 
 

@@ -155,8 +155,8 @@ def test_memory_bounds_what_is_stored_and_survives_a_pickle(rng):
 
 
 def test_float32_clouds_start_from_merged_points_by_a_product(backend, rng):
-    x, y = rng.normal(size=(2, 200, 5)).astype("f")
+    x, y = (rng.random((2, 200, 5)) * [1, 1e-3, 1e-3, 1e-3, 1e-3]).astype("f")
     with forced("lists"), _backends.forced(product_from=0, sort_from=200 * 150):
-        found = otsharp.solve(None, None, PointCloud(x, y), 0.01)
+        found = otsharp.solve(None, None, PointCloud(x, y), 1e-4)
     assert {"merged points", "distance matrix"} <= {*found.stats.start, *found.stats.cost}
-    close(found.sharp, otsharp.sharp(None, None, cdist(x, y, "sqeuclidean"), 0.01), 1e-4)
+    close(found.sharp, otsharp.sharp(None, None, cdist(x, y, "sqeuclidean"), 1e-4), 1e-6)

@@ -108,7 +108,7 @@ def test_running_out_of_memory_leaves_the_library_usable(rng, monkeypatch):
 
 
 def test_the_memory_check_asks_for_what_the_kernel_takes(rng, monkeypatch):
-    monkeypatch.setattr("otsharp._base.memory.WORTH_CHECKING", 0)
+    monkeypatch.setattr("otsharp._base.memory._WORTH_CHECKING", 0)
     cost, light = cupy.asarray(rng.random((900, 900))), masses(rng, 900)
     leave(monkeypatch, 6 * cost.size)
     otsharp.sharp(None, None, cost, 0.5, tol=1e-5)

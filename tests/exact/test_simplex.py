@@ -276,9 +276,10 @@ def test_without_the_jit():
 
 def test_ctrl_c_stops_the_simplex():
     code = """
-    import _thread, threading, numpy as np, otsharp
+    import _thread, signal, threading, numpy as np, otsharp
     from otsharp_kernels.simplex import sparse
     a, b = np.random.default_rng(0).dirichlet(np.ones(160**2), 2)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     optimise, seen = sparse.Simplex.optimise, []
     def interrupted(self, budget):
         seen.append(self)

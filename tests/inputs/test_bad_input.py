@@ -33,7 +33,7 @@ NAN, INF = np.nan, np.inf
         ({"cost": PointCloud(SWAP * 1e200, SWAP)}, "overflow"),
         *(
             ({"reg": reg}, "reg must be")
-            for reg in (0, -1.0, NAN, INF, "1", None, True, [0.1, 0], [True])
+            for reg in (-1.0, NAN, INF, "1", None, True, [0.1, 0], [True])
         ),
         ({"reg": 1e-320}, "reg=.* is so small"),
         ({"tol": 0}, "tol must be positive"),

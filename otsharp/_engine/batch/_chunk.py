@@ -45,12 +45,17 @@ class Chunk:
         self.xp = problem.device.xp
         rest = penalty, penalty and self.totals, problem.symmetric, Pair(a.mass_range, b.mass_range)
         self.task = Task(self.cost_of(problem.costs), masses, self.reg, *rest)
-        self.inner: Chunk = self  # the one that is solved
+        self._inner: Chunk | None = None
         self.others: list[Chunk] = []  # that a quantity has solved too, and whose errors count
         if problem.moved is not None:
-            self.inner = self.with_border(self.task.cost, SIDES, start)
+            self._inner = self.with_border(self.task.cost, SIDES, start)
         elif start and start.witness and self.reg:
             self._require_unchanged(*(self.rows_of(x, start.batch) for x in start.witness))
+
+    @property
+    def inner(self) -> "Chunk":
+        """The one that is solved."""
+        return self._inner or self
 
     def with_border(self, cost: Cost, sides: Pair[Side], start: Start | None = None) -> "Chunk":
         """The balanced problem for moving the partial mass between these sides' histograms."""
