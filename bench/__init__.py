@@ -1,5 +1,7 @@
 """Benchmarks and experiments. Run each from the repository root as ``python -m bench.NAME``."""
 
-from otsharp_kernels import may_compile
+import otsharp_kernels
 
-may_compile.set()  # so that one call is warm-up enough, however small the problem
+# So that one call is warm-up enough, however small. The release that is timed beside has no switch.
+if hasattr(otsharp_kernels, "may_compile"):
+    otsharp_kernels.may_compile.set()

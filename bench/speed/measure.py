@@ -20,7 +20,6 @@ from unittest import mock
 import numpy as np
 
 import otsharp
-from otsharp._solver._schur import Schur
 
 from .. import workloads
 from ..workloads import Workload
@@ -158,6 +157,8 @@ def is_right(case: Case, error: float) -> bool:
 
 def passes(case: Case) -> str:
     """otsharp's passes over the kernel: the solve's, plus the gradient's for a single pair."""
+    from otsharp._solver._schur import Schur  # which a release's process does not have
+
     problem = case.build()
     solution = otsharp.solve(problem.a, problem.b, problem.cost(), problem.reg, tol=problem.tol)
     if np.ndim(solution.n_iter):

@@ -93,7 +93,7 @@ def _by_whole_kernel(
     # The kernel has made the check too. Those of its results that are costs are in units of reg.
     by_row, by_column = reg * rows, reg * columns
     psi, marginal = columns[WholeColumns.psi], columns[WholeColumns.marginal]
-    live = xp.sign(rows[WholeRows.sums])
+    live = xp.astype(rows[WholeRows.sums] > 0, rows.dtype)
     log_sums = rows[WholeRows.log_sums] + xp.log(live)
     wanted, levels = operator.marginals(log_sums, psi)
     shifts = Pair(-by_row[WholeRows.log_sums], by_column[WholeColumns.psi])
