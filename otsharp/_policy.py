@@ -15,6 +15,10 @@ from typing import Literal, NamedTuple
 _SMOOTHING = 6  # passes of Anderson's method that remove the rough error before Newton's steps
 _LEVEL_NEWTON = 60  # passes of Newton's method that a level of the annealing is worth
 _HANDOVER = 60, 6  # Newton's method would take about so many passes, and so many direct solves
+_TALL = 100  # a pivot moves a share of all bins, which beyond this aspect outweighs the pricing
+_TIES_GAIN = (
+    16  # in the entries that the dense simplex takes, which then still ends within a second
+)
 _VECTOR_WORK = 30  # of a pass, for each bin, in entries of a stored matrix
 
 
@@ -63,7 +67,7 @@ class Policy:
     leaf_groups: bool = True  # the same for sorted clouds: 10,000 points on a line
 
     # Exact transport, whose simplex otherwise gets only the arcs that the entropic duals pick.
-    dense_simplex_up_to: float = 1400  # bins on both sides: up to about 700 a side
+    dense_simplex_up_to: float = 500_000  # entries: about 700 bins a side
     simplex_bounds_up_to: float = 25_000  # bins on both sides, for `wasserstein`'s three digits
 
     # Clouds.
@@ -133,6 +137,11 @@ class Policy:
     def narrows(self, items: int, finished: int, work: float) -> bool:
         """Whether to go on with a batch's unfinished items alone, at the price of a new kernel."""
         return 2 * finished >= items > 1 and finished * work > self.narrow_from
+
+    def suits_dense_simplex(self, n: int, m: int, tied: bool = False) -> bool:
+        """Where costs tie, the entropic duals single out no arcs, and the simplex is quick."""
+        entries = max(n * m, (n + m) ** 2 / _TALL)
+        return entries <= self.dense_simplex_up_to * (_TIES_GAIN if tied else 1)
 
     def sorts(self, items: int, pairs: int, dimension: int) -> bool:
         """Whether to sort two clouds into cells, so that far pairs can be left out."""

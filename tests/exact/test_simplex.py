@@ -265,7 +265,7 @@ def test_without_the_jit():
     import numpy as np, otsharp
     from otsharp._backends import forced
     cost = np.random.default_rng(0).random((20, 20))
-    for most in 0, 100:
+    for most in 0, 1000:
         with forced(dense_simplex_up_to=most):
             print(f"{otsharp.sharp(None, None, cost, 0):.12f}")
     """

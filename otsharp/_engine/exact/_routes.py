@@ -15,6 +15,7 @@ from ._line import staircase
 from ._vertex import Vertex, offsets_of
 
 _INFLATED = 2.0**20  # the duals over the cost, from which their rounding may hide a better plan
+_SAMPLE, _TIED = 32, 16  # costs tie if, in so many rows and columns, each comes so many times
 _UNCOPIED = 1 << 22  # entries of a matrix, up to which the simplex picks out the supports itself
 
 
@@ -65,6 +66,17 @@ def _large(task: Task, masses: Pair[np.ndarray], guess: Array, limits: tuple[int
     return Found._make([*map(np.concatenate, on_nodes), np.concatenate(numbers, axis=1)])
 
 
+def _is_for_dense(task: Task, masses: Pair[np.ndarray]) -> bool:
+    cost, suits = task.cost, task.cost.backend.policy.suits_dense_simplex
+    supports = (int(np.count_nonzero(x, 1).max()) for x in masses)
+    if suits(*cost.shape) or suits(next(supports), next(supports)):
+        return True
+    if not (isinstance(cost, Stored) and type(cost.source.values) is np.ndarray):
+        return False
+    sample = cost.source.values[0, :: -(-cost.shape[0] // _SAMPLE), :: -(-cost.shape[1] // _SAMPLE)]
+    return suits(*cost.shape, tied=len(np.unique(sample)) * _TIED < sample.size)
+
+
 def _is_inflated(task: Task, masses: Pair[np.ndarray], found: Found) -> bool:
     offsets = offsets_of(task.cost, task.masses.rows)
     sizes = np.vecdot(np.concatenate(masses, axis=1), abs(finite_or(found.duals, 0.0)))
@@ -85,10 +97,7 @@ def find_vertex(
 ) -> Vertex:
     """``guess`` is None, or duals on the nodes. The ``limits`` are `Chunk.simplex_limits`."""
     masses, backend = hosted_masses(task), task.cost.backend
-    most = backend.policy.dense_simplex_up_to
-    small = (
-        sum(task.cost.shape) <= most or sum(np.count_nonzero(x, 1).max() for x in masses) <= most
-    )
+    small = line is None and _is_for_dense(task, masses)
     if line is not None:
         route, found = "sort", staircase(line, masses, with_duals)
     else:
