@@ -10,7 +10,7 @@ from importlib import metadata
 import numpy as np
 
 from . import __version__, value_and_grad
-from ._backends import choose_backend, diagnose
+from ._backends import compile_all, diagnose
 
 _PACKAGES = (
     "numpy numba array-api-compat array-api-extra cupy-cuda12x cupy-cuda13x torch jax dask "
@@ -35,9 +35,6 @@ def _answer(backend: str) -> np.ndarray:
 def _compile() -> int:
     """Fill Numba's cache with every kernel, so that no later process waits for the compiler."""
     start = time.perf_counter()
-    choose_backend("numba", None)
-    from otsharp_kernels.cpu import compile_all
-
     print(f"{compile_all()} kernels are ready, after {time.perf_counter() - start:.0f} s.")
     return 0
 

@@ -15,6 +15,7 @@ from ._reference import assemble, exp_above, pull_rows, row_factors, shape_of
 from ._registry import (
     available_backends,
     choose_backend,
+    compile_all,
     diagnose,
     falling_back,
     for_cuda,

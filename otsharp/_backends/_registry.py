@@ -183,6 +183,14 @@ def _on_cpu() -> Backend:
     return interim_backend() if _in_interim.get() and not may_compile.is_set() else _compiled()
 
 
+def compile_all() -> int:
+    """Every CPU kernel, and their number."""
+    choose_backend("numba", None)  # which says why not, if Numba cannot run
+    from otsharp_kernels import cpu
+
+    return cpu.compile_all()
+
+
 def host_simplex() -> Simplices:
     """It runs on the host for every backend, and is compiled wherever Numba can."""
     return _on_cpu().simplex

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._backends import Matrix
-from .._base.arrays import from_host, full, namespace
+from .._base.arrays import from_host, full, namespace, with_zeros
 from .._base.fetcher import fetched
 from .._base.types import Array, Pair
 from .._costs import COST, Arrays, Loaded, Stored, describe
@@ -22,13 +22,10 @@ from ._problem import Problem
 
 
 def _with_border(values: Array) -> Array:
-    xp, (count, n, m) = namespace(values), values.shape
-    last_row = xp.concat(
-        [full((count, 1, m), 0.0, values), full((count, 1, 1), math.inf, values)], axis=2
-    )
-    return xp.concat(
-        [xp.concat([values, full((count, n, 1), 0.0, values)], axis=2), last_row], axis=1
-    )
+    xp, (count, _, m) = namespace(values), values.shape
+    corner = full((count, 1, 1), math.inf, values)
+    last_row = xp.concat([full((count, 1, m), 0.0, values), corner], axis=2)
+    return xp.concat([with_zeros(values, 2), last_row], axis=1)
 
 
 def _masses(
@@ -36,9 +33,8 @@ def _masses(
 ) -> Pair[Histograms]:
     rounding = max(side.rounding for side in problem.masses)
     moved = np.minimum(moved, np.minimum(*totals))
-    kept = totals.map(
-        lambda x: np.where(x - moved > 4 * max(rounding.eps, 2.0**-52) * x, x - moved, 0.0)
-    )
+    dust = 4 * max(rounding.eps, 2.0**-52)
+    kept = totals.map(lambda x: np.where(x - moved > dust * x, x - moved, 0.0))
     sides = []
     for own, total, extra in zip(shares, totals, kept[::-1]):
         whole = total + extra
@@ -63,16 +59,10 @@ def bordered(
     masses, values = _masses(problem, *sides), _with_border(values)
     lowest, highest, _ = fetched(backend.extent(values))
     cost = Stored(backend, Matrix(values, from_host(lowest, like)), float((highest - lowest).max()))
-    costs = Loaded(
-        cost, [values.shape[:1]], np.ones(values.shape[0], bool), noise=problem.costs.noise
-    )
-    # Only their shapes are read.
-    arrays = {
-        **dict(zip(MASSES, (x.shares for x in masses))),
-        COST: values,
-        REG: sides[2],
-        **extras,
-    }
+    forbids = np.ones(values.shape[0], bool)
+    costs = Loaded(cost, [forbids.shape], forbids, noise=problem.costs.noise)
+    arrays = dict(zip(MASSES, (side.shares for side in masses)))
+    arrays |= {COST: values, REG: sides[2], **extras}  # of which only the shapes are read
     layout = layout_of(Arguments(describe(values)[0], MASSES, arrays))
     if problem.costs.forbids is not None:
         require_feasible(layout, masses, costs, problem.settings.tol, Pair(True, True))

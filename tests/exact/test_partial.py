@@ -102,3 +102,10 @@ def test_what_is_refused():
     }.items():
         with pytest.raises(ValueError, match=match):
             call()
+
+
+@pytest.mark.parametrize("reg", [0, 0.5])
+@pytest.mark.parametrize("loss", ["sharp", "regularized", "divergence"])
+def test_nothing_to_move(reg, loss):
+    value, gradient = otsharp.value_and_grad([0, 0], [0, 0], 1 - np.eye(2), reg, loss, mass=0)
+    assert value == 0 and not np.isnan(gradient).any()

@@ -298,3 +298,12 @@ def test_ctrl_c_stops_the_simplex():
 def test_clouds_whose_distances_are_all_equal(xp):
     cloud = PointCloud(np.zeros((2, 2)), np.full((1, 2), 3.0))
     close([xp.sharp(None, None, cloud, 0), xp.wasserstein(None, None, cloud).value], 18, 1e-12)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_light_and_distant_point_carries_no_rounding(rng, d):
+    for _ in range(20):
+        x, y, a, b = rng.random((9, d)), rng.random((7, d)), masses(rng, 8), masses(rng, 7)
+        x[8] = 1e12
+        found = otsharp.sharp(np.append(a, 1e-140), b, PointCloud(x, y), 0)
+        close(found, ot.emd2(a, b, dense(PointCloud(x[:8], y))), 1e-14)

@@ -166,6 +166,8 @@ def settle(tree: Tree, check: Value) -> tuple[float, float]:
         if parent == tree.root or _is_dust(tree.flow[node], tree.mass[node], tree.mass[parent]):
             tree.flow[node] = 0.0
         else:
+            # A light bin must not carry the rounding of heavy ones, perhaps at a huge cost.
+            tree.flow[node] = min(tree.flow[node], min(tree.mass[node], tree.mass[parent]))
             value += tree.flow[node] * tree.cost[node]
             check[node] -= tree.flow[node]
             check[parent] -= tree.flow[node]

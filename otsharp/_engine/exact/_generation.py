@@ -29,7 +29,7 @@ _WIDTH = 30.0  # the bins over which one is spread, at which the gradient is nea
 _SLACK = 1.5  # and the log of the factor by which it may be wider, since a level has its price
 _GUIDE_TOL = 1e-3  # a looser one leaves an image's faint background to many more passes
 _GUIDE_PASSES = 600  # at each reg
-_LEVELS = 12
+_LEVELS = 12  # of reg, at most. The simplex mends whatever the guide leaves
 _DWARFED = 1e-3  # the plan's cost over reg, under which reg says nothing of the costs in use
 _STILL = 0.1  # a gain in information that shows no narrowing
 
@@ -89,7 +89,7 @@ def generate(
     places[0][rows], places[1][columns] = np.arange(len(rows)), np.arange(len(columns))
     simplex = host_simplex().on_arcs(masses.rows[0, rows], masses.columns[0, columns])
 
-    def spread(size: int, bins: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def on_all(size: int, bins: np.ndarray, values: np.ndarray) -> np.ndarray:
         whole = np.full(size, -math.inf)
         whole[bins] = values
         return whole
@@ -100,17 +100,17 @@ def generate(
         return simplex.add(i[wanted], j[wanted], costs[wanted])
 
     # Two c-transforms make the guess feasible, and find the first arcs on their way.
-    g = spread(m, columns, finite_or(guess[0, columns], 0.0))
+    g = on_all(m, columns, finite_or(guess[0, columns], 0.0))
     partners, costs, reduced = _arcs(cost, g, _FIRST_ARCS, like)
     add(np.arange(n), partners, costs, reduced < math.inf)
-    f = spread(n, rows, finite_or(reduced[0, rows], 0.0))
+    f = on_all(n, rows, finite_or(reduced[0, rows], 0.0))
     partners, costs, reduced = _arcs(oriented(cost, COLUMNS), f, _FIRST_ARCS, like)
     add(partners, np.arange(m), costs, reduced < math.inf)
     simplex.start(finite_or(reduced[0, columns], 0.0), cost.range, rounding)
 
     for passes in itertools.count(1):
         optimal = simplex.optimise(budget)
-        f, g = map(spread, (n, m), live, simplex.duals)
+        f, g = map(on_all, (n, m), live, simplex.duals)
         partners, costs, reduced = _arcs(cost, g, _MORE_ARCS, like)
         cost.backend.note(("passes", "pricing", 1))
         if not optimal:
@@ -125,17 +125,12 @@ def generate(
         if not (added or simplex.penalise()):
             break
 
-    f = spread(n, rows, finite_or(reduced[0, rows], 0.0))
+    f = on_all(n, rows, finite_or(reduced[0, rows], 0.0))
     parents, flows, numbers = simplex.finish(f[rows])
     offset = offsets_of(cost, like)[0]
     nodes = np.concatenate([rows, n + columns])
-    found = Found(
-        np.append(f + offset, g)[None],
-        np.full((1, n + m), -1),
-        np.zeros((1, n + m)),
-        numbers[:, None],
-    )
-    found.parents[0, nodes] = np.where(parents < 0, -1, nodes[parents])
-    found.flows[0, nodes] = flows
-    found.numbers[0] += offset
-    return found
+    found = np.full((1, n + m), -1), np.zeros((1, n + m))
+    found[0][0, nodes] = np.where(parents < 0, -1, nodes[parents])
+    found[1][0, nodes] = flows
+    numbers[0] += offset
+    return Found(np.append(f + offset, g)[None], *found, numbers[:, None])

@@ -24,9 +24,8 @@ def _levels(masses: np.ndarray) -> np.ndarray:
 def staircase(line: Line, masses: Pair[np.ndarray], with_duals: bool) -> Found:
     items, n = masses.rows.shape
     shares = np.concatenate(masses, axis=1)
-    places = np.concatenate(
-        [np.broadcast_to(*x) for x in zip(line.points, map(np.shape, masses))], 1
-    )
+    each = (np.broadcast_to(points, own.shape) for points, own in zip(line.points, masses))
+    places = np.concatenate([*each], axis=1)
     every = np.arange(items)[:, None]
     ranked, starts = [], []
     for first, own, points in zip((0, n), masses, line.points):
@@ -51,15 +50,15 @@ def staircase(line: Line, masses: Pair[np.ndarray], with_duals: bool) -> Found:
     started[:, 0] = False
     amounts = np.diff(np.clip(levels, 0, 1), axis=1, append=1.0)
     lighter = np.minimum(shares[every, nodes], shares[every, partners])
+    amounts = np.minimum(amounts, lighter)  # or a light, distant bin could carry the rounding
     amounts[(amounts <= np.minimum(_DUST, _SLIGHT * lighter)) | ~started] = 0.0
     parents, flows = np.empty(shares.shape, np.int64), np.empty(shares.shape)
     parents[every, nodes] = np.where(started, partners, -1)
     flows[every, nodes] = amounts
 
     costs = np.where(parents < 0, 0.0, abs(places - places[every, parents])) ** line.power
-    received = np.bincount(
-        (every * shares.shape[1] + np.maximum(parents, 0)).ravel(), flows.ravel(), shares.size
-    )
+    flat = every * shares.shape[1] + np.maximum(parents, 0)
+    received = np.bincount(flat.ravel(), flows.ravel(), shares.size)
     numbers = np.zeros((4, items))
     numbers[0] = np.vecdot(flows, costs)
     numbers[1] = abs(flows + received.reshape(shares.shape) - shares).sum(axis=1)

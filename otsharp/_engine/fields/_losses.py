@@ -14,7 +14,7 @@ the sharp loss its penalties. The regularized gradients are the potentials, by t
 import math
 from typing import Literal, TypeAlias
 
-from ..._base.arrays import finite_or, namespace, precision
+from ..._base.arrays import finite_or, namespace, precision, ratio
 from ..._base.types import SIDES, Array, Loss, Pair, Side
 from ..batch._chunk import Chunk
 from ..solved._centring import centred
@@ -40,7 +40,7 @@ def value(chunk: Chunk, loss: Term) -> Array:
     if not (penalty := chunk.problem.penalty):
         if loss == "sharp":
             return mass * transport.sharp
-        dual = sum(transport.mean_scalings()) - xp.log(mass) - 1
+        dual = sum(transport.mean_scalings()) - finite_or(xp.log(mass), 0.0) - 1
         return mass * (reg * dual + transport.cost.offset)
     levels, lead, means = transport.levels, transport.leading, transport.mean_scalings()
     if loss == "sharp":  # under the marginals that `Transport.sharp` has
@@ -116,7 +116,7 @@ def anchored(chunk: Chunk, side: Side, gradient: Array, loss: Loss, loss_value: 
         return gradient - xp.sum(gradient, axis=1, keepdims=True) * (1 / gradient.shape[1])
     if problem.rho is not None:
         # By homogeneity the two gradients' means add up to the loss. Share it as a large rho does.
-        share = loss_value / chunk.mass
+        share = ratio(loss_value, chunk.mass)
         if loss == "regularized":
             share = share + chunk.reg * (1 + _mean_log(masses) - _mean_log(others))
         moved = gradient - (xp.vecdot(masses, finite_or(gradient, 0.0)) - share / 2)[:, None]

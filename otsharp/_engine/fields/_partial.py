@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.arrays import from_host, to_host, with_zeros
+from ..._base.arrays import finite_or, from_host, to_host, with_zeros
 from ..._base.types import SIDES, Array, Pair, Shape
 from ..._costs import COST, Cost, Operand
 from ..._inputs import MASSES, MOVED, REG, VALUES, Layout, Problem, debiasing_problem
@@ -73,14 +73,14 @@ class PartialValue(Value):
 
         def solved(inner: Chunk, scale: Array) -> tuple[Array, dict[Operand, Array]]:
             finite = for_autograd or debiased
-            value, *rest = self.inner.with_gradients(inner.problem, needed, finite, scale).compute(
-                inner
-            )
+            quantity = self.inner.with_gradients(inner.problem, needed, finite, scale)
+            value, *rest = quantity.compute(inner)
             found = dict(zip(needed, rest))
             for key, shares in zip(MASSES, inner.task.masses):
                 if debiased and key in found:
                     # One number stands for an empty bin's log, but in each problem's own unit.
-                    unit = inner.reg * inner.xp.log(inner.mass) * (1 if scale is None else scale)
+                    unit = inner.reg * finite_or(inner.xp.log(inner.mass), 0.0)
+                    unit = unit if scale is None else unit * scale
                     found[key] = inner.xp.where(shares > 0, found[key], found[key] - unit[:, None])
             return value, found
 
@@ -98,9 +98,8 @@ class PartialValue(Value):
                     both = MASSES if key.side else places if places and key in places else None
                     mine = problem.layout.masses.on(side), places and places.on(side)
                     parts = [key] if both is None else both if key in mine else []
-                    gradients[key] = (
-                        gradients[key] - sum(_chained(chunk, cost, found, x) for x in parts) / 2
-                    )
+                    total = sum(_chained(chunk, cost, found, x) for x in parts)
+                    gradients[key] = gradients[key] - total / 2
             yield from (value, *(gradients[key] for key in operands))
 
         forms = [Form(problem.layout.batch), *gradient_forms(problem, operands, for_autograd)]
@@ -113,11 +112,9 @@ class Partial(Field):
 
     def __init__(self, inner: Field) -> None:
         self._inner = inner
-        self.differentiable, self.in_logs, self.wide = (
-            inner.differentiable,
-            inner.in_logs,
-            inner.wide,
-        )
+        self.differentiable = inner.differentiable
+        self.in_logs = inner.in_logs
+        self.wide = inner.wide
         # How many more entries the bordered problem's results have, along each axis but the items'.
         self._more: Shape = (2,)
         if isinstance(inner, Plan | LogPlan):
@@ -163,9 +160,8 @@ class PartialSample(Sample):
     plan: Partial = dataclasses.field(kw_only=True)
 
     def quantity(self, problem: Problem) -> Quantity:
-        plans = self.plan.quantity(
-            problem._replace(layout=problem.layout._replace(items=1))
-        ).compute
+        one = problem.layout._replace(items=1)  # only a chunk's plans must fit at once
+        plans = self.plan.quantity(problem._replace(layout=one)).compute
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             (plan,), draws = plans(chunk), self.draws[chunk.items, 0]
