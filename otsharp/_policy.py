@@ -39,10 +39,8 @@ class Policy:
 
     # Drivers.
     whole_up_to: float = 300_000  # entries that stay in the cache: up to about 550 bins a side
-    whole_shared_up_to: float = (
-        1 << 12
-    )  # the same for a batch on one cost, whose rival is the shared kernel
     projections_up_to: float = 2e6  # entries in all of a barycenter's plans: ten of 400 bins
+    whole_shared_up_to: float = 1 << 12  # entries, for a batch on one cost, which has a rival:
     shared_kernel_from: float = 4  # items whose passes are one matrix product: 256 on one 800² cost
     shared_sums_from: float = 8  # and whose checks are too: hundreds of pairs on one matrix
     narrow_from: float = 1e5  # entries of finished items: a batch with a few hard ones

@@ -29,7 +29,7 @@ def _kl(transport: Transport) -> Array:
 def debiasing_terms(problem: Problem, masses: Array, tol: float) -> tuple[np.ndarray, Array]:
     """Half the divergence's term from each histogram to itself, and its gradient.
 
-    ``problem`` is an `debiasing_problem`.
+    ``problem`` is a `debiasing_problem`.
     """
     settings = Settings(tol, _INNER_PASSES)
     values = []

@@ -1,7 +1,7 @@
-"""The primitives that read the cost itself, in float64: extent, reduce, weigh and pull.
+"""The primitives that read the cost itself, in float64, and the one that reads the masses.
 
 Each works on the rows from ``start`` to ``stop``, counted over all items. ``_reference.py`` in
-otsharp has their formulas. ``cuda/direct.cu`` has the same kernels.
+otsharp has their formulas. ``cuda/direct.cu`` has most of the same kernels.
 """
 
 import math

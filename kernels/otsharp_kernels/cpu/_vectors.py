@@ -47,7 +47,7 @@ ROW_VECTORS = 8
 STRIDE = 24  # of Anderson's Gram matrix: its depth in whole lanes
 SQUARE = STRIDE * STRIDE
 LOG_TINY = math.log(TINY)
-LOG_TERMS = 10  # the latter, of the series, give all of float64's digits
+LOG_TERMS = 10  # of the series in `log`, which give all of float64's digits
 
 
 @inlined

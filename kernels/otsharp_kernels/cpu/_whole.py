@@ -218,7 +218,7 @@ def _symmetric_start(s: Value, r: Value, costs: Value, budget: float, n: int, m:
 
 @routine
 def _anneal(s: Value, r: Value, costs: Value, top: float, budget: float, n: int, m: int) -> None:
-    """Solve roughly at each level from ``top`` times reg down, and extrapolate (_starts.py)."""
+    """Solve roughly at each level from ``top`` times reg, and extrapolate (_continuation.py)."""
     levels = math.ceil(math.log(top) / math.log(tuning.SCALING_FACTOR))
     factor = top ** (1 / levels)
     psi, previous = column(s, v.PSI, m), at(costs, 2 * n * m + m * m)
