@@ -128,7 +128,9 @@ class Cost(Protocol):
 class Explicit(Cost, Protocol):
     """A cost whose single entries can be had."""
 
-    forbids: bool  # whether one may be inf
+    @property
+    def within_range(self) -> bool:
+        """Whether all are known to be at most `range`: none is inf, and the least is 0."""
 
     def restricted(self, rows: Array, columns: Array) -> "Explicit":
         """The cost between each item's chosen ``rows`` and ``columns``."""

@@ -31,7 +31,6 @@ class Entries(ABC):
 
     source: Matrix | Points
     dropped = 0.0
-    forbids = True
 
     def __init__(self, backend: Backend, source: Matrix | Points, cost_range: float) -> None:
         self.backend, self.source, self.range = backend, source, cost_range
@@ -40,6 +39,10 @@ class Entries(ABC):
     @property
     def offset(self) -> Array | float:
         return 0.0
+
+    @property
+    def within_range(self) -> bool:
+        return isinstance(self.source, Points) and self.source.x is self.source.y
 
     @property
     def work(self) -> float:

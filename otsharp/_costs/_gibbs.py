@@ -79,9 +79,9 @@ def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: floa
     scaling, lowered = _scalings(g, top)
     sums = kronecker(factors, scaling)
     least = math.exp(_LIFT - _DEPTH - floor + limits.max_drift)
-    # No row is further than the whole range from the greatest scaling, where no pair is forbidden.
+    # No row is further than the whole range from the greatest scaling, as on a grid.
     shallow = sum(axis.range for axis in axes) / reg < _DEPTH + floor - limits.max_drift - 1
-    proven = shallow and not any(axis.forbids for axis in axes)
+    proven = shallow and all(axis.within_range for axis in axes)
     if not proven and to_host(_lost(a, sums, top, least)).any():
         return None
     axes[0].backend.note(("cost", "shared kernel", 0))

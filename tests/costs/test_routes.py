@@ -160,3 +160,11 @@ def test_float32_clouds_start_from_merged_points_by_a_product(backend, rng):
         found = otsharp.solve(None, None, PointCloud(x, y), 1e-4)
     assert {"merged points", "distance matrix"} <= {*found.stats.start, *found.stats.cost}
     close(found.sharp, otsharp.sharp(None, None, cdist(x, y, "sqeuclidean"), 1e-4), 1e-6)
+
+
+@pytest.mark.parametrize("depth", [640, 700, 900])
+def test_a_batch_on_two_clouds_that_lie_far_apart(backend, rng, depth):
+    x, y, a = rng.random((15, 2)), rng.random((15, 2)) + 100, masses(rng, 8, 15)
+    cost = cdist(x, y, "sqeuclidean")
+    found = otsharp.plan(a, None, PointCloud(x, y), cost.min() / depth)
+    close(found, otsharp.plan(a, None, cost, cost.min() / depth))

@@ -21,7 +21,6 @@ class Distances(Entries):
     """The `Cost` of a batch of pairs of clouds."""
 
     source: Points
-    forbids = False
 
     def __init__(
         self,

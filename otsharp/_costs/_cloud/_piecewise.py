@@ -57,7 +57,7 @@ class Piecewise:
     """An `Explicit` cost."""
 
     offset = 0.0
-    forbids = False
+    within_range = False
 
     def __init__(self, clouds: Clouds, cost_range: float | None = None) -> None:
         self._clouds, self.backend = clouds, clouds.backend
