@@ -25,7 +25,9 @@ def exact_between(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[float
     scaled = np.where(allowed, (WIDE(cost) - least) / unit, price)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        plan, log = ot.emd(*map(np.float64, (a, b, scaled)), numItermax=10**8, log=True)
+        plan, log = ot.emd(
+            *(np.asarray(x, float) for x in (a, b, scaled)), numItermax=10**8, log=True
+        )
     f = (scaled - log["v"]).min(axis=1)
     lower = max(a @ f + b @ (scaled - f[:, None]).min(axis=0), 0)
     off = abs(plan.sum(1, dtype=WIDE) - a).sum() + abs(plan.sum(0, dtype=WIDE) - b).sum()
