@@ -84,6 +84,11 @@ def _warn_of_underflow(narrow: Array, wide: Array) -> None:
             )
 
 
+def _is_numpy(array: Array) -> bool:
+    # JAX 0.8 hands a NumPy constant back in a wrapper that is neither library's array.
+    return isinstance(array, np.ndarray) or type(array).__name__ == "TypedNdArray"
+
+
 def _place(array: Array) -> Unchecked:
     return array.devices() if compat.is_jax_array(array) else device_of(array)
 
@@ -115,7 +120,7 @@ def _leaders(arrays: dict[str, Array], typed: list[str]) -> list[str]:
 def gather(values: Mapping[str, Array]) -> tuple[dict[str, Array], OutputDevice]:
     """Arrays that were `read`, made plain, and the output that they share."""
     arrays = {
-        name: np.asarray(array) if isinstance(array, np.ndarray) else concrete(name, array)
+        name: np.asarray(array) if _is_numpy(array) else concrete(name, array)
         for name, array in values.items()
     }
     typed = [name for name, array in values.items() if type(array) is not Loose]
