@@ -12,6 +12,7 @@ OBJECTIVE_NOISE = 64.0  # times eps: a fall of the dual objective that is only r
 
 ANDERSON_DEPTH = 20  # steps remembered; more gain no passes
 ANDERSON_PATIENCE = 60  # steps in which the error must halve, or the method has stalled
+WHILE_QUICK = 40  # passes past its tol, in which a smooth debiased barycenter gains more digits
 ANDERSON_RIDGE = 1e-10  # on the unit diagonal of the Gram matrix, whose columns become parallel
 TRUST_FACTOR = 4.0  # by which trust in the extrapolation grows, or shrinks after a rejected step
 TRUST_GAIN = 0.05  # added to it too, so that it comes back from 0 in a few steps

@@ -97,6 +97,8 @@ class FusedSteps(NamedTuple):
     solve_whole: Callable[
         [Matrix | Points, Array, Array, Array, Array, WholeOptions], tuple[Array, Array, Array]
     ]
-    # From one cost, the (items, k, m) histograms, their weights, psi, and reg, the target and the
-    # most passes. It gives psi, the barycenters, the objectives, and the passes and errors.
-    project_whole: Callable[..., tuple[Array, Array, Array, Array]] | None = None
+    # From one cost, the (items, k, m) histograms, their weights, psi, the options and the most
+    # passes. The options are 1 / reg, the error to aim for, the one that is enough, and whether to
+    # debias. It gives psi; the barycenters and their `Found.slopes`; the `Found.halves`; the
+    # objectives; and the passes and errors. Costs are over reg, and lack their constants.
+    project_whole: Callable[..., tuple[Array, ...]] | None = None

@@ -18,6 +18,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from .._backends import tuning
 from .._base.arrays import device_of, finite_or, from_host, full, norm1, precision, to_host
 from .._base.memory import require_memory
 from .._base.types import Array, Pair
@@ -35,6 +36,7 @@ from .._solver import (
     cost_sums,
 )
 from ._members import Found, Inputs, Report
+from ._objective import debiasing_terms
 from ._small import project_whole
 
 # Bins this much lighter than the error that is sought must still be resolved: where a floor
@@ -69,7 +71,7 @@ class _Saddle(_Patient):
 
 
 class _WhileQuick(_Saddle):
-    patience = 40
+    patience = tuning.WHILE_QUICK
 
 
 class _Projections(Continuation["_Coupled"]):
@@ -170,15 +172,18 @@ class _Coupled:
     def absorb(self, psi: Array) -> Iterate:
         return self._joined(self.operator.absorb(self.split(psi)))
 
+    def _mean_log_sums(self, log_sums: Array) -> Array:
+        """On the barycenter's bins, in the log domain so that the faintest tails are right too."""
+        f = finite_or(self.xp.log(self.operator.a) - log_sums, -math.inf)
+        logs = self.operator.cost.transposed().reduce(self.reg, f).log_sums
+        return self._mean(self.xp.maximum(logs, -1e30))
+
     def settle(self, psi: Array) -> tuple[Array, Array, Array]:
         """The barycenters, their objectives and their marginal errors, from the cost itself."""
         xp, operator = self.xp, self.operator
         psi = self.split(psi)
         sums = cost_sums(operator, psi)
-        f = finite_or(xp.log(operator.a) - sums.log_sums, -math.inf)
-        # In the log domain, so that the faintest tails are right too.
-        logs = operator.cost.transposed().reduce(self.reg, f).log_sums
-        mean = self._mean(xp.maximum(logs, -1e30))
+        mean = self._mean_log_sums(sums.log_sums)
         centre = xp.exp(mean - xp.max(mean, axis=1, keepdims=True))
         centre = centre / xp.sum(centre, axis=1, keepdims=True)
         error = self._mean(norm1(self._less_mean(sums.columns, centre)))
@@ -197,6 +202,7 @@ class _Debiased(_Coupled):
         even = self._centre + 1 / self._centre.shape[1]
         to_itself = inputs.debiasing.problem.cost
         self._itself = PlanOperator(to_itself, even, even, operator.reg, operator.accuracy)
+        self.slopes: Array = None  # as `Found` has them, once it is settled
 
     def release(self) -> None:
         super().release()
@@ -246,6 +252,9 @@ class _Debiased(_Coupled):
         masses, level = self._self_marginal(mean, log_sums)
         error = self._mean(norm1(self._less_mean(sums.columns, centre))) + norm1(masses - centre)
         objective = self.value(sums.log_sums) + self.reg * level / 2
+        constant = self._mean(xp.vecdot(operator.a, finite_or(sums.log_sums, 0.0))) + 1
+        slopes = self._mean_log_sums(sums.log_sums) + constant[:, None]
+        self.slopes = self.cost.offset - self.reg * slopes
         return centre / xp.sum(centre, axis=1, keepdims=True), objective, error
 
 
@@ -253,7 +262,9 @@ def project(
     inputs: Inputs, reg: float, start: Array, tol: float, max_iter: int, report: Report
 ) -> Found:
     """``start`` is None, or the potentials that the projections begin with."""
-    if found := project_whole(inputs, reg, start, tol, max_iter):
+    # A smooth debiased barycenter gains its next digits in a few more passes.
+    aim = tol / 100 if inputs.debiasing and tol > 1e-3 else tol
+    if found := project_whole(inputs, reg, start, (tol, aim), max_iter):
         if report is not None:
             report(found.history[:, -1])
         return found
@@ -285,10 +296,9 @@ def project(
         projections.method = _Saddle
     for attempt in range(4):
         reached = projections.converge(tol / 2 ** (attempt + 1))
-        if inputs.debiasing and not attempt and tol > 1e-3 and reached.all():
-            # A smooth barycenter gains its next digits in a few more passes.
+        if aim < tol and not attempt and reached.all():
             projections.method = _WhileQuick
-            projections.converge(tol / 100)
+            projections.converge(aim)
             projections.method = _Saddle
         coupled = projections.problem
         centre, objective, error = coupled.settle(projections.psi)
@@ -305,4 +315,9 @@ def project(
     latest = np.maximum.accumulate(np.isfinite(history) * np.arange(history.shape[1]), axis=1)
     history = np.take_along_axis(history, latest, axis=1)
     history[:, -1] = to_host(objective)
-    return Found(centre, history, error, projections.n_iter, projections.psi)
+    found = Found(centre, history, error, projections.n_iter, projections.psi)
+    if not (own := inputs.debiasing):
+        return found
+    itself = debiasing_terms(own.problem, centre, own.tol)[0]
+    halves = np.column_stack([own.halves()[inputs.members], itself])
+    return found._replace(slopes=cast(_Debiased, coupled).slopes, halves=halves)

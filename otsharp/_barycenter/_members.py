@@ -14,7 +14,8 @@ class Debiasing(NamedTuple):
     """What the divergence needs beside the problem."""
 
     problem: Problem  # from the barycenter's bins to themselves
-    halves: np.ndarray  # half of each histogram's term to itself
+    halves: Callable[[], np.ndarray]  # half of each histogram's term to itself, computed once
+    tol: float  # of such terms, which as dual values are right to its square
 
 
 class Inputs(NamedTuple):
@@ -47,6 +48,9 @@ class Found(NamedTuple):
     error: np.ndarray  # what `tol` bounds
     n_iter: np.ndarray
     potentials: Array = None  # of the projections, over reg
+    # By weak duality, the mean kl loss from any histogram h to the inputs is at least <h, slopes>.
+    slopes: Array = None
+    halves: np.ndarray | None = None  # the `Debiasing.halves` of each item's members, then its own
 
 
 Report = Callable[[np.ndarray], None] | None  # told the objectives after each step

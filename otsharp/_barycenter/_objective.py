@@ -97,7 +97,7 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
     if own := inputs.debiasing:
         halves, slopes = debiasing_terms(own.problem, centres, tol)
         gradient = gradient - slopes
-        value = value - halves - (inputs.weights * own.halves[inputs.members]).sum(axis=1)
+        value = value - halves - (inputs.weights * own.halves()[inputs.members]).sum(axis=1)
     size = (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.range)
     value = np.where(failed, math.inf, value)
     gradient = xp.where(barred, math.inf, gradient)

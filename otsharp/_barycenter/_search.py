@@ -1,10 +1,12 @@
 """Find a batch of barycenters, chunk by chunk, by the method that each one's weights allow."""
 
+import functools
 import math
 
 import numpy as np
 
-from .._base.arrays import merge, take
+from .._backends import tuning
+from .._base.arrays import finite_or, merge, take, to_host
 from .._base.progress import progress_bar
 from .._base.types import SIDES, Array, Loss
 from .._base.warnings import warn_short
@@ -20,6 +22,8 @@ _START_PASSES = 2000  # for a regularized barycenter that is only a start
 _SHARPENINGS = 3  # smaller values of reg at which to look for a better start
 _DEBIASED_TOL = 1e-2  # the debiasing is a deconvolution, whose last digits come slowly
 _RIVAL_TOL = 1e-3  # values are corrected to first order, so their error is about its square
+_EVALUATED = 1e-4  # the marginal error behind the objective that is reported
+_PARTNERS = 1.5  # of a bin on average, from which a plan is no tree
 _THOROUGH = 1e-3  # the largest tol for which to look
 
 
@@ -68,6 +72,27 @@ def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
     return best
 
 
+def _dual_bound(inputs: Inputs, found: Found, histograms: Array, column: Array) -> np.ndarray:
+    """Under the debiased objective of histograms whose own terms are a column of the `halves`."""
+    assert found.halves is not None
+    own = found.halves[np.arange(len(found.halves)), column]
+    means = to_host(inputs.problem.device.xp.vecdot(histograms, found.slopes))
+    return means - own - np.vecdot(inputs.weights, found.halves[:, :-1])
+
+
+def _is_smooth(inputs: Inputs, found: Found) -> bool:
+    """Whether each bin exchanges mass with several, so that the dual bound errs in second order."""
+    problem, xp = inputs.problem, inputs.problem.device.xp
+    assert found.halves is not None
+    logs = to_host(xp.vecdot(found.histogram, finite_or(xp.log(found.histogram), 0.0)))
+    # The entropy, less the information in the plan to itself, is the log of a number of partners.
+    information = (
+        2 * found.halves[:, -1] - to_host(problem.cost.offset + 0.0 * problem.device.like)
+    ) / problem.reg + 1
+    shallow = problem.cost.range <= tuning.LIFT * problem.reg
+    return shallow and bool((-logs - information >= math.log(_PARTNERS)).all())
+
+
 def _one_chunk(
     inputs: Inputs,
     loss: Loss,
@@ -89,7 +114,11 @@ def _one_chunk(
                 start = start + problem.device.xp.log(blurred)[:, None, :]
         found = project(inputs, problem.reg, start, *limits, report)
         if inputs.debiasing:  # whose history is known only up to a constant
-            final = evaluate(inputs, loss, found.histogram, min(limits[0] / 10, 1e-4), None).value
+            if found.error.max() <= _EVALUATED and _is_smooth(inputs, found):
+                final = _dual_bound(inputs, found, found.histogram, -1)
+            else:
+                tol = min(limits[0] / 10, _EVALUATED)
+                final = evaluate(inputs, loss, found.histogram, tol, None).value
             found = found._replace(history=found.history + (final - found.history[:, -1])[:, None])
         return found
     init = _start(inputs, loss, limits[0]) if init is None else init
@@ -102,8 +131,12 @@ def _no_worse_than_an_input(
     """The heaviest input is the obvious answer. Where it is the better one, go on from there."""
     problem = inputs.problem
     items = np.arange(len(inputs.weights))
-    heaviest = inputs.members[items, inputs.weights.argmax(axis=1)]
-    rival = take(problem.masses.columns.shares, heaviest)
+    heaviest = inputs.weights.argmax(axis=1)
+    rival = take(problem.masses.columns.shares, inputs.members[items, heaviest])
+    # The potentials nearly always rule it out. Between two clouds its own term is another one.
+    bounded = found.halves is not None and problem.layout.kind.places is None
+    if bounded and (_dual_bound(inputs, found, rival, heaviest) >= found.history[:, -1]).all():
+        return found
     value, size, *_ = evaluate(inputs, loss, rival, _RIVAL_TOL, None)
     items = np.flatnonzero(value < found.history[:, -1] - _RIVAL_TOL**2 * size)
     if not len(items):
@@ -115,7 +148,7 @@ def _no_worse_than_an_input(
     if projects:  # which would only lead back to where they stopped
         history = evaluate(part, loss, rival, _RIVAL_TOL / 10, None).value[:, None]
     else:
-        rival, history, error[items], n_iter[items], _ = descend(part, loss, rival, *limits, None)
+        rival, history, error[items], n_iter[items], *_ = descend(part, loss, rival, *limits, None)
     better = history[:, -1] < found.history[items, -1]
     steps = max(found.history.shape[1], history.shape[1])
     joined = padded(found.history, steps)
@@ -139,9 +172,13 @@ def search(
     xp = inputs.problem.device.xp
     if loss == "divergence":
         rows, columns = (debiasing_problem(problem, side) for side in SIDES)
-        with problem.device.scope():
-            halves, _ = debiasing_terms(columns, problem.masses.columns.shares, problem.tol)
-        inputs = inputs._replace(debiasing=Debiasing(rows, halves))
+        rough = problem.tol**0.5 / 4
+
+        @functools.cache
+        def halves() -> np.ndarray:
+            return debiasing_terms(columns, problem.masses.columns.shares, rough)[0]
+
+        inputs = inputs._replace(debiasing=Debiasing(rows, halves, rough))
     projects = np.asarray((weights >= 0).all(axis=1) & (loss != "sharp"))
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
     descent_tol = min(1e-7 * problem.layout.bins.rows, 1.5e-4)

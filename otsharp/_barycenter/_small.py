@@ -1,4 +1,4 @@
-"""A small regularized barycenter by one fused kernel, where the backend has it."""
+"""A small barycenter by one fused kernel for each level of reg, where the backend has it."""
 
 import numpy as np
 
@@ -7,12 +7,19 @@ from .._base.arrays import finite_or
 from .._base.types import Array
 from ._members import Found, Inputs
 
-_PASSES = 400  # beyond which the lack of annealing is likely to be why it has not converged
+_PASSES = 400  # beyond which the steps, whose history is longer, are likely to do better
+_LEVEL_FROM = 100.0  # the cost's range over reg, from which a start at a larger reg pays
+_LEVEL_TOL = 1e-3
 
 
-def project_whole(inputs: Inputs, reg: float, start: Array, tol: float, most: int) -> Found | None:
-    """As `project`, or None if the problem is not for that kernel, or it did not finish."""
-    problem = inputs.problem
+def project_whole(
+    inputs: Inputs, reg: float, start: Array, tols: tuple[float, float], most: int
+) -> Found | None:
+    """As `project`, or None if the problem is not for that kernel, or it did not finish.
+
+    The ``tols`` are the error that must be met, and a lower one to reach if that is quick.
+    """
+    problem, own = inputs.problem, inputs.debiasing
     cost, backend = problem.cost, problem.device.backend
     items, k = inputs.weights.shape
     n, m = cost.shape
@@ -20,23 +27,33 @@ def project_whole(inputs: Inputs, reg: float, start: Array, tol: float, most: in
     shallow = problem.costs.forbids is None and cost.range <= tuning.LIFT * reg
     if not (kernel and shallow and k * cost.work <= backend.policy.projections_up_to):
         return None
-    if inputs.debiasing or most < _PASSES or (source := cost.whole(1)) is None:
+    if (own and own.problem.cost is not cost) or most < _PASSES:
         return None
-    histograms = inputs.histograms.reshape(items, k, m)
+    if (source := cost.whole(1)) is None:
+        return None
+    given = source, inputs.histograms.reshape(items, k, m), inputs.weights
     psi = np.zeros((items, k, n)) if start is None else start.reshape(items, k, n)
-    found = kernel(source, histograms, inputs.weights, psi, (reg, tol / 2, _PASSES))
-    psi, centres, duals, (passes, error) = found
+    if start is None and cost.range > _LEVEL_FROM * reg:
+        backend.note(("start", "annealed", 0))
+        options = 1 / (tuning.SCALING_FACTOR * reg), _LEVEL_TOL, 0.0, False
+        psi = tuning.SCALING_FACTOR * kernel(*given, psi, options, _PASSES)[0]
+    tol, aim = tols
+    options = 1 / reg, aim / 2, tol / 2, own is not None
+    psi, (centres, slopes), halves, duals, (passes, error) = kernel(*given, psi, options, _PASSES)
     backend.note(("route", "whole-problem kernel", 0))
     backend.note(("passes", "whole-problem kernel", longest := int(passes.max())))
     # The marginals are rounded as the potentials are.
     error = error + 4 * tuning.EPS * (1 + abs(psi).max(axis=(1, 2)))
-    if not (error <= tol).all():
+    if not (error <= tol).all() or (own and np.isnan(halves).any()):
         backend.note(("fallbacks", "steps", 0))
         return None
     passes = passes.astype(int)
     # An item that is done repeats its last value.
     duals = np.take_along_axis(duals, np.minimum(np.arange(longest), passes[:, None] - 1), axis=1)
-    entropies = np.vecdot(histograms, finite_or(np.log(histograms), 0.0))
+    found = Found(centres, duals, error, passes, psi.reshape(items, -1))
+    if own:
+        halves = reg * halves + (cost.offset - reg) / 2
+        return found._replace(history=reg * duals, slopes=reg * slopes + cost.offset, halves=halves)
+    entropies = np.vecdot(given[1], finite_or(np.log(given[1]), 0.0))
     constants = np.vecdot(inputs.weights, entropies)[:, None] - 1
-    history = reg * (duals + constants) + cost.offset
-    return Found(centres, history, error, passes, psi.reshape(items, -1))
+    return found._replace(history=reg * (duals + constants) + cost.offset)

@@ -5,13 +5,14 @@ scalings are lifted to peak at ``exp(600)`` so that no kept product is denormal.
 term is then under ``exp(-50)``, and the form is used only if all the row sums dwarf that.
 """
 
+import functools
 import math
 import sys
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._backends import Weighting, exp_above, row_factors, tuning
+from .._backends import Backend, Weighting, exp_above, row_factors, tuning
 from .._base.arrays import (
     finite_or,
     from_host,
@@ -67,6 +68,15 @@ def _normalisers(sums: Array, top: Array, least: float) -> tuple[Array, Array, A
     return inverse, inverse * math.exp(_LIFT), shift
 
 
+def _times(backend: Backend, factors: Sequence[Array], vectors: Array) -> Array:
+    """`kronecker`, with a single factor on all of the backend's threads."""
+    if len(factors) > 1:
+        return kronecker(factors, vectors)
+    xp = namespace(vectors)
+    found = backend.clouds.matmul(factors[0][None, ...], vectors.mT[None, ...])[0, ...].mT
+    return xp.reshape(xp.reshape(found, (-1,)), found.shape)  # in C order
+
+
 def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: float) -> Kernel | None:
     """The kernel for the sum of the shared costs ``axes``, or None where that is not safe."""
     xp = namespace(g)
@@ -77,7 +87,8 @@ def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: floa
     transposes = [factor.mT for factor in factors]
     top = xp.max(g, axis=1, keepdims=True)
     scaling, lowered = _scalings(g, top)
-    sums = kronecker(factors, scaling)
+    times = functools.partial(_times, axes[0].backend)
+    sums = times(factors, scaling)
     least = math.exp(_LIFT - _DEPTH - floor + limits.max_drift)
     # No row is further than the whole range from the greatest scaling, as on a grid.
     shallow = sum(axis.range for axis in axes) / reg < _DEPTH + floor - limits.max_drift - 1
@@ -88,10 +99,10 @@ def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: floa
     normaliser, lifted, shift = _normalisers(sums, top, least)
 
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-        rows = None if v is None else normaliser * kronecker(factors, scaling * v)
+        rows = None if v is None else normaliser * times(factors, scaling * v)
         if w is None:
             return rows, None
-        return rows, lowered * kronecker(transposes, lifted * row_factors(rows, w, power))
+        return rows, lowered * times(transposes, lifted * row_factors(rows, w, power))
 
     if len(axes) > 1:
         own = axes[0].backend.separable(factors, (normaliser, scaling), (lowered, lifted))
@@ -102,7 +113,8 @@ def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: floa
 def reduce(cost: Explicit, reg: float, g: Array, x: Array, w: Array) -> tuple[Sums, Array]:
     """The `Sums` for one shared cost, and for which items they are safe."""
     xp = namespace(g)
-    plain, costed = _factor(cost, reg, g), _factor(cost, reg, g, costed=True)
+    plain = _factor(cost, reg, g)
+    costed = plain if x is None and w is None else _factor(cost, reg, g, costed=True)
     top = xp.max(g, axis=1, keepdims=True)
     scaling, lowered = _scalings(g, top)
     sums = scaling @ plain.mT

@@ -1,4 +1,4 @@
-"""Find one small regularized barycenter at a time, by Bregman projections in the cache.
+"""Find one small barycenter at a time, regularized or debiased, by projections in the cache.
 
 This is ``otsharp/_barycenter/_bregman.py``, which explains it, for one dense cost of n bins by m
 whose range is at most `LIFT` times reg. Then K = exp(-M / reg) does not underflow, so all k inputs
@@ -25,11 +25,14 @@ from ._whole import times, times_transposed
 _NEGLIGIBLE = -50.0  # the log of a lifted scaling that adds nothing to a sum, which is 1 or more
 _RENEWAL = 0.1  # each time that the error falls by this factor, Anderson's norm is renewed,
 _SETTLED = 0.05  # until it is under this
+_SADDLE_DEPTH = 3  # as `_Saddle` has it
+_OWN_STEP = 0.6  # of Sinkhorn's. The plan's eigenvalues lie in [0, 1], where 2/3 would be ideal
+_OWN_TOL, _OWN_PASSES = 3e-5, 200  # of an input to itself. Its value's error is the square of that
 
 
 def scratch_size(k: int, n: int, m: int) -> int:
     n, m = padded(n), padded(m)
-    return v.state_size(k * n, ANDERSON_DEPTH) + n * m + k * m + 2 * m + 3 * n
+    return v.state_size(k * n, ANDERSON_DEPTH) + n * m + k * m + 2 * m + 5 * n
 
 
 @routine
@@ -40,10 +43,8 @@ def _mean(out: Value, stack: Value, weights: Value, k: int, n: int) -> None:
 
 
 @routine
-def _log_marginal(
-    psi: Value, masses: Value, matrix: Value, spare: Value, out: Value, n: int, m: int
-) -> float:
-    """Of one input's plan, on the barycenter's bins. Gives ``<masses, log_sums>``."""
+def _log_sums(psi: Value, matrix: Value, spare: Value, out: Value, n: int, m: int) -> float:
+    """Leaves ``Kᵀ exp(psi - top)`` and its log in ``spare``, and gives that top."""
     real, sums, logs = spare, at(spare, n), at(spare, n + m)
     highest = splat(-np.inf)
     for j in range(0, n, WIDTH):
@@ -56,6 +57,16 @@ def _log_marginal(
     for i in range(0, m, WIDTH):
         put(sums, i, get(sums, i) * math.exp(-LIFT))
     v.logarithms(logs, sums, 0.0, m)
+    return top
+
+
+@routine
+def _log_marginal(
+    psi: Value, masses: Value, matrix: Value, spare: Value, out: Value, n: int, m: int
+) -> float:
+    """Of one input's plan, on the barycenter's bins. Gives ``<masses, log_sums>``."""
+    real, sums, logs = spare, at(spare, n), at(spare, n + m)
+    top = _log_sums(psi, matrix, spare, out, n, m)
     for i in range(0, m, WIDTH):
         put(sums, i, if_less(0.0, get(sums, i), get(masses, i) / get(sums, i), 0.0))
     times(matrix, sums, out, n, m)
@@ -66,24 +77,53 @@ def _log_marginal(
 
 
 @routine
-def _error(logs: Value, centre: Value, weights: Value, k: int, n: int) -> float:
-    errors = splat(0.0)
-    for q in range(k):
+def _own_marginal(psi: Value, matrix: Value, spare: Value, out: Value, n: int) -> float:
+    """The log of that of ``exp(psi_i + psi_j) K`` at mass 1. Gives the log of the mass it had."""
+    top = _log_sums(psi, matrix, spare, out, n, n)
+    for j in range(0, n, WIDTH):
+        put(out, j, if_less(0.0, get(spare, j), get(psi, j) + get(spare, 2 * n + j), -1e4))
+    peak, mass = v.exponentials(at(spare, n), out, n)
+    for j in range(0, n, WIDTH):
+        put(out, j, get(out, j) - (peak + math.log(mass)))
+    return top + peak + math.log(mass)
+
+
+@routine
+def _own_term(masses: Value, matrix: Value, spare: Value, work: Value, n: int) -> float:
+    """``(kl(b, b) + 1) / 2`` in units of reg, by averaged steps. NaN if those do not converge."""
+    psi, wanted, found = work, at(work, n), at(work, 2 * n)
+    v.logarithms(wanted, masses, -1e4, n)
+    scale(psi, 0.5, wanted, n)
+    for _ in range(_OWN_PASSES):
+        level = _own_marginal(psi, matrix, spare, found, n)
+        if _distance(found, masses, n) <= _OWN_TOL:
+            return dot(masses, psi, n) - dot(masses, wanted, n) - level / 2
         for j in range(0, n, WIDTH):
-            gap = exp(get(logs, q * n + j), -700.0) - get(centre, j)
-            errors += larger(gap, 0.0 - gap) * weights[q]
+            put(psi, j, get(psi, j) + (get(wanted, j) - get(found, j)) * _OWN_STEP)
+    return np.nan
+
+
+@routine
+def _distance(logs: Value, centre: Value, n: int) -> float:
+    errors = splat(0.0)
+    for j in range(0, n, WIDTH):
+        gap = exp(get(logs, j), -700.0) - get(centre, j)
+        errors += larger(gap, 0.0 - gap)
     return total(errors)
 
 
-@kernel(SOURCE, reads(3), reads(2), *[types.float64] * 2, writes(3), *[writes(2)] * 5)
+_OPTIONS = types.UniTuple(types.float64, 4)
+
+
+@kernel(SOURCE, reads(3), reads(2), _OPTIONS, writes(3), writes(3), *[writes(2)] * 5)
 def project(
     source: Value,
     histograms: Array,
     weights: Array,
-    inverse_reg: float,
-    target: float,
+    options: Value,
     psi: Array,
-    centres: Array,
+    on_bins: Array,
+    halves: Array,
     history: Array,
     numbers: Array,
     tile: Array,
@@ -92,6 +132,7 @@ def project(
     stop: int,
 ) -> None:
     """The items from ``start`` to ``stop``, with the contract of `FusedSteps.project_whole`."""
+    inverse_reg, target, enough, debiased = options
     _, k, width = histograms.shape
     height = psi.shape[2]
     n, m = padded(height), padded(width)
@@ -100,7 +141,8 @@ def project(
     matrix = at(column(s, v.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, size), 2 * v.SQUARE)
     masses = at(matrix, n * m)
     spare = at(masses, k * m)  # starts with a 1 for each bin that is not padding
-    mean, centre = at(spare, n + 2 * m), at(spare, 2 * n + 2 * m)
+    mean = at(spare, n + 2 * m)  # of the potentials
+    centre, mean_logs, own = at(mean, n), at(mean, 2 * n), at(mean, 3 * n)
     trial, logs = column(s, v.TRIAL, size), column(s, v.COLUMNS, size)
     offset = offset_of(source, 0)
     for j in range(n):
@@ -115,39 +157,57 @@ def project(
         for q in range(k):
             copy(at(masses, q * m), m, row(histograms, (item, q)), width)
             copy(at(trial, q * n), n, row(psi, (item, q)), height)
+            if debiased:
+                halves[item, q] = _own_term(at(masses, q * m), matrix, spare, mean, n)
         s[v.FRESH], s[v.TRUST], s[v.MILESTONE] = 1.0, 1.0, np.inf
-        for step in range(history.shape[1]):
+        last = history.shape[1]
+        for step in range(last):
             _mean(mean, trial, shares, k, n)
             objective = 0.0
             for q in range(k):
-                own = at(trial, q * n)
-                combine(own, 1.0, own, -1.0, mean, n)
+                each = at(trial, q * n)
+                combine(each, 1.0, each, debiased - 1, mean, n)
                 vectors = at(masses, q * m), matrix, spare, at(logs, q * n)
-                objective -= shares[q] * _log_marginal(own, *vectors, n, m)
-            _mean(mean, logs, shares, k, n)
+                objective -= shares[q] * _log_marginal(each, *vectors, n, m)
+            bound = objective - 1
+            _mean(mean_logs, logs, shares, k, n)
+            scale(centre, 1 / v.exponentials(centre, mean_logs, n)[1], centre, n)
+            error = 0.0
             for q in range(k):
-                combine(at(column(s, v.NEXT, size), q * n), 1.0, mean, -1.0, at(logs, q * n), n)
-            scale(centre, 1 / v.exponentials(centre, mean, n)[1], centre, n)
-            noise = tuning.OBJECTIVE_NOISE * EPS * (1 + abs(objective))
-            s[v.ACCEPTED] = 1.0 if s[v.FRESH] or objective >= s[v.OBJECTIVE] - noise else 0.0
+                error += shares[q] * _distance(at(logs, q * n), centre, n)
+            if debiased:
+                objective += _own_marginal(mean, matrix, spare, own, n) / 2
+                error += _distance(own, centre, n)
+                combine(own, 1.5, mean_logs, -0.5, own, n)  # what each marginal steps towards
+                level = objective <= s[v.OBJECTIVE] + s[v.ERROR] or s[v.TRUST] < 1e-5
+                accepted = level and (error < s[v.ERROR] or s[v.TRUST] < 0.01)
+            else:
+                scale(own, 1.0, mean_logs, n)
+                noise = tuning.OBJECTIVE_NOISE * EPS * (1 + abs(objective))
+                accepted = objective >= s[v.OBJECTIVE] - noise
+            for q in range(k):
+                combine(at(column(s, v.NEXT, size), q * n), 1.0, own, -1.0, at(logs, q * n), n)
+            s[v.ACCEPTED] = 1.0 if s[v.FRESH] or accepted else 0.0
             if s[v.ACCEPTED]:
-                s[v.OBJECTIVE], s[v.ERROR] = objective, _error(logs, centre, shares, k, n)
+                s[v.OBJECTIVE], s[v.ERROR] = objective, error
+                copy(row(on_bins, (0, item)), height, centre, n)
+                for j in range(height):
+                    on_bins[1, item, j] = mean[j] - mean_logs[j] + bound
+                for q in range(k):
+                    copy(row(psi, (item, q)), height, at(trial, q * n), n)
             history[item, step] = s[v.OBJECTIVE]
             numbers[0, item], numbers[1, item] = step + 1, s[v.ERROR]
-            if not s[v.ERROR] > target:
+            last = min(last, step + tuning.WHILE_QUICK) if s[v.ERROR] <= enough else last
+            if not s[v.ERROR] > target or step == last:
                 break
             if s[v.ERROR] < s[v.MILESTONE]:  # Anderson's norm follows the barycenter
-                s[v.MILESTONE], s[v.SEEN], s[v.FRESH] = (
-                    s[v.ERROR] * _RENEWAL * (s[v.ERROR] > _SETTLED),
-                    0.0,
-                    1.0,
-                )
+                s[v.MILESTONE] = s[v.ERROR] * _RENEWAL * (s[v.ERROR] > _SETTLED)
+                s[v.SEEN], s[v.FRESH] = 0.0, 1.0
+                root = column(s, v.ROOT, size)
                 for q in range(k):
                     for j in range(n):
-                        column(s, v.ROOT, size)[q * n + j] = math.sqrt(
-                            shares[q] * (centre[j] + 1e-14)
-                        )
-            v.anderson(s, ANDERSON_DEPTH, size)
-        copy(row(centres, (item,)), height, centre, n)
-        for q in range(k):
-            copy(row(psi, (item, q)), height, at(trial, q * n), n)
+                        root[q * n + j] = math.sqrt(shares[q] * (centre[j] + 1e-14))
+            v.anderson(s, _SADDLE_DEPTH if debiased else ANDERSON_DEPTH, size)
+        if debiased:
+            copy(masses, n, row(on_bins, (0, item)), height)
+            halves[item, k] = _own_term(masses, matrix, spare, mean, n)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import types
 
-from .._types import Array, Cost
+from .._types import Array, Cost, Value
 from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
 from . import _projections, _whole
 from . import _vectors as v
@@ -192,13 +192,13 @@ def solve_whole(
 
 
 def project_whole(
-    cost: Cost, histograms: Array, weights: Array, psi: Array, options: tuple[float, float, int]
-) -> tuple[Array, Array, Array, Array]:
+    cost: Cost, histograms: Array, weights: Array, psi: Array, options: Value, budget: int
+) -> tuple[Array, ...]:
     source, n, m = pack(cost)
-    reg, target, budget = options
     items, k = weights.shape
-    results = np.array(psi), np.empty((items, n)), np.empty((items, budget)), np.empty((2, items))
-    arguments = source, _c(histograms), _c(weights), 1 / reg, target, *results
+    shapes = (2, items, n), (items, k + 1), (items, budget), (2, items)
+    results = np.array(psi), *map(np.empty, shapes)
+    arguments = source, _c(histograms), _c(weights), tuple(map(float, options)), *results
     size = _projections.scratch_size(k, n, m)
     launch(_projections.project, arguments, items, 1, 30 * k * n * m, tile=m, scratch=size)
     return results
