@@ -179,6 +179,26 @@ def _debiased(rng: np.random.Generator) -> Race:
     return Race(title, ours, "POT", theirs, 0.05, lambda: theirs(1e-6))
 
 
+def _cloud_barycenter(rng: np.random.Generator) -> Race:
+    """Exact plans, as POT's has. The two may find different minima, so their objectives meet."""
+    count, n, d = _size(rng, 2, 10), _size(rng, 20, 500), _size(rng, 2, 32)
+    shifts, scales = rng.normal(size=(count, 1, d)), rng.uniform(0.5, 1.5, (count, 1, d))
+    clouds = shifts + scales * rng.normal(size=(count, n, d))
+
+    def ours() -> np.ndarray:
+        return otsharp.cloud_barycenter(clouds, 0).objective
+
+    def theirs() -> np.ndarray:
+        masses = [np.full(n, 1 / n)] * count
+        return ot.lp.free_support_barycenter(list(clouds), masses, clouds[0].copy())
+
+    def truth() -> float:
+        points = theirs()
+        return np.mean([ot.emd2([], [], ot.dist(points, x), numItermax=10**9) for x in clouds])
+
+    return Race(f"{count} of {n} points, {d}-D", ours, "POT", theirs, 0.05, truth)
+
+
 def _exact(rng: np.random.Generator) -> Race:
     p, style = _Matrices.drawn(rng), rng.choice(["distances", "distances", "tied", "random"])
     cost = {"tied": np.round(5 * p.cost), "random": rng.random(p.cost.shape, p.cost.dtype)}
@@ -204,4 +224,5 @@ CALLS: dict[str, Callable[[np.random.Generator], Race]] = {
     "PyTorch step": _step,
     "barycenter": _barycenter,
     "debiased barycenter": _debiased,
+    "cloud barycenter": _cloud_barycenter,
 }
