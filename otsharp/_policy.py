@@ -81,6 +81,12 @@ class Policy:
     tile_entries: int = 1 << 21  # of a piece whose distances are a matrix, to stay near the cache
     piece_entries: int = 1 << 22  # of any other
 
+    # Higher derivatives, which otherwise sum a function of pairs band by band.
+    expand_from: float = (
+        1 << 15
+    )  # pairs, for the cost's own primitives: a Hessian product on `easy`
+    expanded_vectors: int = 96  # in one pass of those: in the points, up to about 4 dimensions
+
     @property
     def waits(self) -> bool:
         """Whether the host must wait for a device whenever it reads a result."""
@@ -140,6 +146,10 @@ class Policy:
         """Where costs tie, the entropic duals single out no arcs, and the simplex is quick."""
         entries = max(n * m, (n + m) ** 2 / _TALL)
         return entries <= self.dense_simplex_up_to * (_TIES_GAIN if tied else 1)
+
+    def expanded_up_to(self, pairs: int, separable: bool) -> int:
+        """The vectors that a sum over pairs may be expanded into. A grid has no quick bands."""
+        return self.expanded_vectors * (16 if separable else 1) * (pairs >= self.expand_from)
 
     def sorts(self, items: int, pairs: int, dimension: int) -> bool:
         """Whether to sort two clouds into cells, so that far pairs can be left out."""

@@ -3,4 +3,5 @@
 Each is imported when its arrays first appear.
 """
 
-from ._dispatch import dispatch
+from ._dispatch import compilable, dispatch
+from ._hosted import Hosted

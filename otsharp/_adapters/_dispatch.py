@@ -1,14 +1,45 @@
 """Send a call through the adapter that its arrays need."""
 
-from collections.abc import Sequence
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import ParamSpec
 
 import array_api_compat as compat
 import numpy as np
 
-from .._base.libraries import is_differentiated, is_traced, require_version
-from .._base.types import Array
+from .._base.libraries import is_compiling, is_differentiated, is_traced, require_version, untraced
+from .._base.types import LOSSES, Array
 from .._engine import Call
 from .._inputs import Arguments
+
+_P = ParamSpec("_P")
+
+
+def compilable(function: Callable[_P, Array]) -> Callable[_P, Array]:
+    """Like `untraced`, for a public function that PyTorch's compilers can keep in their graph."""
+    plain, field = untraced(function), function.__name__
+    signature = inspect.signature(function).parameters
+    names, known = (
+        tuple(k for k, x in signature.items() if x.kind != x.KEYWORD_ONLY),
+        tuple(signature),
+    )
+
+    @functools.wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> Array:
+        if is_compiling() and len(arguments) <= len(names):
+            from ._compiled import as_operator
+
+            given = {**dict(zip(names, arguments)), **options}
+            # Anything amiss is left to the function itself, which says what.
+            fits = len(given) == len(arguments) + len(options) and all(k in known for k in given)
+            if fits and all(k in given for k in names[:4]):
+                own = given.get("loss", "sharp") if field == "pairwise" else field
+                if own in (field, *LOSSES) and (found := as_operator(own, given)) is not None:
+                    return found
+        return plain(*arguments, **options)
+
+    return call
 
 
 def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:

@@ -1,18 +1,23 @@
-"""JAX's transformations: a custom reverse rule around a callback to the host."""
+"""JAX's transformations: one primitive, whose derivatives are itself, around a callback."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from .._backends import choose_backend, for_cuda
 from .._base.libraries import Loose, Rounding, device_kind, is_traced
-from .._base.types import Array, DType, Unchecked
+from .._base.types import Array, DType, Shape, Unchecked
+from .._costs import Operand
 from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
 from ._job import Job
+from ._rules import pulled, pushed
 
 
 def _varying(array: Array) -> frozenset[str]:
@@ -32,23 +37,40 @@ def _rounding(dtype: DType) -> Rounding:
     return Rounding(float(limits.eps), float(limits.smallest_subnormal))
 
 
+def _floats(job: Job, arrays: Sequence[Array]) -> dict[Operand, DType]:
+    pairs = zip(job.operands, arrays)
+    return {key: x.dtype for key, x in pairs if jnp.issubdtype(x.dtype, jnp.floating)}
+
+
+def _result_dtype(job: Job, arrays: Sequence[Array]) -> DType:
+    floats = _floats(job, arrays)
+    deciding = [own for key, own in floats.items() if key.depth is None] or floats.values()
+    return jnp.result_type(float, *deciding)
+
+
+def _outputs(job: Job, arrays: Sequence[Array]) -> tuple[list[Shape], list[DType]]:
+    lead = np.broadcast_shapes(*(x.shape[: job.depth(arrays)] for x in arrays))
+    dtype, shapes = _result_dtype(job, arrays), [lead + shape for shape in job.shapes]
+    wide = jnp.promote_types(dtype, "f")
+    return shapes, [dtype if k < job.narrow_results else wide for k in range(len(shapes))]
+
+
 def _execute(job: Job, *operands: Array) -> list[Array]:
+    if job.is_saved:
+        found = zip(job.from_saved(*operands), *_outputs(job, operands))
+        return [jnp.broadcast_to(x, shape).astype(kind) for x, shape, kind in found]
     if not any(map(is_traced, operands)):
         return [*map(jnp.asarray, job.run(*map(jnp.asarray, operands)))]
     dtypes = [operand.dtype for operand in operands]
-    floats = {k: own for k, own in zip(job.operands, dtypes) if jnp.issubdtype(own, jnp.floating)}
-    deciding = [own for key, own in floats.items() if key.depth is None] or floats.values()
-    dtype = jnp.result_type(float, *deciding)
+    floats = _floats(job, operands)
+    dtype, (shapes, kinds) = _result_dtype(job, operands), _outputs(job, operands)
     # The callback sees NumPy arrays on the host, which no longer say all that these do.
     rounding = {key: _rounding(own) for key, own in floats.items()}
     constants = job.constants._replace(rounding=rounding, result_rounding=_rounding(dtype))
     hosted = replace(job, constants=constants)
-    wide = jnp.promote_types(dtype, "f")
     call = job.call
     if (on_gpu := jax.default_backend() == "gpu") and call.options.backend is None:
         hosted = hosted.on("cupy" if for_cuda() else None)
-    results = 0 if job.is_vjp else len(call.shapes(job.layout)) - call.field.wide
-    kinds = [dtype if k < results else wide for k in range(len(job.shapes))]
 
     # The callback may run on a thread that `jax.enable_x64` does not reach, where JAX would narrow
     # 64-bit numbers. So they travel as pairs of 32-bit words.
@@ -69,7 +91,7 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
             jax.ShapeDtypeStruct(
                 *(((*shape, 2), jnp.uint32) if kind.itemsize == 8 else (shape, kind))
             )
-            for shape, kind in zip(job.shapes, kinds)
+            for shape, kind in zip(shapes, kinds)
         ]
         outputs = jax.pure_callback(on_host, forms, *words, vmap_method="expand_dims")
         return [_cast(x, kind, kind) for x, kind in zip(outputs, kinds)]
@@ -81,7 +103,7 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
 
     @jax.custom_jvp
     def opaque(*arrays: Array) -> list[Array]:
-        outputs = _in_place(hosted, kinds)(*arrays) if stays else by_host(*arrays)
+        outputs = _in_place(hosted, shapes, kinds)(*arrays) if stays else by_host(*arrays)
         # Or the result of a jit over sharded arrays keeps a sharding that JAX cannot use.
         return _vary(jax.lax.optimization_barrier(outputs), arrays)
 
@@ -92,7 +114,9 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
     return opaque(*operands)
 
 
-def _in_place(job: Job, kinds: Sequence[DType]) -> Callable[..., list[Array]]:
+def _in_place(
+    job: Job, shapes: Sequence[Shape], kinds: Sequence[DType]
+) -> Callable[..., list[Array]]:
     """The job on XLA's own buffers, so that nothing passes through the host's memory."""
     from jax.experimental.buffer_callback import buffer_callback
 
@@ -110,7 +134,7 @@ def _in_place(job: Job, kinds: Sequence[DType]) -> Callable[..., list[Array]]:
         for output, result in zip(outputs, job.run(*map(np.asarray, buffers))):
             np.asarray(output)[...] = result
 
-    forms = [jax.ShapeDtypeStruct(shape, kind) for shape, kind in zip(job.shapes, kinds)]
+    forms = [jax.ShapeDtypeStruct(shape, kind) for shape, kind in zip(shapes, kinds)]
     return buffer_callback(callback, forms, vmap_method="expand_dims")
 
 
@@ -118,30 +142,67 @@ def _cast(array: Array, to: DType, own: DType) -> Array:
     return jax.lax.bitcast_convert_type(array, to) if own.itemsize == 8 else array
 
 
-@jax.tree_util.register_static
-class _Static:
-    """Carries a job from the forward rule to the backward one."""
-
-    def __init__(self, job: Job) -> None:
-        self.job = job
+def _bind(job: Job, *arrays: Array) -> Sequence[Array]:
+    return _PRIMITIVE.bind(*map(jnp.asarray, arrays), job=job)
 
 
-def _backward(
-    residuals: tuple[_Static, list[Array], list[Array]], cotangent: Array
-) -> tuple[Array, ...]:
-    static, operands, saved = residuals
-    if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
-        return (None,) * len(operands)
-    found = static.job.gradients(static.job.wrt, operands, saved, cotangent, _execute)
-    return tuple(None if dx is None else _like(dx, x) for dx, x in zip(found, operands))
+def _evaluate(*arrays: Array, job: Job) -> list[Array]:
+    return _execute(job, *map(jnp.asarray, arrays))
 
 
-def _like(gradient: Array, operand: Array) -> Array:
+def _types(*types: Unchecked, job: Job) -> list[Unchecked]:
+    if all(x.sharding.mesh.empty for x in types):
+        return [*map(jax.core.ShapedArray, *_outputs(job, types))]
+    return jax.make_jaxpr(functools.partial(_evaluate, job=job))(*types).out_avals
+
+
+def _unless_zero(tangent: Array) -> Array:
+    absent = type(tangent) is ad.Zero or jax.typeof(tangent).dtype == jax.dtypes.float0
+    return None if absent else jnp.asarray(tangent)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], job: Job) -> tuple[list[Array], ...]:
+    moves = [*map(_unless_zero, tangents)]
+    count = len(job.shapes)
+    if not (job.order or job.followed):  # it is run again, and now saves what they need
+        job = replace(job, followed=tuple(k for k, x in zip(job.operands, moves) if x is not None))
+    outputs = _bind(job, *primals)
+    saved = () if job.order else outputs[1:]
+    found = pushed(job, [*primals, *saved], moves, _bind)
+    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs[len(found) : count]]
+    return [*outputs[:count]], [*map(_like, found, map(jax.typeof, outputs)), *zeros]
+
+
+def _transpose(cotangents: Sequence[Array], *arrays: Array, job: Job) -> list[Array]:
+    needed = [*map(ad.is_undefined_primal, arrays)]
+    given = [x.aval if unknown else jnp.asarray(x) for x, unknown in zip(arrays, needed)]
+    found = pulled(job, given, [*map(_unless_zero, cotangents)], needed, _bind)
+    return [None if dx is None else _like(dx, x) for dx, x in zip(found, given)]
+
+
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[int | None], job: Job
+) -> tuple[Array, list[int]]:
+    led = (x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(arrays, axes))
+    return (outputs := _bind(job, *led)), [0] * len(outputs)
+
+
+_PRIMITIVE = Primitive("otsharp")
+_PRIMITIVE.multiple_results = True
+_PRIMITIVE.def_impl(_evaluate)
+_PRIMITIVE.def_abstract_eval(_types)
+mlir.register_lowering(_PRIMITIVE, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_PRIMITIVE] = _jvp
+ad.primitive_transposes[_PRIMITIVE] = _transpose
+batching.primitive_batchers[_PRIMITIVE] = _batch
+
+
+def _like(gradient: Array, kind: Unchecked) -> Array:
     """Under a mesh with explicit axes, the sharding is a part of the type that must match."""
-    sharding = jax.typeof(operand).sharding
+    sharding = kind.sharding
     if sharding.mesh.explicit_axes:
         gradient = jax.sharding.reshard(gradient, sharding)
-    return gradient.astype(operand.dtype)
+    return gradient.astype(kind.dtype)
 
 
 def _without_derivative(job: Job, operands: Sequence[Array]) -> list[Array]:
@@ -173,13 +234,4 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     if job.is_opaque:
         return _without_derivative(job, operands)
 
-    def forward(*primals: Array) -> tuple[Array, object]:
-        wrt = tuple(key for key, primal in zip(job.operands, primals) if primal.perturbed)
-        asked = replace(job, wrt=wrt)
-        values = [primal.value for primal in primals]
-        result, *saved = _execute(asked, *values)
-        return result, (_Static(asked), values, saved)
-
-    function = jax.custom_vjp(lambda *values: _execute(job, *values)[0])
-    function.defvjp(forward, _backward, symbolic_zeros=True)
-    return [_apply(function, operands)]
+    return _apply(functools.partial(_bind, job), operands)

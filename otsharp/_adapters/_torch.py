@@ -1,4 +1,4 @@
-"""PyTorch's autograd, through the implicit gradient."""
+"""PyTorch's autograd and its transforms: one function, whose derivatives are itself."""
 
 import contextlib
 import inspect
@@ -7,11 +7,16 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import torch
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
 
 from .._base.types import Array
+from .._costs import COST
 from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
 from ._job import Job
+from ._operator import recorded, result_dtype
+from ._rules import pulled, pushed
 
 
 @contextlib.contextmanager
@@ -34,77 +39,94 @@ def _plainly(kind: str) -> Iterator[None]:
 _Context: TypeAlias = Any  # autograd's, which takes any attribute
 
 
-class _Opaque(torch.autograd.Function):
-    """A job on plain tensors, whatever transforms wrap them. It has no derivative."""
+def _plain_outputs(job: Job, arrays: Sequence[Array]) -> tuple[Array, ...]:
+    device = arrays[0].device
+    if job.is_saved:
+        found = job.from_saved(*arrays)
+        if depth := job.depth(arrays):
+            lead = torch.broadcast_shapes(*(x.shape[:depth] for x in arrays))
+            found = [x.expand(*lead, *x.shape[depth:]) for x in found]
+        found = [x.to(result_dtype(job, arrays)) for x in found] if job.narrow_results else found
+    elif job.described and is_fake(arrays[0]):
+        found = recorded(job, arrays)
+    else:
+        with _plainly(device.type):
+            found = [torch.as_tensor(x, device=device) for x in job.run(*arrays)]
+    # Autograd forbids changing a view in place if a custom function made it.
+    return tuple(x.detach() for x in found)
+
+
+class _Function(torch.autograd.Function):
+    """Any job, on plain tensors whatever transforms wrap them."""
 
     @staticmethod
-    def forward(job: Job, *operands: Array) -> tuple[Array, ...]:
-        with _plainly(operands[0].device.type):
-            # Autograd forbids changing a view in place if a custom function made it.
-            outputs = job.run(*operands)
-            return tuple(torch.as_tensor(x, device=operands[0].device).detach() for x in outputs)
+    def forward(job: Job, *arrays: Array) -> tuple[Array, ...]:
+        return _plain_outputs(job, arrays)
 
     @staticmethod
     def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
-        pass
+        job = ctx.job = inputs[0]
+        ctx.set_materialize_grads(False)
+        if not job.is_opaque:
+            saved = () if job.order else output[1:]
+            ctx.mark_non_differentiable(*saved)
+            ctx.save_for_backward(*inputs[1:], *saved)
+            ctx.save_for_forward(*inputs[1:], *saved)
+            ctx.outputs = [(x.shape, x.dtype, x.device) for x in output[: len(output) - len(saved)]]
+            ctx.saved = len(saved)
 
     @staticmethod
-    def backward(ctx: _Context, *cotangents: Array) -> None:
-        raise NotImplementedError(NO_DERIVATIVE)
+    def backward(ctx: _Context, *cotangents: Array) -> tuple[Array, ...]:
+        if ctx.job.is_opaque:
+            raise NotImplementedError(NO_DERIVATIVE)
+        arrays = ctx.saved_tensors
+        needed = ctx.needs_input_grad[1:]
+        return None, *pulled(ctx.job, arrays, cotangents, needed, _execute)
 
-    jvp = backward
+    @staticmethod
+    def jvp(ctx: _Context, _: None, *tangents: Array) -> tuple[Array, ...]:
+        if ctx.job.is_opaque:
+            raise NotImplementedError(NO_DERIVATIVE)
+        # PyTorch turns forward mode off here, and an outer level of it would get zeros.
+        arrays = [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
+        with forward_ad._set_fwd_grad_enabled(True):
+            found = pushed(ctx.job, arrays, tangents, _Function.apply)
+        zeros = (
+            torch.zeros(shape, dtype=dtype, device=place) for shape, dtype, place in ctx.outputs
+        )
+        return *(found or zeros), *[None] * ctx.saved
 
     @staticmethod
     def vmap(
-        info: object, axes: tuple[int | None, ...], job: Job, *operands: Array
+        info: object, axes: tuple[int | None, ...], job: Job, *arrays: Array
     ) -> tuple[Array, int]:
-        led = [x[None] if k is None else x.movedim(k, 0) for x, k in zip(operands, axes[1:])]
-        return _Opaque.apply(job, *led), 0
-
-
-class _Differentiable(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(job: Job, *operands: Array) -> tuple[Array, ...]:
-        # Only `vmap` needs the second function, whose rule it runs this one under.
-        mapped = torch._C._are_functorch_transforms_active()
-        return (_Opaque.apply if mapped else _Opaque.forward)(job, *operands)
-
-    @staticmethod
-    def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
-        ctx.job = inputs[0]
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[1:], *output[1:])
-
-    @staticmethod
-    def backward(ctx: _Context, cotangent: Array, *of_saved: Array) -> tuple[Array, ...]:
-        # What was saved stays in the graph, so that a second derivative arrives here.
-        if any(other is not None for other in of_saved):
-            raise NotImplementedError(NO_DERIVATIVE)
-        job = ctx.job
-        tensors = ctx.saved_tensors
-        count = len(ctx.job.operands)
-        needed = zip(job.operands, ctx.needs_input_grad[-count:])
-        wanted = tuple(key for key, needs in needed if needs and cotangent is not None)
-        operands, saved = tensors[:count], tensors[count:]
-        return None, *job.gradients(wanted, operands, saved, cotangent, _Opaque.apply)
-
-    jvp = _Opaque.backward
+        led = [x[None] if k is None else x.movedim(k, 0) for x, k in zip(arrays, axes[1:])]
+        return _Function.apply(job, *led), 0
 
 
 # `apply` inspects this at every call, which takes as long as a small solve unless it is kept.
-for _function in _Opaque.forward, _Differentiable.forward:
-    _function.__signature__ = inspect.signature(_function)  # type: ignore[attr-defined]
+_Function.forward.__signature__ = inspect.signature(_Function.forward)  # type: ignore[attr-defined]
+
+
+def _execute(job: Job, *arrays: Array) -> Sequence[Array]:
+    """In a backward pass. Unless something may differentiate that too, it needs no new node."""
+    watched = torch.is_grad_enabled() or forward_ad._current_level >= 0
+    if watched or not job.is_saved or torch._C._are_functorch_transforms_active():
+        return _Function.apply(job, *arrays)
+    return _plain_outputs(job, arrays) if job.depth(arrays) else job.from_saved(*arrays)
 
 
 def run(call: Call, arguments: Arguments) -> Sequence[Array]:
     job = Job.of(call, arguments, torch.is_tensor)
-    tensors = [arguments.arrays[key] for key in job.operands]
+    return run_job(job, [arguments.arrays[key] for key in job.operands])
+
+
+def run_job(job: Job, tensors: Sequence[Array]) -> Sequence[Array]:
     if job.is_opaque:
-        return _Opaque.apply(job, *tensors)
+        return _Function.apply(job, *tensors)
     if torch.is_grad_enabled():
         tracked = (key for key, x in zip(job.operands, tensors) if x.requires_grad)
-        job = replace(job, wrt=tuple(tracked))
-        job = job if job.saves_gradients or not job.wrt else job.deferred()
-    return _Differentiable.apply(job, *tensors)[:1]
+        job = replace(job, followed=tuple(tracked))
+        # Only a second derivative would read a large cost again, and it notices a change.
+        job = job.deferred(but=COST if job.kept else None) if job.followed else job
+    return _Function.apply(job, *tensors)[:1]

@@ -8,7 +8,7 @@ import array_api_compat as compat
 
 from .._adapters import dispatch
 from .._base.checks import one_of, positive
-from .._base.libraries import is_wrapped, on_device, untraced
+from .._base.libraries import is_compiling, is_wrapped, on_device, untraced
 from .._base.reading import kept, read
 from .._base.types import Array, ArrayLike, MetricName, Namespace
 from .._costs import METRICS, Arrays, CloudKind, Described, Kind, describe, mean_distance
@@ -46,8 +46,18 @@ class PointCloud(Described):
     metric: MetricName = "sqeuclidean"
     memory: int | float | None = None
 
-    @untraced
     def __post_init__(self) -> None:
+        # A compiler follows these few tests, so a cloud that passes them stays in its graph.
+        if is_compiling() and isinstance(self.metric, str) and self.metric in METRICS:
+            x, y = (getattr(z, "shape", ()) for z in (self.x, self.y))
+            fit = min(len(x), len(y)) > 1 and x[-1] == y[-1] and 0 not in (*x[-2:], y[-2])
+            room = self.memory is None or (type(self.memory) in (int, float) and self.memory >= 0)
+            if room and (fit or (len(x) == len(y) == 1 and x[0] and y[0])):
+                return
+        self._check()
+
+    @untraced
+    def _check(self) -> None:
         one_of("metric", self.metric, list(METRICS))
         zero = isinstance(self.memory, numbers.Real) and self.memory == 0
         if self.memory is not None and (self.memory is False or not zero):

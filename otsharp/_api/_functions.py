@@ -3,14 +3,23 @@
 from collections.abc import Sequence
 from typing import TypedDict, Unpack, overload
 
-from .._adapters import dispatch
+from .._adapters import compilable, dispatch
 from .._base.checks import one_of
 from .._base.libraries import detached, is_differentiated, is_wrapped, untraced
 from .._base.stats import Stats
 from .._base.types import LOSSES, Array, ArrayLike, Loss, Scalar, Unbalanced, Wrt
 from .._costs import CostLike, Operand
 from .._engine import Call, Field, Plan, Summary, Value, record_of
-from .._inputs import Arguments, Options, crossed, read_arguments, wanted, with_mass, with_reg
+from .._inputs import (
+    STACKS,
+    Arguments,
+    Options,
+    crossed,
+    read_arguments,
+    wanted,
+    with_mass,
+    with_reg,
+)
 from ._solution import Solution, record_in
 
 
@@ -123,7 +132,7 @@ def solve(
     return Solution(record._replace(stats=Stats.of(notes)._asdict()))
 
 
-@untraced
+@compilable
 def sharp(
     a: ArrayLike | None,
     b: ArrayLike | None,
@@ -152,7 +161,7 @@ def sharp(
     return _run(Value("sharp"), read_arguments(a, b, cost), options, init, mass)[0]
 
 
-@untraced
+@compilable
 def regularized(
     a: ArrayLike | None,
     b: ArrayLike | None,
@@ -181,7 +190,7 @@ def regularized(
     return _run(Value("regularized"), read_arguments(a, b, cost), options, init, mass)[0]
 
 
-@untraced
+@compilable
 def divergence(
     a: ArrayLike | None,
     b: ArrayLike | None,
@@ -213,7 +222,7 @@ def divergence(
     return _run(Value("divergence"), read_arguments(a, b, cost), options, init, mass)[0]
 
 
-@untraced
+@compilable
 def plan(
     a: ArrayLike | None,
     b: ArrayLike | None,
@@ -316,7 +325,7 @@ def value_and_grad(
     return value, gradients[0] if isinstance(wrt, str) else tuple(gradients)
 
 
-@untraced
+@compilable
 def pairwise(
     A: ArrayLike,
     B: ArrayLike,
@@ -355,4 +364,5 @@ def pairwise(
     [[4.0], [1.0]]
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value(one_of("loss", loss, LOSSES)), crossed(A, B, cost), options, init, mass)[0]
+    arguments = crossed(read_arguments(A, B, cost, STACKS))
+    return _run(Value(one_of("loss", loss, LOSSES)), arguments, options, init, mass)[0]

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, overload
+from typing import overload
 
 import numpy as np
 
@@ -39,9 +39,9 @@ from .._engine import (
     Value,
 )
 from .._inputs import (
-    DIRECTION,
     NEW_POINTS,
     VALUES,
+    direction_in,
     read_direction,
     read_points,
     read_values,
@@ -203,17 +203,42 @@ class Solution(Pytree):
         return found[0] if isinstance(wrt, str) else tuple(found)
 
     @untraced
-    def hvp(self, direction: ArrayLike, loss: Literal["sharp", "regularized"] = "sharp") -> Array:
-        """The Hessian of ``loss`` in ``a``, times a direction.
+    def hvp(
+        self,
+        direction: ArrayLike | tuple[ArrayLike, ...],
+        loss: Loss = "sharp",
+        wrt: Wrt | tuple[Wrt, ...] = "a",
+    ) -> Array:
+        """The Hessian of ``loss`` in the arguments ``wrt``, times a direction.
 
         This is the derivative of each item's gradient along ``direction``, which is shaped like
-        ``a`` or has the solution's batch axes. The result has those axes. If the problem is
-        balanced, the direction must sum to 0 and the result is centred. For ``"regularized"`` it
-        is infinite at an empty bin that the direction moves.
+        its argument or has the solution's batch axes. The result has those axes. If ``wrt`` is a
+        tuple, so are the direction and the result, and the mixed derivatives are included.
+
+        Where the total mass is fixed, a direction in ``a`` or ``b`` must sum to 0 and the result
+        is centred. For ``"regularized"`` it is huge or infinite at an empty bin that moves.
+
+        Examples
+        --------
+        >>> import otsharp
+        >>> s = otsharp.solve(None, None, [[0, 1], [1, 0]], reg=1.0)
+        >>> print(f"{s.hvp([[0, 1], [0, 0]], wrt='cost')[0, 1]:.7f}")
+        -0.0755915
         """
-        array, core = read_direction(self._record.layout(), direction)
-        field = Curvature(one_of("loss", loss, LOSSES[:2]), core)
-        return self._compute(field, {DIRECTION: array})[0]
+        layout, single = self._record.layout(), isinstance(wrt, str)
+        operands = wanted(layout.kind, wrt)
+        given = (direction,) if single else direction
+        if not isinstance(given, tuple | list) or not len(given) == len(set(operands)) == len(
+            operands
+        ):
+            raise ValueError(
+                f"With wrt={wrt!r}, direction must be a tuple with one array for each, and no name "
+                "may come twice."
+            )
+        arrays, cores = zip(*(read_direction(layout, *pair) for pair in zip(operands, given)))
+        field = Curvature(Value(one_of("loss", loss, LOSSES)), operands, cores)
+        found = self._compute(field, dict(zip(map(direction_in, operands), arrays)))
+        return found[0] if single else tuple(found)
 
     @untraced
     def apply(self, values: ArrayLike, transpose: bool = False) -> Array:
@@ -280,7 +305,12 @@ class Solution(Pytree):
     @untraced
     def _field(self, field: Field, known: Array = None) -> Array:
         a, b, cost, reg, *_ = record = self._record
-        if any(map(is_differentiated, (a, b, reg, record.mass, *describe(cost)[1].values()))):
+        if any(
+            map(
+                is_differentiated,
+                (a, b, reg, record.mass, *(record.prices or ()), *describe(cost)[1].values()),
+            )
+        ):
             return self._compute(field)[0]
         if known is not None:
             return _lent(known)

@@ -102,6 +102,11 @@ def copied(array: Array) -> Array:
         return namespace(array).asarray(array, copy=True)
 
 
+def is_compiling() -> bool:
+    """Whether ``torch.compile`` or ``torch.export`` is tracing this."""
+    return "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_compiling()
+
+
 def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Keep ``torch.compile`` out of a function: it would rewrite our NumPy code too."""
 
@@ -161,7 +166,7 @@ def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
     if torch.jit.is_tracing() or (proxies and proxies.get_proxy_mode()):
         raise TypeError(
             f"{name} is being traced by PyTorch, which would record otsharp's result as a "
-            "constant. Call otsharp outside make_fx, export and jit.trace, or use torch.compile."
+            "constant. Call otsharp outside make_fx and jit.trace, or use torch.compile."
         )
     if torch._C._functorch.is_batchedtensor(array):
         raise TypeError(f"{name} is mapped by vmap, but {why}. Give it batch axes instead.")

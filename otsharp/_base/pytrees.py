@@ -4,6 +4,7 @@ import contextlib
 import sys
 from typing import ClassVar
 
+from .libraries import is_compiling
 from .types import Namespace
 
 
@@ -18,7 +19,7 @@ class Pytree:
 
     @staticmethod
     def _tell_jax() -> None:
-        while "jax" in sys.modules and Pytree._pending:
+        while not is_compiling() and "jax" in sys.modules and Pytree._pending:
             with contextlib.suppress(IndexError):  # another thread was first
                 Pytree._pending.pop()._register(sys.modules["jax"].tree_util)
 

@@ -11,3 +11,4 @@ from ._grid._grid import Grid
 from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._matrix import Stored, describe
 from ._public import CostLike, Described
+from ._space import dense_costs, pairs_of

@@ -135,6 +135,9 @@ class Explicit(Cost, Protocol):
     def restricted(self, rows: Array, columns: Array) -> "Explicit":
         """The cost between each item's chosen ``rows`` and ``columns``."""
 
+    def band(self, rows: slice) -> "Explicit":
+        """A run of rows against all columns."""
+
     def weigh(
         self, reg: float, weighting: Weighting, floor: float | None = None, dtype: DType = None
     ) -> Array:

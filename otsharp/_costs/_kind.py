@@ -10,6 +10,7 @@ from .._backends import ComputeDevice
 from .._base.arrays import namespace
 from .._base.fetcher import Fetcher
 from .._base.types import Array, Pair, Shape, Side, Unchecked
+from .._graph import Node, Space
 from ._cost import Cost, Operand
 
 COST = Operand("cost")  # the matrix, whether or not it is stored
@@ -86,6 +87,10 @@ class Kind(ABC):
     @abstractmethod
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         """Check the arrays' values, and bring them to the device."""
+
+    @abstractmethod
+    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+        """The cost as a function of its arrays, for all derivatives but the `vjp`."""
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         """The costs from one side to itself, for the divergence. The rows are asked for first."""

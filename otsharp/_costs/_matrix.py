@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import ClassVar, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from .._base.checks import refuse
 from .._base.memory import require_memory
 from .._base.reading import is_sparse, place
 from .._base.types import COLUMNS, Array, Side
+from .._graph import Node, Space
 from ._cost import Kernel, Operand
 from ._entries import Entries
 from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
@@ -113,6 +115,9 @@ class _MatrixKind(Kind):
             refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
         cost = Stored(device.backend, Matrix(flat, from_host(lowest, device.like)), cost_range)
         return Loaded(cost, [batch], top == math.inf if forbids else None)
+
+    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+        return space.matrix(arrays[COST])
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         values = cast(Stored, costs.cost).source.values

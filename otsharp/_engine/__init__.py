@@ -9,13 +9,15 @@ from .bounds._wasserstein import ExactCost
 from .calls._call import Call
 from .calls._record import Record, record_of
 from .calls._variants import variant_of
+from .derivatives._derivative import Curvature, derivative
+from .derivatives._optimum import Optimum
 from .fields._exact import EntryMasses, EntryPlaces
 from .fields._field import NO_DERIVATIVE, Field
 from .fields._mapping import Map
 from .fields._plans import LogPlan, Plan, Potential, Product
 from .fields._sampling import Sample
 from .fields._state import Summary, start_from, state_of, state_shape
-from .fields._values import Curvature, Value
+from .fields._values import Value
 from .solved._duals import Duals
 from .solved._support import Support
 from .solved._transport import Task, Transport

@@ -4,18 +4,20 @@ Every refusal of a bad argument starts here, before any work.
 """
 
 from ._arguments import (
-    DIRECTION,
     MASSES,
     MAX_ITER,
     MOVED,
     NEW_POINTS,
+    PRICES,
     REG,
     STACKS,
     STATE,
     UNKNOWN,
     VALUES,
+    WEIGHTS,
     Arguments,
     Options,
+    direction_in,
     read_arguments,
     wanted,
     with_mass,

@@ -17,20 +17,30 @@ STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
 UNKNOWN = Operand("the barycenter", ROWS)
 REG = Operand("reg", depth=0)  # where it is being differentiated, or has batch axes
 MOVED = Operand("mass", depth=0)  # of a partial problem
+PRICES = Pair(Operand("unbalanced[0]", depth=0), Operand("unbalanced[1]", depth=0))  # as for REG
 STATE = Operand("init", depth=2)  # potentials that a transformation hides
 _BY_NAME = {operand.name: operand for operand in (*MASSES, COST)}
 VALUES = Operand("values", depth=2)
-DIRECTION = Operand("direction", depth=1)
+WEIGHTS = Operand("weights", depth=0)  # of a barycenter, one for each item
 NEW_POINTS = Operand("new_x", depth=2)
+
+
+def direction_in(operand: Operand) -> Operand:
+    """That of a Hessian product."""
+    return Operand(f"direction in {operand.name}", depth=2)
+
+
+def _for_each_side(unbalanced: Unchecked) -> tuple[Unchecked, Unchecked]:
+    both = isinstance(unbalanced, tuple | list) or getattr(unbalanced, "ndim", 0) == 1
+    if both and len(unbalanced) != 2:
+        raise ValueError(f"unbalanced must be one number or two, got {unbalanced!r}.")
+    return (unbalanced[0], unbalanced[1]) if both else (unbalanced, unbalanced)
 
 
 def _penalties(unbalanced: Unchecked) -> tuple[float, float] | None:
     if unbalanced is None:
         return None
-    both = isinstance(unbalanced, tuple | list) or getattr(unbalanced, "ndim", 0) == 1
-    if both and len(unbalanced) != 2:
-        raise ValueError(f"unbalanced must be one number or two, got {unbalanced!r}.")
-    first, second = unbalanced if both else (unbalanced, unbalanced)
+    first, second = _for_each_side(unbalanced)
     return positive("unbalanced", first, finite=False), positive("unbalanced", second, finite=False)
 
 
@@ -94,8 +104,20 @@ def with_mass(arguments: Arguments, options: Options, mass: Unchecked) -> Argume
     return arguments.plus(MOVED, moved)
 
 
+def _with_prices(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
+    """A price that a framework is following joins the arrays, and 1 holds its place."""
+    numbers = []
+    for key, price in zip(PRICES, _for_each_side(options.unbalanced)):
+        if followed := is_differentiated(price) and price.ndim == 0:
+            arguments = arguments.plus(key, price)
+        numbers.append(1.0 if followed else price)
+    return arguments, options._replace(unbalanced=tuple(numbers))
+
+
 def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
     """With ``reg`` among the arrays, if it has batch axes or a framework is following it."""
+    if options.unbalanced is not None and type(options.unbalanced) is not float:
+        arguments, options = _with_prices(arguments, options)
     if type(reg := cast(Array, options.reg)) is float:
         return arguments, options
     if isinstance(reg, list | tuple) or getattr(reg, "ndim", 0) > 0:

@@ -1,15 +1,16 @@
 """Which axes of the arguments are batch axes, and which are bins. No value is read here."""
 
 import functools
+import itertools
 import math
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._base.libraries import Axis, Loose
-from .._base.types import SIDES, ArrayLike, Pair, Shape, Side
-from .._costs import COST, CostLike, Kind, Operand, Shapes
-from ._arguments import MOVED, STACKS, UNKNOWN, Arguments, read_arguments
+from .._base.types import SIDES, Pair, Shape, Side
+from .._costs import COST, Kind, Operand, Shapes
+from ._arguments import MOVED, STACKS, UNKNOWN, Arguments
 from ._labels import Labelled, batch_roles, check_labels
 
 
@@ -34,6 +35,11 @@ class Layout(NamedTuple):
 
     def shape(self, operand: Operand) -> Shape:
         return self.batches[operand] + self.cores[operand]
+
+    def node_core(self, operand: Operand) -> Shape:
+        """An operand's core as two axes, as a formula has it."""
+        core = self.kind.explicit_core(operand, self.cores[operand])
+        return (math.prod(core), 1) if operand.side or len(core) < 2 else core
 
     def padded(self, operand: Operand) -> Shape:
         """An operand's batch axes, with as many as the batch has."""
@@ -77,6 +83,17 @@ def bins_of(name: str, shape: Shape, kind: Kind, side: Side, size: int) -> Shape
     raise ValueError(f"{name} has shape {shape}, {kind.misfit(side, size)}.")
 
 
+def _broadcast(*shapes: Shape) -> Shape:
+    """NumPy's would turn a compiler's symbolic sizes into constants."""
+    found = []
+    for sizes in itertools.zip_longest(*(shape[::-1] for shape in shapes), fillvalue=1):
+        first, *others = [size for size in sizes if size != 1] or [1]
+        if any(size != first for size in others):
+            raise ValueError
+        found.append(first)
+    return tuple(found[::-1])
+
+
 @functools.lru_cache(256)
 def _unlabelled(
     kind: Kind, masses: Pair[Operand], listed: tuple[tuple[Operand, Shape], ...]
@@ -96,8 +113,8 @@ def _unlabelled(
     batch = batches[COST] = batches.get(COST, ())
     try:
         if any(batches.values()):
-            batch = np.broadcast_shapes(*batches.values())
-            batches[COST] = np.broadcast_shapes(*(batches[key] for key in kind.roles))
+            batch = _broadcast(*batches.values())
+            batches[COST] = _broadcast(*(batches[key] for key in kind.roles))
     except ValueError:
         each = ", ".join(f"{key.name} {batches[key]}" for key in shapes)
         raise ValueError(f"The batch axes do not broadcast: {each}.") from None
@@ -108,7 +125,11 @@ def _unlabelled(
 
 def layout_of(arguments: Arguments) -> Layout:
     kind, masses, arrays, *_ = arguments
-    layout = _unlabelled(kind, masses, tuple([(key, tuple(x.shape)) for key, x in arrays.items()]))
+    shapes = tuple([(key, tuple(x.shape)) for key, x in arrays.items()])
+    try:
+        layout = _unlabelled(kind, masses, shapes)
+    except TypeError:  # symbolic sizes have no hash
+        layout = _unlabelled.__wrapped__(kind, masses, shapes)
     cores, batches = layout.cores, layout.batches
     labels = {}
     for key, array in arrays.items():
@@ -122,9 +143,8 @@ def layout_of(arguments: Arguments) -> Layout:
     return layout._replace(labels=labels) if labels else layout
 
 
-def crossed(A: ArrayLike, B: ArrayLike, cost: CostLike) -> Arguments:
+def crossed(arguments: Arguments) -> Arguments:
     """The arguments of `pairwise`, with an axis added to ``A`` so that broadcasting pairs them."""
-    arguments = read_arguments(A, B, cost, STACKS)
     for key in STACKS:
         if key not in (arrays := arguments.arrays):
             raise TypeError(f"{key.name} must be a stack of histograms, got None.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends import ComputeDevice
 from .._base.arrays import to_host
-from .._base.checks import refuse, require_finite
+from .._base.checks import positive, refuse, require_finite
 from .._base.fetcher import Fetcher
 from .._base.libraries import Rounding, as_float, rounding_of
 from .._base.output import OutputDevice, gather
@@ -15,7 +15,7 @@ from .._base.reading import read
 from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Side, Unchecked
 from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
 from .._solver import Penalty, Settings, stop_share_for
-from ._arguments import MAX_ITER, MOVED, REG, STATE, Arguments, Options
+from ._arguments import MAX_ITER, MOVED, PRICES, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
 from ._masses import Histograms, Weighed, moved_mass, read_masses, require_balance, require_partner
@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     in_logs: bool = False  # whether the result depends on even the lightest bins' potentials
     regs: np.ndarray | None = None  # with their batch axes, if the items' differ
     moved: np.ndarray | None = None  # the mass of a partial problem, with its batch axes
+    together: int = 0  # if so many items in a row must be one chunk
     has_border: bool = False  # whether this is the balanced problem that stands for a partial one
 
     def reg_of(self, items: np.ndarray) -> np.ndarray:
@@ -120,6 +121,13 @@ def _regs(given: Unchecked) -> tuple[float, np.ndarray | None]:
     return least, regs if (regs != least).any() else None
 
 
+def _price(given: Array, otherwise: float) -> float:
+    """``vmap`` may have repeated it."""
+    if given is None:
+        return otherwise
+    return positive("unbalanced", float(to_host(as_float(given)).flat[0]), finite=False)
+
+
 def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Problem:
     """Check everything. Without ``has_plan``, not that the masses can be moved onto each other."""
     options = options.checked()
@@ -134,7 +142,7 @@ def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Prob
     device = ComputeDevice(options.backend, output, options.note)
     reg, regs = _regs(arrays[REG]) if options.reg is None else (options.reg, None)
     most = reg if regs is None else regs.max()
-    rho = options.unbalanced and Pair(*options.unbalanced)
+    rho = options.unbalanced and Pair(*map(_price, map(arrays.get, PRICES), options.unbalanced))
     if rho and not all(x / most > 1e-100 and (x < 1e100 * reg or x == math.inf) for x in rho):
         raise ValueError(
             f"unbalanced={tuple(rho)} is too far from reg={reg}. To hold a side exactly, use inf."

@@ -9,7 +9,8 @@ from .._base.arrays import namespace
 from .._base.checks import require_finite
 from .._base.libraries import as_float, concrete, detached, is_wrapped, on_device
 from .._base.reading import read
-from .._base.types import ROWS, Array, ArrayLike, Pair, Shape, Side
+from .._base.types import Array, ArrayLike, Pair, Shape, Side
+from .._costs import Operand
 from ._labels import align, batch_roles
 from ._layout import Layout, bins_of, fitted
 
@@ -37,15 +38,18 @@ def _reshaped(array: Array, shape: Shape) -> Array:
         return array.reshape(shape) if hosted else namespace(array).reshape(array, shape)
 
 
-def read_direction(layout: Layout, direction: ArrayLike) -> Vectors:
-    """A change in ``a``, as (..., n)."""
+def read_direction(layout: Layout, key: Operand, direction: ArrayLike) -> Vectors:
+    """A change in an operand, with the core axes that a formula gives that."""
     given = _read("direction", direction)
-    n = layout.bins.rows
-    core = bins_of("direction", tuple(given.shape), layout.kind, ROWS, n)
-    own = fitted("direction", tuple(given.shape[: -len(core)]), layout.batch)
-    roles = batch_roles(len(own)) + layout.kind.bin_roles(ROWS, core)
-    align("direction", given, roles, layout.labels)
-    return Vectors(_reshaped(given, (*own, n)), core)
+    shape, core = tuple(given.shape), layout.cores[key]
+    if key.side:
+        core = bins_of("direction", shape, layout.kind, key.side, layout.bins.on(key.side))
+    elif shape[-len(core) :] != core:
+        raise ValueError(f"direction has shape {shape}, but in {key.name} it must end in {core}.")
+    own = fitted("direction", shape[: -len(core)], layout.batch)
+    roles = layout.kind.bin_roles(key.side, core) if key.side else layout.kind.roles.get(key, ())
+    align("direction", given, [*batch_roles(len(own)), *roles], layout.labels)
+    return Vectors(_reshaped(given, own + layout.node_core(key)), core)
 
 
 def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:

@@ -25,7 +25,7 @@ def case(name, kind, softmax, batched=True):
             cost = otsharp.Grid((2, 2))
         else:
             cost = arrays[0] if kind == "matrix" else otsharp.PointCloud(*arrays, kind)
-        tol = 1e-13 if "64" in str(a.dtype) else None
+        tol = 1e-13 if a.dtype.itemsize == 8 else None
         return getattr(otsharp, name)(2 * softmax(a), 2 * softmax(b), cost, 0.3, tol=tol)
 
     return function, [rng.random(shape) for shape in [(*first, n), (*second, m), *parts]]

@@ -9,6 +9,7 @@ import pytest
 import otsharp
 from otsharp._backends import Matrix
 from otsharp._costs import COST, Kind, Loaded, Operand, Stored, describe
+from otsharp._graph import constant, power
 
 from ..helpers import close, masses, slope
 
@@ -48,6 +49,10 @@ class CubicKind(Kind):
         starts = device.receive(arrays[STARTS])
         cost = CubicCost(device.backend, starts.reshape(-1, starts.shape[-1]))
         return Loaded(cost, [batches[STARTS]])
+
+    def formula(self, space, arrays):
+        gaps = arrays[STARTS] - constant(ENDS[None, None])
+        return space.matrix(power(gaps * gaps, 1.5))
 
 
 describe.register(Cubic, lambda cost: (CubicKind(), {STARTS: cost.starts}))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
@@ -13,6 +13,7 @@ from ..._base.arrays import precision, to_host
 from ..._base.checks import require_finite
 from ..._base.libraries import as_float
 from ..._base.types import SIDES, MetricName, Pair, Shape, Side
+from ..._graph import Node, Space, power, total
 from .._cost import Operand
 from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._cosine import Directions
@@ -101,6 +102,12 @@ class CloudKind(Kind):
             points=hosted,
             slope=metric.slope,
         )
+
+    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+        metric, points = METRICS[self.metric], Pair(arrays[X], arrays[Y])
+        if metric.of_directions:
+            points = points.map(lambda z: z * power(total(z * z, 2) * 2.0, -0.5))
+        return space.distances(points, metric.euclidean, metric.power)
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         clouds = cast(Clouds, costs.kept)

@@ -20,7 +20,7 @@ from . import _coarse
 from ._cuts import Bands, Leaves
 from ._distances import CHEAPER_SHARE, X, Y
 from ._pieces import Cut, PieceKernels, over_pieces
-from ._points import Clouds
+from ._points import Cloud, Clouds
 from ._tile import Tile
 
 _DROPPED = 1e-3  # the share of tol that leaving out far pairs may use up
@@ -98,6 +98,10 @@ class Piecewise:
 
     def restricted(self, rows: Array, columns: Array) -> Explicit:
         return cost_of(self._clouds.between(self._clouds.x.at(rows), self._clouds.y.at(columns)))
+
+    def band(self, rows: slice) -> Explicit:
+        clouds = self._clouds._replace(x=Cloud(self._clouds.x.points[:, rows, :]))
+        return Tile(clouds, self.range) if clouds.in_tiles else clouds.differences(self.range, 0)
 
     def explicit(self) -> Self:
         return self

@@ -1,17 +1,20 @@
 """The public `Grid`, and its kind."""
 
 import math
-from collections.abc import Iterable
+import numbers
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..._backends import ComputeDevice
-from ..._base.arrays import precision, to_host
+from ..._base.arrays import from_host, precision, to_host
 from ..._base.checks import positive, require_finite, whole_number
-from ..._base.libraries import as_float, concrete, untraced
+from ..._base.libraries import as_float, concrete
 from ..._base.reading import kept, read
-from ..._base.types import ArrayLike, Pair, Shape, Side, Unchecked
+from ..._base.types import Array, ArrayLike, Pair, Shape, Side, Unchecked
+from ..._graph import Node, Space, lazy
+from .._cost import Operand
 from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
@@ -23,10 +26,12 @@ def _is_sequence(value: Unchecked) -> bool:
 
 
 def _look_like_ticks(sides: Unchecked) -> bool:
-    steps = np.diff(values := np.asarray(sides)) if len(sides) > 2 else np.zeros(1)
-    if steps.dtype.kind not in "iuf" or not (all(steps > 0) or all(steps < 0)):
+    if len(sides) < 3 or not all(isinstance(x, numbers.Real) for x in sides):
         return False
-    return bool(values.min() < 1 or (values % 1).any() or len(values) > 12)
+    steps = [float(second) - float(first) for first, second in zip(sides[:-1], sides[1:])]
+    if not (all(step > 0 for step in steps) or all(step < 0 for step in steps)):
+        return False
+    return bool(min(sides) < 1 or any(x % 1 for x in sides) or len(sides) > 12)
 
 
 @dataclass(frozen=True, init=False)
@@ -56,14 +61,15 @@ class Grid(Described):
     spacing: tuple[float, ...] | None
     _axes: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
 
-    @untraced
     def __init__(
         self, shape: int | Iterable[int], spacing: float | Iterable[float] | None = None
     ) -> None:
         given, steps = kept(shape), kept(spacing)
         given = given if _is_sequence(given) else [given]
         listed = [*given, *(steps if _is_sequence(steps) else ())]
-        if any(map(_is_sequence, listed)) or _look_like_ticks(given):
+        if any(map(_is_sequence, listed)) or _look_like_ticks(
+            given.tolist() if hasattr(given, "tolist") else given
+        ):
             raise TypeError(
                 "A Grid takes the number of nodes along each axis and the steps between them, "
                 "such as Grid((20, 30), spacing=0.5), not coordinates. For uneven steps use "
@@ -151,6 +157,14 @@ class _GridKind(Kind):
         cost = Separable(device.backend, axes, device.like)
         line = (lambda: Line(Pair(long[0][None], long[0][None]), 2)) if len(long) == 1 else None
         return Loaded(cost, inexact=lambda size: 8 * len(axes) * eps * size, line=line)
+
+    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+        def nodes() -> Array:
+            places = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1)
+            return from_host(places.reshape(shape), space.like)
+
+        points = lazy(shape := (1, self.grid.size, len(self.grid.shape)), nodes)
+        return space.distances(Pair(points, points), True, 2)
 
     def forms(self, size: int) -> list[Shape]:
         return [self.grid.shape, (size,)]

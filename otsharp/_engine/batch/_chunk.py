@@ -7,13 +7,14 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._backends import Found
-from ..._base.arrays import finite_or, from_host, take, to_host, with_zeros
+from ..._base.arrays import finite_or, from_host, full, take, to_host, with_zeros
 from ..._base.caching import cached_property
 from ..._base.types import SIDES, Array, Pair, Shape, Side
-from ..._costs import Cost, Loaded, Operand
+from ..._costs import Cost, Loaded, Operand, dense_costs
+from ..._graph import Node, Space, lazy
 from ..._inputs import VALUES, Histograms, Problem, bordered
 from ..._solver import Settings
-from ..exact._routes import dense_costs, find_vertex, hosted_masses
+from ..exact._routes import find_vertex, hosted_masses
 from ..exact._vertex import Vertex
 from ..solved._duals import Duals
 from ..solved._light import settle_potentials
@@ -131,6 +132,23 @@ class Chunk:
             return costs.cost
         return costs.cost.take(*(layout.sources(own, self.items[among]) for own in costs.batches))
 
+    def variable(self, key: Operand) -> Node:
+        """An operand of each item, in a formula. One that was not given is 0."""
+        problem, layout = self.problem, self.problem.layout
+        shape = len(self.items), *layout.node_core(key)
+
+        def value() -> Array:
+            if key not in problem.arrays:
+                return full(shape, 0.0, self.task.masses.rows)
+            flat = self.xp.reshape(problem.device.receive(problem.arrays[key]), (-1, *shape[1:]))
+            return self.rows_of(flat, layout.batches[key])
+
+        return lazy(shape, value)
+
+    def fixed_cost(self, space: Space) -> Node:
+        kind = self.problem.layout.kind
+        return kind.formula(space, {key: self.variable(key) for key in kind.roles})
+
     def extra(self, operand: Operand) -> Array:
         return self.rows_of(self.problem.extras[operand], self.problem.layout.batches[operand])
 
@@ -143,10 +161,10 @@ class Chunk:
     def totals(self) -> Pair[Array]:
         """The masses of ``a`` and ``b``. Where they must be equal, those of ``a`` count."""
         a, b = self.problem.masses
-        rows = self._totals_of(a)
-        return Pair(rows, self._totals_of(b) if self.problem.penalty else rows)
+        rows = self.totals_of(a)
+        return Pair(rows, self.totals_of(b) if self.problem.penalty else rows)
 
-    def _totals_of(self, side: Histograms) -> Array:
+    def totals_of(self, side: Histograms) -> Array:
         hosted = self.rows_of(side.totals.reshape(-1), side.totals.shape)
         return from_host(hosted, self.problem.device.like)
 

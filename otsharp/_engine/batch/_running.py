@@ -64,6 +64,9 @@ def _windows(problem: Problem) -> Iterator[list[np.ndarray]]:
     layout = problem.layout
     size = chunk_size(problem)
     xp, like = problem.device.xp, problem.device.like
+    if problem.together:
+        yield from ([items] for items in np.arange(layout.items).reshape(-1, problem.together))
+        return
     if layout.items <= size:
         yield [np.arange(layout.items)]
         return

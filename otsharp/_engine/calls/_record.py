@@ -25,6 +25,7 @@ from ..._costs import COST, CostLike, describe
 from ..._inputs import (
     MASSES,
     MOVED,
+    PRICES,
     REG,
     Arguments,
     Layout,
@@ -41,7 +42,13 @@ from ..fields._exact import shown
 from ..fields._state import parted
 
 _FORMAT = 3  # of `Record.stored`. It differs from 2 only in allowing exact and partial ones
-_OPTIONAL: Mapping[str, object] = {"labels": {}, "unbalanced": None, "stats": {}, "mass": None}
+_OPTIONAL: Mapping[str, object] = {
+    "labels": {},
+    "unbalanced": None,
+    "stats": {},
+    "mass": None,
+    "prices": None,
+}
 
 
 class Record(NamedTuple):
@@ -58,6 +65,7 @@ class Record(NamedTuple):
     converged: Array
     n_iter: Array
     mass: Array  # of a partial problem, or None
+    prices: tuple[Array, Array] | None  # those of `unbalanced` that a framework is following
     witness: np.ndarray | None  # the values at mass 1, which show whether the cost has changed
     bins: tuple[int, int]
     labels: Mapping[str, Mapping[str, tuple[Unchecked, ...]]]
@@ -72,6 +80,12 @@ class Record(NamedTuple):
         """Whether reg is 0. The state's size tells, even where JAX has made an array of reg."""
         return self.potentials.shape[-1] >= 3 * sum(self.bins)
 
+    def _prices(self) -> tuple[Scalar, Scalar] | None:
+        if self.prices is None or self.unbalanced is None:
+            return self.unbalanced
+        first, second = (y if x is None else x for x, y in zip(self.prices, self.unbalanced))
+        return first, second
+
     def posed(self) -> tuple[Arguments, Options]:
         options = Options(
             0.0 if self.exact else self.reg,
@@ -79,7 +93,7 @@ class Record(NamedTuple):
             self.max_iter,
             self.backend,
             False,
-            self.unbalanced,
+            self._prices(),
         )
         arguments = with_mass(read_arguments(self.a, self.b, self.cost), options, self.mass)
         return with_reg(arguments, options)
@@ -161,7 +175,10 @@ class Record(NamedTuple):
         record = record._replace(a=detached(self.a), b=detached(self.b), reg=reg)
         record = record._replace(mass=detached(self.mass))
         plain = record._replace(backend=None, potentials=to_host(record.potentials))
-        return {"format": _FORMAT if self.exact or self.mass is not None else 2, **plain._asdict()}
+        fields = plain._asdict()
+        if fields.pop("prices"):
+            fields["unbalanced"] = tuple(float(detached(x)) for x in self._prices() or ())
+        return {"format": _FORMAT if self.exact or self.mass is not None else 2, **fields}
 
     @classmethod
     def loaded(cls, stored: Mapping[str, Unchecked]) -> "Record":
@@ -197,5 +214,14 @@ def record_of(
     given = *map(arrays.get, MASSES), layout.kind.rebuild(arrays), arrays.get(REG, options.reg)
     tol = options.tol_for(rounding_of(fields[0][...]))
     limits = tol, options.max_iter, named_backend(options.backend)
-    rest = arrays.get(MOVED), witness, layout.cores[COST], labels, *limits, options.unbalanced
+    prices = tuple(map(arrays.get, PRICES)) if any(key in arrays for key in PRICES) else None
+    rest = (
+        arrays.get(MOVED),
+        prices,
+        witness,
+        layout.cores[COST],
+        labels,
+        *limits,
+        options.unbalanced,
+    )
     return Record._make((*given, state, *map(read_only, fields), *rest, {}))

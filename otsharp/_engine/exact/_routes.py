@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..._backends import Found, Weighting, host_simplex
-from ..._base.arrays import finite_or, full, greatest, precision, take, to_host
+from ..._backends import Found, host_simplex
+from ..._base.arrays import finite_or, greatest, precision, take, to_host
 from ..._base.types import Array, Pair
-from ..._costs import Explicit, Line, Stored
+from ..._costs import Line, Stored, dense_costs
 from ..solved._support import Support
 from ..solved._transport import Task
 from ._generation import generate
@@ -17,16 +17,6 @@ from ._vertex import Vertex, offsets_of
 _INFLATED = 2.0**20  # the duals over the cost, from which their rounding may hide a better plan
 _SAMPLE, _TIED = 32, 16  # costs tie if, in so many rows and columns, each comes so many times
 _UNCOPIED = 1 << 22  # entries of a matrix, up to which the simplex picks out the supports itself
-
-
-def dense_costs(cost: Explicit, like: Array) -> Array:
-    """The matrices themselves, on the cost's device, for one item or for as many as ``like``."""
-    if isinstance(cost, Stored):
-        return cost.source.values
-    f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
-    # Each entry times exp(-entry / huge), which is 1. A range is 0, or over an entry's rounding.
-    huge = min(1e40 * cost.range or math.inf, 1e305 if precision(like).eps < 1e-10 else 1e37)
-    return cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1))
 
 
 def _small(task: Task, masses: Pair[np.ndarray], guess: Array, limits: tuple[int, float]) -> Found:

@@ -119,3 +119,15 @@ def potentials_along(parents: np.ndarray, on_arcs: np.ndarray) -> np.ndarray:
     while sign.any():
         total, sign, above = total + sign * total[above], sign * sign[above], above[above]
     return total.reshape(parents.shape)
+
+
+def flows_along(parents: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """The transpose of that: the flow from each node to its parent that gives it its mass."""
+    rooted = parents < 0
+    nodes = np.arange(parents.size).reshape(parents.shape)
+    above = np.where(rooted, nodes, parents + nodes[:, :1]).ravel()
+    flows, sign = masses.astype(float).ravel(), np.where(rooted, 0.0, -1.0).ravel()
+    while sign.any():
+        flows = flows + np.bincount(above, sign * flows, len(flows))
+        sign, above = sign * sign[above], above[above]
+    return np.where(rooted, 0.0, flows.reshape(parents.shape))

@@ -31,6 +31,7 @@ class Seeds(NamedTuple):
     imbalance: Array | float = 0.0  # Σ c_a - Σ c_b, without the rounding of those sums
     # For a C that terms for each row or column may dwarf: the mean size of C - u - v.
     size: Callable[[Pair[Array]], Array] | None = None
+    gap: Array | float = 0.0  # <p, the rows' means> - <q, the columns'>, which is 0 for any C
 
 
 class PlanAdjoint:
@@ -44,6 +45,7 @@ class PlanAdjoint:
         # The sum of the Schur system's right-hand side, in terms that are small where κ is.
         kappa, other = transport.kappa.oriented(lead := transport.leading)
         total = xp.vecdot(self._marginals.on(lead), means.on(lead)) * kappa / (1 + kappa)
+        total = total - seeds.gap if lead is SIDES.rows else total + seeds.gap
         sent = (x / (1 + kappa) for x, kappa in zip(seeds.direct or (), transport.kappa))
         self._sent = seeds.direct and Pair(*sent)
         if self._sent:
@@ -97,6 +99,11 @@ class PlanAdjoint:
     def _everywhere(self, side: Side) -> Array:
         solved, own = self._transport.solved_on(side), self._solved.on(side)
         return own if solved is None else self._xp.where(solved, own, self._limit(side))
+
+    def multipliers(self) -> Pair[Array]:
+        """λ and μ."""
+        parts = zip(self._marginals, self.duals, self._sent or (0.0, 0.0))
+        return Pair(*(marginal * finite_or(u, 0.0) + sent for marginal, u, sent in parts))
 
     def in_masses(self, side: Side) -> Array:
         """``(1 + κ) λ / a``. For a balanced problem it is right only up to a constant."""

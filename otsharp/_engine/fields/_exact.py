@@ -246,6 +246,13 @@ def shown(entries: Entries, bins: Pair[int], has_border: bool) -> Entries:
     return Entries(entries.rows.take(index) * held, entries.columns.take(index) * held, masses)
 
 
+def shown_places(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """The flat index of the arcs that are `shown`, and which of them have mass."""
+    arcs = _real(chunk.vertex.entries, chunk.problem.layout.bins, chunk.problem.has_border)
+    index = in_order(arcs, chunk.task.cost.shape[1])
+    return index, arcs.masses.take(index) > 0
+
+
 @dataclass(frozen=True)
 class EntryMasses(_OfArcs):
     def shapes(self, layout: Layout) -> list[Shape]:
@@ -256,10 +263,10 @@ class EntryMasses(_OfArcs):
         return self._each(problem, lambda x: on_device(x, shown(plan_of(x), *sizes).masses))
 
     def on_arcs(self, chunk: Chunk, arcs: Entries, cotangent: Array) -> np.ndarray:
-        arcs = _real(arcs, chunk.problem.layout.bins, chunk.problem.has_border)
+        index, held = shown_places(chunk)
         found = np.zeros(arcs.masses.shape)
-        found.put(in_order(arcs, chunk.task.cost.shape[1]), to_host(cotangent))
-        return np.where(arcs.masses > 0, found, 0.0)
+        found.put(index, np.where(held, to_host(cotangent), 0.0))
+        return found
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class ExactMap(Map):
         return Entries(rows, columns, ratio(masses, at(totals, rows))), asked
 
     def quantity(self, problem: Problem) -> Quantity:
-        loaded, places = self._loaded(problem)
+        loaded, places = self.loaded(problem)
 
         def compute(chunk: Chunk) -> Array:
             (rows, columns, shares), asked = self._weights(chunk, loaded)
@@ -77,7 +77,7 @@ class ExactMap(Map):
             raise NotImplementedError(
                 "At reg=0, map has no derivative in the masses. Detach them, or use `apply`."
             )
-        loaded, layout = self._loaded(problem)[0], problem.layout
+        loaded, layout = self.loaded(problem)[0], problem.layout
         y, d = cast(Pair[Operand], layout.kind.places).columns, layout.cores[NEW_POINTS][1]
 
         def compute(chunk: Chunk) -> Iterator[Array]:

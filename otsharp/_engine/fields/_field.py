@@ -12,9 +12,8 @@ from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
 
 NO_DERIVATIVE = (
-    "otsharp has first derivatives of its losses, of plan and pairwise, and of a Solution's "
-    "fields, in reverse mode, and no others. For a Hessian-vector product in a, use "
-    "`otsharp.solve(...).hvp`."
+    "This result of otsharp's cannot be differentiated. Differentiate the loss itself, as often as "
+    "you like: `sharp`, `regularized` or `divergence`, or for the exact cost `sharp` at reg=0."
 )
 
 
@@ -22,6 +21,7 @@ class Field(ABC):
     """A result, as a function of a problem. Its extra arrays are among the problem's operands."""
 
     differentiable = True
+    reverse_rule = True  # whether it has a `vjp`, which is quicker than its formula's
     in_logs = False  # as `Problem` has it
     wide = 0  # how many of its results, from the last, are in float32 at least
 

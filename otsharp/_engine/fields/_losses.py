@@ -61,7 +61,7 @@ def value(chunk: Chunk, loss: Term) -> Array:
 def in_reg(chunk: Chunk, loss: Term) -> Array:
     """That of the kl loss is ``<T, log(T / a⊗b) - 1>``, and the logarithm is ``-W / reg``."""
     if loss == "sharp":
-        return chunk.mass * chunk.duals.in_reg()
+        return chunk.mass * chunk.duals.in_reg(chunk.fixed_cost)
     xp, reg, sums = chunk.xp, chunk.reg, chunk.transport.solved.sums
     f, g = chunk.transport.solver_scalings
     excess = xp.vecdot(sums.wanted.rows, (sums.excess.rows + sums.shifts.rows) / reg - f)

@@ -34,7 +34,7 @@ class Map(Field):
         return [layout.batch + self.core]
 
     @staticmethod
-    def _loaded(problem: Problem) -> tuple[Loaded, Callable[[Chunk], Array]]:
+    def loaded(problem: Problem) -> tuple[Loaded, Callable[[Chunk], Array]]:
         """The cost from the new points to the columns, and each item's places as (items, d, m)."""
         device, layout, xp = problem.device, problem.layout, problem.device.xp
         x, y = cast(Pair[Operand], layout.kind.places)
@@ -50,7 +50,7 @@ class Map(Field):
         return loaded, lambda chunk: chunk.rows_of(places, batches[y])
 
     def quantity(self, problem: Problem) -> Quantity:
-        loaded, places = self._loaded(problem)
+        loaded, places = self.loaded(problem)
 
         def compute(chunk: Chunk) -> Array:
             g = chunk.transport.logs(COLUMNS)
@@ -59,7 +59,7 @@ class Map(Field):
         return self._each(problem, compute)
 
     def vjp(self, problem: Problem, operands: Sequence[Operand], cotangent: Array) -> Quantity:
-        loaded, places_of = self._loaded(problem)
+        loaded, places_of = self.loaded(problem)
         xp = problem.device.xp
         x, y = cast(Pair[Operand], problem.layout.kind.places)
 

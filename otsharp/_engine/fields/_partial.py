@@ -111,30 +111,30 @@ class Partial(Field):
     """Of the plan, its potentials, its products, or its entries."""
 
     def __init__(self, inner: Field) -> None:
-        self._inner = inner
+        self.inner = inner
         self.differentiable = inner.differentiable
         self.in_logs = inner.in_logs
         self.wide = inner.wide
         # How many more entries the bordered problem's results have, along each axis but the items'.
-        self._more: Shape = (2,)
+        self.more: Shape = (2,)
         if isinstance(inner, Plan | LogPlan):
-            self._more = 1, 1
+            self.more = 1, 1
         elif isinstance(inner, Potential | Product):
-            self._more = (1,) if isinstance(inner, Potential) else (1, 0)
+            self.more = (1,) if isinstance(inner, Potential) else (1, 0)
 
     def __repr__(self) -> str:
-        return f"Partial({self._inner})"
+        return f"Partial({self.inner})"
 
     def shapes(self, layout: Layout) -> list[Shape]:
-        return self._inner.shapes(layout)
+        return self.inner.shapes(layout)
 
     def quantity(self, problem: Problem) -> Quantity:
         _require_room(problem)
-        _, forms, wants_duals = self._inner.quantity(problem)
-        kept = slice(None), *(slice(-more or None) for more in self._more)
+        _, forms, wants_duals = self.inner.quantity(problem)
+        kept = slice(None), *(slice(-more or None) for more in self.more)
 
         def compute(chunk: Chunk) -> Iterator[Array]:
-            return (x[kept] for x in self._inner.quantity(chunk.inner.problem).compute(chunk.inner))
+            return (x[kept] for x in self.inner.quantity(chunk.inner.problem).compute(chunk.inner))
 
         return Quantity(compute, forms, wants_duals)
 
@@ -143,12 +143,12 @@ class Partial(Field):
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             own = chunk.rows_of(cotangent, problem.layout.batch)
-            if not isinstance(self._inner, Plan | LogPlan):  # a grid's bins may have its shape
-                columns = (chunk.extra(VALUES).shape[2],) if len(self._more) == 2 else ()
+            if not isinstance(self.inner, Plan | LogPlan):  # a grid's bins may have its shape
+                columns = (chunk.extra(VALUES).shape[2],) if len(self.more) == 2 else ()
                 own = chunk.xp.reshape(own, (own.shape[0], -1, *columns))
-            for axis, more in enumerate(self._more):
+            for axis, more in enumerate(self.more):
                 own = with_zeros(own, axis + 1, more)
-            inner = self._inner.vjp(chunk.inner.problem, needed, own).compute(chunk.inner)
+            inner = self.inner.vjp(chunk.inner.problem, needed, own).compute(chunk.inner)
             found = dict(zip(needed, inner))
             return (_chained(chunk, chunk.task.cost, found, key) for key in operands)
 

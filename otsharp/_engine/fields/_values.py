@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.arrays import finite_or, norm1, to_host
+from ..._base.arrays import finite_or
 from ..._base.types import SIDES, Array, DType, Loss, Shape
 from ..._costs import COST, Operand
-from ..._inputs import DIRECTION, REG, Layout, Problem
+from ..._inputs import REG, Layout, Problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
-from ..solved._hessian import hessian_product
 from ._debiasing import DebiasingTerm
 from ._field import Field, dense_dtype, gradient_forms
 from ._losses import Term, anchored, in_masses, in_reg, value
@@ -101,32 +100,3 @@ class Value(Field):
 
         forms = [Form(layout.batch), *gradient_forms(problem, operands, for_autograd)]
         return Quantity(compute, forms, loss == "sharp" and bool(operands))
-
-
-@dataclass(frozen=True)
-class Curvature(Field):
-    """The Hessian in ``a``, times the operand `DIRECTION`."""
-
-    loss: Loss
-    core: Shape
-    differentiable = False
-
-    def shapes(self, layout: Layout) -> list[Shape]:
-        return [layout.batch + self.core]
-
-    def quantity(self, problem: Problem) -> Quantity:
-        with problem.device.scope():
-            direction = problem.extras[DIRECTION]
-            sums = to_host(problem.device.xp.sum(direction, axis=1))
-            sizes = to_host(norm1(direction))
-        if not problem.penalty and (abs(sums) > max(1e-5, 4 * problem.rounding.eps) * sizes).any():
-            raise ValueError(
-                f"direction must sum to 0, since the total mass is fixed, but it sums to "
-                f"{sums[abs(sums).argmax()]:.6g}. Subtract its mean."
-            )
-
-        def compute(chunk: Chunk) -> Array:
-            moves = chunk.extra(DIRECTION) / chunk.totals.rows[:, None]
-            return hessian_product(chunk.transport, moves, self.loss, problem.rounding)
-
-        return self._each(problem, compute)

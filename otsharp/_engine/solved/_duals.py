@@ -11,10 +11,13 @@ printed.
 """
 
 import math
+from collections.abc import Callable
 
 from ..._backends import Weighting
-from ..._base.arrays import finite_or, full, fused, greatest, mean_size, precision
-from ..._base.types import ROWS, SIDES, Array, Pair, Side
+from ..._base.arrays import finite_or, full, fused, greatest, mean_size
+from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
+from ..._costs import pairs_of
+from ..._graph import Node, Space, constant, lazy
 from ._transport import Transport
 
 
@@ -109,24 +112,22 @@ class Duals:
         f, g = SIDES.map(self._transport.logs)
         return Weighting(f, g, (1 + u) * scale[:, None], v * scale[:, None], scale / self._reg)
 
-    def in_reg(self) -> Array:
+    def in_reg(self, formula: Callable[[Space], Node]) -> Array:
         """The derivative in reg of the value at mass 1, which is ``<T, W (W - u - v)> / reg²``."""
         transport, xp, reg = self._transport, self._xp, self._reg
         u, v = SIDES.map(lambda side: finite_or(self.on(side), 0.0))
-        stack = xp.stack([full(v.shape, 1.0, v), v], axis=1)
+        space = pairs_of(transport.cost, u)
+        cost = formula(space)
 
-        def tilted(by: float) -> Array:
-            """``<T exp(-by W / reg), M - U - V>``."""
-            f, g = (
-                transport.log_scaling(x) * (1 + by) + xp.log(transport.masses.on(x)) for x in SIDES
-            )
-            log_sums, rows, costed, *_ = transport.cost.reduce(reg / (1 + by), g, stack)
-            means = costed[:, 0, :] - rows[:, 1, :] - u * rows[:, 0, :]
-            return xp.vecdot(xp.exp(f + log_sums), means)
+        def less(rows: Array, columns: Array) -> Node:
+            first, second = (constant(x[:, :, None]) for x in (rows, columns))
+            return cost - space.spread(first) - space.spread(second, COLUMNS)
 
-        # No primitive has second moments, so this one is a central difference of first moments.
-        step = 4 * math.cbrt(precision(u).eps)
-        moment = (tilted(-step) - tilted(step)) / (2 * step)
+        logs = SIDES.map(lambda side: transport.logs(side)[:, :, None])
+        plan = lazy(cost.shape, lambda: space.kernel(logs, reg))
+        excess = less(*(reg * finite_or(transport.log_scaling(side), 0.0) for side in SIDES))
+        sums = space.product(plan * excess * less(u, v), space.one).value
+        moment = xp.sum(sums, axis=(1, 2)) / reg
         if transport.task.penalty:
             adjoint = finite_or(self.on(ROWS) - self.base(ROWS), 0.0)
             mean = xp.vecdot(transport.marginal(ROWS), adjoint)

@@ -1,0 +1,111 @@
+"""A job as a registered operator, for PyTorch's compilers, which trace it without its numbers.
+
+An operator takes only plain values, so the job travels as JSON beside its tensors.
+"""
+
+import functools
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._base.types import Array, DType
+from .._costs import COST, CloudKind, Grid, Kind, describe
+from .._engine import Call, Plan, Value
+from .._inputs import MASSES, MOVED, PRICES, REG, STACKS, Arguments, Options, crossed
+from ._job import Job, Order
+
+OPERANDS = *MASSES, *STACKS, COST, *CloudKind.places, REG, MOVED, *PRICES
+_BY_NAME = {key.name: key for key in OPERANDS}
+
+
+class Described(NamedTuple):
+    """A public function's call, but for its arrays."""
+
+    field: str  # "plan", or a loss
+    cost: str  # "matrix", "grid", "axes" for an uneven grid, or a cloud's metric
+    shape: Sequence[int]  # of a grid
+    numbers: Sequence[float]  # its steps or all its coordinates; or a cloud's memory
+    exact: bool
+    tol: float | None
+    max_iter: int | None
+    backend: str | None
+    unbalanced: Sequence[float] | None
+    names: Sequence[str]  # of the arrays
+
+    def _kind(self) -> Kind:
+        if self.cost == "matrix":
+            return describe(np.empty((1, 1)))[0]
+        if self.cost == "grid":
+            return describe(Grid(self.shape, self.numbers))[0]
+        if self.cost == "axes":
+            return describe(Grid.from_axes(np.split(self.numbers, np.cumsum(self.shape)[:-1])))[0]
+        return CloudKind(self.cost, *self.numbers)  # type: ignore[arg-type]
+
+    def posed(self, tensors: Sequence[Array]) -> tuple[Call, Arguments]:
+        arrays = {_BY_NAME[name]: x for name, x in zip(self.names, tensors)}
+        arguments = Arguments(self._kind(), STACKS if STACKS.rows in arrays else MASSES, arrays)
+        reg = 0.0 if self.exact else None
+        options = Options(reg, self.tol, self.max_iter, self.backend, False, self.unbalanced)
+        field = Plan() if self.field == "plan" else Value(self.field)  # type: ignore[arg-type]
+        return Call(field, options.checked()).starting(None, arguments)
+
+    def job(self, tensors: Sequence[Array], pairs: bool = False) -> tuple[Job, list[Array]]:
+        """With ``pairs``, the stacks of `pairwise` have yet to be crossed."""
+        call, arguments = self.posed(tensors)
+        arguments = crossed(arguments) if pairs and arguments.masses == STACKS else arguments
+        job = replace(Job.of(call, arguments, torch.is_tensor), described=self)
+        return job, [*arguments.arrays.values()]
+
+
+def result_dtype(job: Job, arrays: Sequence[Array]) -> DType:
+    floats = {key: x.dtype for key, x in zip(job.operands, arrays) if x.is_floating_point()}
+    deciding = [dtype for key, dtype in floats.items() if key.depth is None]
+    if not any(key.depth is None for key in job.operands):
+        deciding = [*floats.values()]
+    return functools.reduce(torch.promote_types, deciding) if deciding else torch.float64
+
+
+def recorded(job: Job, arrays: Sequence[Array]) -> list[Array]:
+    """Run the job as one node of the graph that is being traced."""
+    groups = job.followed, *((*job.order.directions, job.order.wrt) if job.order else ())
+    names = [[key.name for key in group] for group in groups]
+    return _run(json.dumps([job.described, job.depth(arrays), names]), [*arrays])
+
+
+def _job(text: str, arrays: Sequence[Array]) -> Job:
+    fields, depth, names = json.loads(text)
+    followed, *groups = (tuple(_BY_NAME[name] for name in group) for group in names)
+    described = Described(*fields)
+    job = described.job([x[(0,) * depth] for x in arrays[: len(described.names)]])[0]
+    order = Order(tuple(groups[:-1]), groups[-1]) if groups else None
+    return replace(job, followed=followed, order=order)
+
+
+def _dtypes(job: Job, arrays: Sequence[Array]) -> list[DType]:
+    dtype = result_dtype(job, arrays)
+    wide = torch.promote_types(dtype, torch.float32)
+    return [dtype if k < job.narrow_results else wide for k in range(len(job.shapes))]
+
+
+@torch.library.custom_op("otsharp::job", mutates_args=())
+def _run(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
+    job, device = _job(text, arrays), arrays[0].device
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        found = zip(job.run(*arrays), _dtypes(job, arrays))
+    # The compiler relies on these strides, and may write to a result, so none may share memory.
+    plain = torch.contiguous_format
+    return [
+        torch.as_tensor(x).to(device, dtype, copy=True, memory_format=plain) for x, dtype in found
+    ]
+
+
+@_run.register_fake
+def _(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
+    job = _job(text, arrays)
+    lead = tuple(torch.broadcast_shapes(*(x.shape[: job.depth(arrays)] for x in arrays)))
+    forms = zip(job.shapes, _dtypes(job, arrays))
+    return [arrays[0].new_empty(lead + shape, dtype=dtype) for shape, dtype in forms]

@@ -1,0 +1,143 @@
+"""How a barycenter moves with what it averages.
+
+It is a point z where ``objective = Σ_k w_k loss(z, input_k)`` is stationary, so it is the `root` of
+that gradient. The Jacobian is the objective's Hessian, which is symmetric, and positive at a
+minimum: conjugate gradients solve with it. Bins that are empty stay so.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from ..._base.arrays import finite_or, full, namespace, ratio, to_host
+from ..._base.types import Array, Loss, Shape
+from ..._base.warnings import warn_short
+from ..._costs import Operand
+from ..._graph import Node, constant, envelope, gradient, root, total
+from ..._inputs import WEIGHTS, Layout, Problem
+from ..batch._chunk import Chunk
+from ..batch._running import Quantity
+from ..fields._field import Field
+from ..fields._values import Value
+from ._formulas import Formulas, Nodes
+
+_MOST_STEPS = 1000  # of conjugate gradients. Each takes about as long as two gradients
+_SLACK = 100.0  # times tol: what the errors of the Hessian's own solves let the residual reach
+
+
+@dataclass(frozen=True)
+class Optimum(Field):
+    """The move of the barycenter, which is the operand ``unknown``, or else of its objective.
+
+    The last batch axis runs over the inputs, and each has a copy of the result. Its value is 0.
+    """
+
+    loss: Loss
+    unknown: Operand
+    objective: bool
+
+    reverse_rule = False
+
+    def shapes(self, layout: Layout) -> list[Shape]:
+        return [layout.batch + (() if self.objective else layout.cores[self.unknown])]
+
+    def posed(self, problem: Problem) -> Problem:
+        return problem._replace(together=problem.layout.batch[-1])
+
+    def quantity(self, problem: Problem) -> Quantity:
+        core = self.shapes(problem.layout)[0][len(problem.layout.batch) :]
+        return self._each(problem, lambda x: full((len(x.items), *core), 0.0, problem.device.like))
+
+    def formula(self, chunk: Chunk, nodes: Nodes) -> Node:
+        formulas, keys = Formulas(chunk), [key for key in nodes if key != self.unknown]
+        copies = constant(full((len(chunk.items), 1, 1), 1.0, chunk.task.masses.rows))
+        found = constant(nodes[self.unknown].value[:1, ...])
+
+        def objective(z: Node, *parameters: Node) -> Node:
+            given = {**dict(zip(keys, parameters)), self.unknown: z * copies}
+            losses = formulas.value(Value(self.loss), given)
+            return total(losses * given[WEIGHTS], 0) / total(given[WEIGHTS], 0)
+
+        def slopes(z: Node, *parameters: Node) -> Node:
+            z = z.alias()
+            return cast(
+                Node,
+                gradient(objective(z, *parameters), total(copies, 0) * (1 / len(chunk.items)), [z])[
+                    0
+                ],
+            )
+
+        parameters = [nodes[key] for key in keys]
+        solve = self._solver(chunk, found, slopes(found, *parameters))
+        z = root(found, slopes, parameters, solve, solve)
+        if self.objective:
+            return envelope(objective, z, parameters) * copies
+        return (
+            z / total(z, 1) * constant(total(found, 1).value) if self.unknown.side else z
+        ) * copies
+
+    def _solver(self, chunk: Chunk, z: Node, slopes: Node) -> Callable[[Array], Array]:
+        xp, masses = chunk.xp, z.value
+
+        def hessian(x: Array) -> Array:
+            found = cast(Node, gradient(slopes, constant(x), [z])[0]).value
+            if not self.unknown.side:
+                return found
+            # A bin that is on its way to 0, with a slope that pushes it there, hardly moves.
+            pushed = ratio(x, masses) * xp.maximum(finite_or(slopes.value, 0.0), 0.0)
+            return xp.where(masses > 0, found + pushed, 0.0)
+
+        def precondition(residual: Array) -> Array:
+            """A bin moves in proportion to its mass, and the total stays."""
+            if not self.unknown.side:
+                return residual
+            mean = xp.sum(masses * residual, axis=1) / xp.sum(masses, axis=1)
+            return masses * (residual - mean[:, None, :])
+
+        def solve(right: Array) -> Array:
+            tol = _SLACK * chunk.settings.tol if chunk.reg else 1e-10
+            x, error = _conjugate_gradients(hessian, precondition, right, tol)
+            advice = "The barycenter's derivative may be far off: lower its tol, or change reg."
+            warn_short("The linear solve", "relative residual", np.array([error]), tol, advice)
+            return x
+
+        return solve
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right: Array,
+    tol: float,
+) -> tuple[Array, float]:
+    """The solution and its relative residual (Hestenes and Stiefel 1952).
+
+    Each residual is made orthogonal to the earlier ones again, which is cheap beside a product.
+    """
+    xp = namespace(right)
+
+    def dot(x: Array, y: Array) -> float:
+        return float(to_host(xp.sum(x * y, axis=(0, 1, 2))))
+
+    x, residual = 0.0 * right, right
+    direction = step = precondition(residual)
+    first = size = dot(residual, step)
+    earlier: list[tuple[Array, Array]] = []
+    while size > tol**2 * first and len(earlier) < _MOST_STEPS:
+        earlier.append((residual / size, step))
+        image = multiply(direction)
+        if not (curvature := dot(direction, image)):
+            break
+        x = x + direction * (size / curvature)
+        residual = residual - image * (size / curvature)
+        for old, old_step in earlier:
+            residual = residual - old * dot(residual, old_step)
+        step = precondition(residual)
+        before, size = size, dot(residual, step)
+        direction = step + direction * (size / before)
+    if not first > 0:
+        return x, 0.0 * first
+    residual = right - multiply(x)
+    return x, abs(dot(residual, precondition(residual)) / first) ** 0.5

@@ -1,0 +1,229 @@
+"""A formula as a graph, and its reverse-mode derivative (Griewank and Walther 2008, chapter 3).
+
+The derivative of a `Node` is more nodes, so it can be differentiated again. Nothing is computed
+until a `value` is asked for, so the many nodes that a result does not need cost no pass.
+
+Every value has three axes, (items, bins, k), and any of them may be 1 and broadcast.
+"""
+
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .._base.arrays import full, namespace, precision, ratio
+from .._base.types import Array, Shape
+
+# From a node and its cotangent, the cotangent of each of its parents.
+Backward: TypeAlias = Callable[["Node", "Node"], Sequence["Node | None"]]
+_serials = itertools.count()
+
+
+class Node:
+    """Its value is ``compute`` of the ``inputs``' values. It is a function of its ``parents``."""
+
+    __array_ufunc__ = None  # so that a NumPy number leaves `number * node` to the node
+
+    def __init__(
+        self,
+        shape: Shape,
+        compute: Callable[..., Array],
+        inputs: Sequence["Node"] = (),
+        backward: Backward | None = None,
+        parents: Sequence["Node"] | None = None,
+    ) -> None:
+        self.shape, self.backward = tuple(shape), backward
+        self.inputs, self.parents = inputs, inputs if parents is None else parents
+        self.serial = next(_serials)  # a node is always newer than its parents
+        self._compute = compute
+        self._value: Array = None
+
+    @property
+    def value(self) -> Array:
+        pending = [self]  # not by recursion, since high derivatives are long chains
+        while pending:
+            node = pending[-1]
+            if node._value is not None:
+                pending.pop()
+            elif missing := [x for x in node.inputs if x._value is None]:
+                pending += missing
+            else:
+                node._value = node._compute(*(x._value for x in node.inputs))
+        return self._value
+
+    def __add__(self, other: "Node | float") -> "Node":
+        if not isinstance(other, Node):
+            return Node(self.shape, lambda x: x + other, [self], lambda _, c: [c])
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        return Node(shape, operator.add, [self, other], lambda _, c: [c, c])
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        if not isinstance(other, Node):
+            return Node(self.shape, lambda x: x * other, [self], lambda _, c: [c * other])
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        return Node(shape, _times, [self, other], lambda _, c: [c * other, c * self])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Node":
+        return self * -1.0
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return self + -other
+
+    def __rsub__(self, other: float) -> "Node":
+        return -self + other
+
+    def __truediv__(self, other: "Node") -> "Node":
+        return self * power(other, -1)
+
+    def alias(self) -> "Node":
+        """A copy to differentiate in, for a partial derivative that holds all else fixed."""
+        return Node(self.shape, lambda x: x, [self], lambda _, c: [c])
+
+
+def _times(x: Array, y: Array) -> Array:
+    """With 0 × inf = 0: an empty bin's terms may be beyond any float, and its mass cancels them."""
+    if not hasattr(x, "dtype"):  # a function of pairs
+        return x * y
+    return namespace(x).where((x == 0) | (y == 0), 0.0, x * y)
+
+
+def constant(value: Array) -> Node:
+    """Or a variable, since any node can be differentiated in."""
+    return lazy(value.shape, lambda: value)
+
+
+def lazy(shape: Shape, compute: Callable[[], Array]) -> Node:
+    return Node(shape, compute)
+
+
+def linear(
+    x: Node, shape: Shape, forward: Callable[[Array], Array], transposed: Callable[[Array], Array]
+) -> Node:
+    return Node(shape, forward, [x], lambda _, c: [linear(c, x.shape, transposed, forward)])
+
+
+def total(x: Node, *axes: int) -> Node:
+    """The sum over these axes, which stay with the length 1."""
+
+    def spread(value: Array) -> Array:
+        return namespace(value).broadcast_to(value, x.shape)
+
+    shape = tuple(1 if axis in axes else size for axis, size in enumerate(x.shape))
+    return linear(x, shape, lambda v: namespace(v).sum(v, axis=axes, keepdims=True), spread)
+
+
+def _resized(shape: Shape, axis: int, size: int) -> Shape:
+    return (*shape[:axis], size, *shape[axis + 1 :])
+
+
+def _window(axis: int, first: int, stop: int, size: int) -> Sequence[Callable[[Array], Array]]:
+    """Cutting ``first:stop`` out of an axis of this size, and padding it back with zeros."""
+    index = tuple(slice(first, stop) if k == axis else slice(None) for k in range(3))
+
+    def pad(value: Array) -> Array:
+        sizes = first, size - stop
+        before, after = (full(_resized(value.shape, axis, k), 0.0, value) for k in sizes)
+        return namespace(value).concat([before, value, after], axis=axis)
+
+    return lambda value: value[index], pad
+
+
+def part(x: Node, axis: int, first: int, stop: int) -> Node:
+    shape = _resized(x.shape, axis, stop - first)
+    return linear(x, shape, *_window(axis, first, stop, x.shape[axis]))
+
+
+def joined(first: Node, second: Node, axis: int) -> Node:
+    """Concatenated. Their other axes are alike."""
+    split, size = first.shape[axis], first.shape[axis] + second.shape[axis]
+
+    def backward(_: Node, c: Node) -> list[Node]:
+        return [part(c, axis, 0, split), part(c, axis, split, size)]
+
+    def compute(*values: Array) -> Array:
+        return namespace(values[0]).concat(values, axis=axis)
+
+    return Node(_resized(first.shape, axis, size), compute, [first, second], backward)
+
+
+def largest_exponent(like: Array) -> float:
+    """Only an empty bin's terms get this far. A product of four of them is still finite."""
+    return -precision(like).lowest / 5
+
+
+def capped_exp(x: Array) -> Array:
+    xp = namespace(x)
+    return xp.exp(xp.minimum(x, largest_exponent(x)))
+
+
+def exp(x: Node) -> Node:
+    return Node(x.shape, capped_exp, [x], lambda node, c: [c * node])
+
+
+def expm1(x: Node) -> Node:
+    def compute(value: Array) -> Array:
+        xp = namespace(value)
+        return xp.expm1(xp.minimum(value, largest_exponent(value)))
+
+    return Node(x.shape, compute, [x], lambda _, c: [c * exp(x)])
+
+
+def powered(value: Array, exponent: float) -> Array:
+    if not hasattr(value, "dtype"):  # a function of pairs
+        return value**exponent
+    return value**exponent if exponent > 0 else ratio(1.0, value**-exponent)
+
+
+def power(x: Node, exponent: float) -> Node:
+    """Of values that are not negative. At 0 it is 0, which is also a kink's derivative."""
+
+    def backward(_: Node, c: Node) -> list[Node]:
+        return [c * power(x, exponent - 1) * exponent]
+
+    return Node(x.shape, lambda value: powered(value, exponent), [x], backward)
+
+
+def _floored(x: Node, least: float) -> Node:
+    return Node(x.shape, lambda v: namespace(v).maximum(v, least), [x], lambda _, c: [c])
+
+
+def log(x: Node, least: float) -> Node:
+    """Of masses. Those under ``least`` are taken at that, in every derivative too."""
+    x = _floored(x, least)
+    return Node(x.shape, lambda value: namespace(value).log(value), [x], lambda _, c: [c / x])
+
+
+def xlogx(x: Node, least: float) -> Node:
+    logs = log(x, least)
+    return Node(x.shape, _times, [x, logs], lambda _, c: [c * (logs + 1.0)], [x])
+
+
+def gradient(output: Node, cotangent: Node, wrt: Sequence[Node]) -> list[Node | None]:
+    """That of ``<cotangent, output>`` in each node, or None where it does not depend on one."""
+    oldest = min(x.serial for x in wrt)
+    found, pending = {output}, [output]
+    while pending:
+        node = pending.pop()
+        if node not in wrt:
+            pending += (new := {x for x in node.parents if x.serial >= oldest} - found)
+            found |= new
+    order = sorted(found, key=lambda node: node.serial)
+    depends = set(wrt)
+    for node in order:
+        if not depends.isdisjoint(node.parents):
+            depends.add(node)
+
+    cotangents = {output: cotangent}
+    for node in reversed(order):
+        if node in wrt or not (node in cotangents and node in depends and node.backward):
+            continue
+        for parent, own in zip(node.parents, node.backward(node, cotangents.pop(node))):
+            if own is not None and parent in depends:
+                axes = [k for k in range(3) if own.shape[k] != parent.shape[k]]
+                own = total(own, *axes) if axes else own
+                cotangents[parent] = cotangents[parent] + own if parent in cotangents else own
+    return [cotangents.get(x) for x in wrt]
