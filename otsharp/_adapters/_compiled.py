@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from .._base.libraries import is_differentiated
 from .._base.types import Array, Unchecked
 from .._costs import Grid
-from ._operator import Described
-from ._torch import run_job
+from ._operator import LIBRARY, Described, job_of
+from ._torch import Function, run_job
 
-_LIBRARY = torch.library.Library("otsharp", "FRAGMENT")
-_LIBRARY.define(
+LIBRARY.define(
     "call(str field, str cost, int[] shape, float[] numbers, bool exact, float? tol, "
     "int? max_iter, str? backend, float[]? unbalanced, str names, Tensor[] arrays) -> Tensor"
 )
@@ -27,7 +27,16 @@ def _call(*given: Unchecked) -> Array:
     return run_job(*Described._make([*plain, names.split()]).job(arrays, pairs=True))[0]
 
 
-_LIBRARY.impl("call", _call, "CompositeImplicitAutograd")
+def _job_under_autograd(text: str, arrays: list[Array]) -> list[Array]:
+    """For a graph that has been opened. PyTorch's own rule would give forward mode zeros."""
+    if any(map(is_differentiated, arrays)):
+        return [*Function.apply(job_of(text, arrays), *arrays)]
+    with torch._C._AutoDispatchBelowAutograd():
+        return torch.ops.otsharp.job(text, arrays)
+
+
+LIBRARY.impl("call", _call, "CompositeImplicitAutograd")
+LIBRARY.impl("job", _job_under_autograd, "Autograd")
 
 
 def _described(cost: Unchecked) -> tuple[str, Sequence[int], Sequence[float], dict[str, Array]]:
@@ -44,11 +53,15 @@ def _is_number(value: Unchecked) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def _is_tensor(value: Unchecked) -> bool:
+    return not isinstance(value, np.ndarray) and torch.is_tensor(value)  # the tracer takes both
+
+
 def as_operator(field: str, given: dict[str, Unchecked]) -> Array | None:
     """From a public function's arguments. None if they are beyond what an operator takes."""
     kind, shape, numbers, arrays = _described(given["cost"])
     arrays = {**{name: given.get(name) for name in ("a", "b", "A", "B")}, **arrays}
-    tensors = [x for x in arrays.values() if torch.is_tensor(x)]
+    tensors = [x for x in arrays.values() if _is_tensor(x)]
     if not tensors or given.get("init") is not None or given.get("progress"):
         return None
     reg, prices = given["reg"], given.get("unbalanced")
@@ -74,7 +87,7 @@ def as_operator(field: str, given: dict[str, Unchecked]) -> Array | None:
     tol = 1e-5 if tol is None and dtype not in (None, torch.float64) else tol
     options = exact, tol, given.get("max_iter"), given.get("backend"), prices
     place = {"dtype": torch.float64, "device": tensors[0].device}
-    operands = [x if torch.is_tensor(x) else torch.as_tensor(x, **place) for x in arrays.values()]
+    operands = [x if _is_tensor(x) else torch.as_tensor(x, **place) for x in arrays.values()]
     found = torch.ops.otsharp.call(
         field, kind, shape, numbers, *options, " ".join(arrays), operands
     )

@@ -124,7 +124,7 @@ class Job:
         layout, call = self.layout, self.call
         shapes = [layout.batch + layout.cores[key] for key in self.kept]
         # `pairwise` keeps nothing and solves again, so its memory does not grow with the pairs.
-        keeps = self.followed and layout.masses != STACKS and call.field.reverse_rule
+        keeps = self.followed and layout.masses != STACKS
         return shapes + [state_shape(layout, call.options.reg == 0)] * bool(
             keeps and not call.frozen
         )

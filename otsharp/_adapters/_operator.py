@@ -73,10 +73,10 @@ def recorded(job: Job, arrays: Sequence[Array]) -> list[Array]:
     """Run the job as one node of the graph that is being traced."""
     groups = job.followed, *((*job.order.directions, job.order.wrt) if job.order else ())
     names = [[key.name for key in group] for group in groups]
-    return _run(json.dumps([job.described, job.depth(arrays), names]), [*arrays])
+    return torch.ops.otsharp.job(json.dumps([job.described, job.depth(arrays), names]), [*arrays])
 
 
-def _job(text: str, arrays: Sequence[Array]) -> Job:
+def job_of(text: str, arrays: Sequence[Array]) -> Job:
     fields, depth, names = json.loads(text)
     followed, *groups = (tuple(_BY_NAME[name] for name in group) for group in names)
     described = Described(*fields)
@@ -91,9 +91,8 @@ def _dtypes(job: Job, arrays: Sequence[Array]) -> list[DType]:
     return [dtype if k < job.narrow_results else wide for k in range(len(job.shapes))]
 
 
-@torch.library.custom_op("otsharp::job", mutates_args=())
 def _run(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
-    job, device = _job(text, arrays), arrays[0].device
+    job, device = job_of(text, arrays), arrays[0].device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         found = zip(job.run(*arrays), _dtypes(job, arrays))
     # The compiler relies on these strides, and may write to a result, so none may share memory.
@@ -103,9 +102,14 @@ def _run(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
     ]
 
 
-@_run.register_fake
-def _(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
-    job = _job(text, arrays)
+def _shaped(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
+    job = job_of(text, arrays)
     lead = tuple(torch.broadcast_shapes(*(x.shape[: job.depth(arrays)] for x in arrays)))
     forms = zip(job.shapes, _dtypes(job, arrays))
     return [arrays[0].new_empty(lead + shape, dtype=dtype) for shape, dtype in forms]
+
+
+LIBRARY = torch.library.Library("otsharp", "FRAGMENT")
+LIBRARY.define("job(str text, Tensor[] arrays) -> Tensor[]")
+LIBRARY.impl("job", _run, "CompositeExplicitAutograd")
+torch.library.register_fake("otsharp::job", _shaped, lib=LIBRARY)

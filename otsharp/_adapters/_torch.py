@@ -56,7 +56,7 @@ def _plain_outputs(job: Job, arrays: Sequence[Array]) -> tuple[Array, ...]:
     return tuple(x.detach() for x in found)
 
 
-class _Function(torch.autograd.Function):
+class Function(torch.autograd.Function):
     """Any job, on plain tensors whatever transforms wrap them."""
 
     @staticmethod
@@ -90,7 +90,7 @@ class _Function(torch.autograd.Function):
         # PyTorch turns forward mode off here, and an outer level of it would get zeros.
         arrays = [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
         with forward_ad._set_fwd_grad_enabled(True):
-            found = pushed(ctx.job, arrays, tangents, _Function.apply)
+            found = pushed(ctx.job, arrays, tangents, Function.apply)
         zeros = (
             torch.zeros(shape, dtype=dtype, device=place) for shape, dtype, place in ctx.outputs
         )
@@ -101,18 +101,18 @@ class _Function(torch.autograd.Function):
         info: object, axes: tuple[int | None, ...], job: Job, *arrays: Array
     ) -> tuple[Array, int]:
         led = [x[None] if k is None else x.movedim(k, 0) for x, k in zip(arrays, axes[1:])]
-        return _Function.apply(job, *led), 0
+        return Function.apply(job, *led), 0
 
 
 # `apply` inspects this at every call, which takes as long as a small solve unless it is kept.
-_Function.forward.__signature__ = inspect.signature(_Function.forward)  # type: ignore[attr-defined]
+Function.forward.__signature__ = inspect.signature(Function.forward)  # type: ignore[attr-defined]
 
 
 def _execute(job: Job, *arrays: Array) -> Sequence[Array]:
     """In a backward pass. Unless something may differentiate that too, it needs no new node."""
     watched = torch.is_grad_enabled() or forward_ad._current_level >= 0
     if watched or not job.is_saved or torch._C._are_functorch_transforms_active():
-        return _Function.apply(job, *arrays)
+        return Function.apply(job, *arrays)
     return _plain_outputs(job, arrays) if job.depth(arrays) else job.from_saved(*arrays)
 
 
@@ -123,10 +123,10 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
 
 def run_job(job: Job, tensors: Sequence[Array]) -> Sequence[Array]:
     if job.is_opaque:
-        return _Function.apply(job, *tensors)
+        return Function.apply(job, *tensors)
     if torch.is_grad_enabled():
         tracked = (key for key, x in zip(job.operands, tensors) if x.requires_grad)
         job = replace(job, followed=tuple(tracked))
         # Only a second derivative would read a large cost again, and it notices a change.
         job = job.deferred(but=COST if job.kept else None) if job.followed else job
-    return _Function.apply(job, *tensors)[:1]
+    return Function.apply(job, *tensors)[:1]

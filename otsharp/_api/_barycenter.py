@@ -1,7 +1,7 @@
 """The public `barycenter` and its result."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +11,27 @@ from .._barycenter import Inputs, move_points, search
 from .._base.arrays import from_host
 from .._base.checks import one_of, positive, whole_number
 from .._base.libraries import untraced
-from .._base.reading import kept
+from .._base.reading import kept, read
 from .._base.types import LOSSES, Array, ArrayLike, Loss
-from .._costs import CostLike
+from .._costs import Arrays, CloudKind, CostLike, describe
 from .._inputs import (
+    MASSES,
     UNKNOWN,
-    GivenClouds,
+    WEIGHTS,
+    Arguments,
     Options,
     check_averaged,
+    checked_size,
     common_mass,
+    layout_of,
+    listed,
+    read_averaged,
     read_clouds,
     read_start,
     read_weights,
+    require_weights,
 )
+from ._followed import followed, is_followed, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,8 @@ class Barycenter:
     history : array
         The objective after each step, on the last axis, as far as that step needed to know it.
         Descent lowers it; for ``"regularized"``, Bregman projections raise a lower bound to it.
-        An item that stopped early repeats its last value.
+        An item that stopped early repeats its last value. Under ``jit``, ``vmap`` and
+        ``torch.func`` it has only the last.
     """
 
     histogram: Array
@@ -99,8 +108,8 @@ def cloud_barycenter(
 ) -> CloudBarycenter:
     """The points that minimise the weighted mean loss to some clouds, at the squared distance.
 
-    The objective is not convex in the points, so the result is a local minimum. It is not
-    differentiable by PyTorch or JAX.
+    The objective is not convex in the points, so the result is a local minimum. PyTorch and
+    JAX can differentiate its points and its objective.
 
     Parameters
     ----------
@@ -136,16 +145,60 @@ def cloud_barycenter(
     loss = one_of("loss", loss, LOSSES)
     tol = 2e-5 if tol is None else positive("tol", tol)
     max_iter = whole_number("max_iter", max_iter, 500)
-    options = Options(reg, tol, max_iter, backend, progress).checked()
+    options = Options(reg, tol, max_iter, backend, progress)
     init = init.points if isinstance(init, CloudBarycenter) else init
     clouds, masses, weights, init = map(kept, (clouds, masses, weights, init))
 
-    @falling_back
-    def find() -> tuple[GivenClouds, Array, np.ndarray, bool]:
-        given = read_clouds(clouds, masses, weights, size, init, backend)
-        return given, *move_points(given, loss, options)
+    clouds = [read(f"clouds[{k}]", x) for k, x in enumerate(listed("clouds", clouds))]
+    masses = [None] * len(clouds) if masses is None else listed("masses", masses)
+    masses = [x if x is None else read(f"masses[{k}]", x) for k, x in enumerate(masses)]
+    weights = None if weights is None else read("weights", weights)
+    init = None if init is None else read("init", init)
+    size = checked_size(clouds, masses, weights, size, init)
+    find = _of_followed_clouds if is_followed(*clouds, *masses, weights, init, reg) else _of_clouds
+    return CloudBarycenter(*find(clouds, masses, weights, init, size, loss, options))
 
-    given, points, history, converged = find()
+
+def _of_followed_clouds(
+    clouds: Sequence[Array],
+    masses: Sequence[Array],
+    weights: Array,
+    init: Array,
+    size: int,
+    loss: Loss,
+    options: Options,
+) -> list[Array]:
+    points = [x.reshape(x.shape[0], -1) for x in clouds]
+    shares = [np.ones(len(x)) if own is None else own for x, own in zip(points, masses)]
+    weights = np.ones(len(points)) if weights is None else weights
+
+    def search(given: Arrays, start: Array, options: Options) -> list[Array]:
+        stacks = given[CloudKind.places.columns], given[MASSES.columns]
+        first, second = ([x[k, : len(y)] for k, y in enumerate(points)] for x in stacks)
+        start = None if start is None else start.reshape(size, -1)
+        return _of_clouds(first, second, given[WEIGHTS], start, size, loss, options)
+
+    arguments, shape = (
+        stacked(points, shares, weights, init, options.reg),
+        (size, points[0].shape[1]),
+    )
+    found, *rest = followed(search, arguments, CloudKind.places.rows, shape, init, loss, options)
+    return [found.reshape(shape[: clouds[0].ndim]), *rest]
+
+
+@falling_back
+def _of_clouds(
+    clouds: Sequence[ArrayLike],
+    masses: Sequence[ArrayLike | None],
+    weights: ArrayLike | None,
+    init: ArrayLike | None,
+    size: int,
+    loss: Loss,
+    options: Options,
+) -> list[Array]:
+    options = options.checked()
+    given = read_clouds(clouds, masses, weights, size, init, options.backend)
+    points, history, converged = move_points(given, loss, options)
     device = given.device
     with device.scope():
         hosted = history[-1], np.array(converged), np.array(len(history) - 1), history
@@ -154,7 +207,7 @@ def cloud_barycenter(
             device.output.restore(from_host(np.asarray(x), device.like), np.shape(x))
             for x in hosted
         )
-        return CloudBarycenter(device.output.restore(points, shape), *fields)
+        return [device.output.restore(points, shape), *fields]
 
 
 @untraced
@@ -174,7 +227,7 @@ def barycenter(
     """The histogram ``a`` that minimises ``Σ_k weights[k] * loss(a, histograms[k])``.
 
     The sharp objective is not convex, so the result is a local minimum, and no worse than the
-    start. It is not differentiable by PyTorch or JAX.
+    start. PyTorch and JAX can differentiate its histogram and its objective.
 
     Parameters
     ----------
@@ -218,18 +271,33 @@ def barycenter(
     init = init.histogram if isinstance(init, Barycenter) else init
     histograms, cost, weights, init = map(kept, (histograms, cost, weights, init))
     options = Options(reg, tol, max_iter, backend, progress)
-    return _barycenter(histograms, cost, weights, init, loss, options)
+    kind, arrays = describe(cost)
+    if not is_followed(histograms, weights, init, reg, *arrays.values()):
+        return Barycenter(*_of_histograms(histograms, cost, weights, init, loss, options))
+
+    def search(given: Arrays, start: Array, options: Options) -> list[Array]:
+        own = given[MASSES.columns], kind.rebuild(given), given[WEIGHTS], start
+        return _of_histograms(*own, loss, options)
+
+    named = read_averaged("histograms", histograms, cost)
+    layout = layout_of(named)
+    weights = np.ones(layout.items) if weights is None else read("weights", weights)
+    require_weights(tuple(weights.shape), layout.items)
+    given = {MASSES.columns if key.side else key: x for key, x in named.arrays.items()}
+    arguments = Arguments(kind, MASSES, {**given, WEIGHTS: weights})
+    shape = tuple(weights.shape[:-1]) + layout.cores[UNKNOWN]
+    return Barycenter(*followed(search, arguments, MASSES.rows, shape, init, loss, options))
 
 
 @falling_back
-def _barycenter(
+def _of_histograms(
     histograms: ArrayLike,
     cost: CostLike,
     weights: ArrayLike | None,
     init: ArrayLike | None,
     loss: Loss,
     options: Options,
-) -> Barycenter:
+) -> list[Array]:
     reg, tol, max_iter, backend, progress, *_ = options
     problem = check_averaged("histograms", histograms, cost, Options(reg, backend=backend))
     mass = common_mass(problem.masses.columns)
@@ -246,4 +314,4 @@ def _barycenter(
         hosted = history[:, -1], converged, found.n_iter, history
         fields = found.histogram * mass, *(from_host(field, device.like) for field in hosted)
         shapes = batch + layout.cores[UNKNOWN], batch, batch, batch, batch + history.shape[1:]
-        return Barycenter(*(device.output.restore(*pair) for pair in zip(fields, shapes)))
+        return [device.output.restore(*pair) for pair in zip(fields, shapes)]

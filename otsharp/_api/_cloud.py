@@ -49,7 +49,7 @@ class PointCloud(Described):
     def __post_init__(self) -> None:
         # A compiler follows these few tests, so a cloud that passes them stays in its graph.
         if is_compiling() and isinstance(self.metric, str) and self.metric in METRICS:
-            x, y = (getattr(z, "shape", ()) for z in (self.x, self.y))
+            x, y = (list(getattr(z, "shape", ())) for z in (self.x, self.y))
             fit = min(len(x), len(y)) > 1 and x[-1] == y[-1] and 0 not in (*x[-2:], y[-2])
             room = self.memory is None or (type(self.memory) in (int, float) and self.memory >= 0)
             if room and (fit or (len(x) == len(y) == 1 and x[0] and y[0])):

@@ -23,8 +23,15 @@ from ._arguments import (
     with_mass,
     with_reg,
 )
-from ._averaged import check_averaged, common_mass, read_start, read_weights
-from ._clouds import GivenClouds, read_clouds
+from ._averaged import (
+    check_averaged,
+    common_mass,
+    read_averaged,
+    read_start,
+    read_weights,
+    require_weights,
+)
+from ._clouds import GivenClouds, checked_size, listed, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
 from ._masses import Histograms, MassRange
 from ._partial import bordered

@@ -9,28 +9,40 @@ from .._base.checks import require_finite
 from .._base.reading import place
 from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Shape
 from .._costs import CostLike, Operand
-from ._arguments import UNKNOWN, Options, read_arguments
+from ._arguments import UNKNOWN, Arguments, Options, read_arguments
 from ._labels import align, batch_roles
-from ._layout import bins_of, fitted
+from ._layout import bins_of, fitted, layout_of
 from ._masses import Histograms, normalised
 from ._problem import Problem, check
 
 
-def check_averaged(name: str, histograms: ArrayLike, cost: CostLike, options: Options) -> Problem:
-    """The inputs of a barycenter, as the columns' masses of a problem."""
+def read_averaged(name: str, histograms: ArrayLike, cost: CostLike) -> Arguments:
+    """The inputs of a barycenter, as the columns' masses. No value is read."""
     if histograms is None:
         raise TypeError(f"{name} must be a stack of histograms, got None.")
+    stack = Operand(name, COLUMNS)
+    arguments = read_arguments(None, histograms, cost, Pair(UNKNOWN, stack))
+    (layout := layout_of(arguments)).require_stack(stack, "A barycenter")
+    if not layout.items:
+        raise ValueError(f"{name} must be a stack with at least one histogram, got none.")
+    return arguments
+
+
+def check_averaged(name: str, histograms: ArrayLike, cost: CostLike, options: Options) -> Problem:
     if options.checked().reg == 0:
         raise ValueError(
             "reg must be positive for a barycenter of histograms, got 0. The sharp loss at a small "
             "reg is not blurred. cloud_barycenter takes reg=0."
         )
-    stack = Operand(name, COLUMNS)
-    problem = check(read_arguments(None, histograms, cost, Pair(UNKNOWN, stack)), options, False)
-    problem.layout.require_stack(stack, "A barycenter")
-    if not problem.layout.items:
-        raise ValueError(f"{name} must be a stack with at least one histogram, got none.")
-    return problem
+    return check(read_averaged(name, histograms, cost), options, has_plan=False)
+
+
+def require_weights(shape: Shape, count: int) -> None:
+    if shape[-1:] != (count,) or 0 in shape:
+        raise ValueError(
+            f"weights has shape {shape}, but it needs one weight for each of the {count} "
+            "histograms on its last axis, and at least one such row."
+        )
 
 
 def common_mass(histograms: Histograms) -> float:
@@ -52,11 +64,7 @@ def read_weights(problem: Problem, weights: ArrayLike) -> np.ndarray:
         given = problem.beside("weights", weights)
         values = to_host(given if isinstance(given, np.ndarray) else problem.device.receive(given))
     values = values.astype(float)
-    if values.shape[-1:] != (count,) or not values.size:
-        raise ValueError(
-            f"weights has shape {values.shape}, but it needs one weight for each of the {count} "
-            "histograms on its last axis, and at least one such row."
-        )
+    require_weights(values.shape, count)
     align("weights", given, batch_roles(values.ndim), problem.layout.labels)
     require_finite("weights", values)
     sums = values.sum(axis=-1, keepdims=True)

@@ -1,6 +1,6 @@
 """Check the clouds that a barycenter of points averages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._base.arrays import full, to_host
 from .._base.checks import require_finite, whole_number
 from .._base.libraries import is_array
 from .._base.output import gather
-from .._base.reading import read, require_aligned
+from .._base.reading import require_aligned
 from .._base.types import Array, Unchecked
 from ._masses import normalised
 
@@ -27,40 +27,59 @@ class GivenClouds(NamedTuple):
     ndim: int  # 1 if the points came as vectors, for places on a line
 
 
-def _listed(name: str, values: Unchecked) -> list[Unchecked]:
+def listed(name: str, values: Unchecked) -> list[Unchecked]:
     if not isinstance(values, Iterable) and not is_array(values):
         raise TypeError(f"{name} must be a list with an array for each cloud, got {values!r}.")
     return [values[k, ...] for k in range(values.shape[0])] if is_array(values) else list(values)
 
 
-def _shares(name: str, device: ComputeDevice, given: Array | None, count: int, of: str) -> Array:
+def _shares(name: str, device: ComputeDevice, given: Array | None, count: int) -> Array:
     if given is None:
         return full((count,), 1 / count, device.like)
-    if tuple(given.shape) != (count,):
-        raise ValueError(f"{name} has shape {tuple(given.shape)}, but there are {count} {of}.")
     return normalised(name, device.receive(given), ())[0, :]
 
 
-def read_clouds(
-    clouds: Unchecked,
-    masses: Unchecked,
-    weights: Unchecked,
-    size: Unchecked,
-    init: Unchecked,
-    backend: str | None,
-) -> GivenClouds:
-    clouds = _listed("clouds", clouds)
-    masses = [None] * len(clouds) if masses is None else _listed("masses", masses)
+def checked_size(
+    clouds: Sequence[Array], masses: Sequence[Array], weights: Array, size: Unchecked, init: Array
+) -> int:
+    """The barycenter's points, once all shapes are known to fit. No value is read."""
     if not clouds or len(masses) != len(clouds):
         raise ValueError(
             f"There must be a cloud, and masses for each, but clouds has {len(clouds)} and "
             f"masses {len(masses)}."
         )
+    placed = {f"clouds[{k}]": x for k, x in enumerate(clouds)} | {"init": init}
+    for name, shape in ((name, tuple(x.shape)) for name, x in placed.items() if x is not None):
+        if len(shape) not in (1, 2) or 0 in shape or shape[1:] != tuple(clouds[0].shape[1:]):
+            raise ValueError(
+                f"{name} must hold points as (count, d), with the d of clouds[0], got {shape}."
+            )
+    counted = [("weights", weights, len(clouds), "clouds")]
+    for k, (own, x) in enumerate(zip(masses, clouds)):
+        counted.append((f"masses[{k}]", own, x.shape[0], f"points in clouds[{k}]"))
+    for name, given, count, of in counted:
+        if given is not None and tuple(given.shape) != (count,):
+            raise ValueError(f"{name} has shape {tuple(given.shape)}, but there are {count} {of}.")
+    usual = max(x.shape[0] for x in clouds) if init is None else init.shape[0]
+    if (size := whole_number("size", size, usual)) != usual and init is not None:
+        raise ValueError(f"size is {size}, but init has {usual} points.")
+    return size
+
+
+def read_clouds(
+    clouds: Sequence[Array],
+    masses: Sequence[Array],
+    weights: Array,
+    size: int,
+    init: Array,
+    backend: str | None,
+) -> GivenClouds:
+    """From arrays that have been read, and whose shapes are checked."""
     names = [(f"clouds[{k}]", f"masses[{k}]") for k in range(len(clouds))]
     given = {name: x for pair in zip(names, zip(clouds, masses)) for name, x in zip(*pair)}
     given |= {"weights": weights, "init": init}
     placed = [name for name, _ in names] + ["init"] * (init is not None)
-    labelled = {name: read(name, x) for name, x in given.items() if x is not None or name in placed}
+    labelled = {name: x for name, x in given.items() if x is not None}
     for name, own in names:
         axes = getattr(labelled[name], "axes", ())
         require_aligned(own, getattr(labelled.get(own), "axes", ()), name, axes)
@@ -72,24 +91,15 @@ def read_clouds(
     points = {}
     with device.scope():
         for name in placed:
-            shape, wanted = tuple(arrays[name].shape), tuple(arrays[placed[0]].shape[1:])
-            if len(shape) not in (1, 2) or 0 in shape or shape[1:] != wanted:
-                raise ValueError(
-                    f"{name} must hold points as (count, d), with the d of clouds[0], got {shape}."
-                )
             require_finite(name, found := device.receive(arrays[name]))
-            points[name] = device.xp.reshape(found, (shape[0], -1))
-        shares = to_host(_shares("weights", device, arrays.get("weights"), len(clouds), "clouds"))
+            points[name] = device.xp.reshape(found, (found.shape[0], -1))
+        shares = to_host(_shares("weights", device, arrays.get("weights"), len(clouds)))
         masses = [
-            _shares(own, device, arrays.get(own), points[name].shape[0], f"points in {name}")
-            for name, own in names
+            _shares(own, device, arrays.get(own), points[name].shape[0]) for name, own in names
         ]
     start = points.pop("init", None)
-    usual = max(x.shape[0] for x in points.values()) if start is None else start.shape[0]
-    if (size := whole_number("size", size, usual)) != usual and start is not None:
-        raise ValueError(f"size is {size}, but init has {usual} points.")
     used = np.flatnonzero(shares)
-    listed = [points[names[k][0]] for k in used], [masses[k] for k in used]
+    kept = [points[names[k][0]] for k in used], [masses[k] for k in used]
     return GivenClouds(
-        device, *listed, shares[used].astype(float), size, start, arrays[placed[0]].ndim
+        device, *kept, shares[used].astype(float), size, start, arrays[placed[0]].ndim
     )

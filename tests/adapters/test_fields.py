@@ -232,13 +232,10 @@ def test_the_mean_of_a_cost_is_differentiable(rng):
 def test_what_has_no_derivative_says_so():
     a, b, cost = (torch.tensor(x, requires_grad=True) for x in SMALL)
     found = otsharp.solve(a, b, cost, 0.5)
-    first = torch.autograd.grad(found.log_plan[0, 0], a, create_graph=True)[0]
-    for result in first, found.grad(), found.hvp([1, 0, -1]):
-        with pytest.raises(NotImplementedError, match="first derivatives"):
+    for result in found.grad(), found.hvp([1, 0, -1]):
+        with pytest.raises(NotImplementedError, match="cannot be differentiated"):
             result[0].backward()
-    with pytest.raises(NotImplementedError, match="first derivatives"):
-        jax.jacrev(jax.grad(lambda M: otsharp.solve(*SMALL[:2], M, 0.5).f[0]))(SMALL[2])
+    with pytest.raises(NotImplementedError, match="f and g have no derivative"):
+        jax.jacfwd(lambda M: otsharp.solve(*SMALL[:2], M, 0).f)(SMALL[2])
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda M: otsharp.solve(*SMALL[:2], M, 0.5).sample(2))(SMALL[2])
-    with pytest.raises(TypeError, match="unbalanced must be a constant"):
-        otsharp.sharp(a, b, cost, 0.5, unbalanced=a[0])

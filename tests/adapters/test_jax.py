@@ -105,22 +105,6 @@ def test_trouble_is_reported_under_jit(rng):
         jax.jit(lambda M: otsharp.sharp(None, None, M, 0.01, max_iter=2))(rng.random((9, 9))).item()
 
 
-def test_unsupported_derivatives_raise(rng):
-    a, b, cost = map(jnp.asarray, problem(rng))
-
-    def sharp(a):
-        return otsharp.sharp(a, b, cost, 0.1)
-
-    with pytest.raises(NotImplementedError, match="first derivatives"):
-        jax.jacrev(jax.grad(sharp))(a)
-    with pytest.raises(TypeError, match="forward-mode"):
-        jax.jvp(sharp, (a,), (a,))
-    with pytest.raises(TypeError, match="reg must be a constant"):
-        jax.grad(lambda reg: otsharp.barycenter(b[None], cost, reg).objective)(0.1)
-    with pytest.raises(TypeError, match="histograms is traced by JAX"):
-        jax.grad(lambda b: otsharp.barycenter(b[None], cost, 0.1).objective)(b)
-
-
 def test_plain_jax_arrays_come_back(rng):
     arrays = problem(rng)
     solution = otsharp.solve(*map(jnp.asarray, arrays), 0.1)

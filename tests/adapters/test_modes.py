@@ -40,6 +40,10 @@ DIFFERENTIABLE = {
     "sliced": lambda x, reg: otsharp.sliced(None, None, cloud(x), 3),
     "PointCloud": lambda x, reg: cloud(x).mean(),
     "wasserstein.solution": lambda x, reg: otsharp.wasserstein(None, None, cloud(x)).solution.sharp,
+    "barycenter": lambda x, reg: (
+        otsharp.barycenter(STACK, cloud(x), reg, loss="regularized", tol=1e-12).histogram
+    ),
+    "cloud_barycenter": lambda x, reg: otsharp.cloud_barycenter([x, Y], 0, init=Y).points,
 }
 OPAQUE = {
     "value_and_grad": lambda x, reg: otsharp.value_and_grad(None, None, cloud(x), reg)[1],
@@ -47,11 +51,7 @@ OPAQUE = {
     "solve.hvp": lambda x, reg: solved(x, reg).hvp([1, -1, 0, 0]),
     "wasserstein": lambda x, reg: otsharp.wasserstein(None, None, cloud(x)).value,
 }
-ON_THE_HOST = {
-    "barycenter": lambda x, reg: otsharp.barycenter(STACK, cloud(x), reg).histogram,
-    "cloud_barycenter": lambda x, reg: otsharp.cloud_barycenter([x, Y], reg).objective,
-}
-FUNCTIONS = DIFFERENTIABLE | OPAQUE | ON_THE_HOST
+FUNCTIONS = DIFFERENTIABLE | OPAQUE
 
 
 def parameters():
@@ -92,20 +92,17 @@ def scanned(function):
     return jax.lax.scan(lambda _, x: (None, function(x, REG)), None, X[None])[1][0]
 
 
-# Each mode gives the value or the gradient in the points, and is refused by some functions.
+# Each mode gives the value, the gradient in the points, or the Hessian in them.
 VALUES = {
-    "torch no_grad": (within(torch.no_grad), {}),
-    "torch inference_mode": (within(torch.inference_mode), {}),
-    "torch vmap": (
-        lambda f: torch.vmap(lambda x: f(x, REG))(torch.tensor(X[None]))[0],
-        ON_THE_HOST,
-    ),
-    "torch compile": (lambda f: torch.compile(f, backend="eager")(torch.tensor(X), REG), {}),
-    "jax jit": (lambda f: jax.jit(f)(X, REG), ON_THE_HOST),
-    "jax jit, closed over": (closed_over, {}),
-    "jax vmap": (lambda f: jax.vmap(f)(X[None], np.array([REG]))[0], ON_THE_HOST),
-    "jax scan": (scanned, ON_THE_HOST),
-    "jax has_aux": (as_aux, ON_THE_HOST),
+    "torch no_grad": within(torch.no_grad),
+    "torch inference_mode": within(torch.inference_mode),
+    "torch vmap": lambda f: torch.vmap(lambda x: f(x, REG))(torch.tensor(X[None]))[0],
+    "torch compile": lambda f: torch.compile(f, backend="eager")(torch.tensor(X), REG),
+    "jax jit": lambda f: jax.jit(f)(X, REG),
+    "jax jit, closed over": closed_over,
+    "jax vmap": lambda f: jax.vmap(f)(X[None], np.array([REG]))[0],
+    "jax scan": scanned,
+    "jax has_aux": as_aux,
 }
 GRADIENTS = {
     "torch backward": backward(lambda f: f),
@@ -118,10 +115,26 @@ GRADIENTS = {
     "jax jit of grad": lambda f: jax.jit(jax.grad(f))(X, REG),
     "jax vmap of grad": lambda f: jax.vmap(jax.grad(f), (0, None))(X[None], REG)[0],
     "jax checkpoint": lambda f: jax.grad(jax.checkpoint(f))(X, REG),
-}
-FORWARD = {
     "torch func.jacfwd": lambda f: torch.func.jacfwd(f)(torch.tensor(X), REG),
     "jax jacfwd": lambda f: jax.jacfwd(f)(X, REG),
+}
+
+
+def nested(library, outer, inner, around=lambda f: f):
+    module, point = (torch.func, torch.tensor(X)) if library == "torch" else (jax, X)
+    return lambda f: around(getattr(module, outer)(getattr(module, inner)(f)))(point, REG)
+
+
+HESSIANS = {
+    "torch create_graph": lambda f: torch.autograd.functional.hessian(
+        lambda x: f(x, REG), torch.tensor(X)
+    ),
+    "torch func.hessian": lambda f: torch.func.hessian(f)(torch.tensor(X), REG),
+    "torch reverse over forward": nested("torch", "jacrev", "jacfwd"),
+    "torch forward over forward": nested("torch", "jacfwd", "jacfwd"),
+    "jax jit of hessian": nested("jax", "jacfwd", "jacrev", jax.jit),
+    "jax reverse over reverse": nested("jax", "jacrev", "grad"),
+    "jax forward over forward": nested("jax", "jacfwd", "jacfwd"),
 }
 
 
@@ -139,9 +152,7 @@ def scalar(name):
 def assert_refused(mode, run):
     with pytest.raises((TypeError, NotImplementedError)) as refusal:
         run()
-    assert refusal.match(
-        "first derivatives|cannot be differentiated|must be a constant|forward-mode"
-    )
+    assert refusal.match("cannot be differentiated|forward-mode")
     assert ("jax" if mode.startswith("torch") else "torch") not in str(refusal.value).lower()
 
 
@@ -153,18 +164,14 @@ def test_every_function_has_a_row():
 @pytest.mark.parametrize("mode", VALUES)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values(name, mode):
-    run, refusing = VALUES[mode]
-    if name in refusing:
-        assert_refused(mode, lambda: run(scalar(name)))
-    else:
-        close(run(scalar(name)), scalar(name)(X, REG), 1e-5)
+    close(VALUES[mode](scalar(name)), scalar(name)(X, REG), 1e-5)
 
 
-@pytest.mark.parametrize("mode", GRADIENTS | FORWARD)
+@pytest.mark.parametrize("mode", GRADIENTS)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_gradients(rng, name, mode):
-    run, way = (GRADIENTS | FORWARD)[mode], rng.normal(size=X.shape)
-    if name not in DIFFERENTIABLE or (mode in FORWARD and name != "PointCloud"):
+    run, way = GRADIENTS[mode], rng.normal(size=X.shape)
+    if name not in DIFFERENTIABLE:
         assert_refused(mode, lambda: run(scalar(name)))
         return
     # The solution of `wasserstein` is at a reg that depends on the points, and to 1e-6.
@@ -173,6 +180,19 @@ def test_gradients(rng, name, mode):
         np.vdot(run(scalar(name)).tolist(), way),
         slope(lambda t: scalar(name)(X + t * way, REG), step),
         tol,
+    )
+
+
+@pytest.mark.parametrize("mode", HESSIANS)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_hessians(rng, name, mode):
+    run, way, function = HESSIANS[mode], rng.normal(size=X.shape), scalar(name)
+    if name not in DIFFERENTIABLE:
+        assert_refused(mode, lambda: run(function))
+        return
+    wanted = slope(lambda t: np.asarray(jax.grad(function)(X + t * way, REG)))
+    close(
+        np.tensordot(run(function).tolist(), way), wanted, 1e-2 if "wasserstein" in name else 1e-4
     )
 
 

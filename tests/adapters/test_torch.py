@@ -114,30 +114,12 @@ def test_inside_compile(rng):
     close(*(torch.autograd.grad(function(x), x)[0] for function in (compiled, loss)))
 
 
-@pytest.mark.parametrize("name", ["sharp", "plan"])
-def test_a_second_derivative_raises(rng, name):
-    a, b, cost = leaves(problem(rng))
-
-    def loss(a):
-        return getattr(otsharp, name)(a, b, cost, 0.1).sum() + a.square().sum()
-
-    (first,) = torch.autograd.grad(loss(a), a, create_graph=True)
-    with pytest.raises(NotImplementedError, match="first derivatives"):
-        first.sum().backward()
-    with pytest.raises(NotImplementedError, match="first derivatives"):
-        torch.func.jacrev(torch.func.grad(loss))(a)
-    with pytest.raises(NotImplementedError, match="first derivatives"):
-        torch.func.jvp(loss, (a,), (a,))
-
-
 def test_other_derivatives_raise(rng):
     a, b, cost = leaves(problem(rng))
     with pytest.raises(TypeError, match="tol must be a constant"):
         otsharp.sharp(a, b, cost, 0.1, tol=cost.mean())
-    with pytest.raises(NotImplementedError, match="first derivatives"):
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
         otsharp.value_and_grad(a, b, cost, 0.1)[0].backward()
-    with pytest.raises(TypeError, match="histograms requires grad"):
-        otsharp.barycenter(b[None], cost, 0.1)
 
 
 def test_constants_beside_tensors(rng):

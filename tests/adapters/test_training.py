@@ -96,14 +96,9 @@ def test_a_numpy_argument_that_changes_before_the_work_is_done(rng):
 
 
 def test_what_would_be_a_silent_constant_is_refused():
-    from torch.autograd import forward_ad
     from torch.fx.experimental.proxy_tensor import make_fx
 
     a = torch.tensor(A)
-    with forward_ad.dual_level(), pytest.raises((TypeError, NotImplementedError)):
-        otsharp.sharp(a, B, M, forward_ad.make_dual(torch.tensor(0.5), torch.tensor(1.0)))
-    with pytest.raises((TypeError, NotImplementedError)):
-        jax.jvp(lambda reg: otsharp.sharp(A, B, M, reg), (0.5,), (1.0,))
     with pytest.raises(TypeError, match="traced by PyTorch"):
         make_fx(lambda a: otsharp.sharp(a, B, M, 0.5))(a)
     with pytest.raises(TypeError, match="traced by PyTorch"):

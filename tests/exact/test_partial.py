@@ -98,7 +98,6 @@ def test_what_is_refused():
         lambda: otsharp.sharp(*SMALL, 1, mass=0.5, unbalanced=1): "only one",
         lambda: otsharp.sharp(*SMALL, 1, mass=0.5, init=otsharp.solve(*SMALL, 1)): "or neither",
         lambda: otsharp.sharp(*forbidden, mass=1.5): "no plan",
-        lambda: otsharp.solve(*SMALL, 1, mass=0.5).hvp([1, -1, 0]): "no hvp",
     }.items():
         with pytest.raises(ValueError, match=match):
             call()

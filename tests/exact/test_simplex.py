@@ -254,7 +254,6 @@ def test_what_is_refused():
         lambda: otsharp.sharp(*SMALL, [0, 1]): "one constant",
         lambda: otsharp.barycenter(np.eye(2), np.eye(2), 0): "small reg",
         lambda: otsharp.solve(*SMALL, 1).entries: "`plan`",
-        lambda: solved.hvp([1, -1, 0]): "positive reg",
     }.items():
         with pytest.raises(ValueError, match=match):
             call()

@@ -1,5 +1,6 @@
 """The public `Grid`, and its kind."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -28,7 +29,7 @@ def _is_sequence(value: Unchecked) -> bool:
 def _look_like_ticks(sides: Unchecked) -> bool:
     if len(sides) < 3 or not all(isinstance(x, numbers.Real) for x in sides):
         return False
-    steps = [float(second) - float(first) for first, second in zip(sides[:-1], sides[1:])]
+    steps = [float(second) - float(first) for first, second in itertools.pairwise(sides)]
     if not (all(step > 0 for step in steps) or all(step < 0 for step in steps)):
         return False
     return bool(min(sides) < 1 or any(x % 1 for x in sides) or len(sides) > 12)
