@@ -209,7 +209,7 @@ def _without_derivative(job: Job, operands: Sequence[Array]) -> list[Array]:
     """The results may ride along in ``jax.grad``, but a loss that depends on them is refused."""
 
     def forward(*primals: Array) -> tuple[list[Array], None]:
-        return _execute(job, *(primal.value for primal in primals)), None
+        return _execute(job, *(jax.lax.stop_gradient(x.value) for x in primals)), None
 
     def backward(_: None, cotangents: Sequence[Array]) -> tuple[None, ...]:
         if not all(isinstance(x, jax.custom_derivatives.SymbolicZero) for x in cotangents):

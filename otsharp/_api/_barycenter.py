@@ -29,6 +29,7 @@ from .._inputs import (
     read_clouds,
     read_start,
     read_weights,
+    require_inputs,
     require_weights,
 )
 from ._followed import followed, is_followed, stacked
@@ -280,7 +281,7 @@ def barycenter(
         return _of_histograms(*own, loss, options)
 
     named = read_averaged("histograms", histograms, cost)
-    layout = layout_of(named)
+    require_inputs(layout := layout_of(named))
     weights = np.ones(layout.items) if weights is None else read("weights", weights)
     require_weights(tuple(weights.shape), layout.items)
     given = {MASSES.columns if key.side else key: x for key, x in named.arrays.items()}

@@ -29,6 +29,7 @@ from ._averaged import (
     read_averaged,
     read_start,
     read_weights,
+    require_inputs,
     require_weights,
 )
 from ._clouds import GivenClouds, checked_size, listed, read_clouds

@@ -11,7 +11,7 @@ from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Shape
 from .._costs import CostLike, Operand
 from ._arguments import UNKNOWN, Arguments, Options, read_arguments
 from ._labels import align, batch_roles
-from ._layout import bins_of, fitted, layout_of
+from ._layout import Layout, bins_of, fitted
 from ._masses import Histograms, normalised
 from ._problem import Problem, check
 
@@ -20,12 +20,13 @@ def read_averaged(name: str, histograms: ArrayLike, cost: CostLike) -> Arguments
     """The inputs of a barycenter, as the columns' masses. No value is read."""
     if histograms is None:
         raise TypeError(f"{name} must be a stack of histograms, got None.")
-    stack = Operand(name, COLUMNS)
-    arguments = read_arguments(None, histograms, cost, Pair(UNKNOWN, stack))
-    (layout := layout_of(arguments)).require_stack(stack, "A barycenter")
+    return read_arguments(None, histograms, cost, Pair(UNKNOWN, Operand(name, COLUMNS)))
+
+
+def require_inputs(layout: Layout) -> None:
+    layout.require_stack(stack := layout.masses.columns, "A barycenter")
     if not layout.items:
-        raise ValueError(f"{name} must be a stack with at least one histogram, got none.")
-    return arguments
+        raise ValueError(f"{stack.name} must be a stack with at least one histogram, got none.")
 
 
 def check_averaged(name: str, histograms: ArrayLike, cost: CostLike, options: Options) -> Problem:
@@ -34,7 +35,10 @@ def check_averaged(name: str, histograms: ArrayLike, cost: CostLike, options: Op
             "reg must be positive for a barycenter of histograms, got 0. The sharp loss at a small "
             "reg is not blurred. cloud_barycenter takes reg=0."
         )
-    return check(read_averaged(name, histograms, cost), options, has_plan=False)
+    arguments = read_averaged(name, histograms, cost)
+    problem = check(arguments, options, has_plan=False)
+    require_inputs(problem.layout)
+    return problem
 
 
 def require_weights(shape: Shape, count: int) -> None:

@@ -189,6 +189,14 @@ class PlanOperator:
         weights = ratio(ratio(w, size), here.row_sums)
         return size * here.scaling * self.kernel.product(None, weights, 0)[1]
 
+    def mean(self, psi: Array, x: Array) -> Array:
+        """``P x`` on the rows that have mass, to the kernel's accuracy."""
+        here = self.sweep(psi)
+        assert self.kernel is not None
+        size = self.xp.max(self.xp.abs(x), axis=1, keepdims=True)
+        sums = self.kernel.product(here.scaling * ratio(x, size), None, 0)[0]
+        return size * ratio(sums, here.row_sums)
+
     def log_sums(self, here: Sweep) -> Array:
         assert self.kernel is not None
         top = self.xp.max(here.psi - self.anchor, axis=1, keepdims=True)

@@ -46,14 +46,16 @@ def assert_slopes(function, arrays, rng, tol, step=1e-3):
     assert relative(tangent.numpy(), (values[2] - values[0]) / (2 * step)) < tol
 
     weights = torch.tensor(rng.normal(size=result.shape))
-    leaves = [x.requires_grad_() for x in tensors]
-    first = torch.autograd.grad((function(*leaves) * weights).sum(), leaves, create_graph=True)
-    along = sum((x * way).sum() for x, way in zip(first, moves))
-    close(along.item(), (tangent * weights).sum().item(), 1e-5)
-    second = sum((x * way).sum() for x, way in zip(torch.autograd.grad(along, leaves), moves))
-    wide = [function(*(x + t * way for x, way in zip(arrays, ways))) for t in (-0.01, 0.01)]
-    curvature = np.vdot(weights.numpy(), wide[0] - 2 * values[1] + wide[1]) / 0.01**2
-    assert relative(second.item(), curvature) < 30 * tol
+
+    def along(t):
+        leaves = [(x + t * way).requires_grad_() for x, way in zip(tensors, moves)]
+        first = torch.autograd.grad((function(*leaves) * weights).sum(), leaves, create_graph=True)
+        return sum((x * way).sum() for x, way in zip(first, moves)), leaves
+
+    first, leaves = along(0)
+    close(first.item(), (tangent * weights).sum().item(), 1e-5)
+    second = sum((x * way).sum() for x, way in zip(torch.autograd.grad(first, leaves), moves))
+    assert relative(second.item(), slope(lambda t: along(t)[0].item(), step)) < 30 * tol
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -149,6 +149,12 @@ def scalar(name):
     return lambda x, reg: (FUNCTIONS[name](x, reg) ** 2).sum()
 
 
+def is_refused(name, mode):
+    """Forward mode must go through the bounds of `wasserstein` on its way to their solution."""
+    forward = "fwd" in mode or "forward" in mode or "hessian" in mode
+    return name not in DIFFERENTIABLE or (forward and "wasserstein" in name)
+
+
 def assert_refused(mode, run):
     with pytest.raises((TypeError, NotImplementedError)) as refusal:
         run()
@@ -171,7 +177,7 @@ def test_values(name, mode):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_gradients(rng, name, mode):
     run, way = GRADIENTS[mode], rng.normal(size=X.shape)
-    if name not in DIFFERENTIABLE:
+    if is_refused(name, mode):
         assert_refused(mode, lambda: run(scalar(name)))
         return
     # The solution of `wasserstein` is at a reg that depends on the points, and to 1e-6.
@@ -187,7 +193,7 @@ def test_gradients(rng, name, mode):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_hessians(rng, name, mode):
     run, way, function = HESSIANS[mode], rng.normal(size=X.shape), scalar(name)
-    if name not in DIFFERENTIABLE:
+    if is_refused(name, mode):
         assert_refused(mode, lambda: run(function))
         return
     wanted = slope(lambda t: np.asarray(jax.grad(function)(X + t * way, REG)))

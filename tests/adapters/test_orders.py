@@ -1,11 +1,12 @@
 """Forward mode and higher derivatives of every field, against finite differences of lower ones."""
 
+import mpmath
 import numpy as np
 import pytest
 
 import otsharp
 
-from ..helpers import KINDS
+from ..helpers import SWAP, close, slope
 
 torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # PyTorch's own imports

@@ -247,7 +247,6 @@ def test_the_barycenter_of_a_cloud_and_its_shift(rng):
 
 
 def test_what_is_refused():
-    solved = otsharp.solve(*SMALL, 0)
     for call, match in {
         lambda: otsharp.sharp([0.6, 0.4], [0.3, 0.7], [[0, np.inf], [1, 0]], 0, tol=0.9): "no plan",
         lambda: otsharp.sharp(*SMALL, 0, unbalanced=1): "`mass`",

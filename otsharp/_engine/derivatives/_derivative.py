@@ -8,7 +8,7 @@ more direction open.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -116,24 +116,25 @@ def derivative(
     wrt: Sequence[Operand],
 ) -> Quantity:
     """The gradients of Φ in ``wrt``. Without those, and with no cotangent, that in c."""
-    layout, rows = problem.layout, problem.layout.masses.rows
+    layout = problem.layout
     if isinstance(field, Value) and COST in set(wrt).union(*directions):
         field.cost_dtype(problem)
     if COST in set(wrt).union(*directions) or isinstance(field, Plan | LogPlan):
         dense_dtype(
             problem, "A higher derivative's matrices", _DENSE_COPIES * (len(directions) + 1)
         )
-    # The commonest one has its own formula, which takes a third of the passes.
-    plain = type(field) is Value and field.loss != "divergence"
-    in_rows = plain and [*map(list, directions), list(wrt)] == [[rows]] * 2
+    # The commonest one has its own formula, which takes half the time.
+    plain = type(field) is Value and field.loss != "divergence" and len(wrt) == 1
+    side = wrt[0].side if plain and [*map(list, directions)] == [list(wrt)] else None
 
     def compute(chunk: Chunk) -> Iterator[Array]:
         own: Array = None if cotangent is None else chunk.rows_of(cotangent, layout.batch)
         moves = [{key: _move(chunk, field, key, x) for key, x in d.items()} for d in directions]
-        if not in_rows:
+        if side is None:
             return _by_graph(chunk, field, own, moves, wrt)
-        move = ratio(moves[0][rows][:, :, 0], chunk.totals.rows[:, None])
-        found = hessian_product(chunk.transport, move, field.loss, problem.rounding)  # type: ignore[attr-defined]
+        move = ratio(moves[0][wrt[0]][:, :, 0], chunk.totals.on(side)[:, None])
+        loss = cast(Value, field).loss
+        found = hessian_product(chunk.transport, side, move, loss, problem.rounding)
         return iter([found * own[:, None]])
 
     forms = [form._replace(finish=None) for form in gradient_forms(problem, wrt, wide=True)]

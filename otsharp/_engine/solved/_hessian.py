@@ -1,4 +1,4 @@
-"""The Hessian in ``a``, times a direction: differentiate the plan, and then the adjoint's system.
+"""The Hessian in ``a`` or ``b``, times a direction: differentiate the plan, then the adjoint.
 
 The symbols are those of `_duals`. Adding ``sent`` to the rows moves G by dG, where S dG = -Pᵀ sent,
 and the plan by dT = P ⊙ (d_rows_i + p_i dG_j). That gives the regularized loss's product. The sharp
@@ -12,16 +12,55 @@ import numpy as np
 
 from ..._base.arrays import finite_or, norm1, ratio
 from ..._base.libraries import Rounding
-from ..._base.types import COLUMNS, ROWS, Array, Loss
+from ..._base.types import COLUMNS, ROWS, SIDES, Array, Loss, Side
+from ..._costs import oriented
 from ._centring import centred
 from ._duals import Duals
 from ._transport import Transport
 
 
-def hessian_product(solved: Transport, direction: Array, loss: Loss, rounding: Rounding) -> Array:
-    """``direction`` is a change in ``a``, over its total mass."""
-    # The direction may reach into empty bins, so they must be among the solver's rows.
-    whole = Transport(solved.task, solved.settings, solved.potentials, reduced=False)
+def _led_by(solved: Transport, side: Side) -> Transport:
+    """With ``side`` as the solver's rows, empty bins included, since a direction may fill them."""
+    if side is solved.leading is ROWS and all(support.whole for support in solved.supports):
+        return solved
+    task, penalty = solved.task, solved.task.penalty
+    task = task._replace(
+        cost=oriented(task.cost, side),
+        masses=task.masses.oriented(side),
+        penalty=penalty and penalty._replace(rho=penalty.rho.oriented(side)),
+        totals=task.totals and task.totals.oriented(side),
+        mass_range=task.mass_range.oriented(side),
+    )
+    return Transport(task, solved.settings, solved.potentials.oriented(side), reduced=False)
+
+
+def _is_even(whole: Transport) -> bool:
+    """Whether the stored kernel is right for every bin, which saves a pass over the cost."""
+    return not whole.task.penalty and all(map(whole.all_heavy, SIDES))
+
+
+def _mean(whole: Transport, x: Array) -> Array:
+    """``P x``."""
+    operator, psi, *_ = whole.solved
+    return operator.mean(psi, x) if _is_even(whole) else whole.mean(ROWS, x)
+
+
+def _pushed(whole: Transport, w: Array) -> Array:
+    """``Pᵀ w``."""
+    operator, psi, *_ = whole.solved
+    if not _is_even(whole):
+        return whole.cost.reduce(whole.reg, whole.solved_logs(COLUMNS), w=w[:, None, :]).columns[
+            :, 0, :
+        ]
+    operator.sweep(psi)  # which builds the kernel
+    return operator.push(psi, w, roughly=True)
+
+
+def hessian_product(
+    solved: Transport, side: Side, direction: Array, loss: Loss, rounding: Rounding
+) -> Array:
+    """``direction`` is a change in that side's masses, over their total. Below they are ``a``."""
+    whole = _led_by(solved, side)
     xp, penalty, a = whole.xp, whole.task.penalty, whole.task.masses.rows
     sent, kept, constant = direction, 1.0, 0.0  # `kept` is the rows' marginal over a
     if penalty:
@@ -30,11 +69,10 @@ def hessian_product(solved: Transport, direction: Array, loss: Loss, rounding: R
         sent = direction * growth * ratio(1.0, 1 - whole.lost.rows + 0.0 * a[:, 0])[:, None]
         leak = whole.solved.operator.leak * (1 + whole.kappa.columns)
         constant = -xp.sum(sent, axis=1, keepdims=True) / leak
-    pushed = whole.cost.reduce(whole.reg, whole.solved_logs(COLUMNS), w=sent[:, None, :]).columns
-    dg = whole.solve_linear(-pushed[:, 0, :], 0.0, None, norm1(sent) / 100, 0.0).columns
+    dg = whole.solve_linear(-_pushed(whole, sent), 0.0, None, norm1(sent) / 100, 0.0).columns
     if loss == "regularized":
         entropy = xp.where(direction == 0, 0.0, direction / a)
-        product = whole.reg * (entropy - kept * (whole.mean(ROWS, dg) + constant))
+        product = whole.reg * (entropy - kept * (_mean(whole, dg) + constant))
         counted = a > 0
     else:
         duals = Duals(whole)
@@ -50,7 +88,7 @@ def _move_of_duals(
     xp, reg, penalty = whole.xp, whole.reg, whole.task.penalty
     kappa_a, kappa_b = whole.kappa
     p, q = whole.solved.sums.wanted
-    mean_dg = whole.mean(ROWS, dg)
+    mean_dg = _mean(whole, dg)
     d_rows = sent - p * mean_dg / (1 + kappa_a)
     u = finite_or(duals.on(ROWS), 0.0)
     v = finite_or(duals.on(COLUMNS), 0.0) if penalty else duals.solved.columns
@@ -70,6 +108,6 @@ def _move_of_duals(
         total += (xp.vecdot(p, on_rows) - xp.vecdot(q * dg, kappa_v)) / (1 + kappa_a)
         eliminated = (rows - on_rows) / (1 + kappa_a)
         rows, right = rows + constant * kappa_u, right + on_columns
-    right = right - whole.solved.operator.push(whole.solved.psi, p * eliminated)
+    right = right - _pushed(whole, p * eliminated)
     scale = (reg if penalty else min(reg, whole.cost.range)) * norm1(sent)
-    return rows - whole.mean(ROWS, whole.solve_linear(right, total, None, scale, 0.0).columns)
+    return rows - _mean(whole, whole.solve_linear(right, total, None, scale, 0.0).columns)
