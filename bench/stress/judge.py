@@ -12,10 +12,12 @@ from . import oracle, variants
 from .barycenters import draw_average, judge_average
 from .clouds import draw_clouds, judge_clouds
 from .draws import Case, draw
+from .hessians import draw_product, judge_product
 from .routes import forced
 from .simplex import judge_exact, judge_partial, judge_vertex
 
 COST_GRADIENT = 100  # its relative error, at most, in units of tol times the condition number
+PRODUCTS = "float64, Hessian products"
 BARYCENTERS = "float64, barycenters"
 Verdict = tuple[bool, list[str], dict[str, float]]
 
@@ -173,6 +175,10 @@ def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
         label = f"seed {seed} on {backend}: {clouds.loss} barycenter of clouds"
         label += f" {[x.shape for x in clouds.points]} reg {clouds.reg:.2g}"
         return _guarded(BARYCENTERS, label, lambda: (*judge_clouds(clouds, backend), {}))
+    if kind == "hessian":
+        case = draw_product(seed)
+        label = f"seed {seed} on {backend}: Hessian product, {case.kind} {case.dense.shape}"
+        return _guarded(PRODUCTS, label, lambda: (*judge_product(case, backend), {}))
     case = draw(seed, kind)
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"

@@ -33,7 +33,7 @@ optimiser.step(loss)
 found = logits.detach().softmax(0)
 print("weights:", found.numpy().round(3))
 
-images = *shapes, target, mixture(found)
+images = [x.numpy() for x in (*shapes, target, mixture(found))]
 titles = *(f"{x:.2f}" for x in found), "target", "recovered"
 for axes, image, title in zip(plt.subplots(1, 5, figsize=(10, 2))[1], images, titles):
     axes.imshow(image, cmap="gray_r")

@@ -3,5 +3,5 @@
 Each is imported when its arrays first appear.
 """
 
-from ._dispatch import compilable, dispatch
+from ._dispatch import compilable, dispatch, register_operators
 from ._hosted import Hosted

@@ -42,6 +42,10 @@ def compilable(function: Callable[_P, Array]) -> Callable[_P, Array]:
     return call
 
 
+def register_operators() -> None:
+    from . import _compiled  # noqa: F401
+
+
 def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:
     given = arguments.arrays.items()
     # What is no part of the problem needs an adapter only to be differentiated.

@@ -155,7 +155,12 @@ def move_points(given: GivenClouds, loss: Loss, options: Options) -> tuple[Array
             else:
                 anchor, streak, length = points, 0, length if streak else length / 3
             history.append(value)
-            if len(history) > _WINDOW:
+            if (
+                not reg
+                and (gain := float(device.xp.mean(device.xp.vecdot(step, step)))) <= tol * size
+            ):
+                fall = gain / (size or 1.0)  # all that is left to gain, while the plans hold
+            elif len(history) > _WINDOW:
                 fall = (history[-1 - _WINDOW] - value) / (size + 1e-3 * reg or 1.0)
             if bar is not None:
                 bar.set_postfix_str(f"objective {value:.6g}", refresh=False)

@@ -7,7 +7,7 @@ import pytest
 
 import otsharp
 
-from ..helpers import close, masses
+from ..helpers import close, masses, run_python
 from .autograd_cases import case, every_case
 
 torch = pytest.importorskip("torch")
@@ -134,3 +134,14 @@ def test_bad_arguments_get_their_usual_errors(rng):
         compiled(torch.tensor([2.0, -1]), torch.ones(2, 2))
     with pytest.raises(Exception, match="its last axis must match"):
         compiled(torch.ones(3), torch.ones(2, 2))
+
+
+def test_an_exported_program_loads_in_a_new_process(tmp_path):
+    given = torch.tensor([[0.0]]), torch.tensor([[1.0]]), torch.tensor(0.1)
+    torch.export.save(torch.export.export(Loss(), given), tmp_path / "loss.pt2")
+    code = f"""
+    import otsharp.operators, torch
+    program = torch.export.load({str(tmp_path / "loss.pt2")!r}).module()
+    print(program(torch.ones(1, 1), torch.ones(1, 1) / 2, torch.tensor(0.1)).log().item())
+    """
+    close(float(run_python(code).split()[-1]), 2.25, 1e-6)

@@ -116,3 +116,8 @@ def test_a_direction_that_does_not_fit_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             solution.hvp(*arguments)
+
+
+def test_the_rounding_of_a_direction_does_not_reach_a_light_bin():
+    solution = otsharp.solve([0.5, 0.5, 1e-80], *SMALL[1:], 0.5)
+    close(*(solution.hvp([1, x - 1, 0], "regularized") for x in (0, 1e-9)))

@@ -22,7 +22,7 @@ from ..batch._running import Form, Quantity
 from ..fields._field import Field, dense_dtype, gradient_forms
 from ..fields._plans import LogPlan, Plan, Potential
 from ..fields._values import Value
-from ..solved._centring import centred
+from ..solved._centring import HEAVY, centred
 from ..solved._hessian import hessian_product
 from ._formulas import Formulas, Result, variables
 from ._optimum import Optimum
@@ -36,11 +36,21 @@ def _is_centred(problem: Problem) -> bool:
     return problem.rho is None and problem.moved is None
 
 
+def _has_logs(field: Field) -> bool:
+    """Of the masses, whose derivatives are huge at the lightest bins."""
+    regularized = isinstance(field, Value | Optimum) and field.loss == "regularized"
+    return regularized or isinstance(field, LogPlan | Potential)
+
+
+def _slack(problem: Problem) -> float:
+    """The sum of a direction, over its size, that counts as rounding."""
+    return max(1e-5, 4 * problem.rounding.eps)
+
+
 def _centring(chunk: Chunk, field: Field, side: Side) -> Array:
     """The bins that the gradient is centred over, which also take up a direction's sum."""
     masses = chunk.task.masses.on(side)
-    regularized = isinstance(field, Value | Optimum) and field.loss == "regularized"
-    if not chunk.reg or regularized or isinstance(field, LogPlan | Potential):
+    if not chunk.reg or _has_logs(field):
         return masses > 0
     slopes = chunk.reg * chunk.transport.log_scaling(side)
     return chunk.transport.ordinary(side, slopes, chunk.problem.rounding.eps)
@@ -54,9 +64,12 @@ def _move(chunk: Chunk, field: Field, key: Operand, given: tuple[Array, Shape]) 
         return move
     excess = xp.sum(move, axis=1)
     # A sum that is only rounding must not reach the lightest bins, whose curvature is huge.
-    slight = xp.abs(excess) <= 64 * problem.rounding.eps * norm1(move[:, :, 0])[:, None]
-    chosen = xp.astype(_centring(chunk, field, key.side), move.dtype)
-    shares = xp.where(slight, chunk.task.masses.on(key.side), ratio(chosen, norm1(chosen)[:, None]))
+    slight = xp.abs(excess) <= _slack(problem) * norm1(move[:, :, 0])[:, None]
+    masses, chosen = chunk.task.masses.on(key.side), _centring(chunk, field, key.side)
+    if _has_logs(field):
+        chosen = masses > HEAVY * xp.max(masses, axis=1, keepdims=True)
+    chosen = xp.astype(chosen, move.dtype)
+    shares = xp.where(slight, masses, ratio(chosen, norm1(chosen)[:, None]))
     return move - (excess * shares)[:, :, None]
 
 
@@ -164,7 +177,7 @@ class Curvature(Field):
             for key in (key for key in self.wrt if key.side and _is_centred(problem)):
                 moves = direction[key][0][:, :, 0]
                 sums, sizes = to_host(xp.stack([xp.sum(moves, axis=1), norm1(moves)]))
-                if (abs(sums) > max(1e-5, 4 * problem.rounding.eps) * sizes).any():
+                if (abs(sums) > _slack(problem) * sizes).any():
                     raise ValueError(
                         f"direction must sum to 0 in {key.name}, since the total mass is fixed, "
                         f"but it sums to {sums[abs(sums).argmax()]:.6g}. Subtract its mean."
