@@ -56,7 +56,7 @@ def _measure(name: str, wrt: str, runner: str) -> tuple[float, float, np.ndarray
         runner
     ]()
     job = _jobs(_PROBLEMS[name](), wrt)[runner]
-    _, used, found = with_peak(job)
+    _, used, found, *_ = with_peak(job)
     return best_seconds(job, 3.0), used, found - found.mean()
 
 

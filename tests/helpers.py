@@ -49,7 +49,7 @@ def dense(cost):
             if cost.spacing is None
             else grid_nodes(cost.shape, cost.spacing)
         )
-        return cdist(nodes, nodes, "sqeuclidean")
+        return cdist(nodes, nodes, cost.metric)
     return cdist(cost.x, cost.y, cost.metric) if isinstance(cost, otsharp.PointCloud) else cost
 
 

@@ -193,8 +193,9 @@ def draw(seed: int, kind: str | None = None) -> Case:
     dimension, cost, route = rng.integers(1, 6), None, None
     x, y = rng.normal(size=(n, dimension)), rng.normal(size=(m, dimension))
     if kind == "grid":
-        cost = otsharp.Grid(sides, tuple(rng.uniform(0.3, 3, len(sides))))
-        dense = cdist(*[grid_nodes(sides, cost.spacing)] * 2, "sqeuclidean")
+        metric = "cityblock" if seed % 5 < 2 else "sqeuclidean"
+        cost = otsharp.Grid(sides, tuple(rng.uniform(0.3, 3, len(sides))), metric)
+        dense = cdist(*[grid_nodes(sides, cost.spacing)] * 2, metric)
     elif kind == "cloud":
         shift, digits = rng.choice([0, 0, 1e4]), rng.choice([0, 9])
         x, y = ((points.round(digits) + shift).astype(dtype) for points in (x, y))

@@ -42,7 +42,7 @@ LIBRARY.impl("job", _job_under_autograd, "Autograd")
 def _described(cost: Unchecked) -> tuple[str, Sequence[int], Sequence[float], dict[str, Array]]:
     if isinstance(cost, Grid):
         numbers = cost.spacing or [*itertools.chain(*cost._axes or ())]
-        return "grid" if cost.spacing else "axes", cost.shape, numbers, {}
+        return ("grid " if cost.spacing else "axes ") + cost.metric, cost.shape, numbers, {}
     if type(cost).__name__ == "PointCloud" and isinstance(cost.metric, str):
         memory = [] if cost.memory is None else [float(cost.memory)]
         return cost.metric, [], memory, {"x": cost.x, "y": cost.y}

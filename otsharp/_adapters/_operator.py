@@ -7,12 +7,12 @@ import functools
 import json
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 
-from .._base.types import Array, DType
+from .._base.types import Array, DType, Unchecked
 from .._costs import COST, CloudKind, Grid, Kind, describe
 from .._engine import Call, Plan, Value
 from .._inputs import MASSES, MOVED, PRICES, REG, STACKS, Arguments, Options, crossed
@@ -26,7 +26,7 @@ class Described(NamedTuple):
     """A public function's call, but for its arrays."""
 
     field: str  # "plan", or a loss
-    cost: str  # "matrix", "grid", "axes" for an uneven grid, or a cloud's metric
+    cost: str  # "matrix", or a metric: for a grid after "grid", or after "axes" if it is uneven
     shape: Sequence[int]  # of a grid
     numbers: Sequence[float]  # its steps or all its coordinates; or a cloud's memory
     exact: bool
@@ -39,10 +39,12 @@ class Described(NamedTuple):
     def _kind(self) -> Kind:
         if self.cost == "matrix":
             return describe(np.empty((1, 1)))[0]
-        if self.cost == "grid":
-            return describe(Grid(self.shape, self.numbers))[0]
-        if self.cost == "axes":
-            return describe(Grid.from_axes(np.split(self.numbers, np.cumsum(self.shape)[:-1])))[0]
+        form, _, metric = cast(Unchecked, self.cost).partition(" ")
+        if form == "grid":
+            return describe(Grid(self.shape, self.numbers, metric))[0]
+        if form == "axes":
+            axes = np.split(self.numbers, np.cumsum(self.shape)[:-1])
+            return describe(Grid.from_axes(axes, metric))[0]
         return CloudKind(self.cost, *self.numbers)  # type: ignore[arg-type]
 
     def posed(self, tensors: Sequence[Array]) -> tuple[Call, Arguments]:

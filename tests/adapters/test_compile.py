@@ -41,7 +41,7 @@ def test_one_graph_has_the_values_and_gradients(name, kind):
 
 @pytest.mark.parametrize("options", ["exact", "partial", "unbalanced", "constants"])
 def test_options_and_constants_in_one_graph(rng, options):
-    b, uneven = masses(rng, 4), otsharp.Grid.from_axes([[0, 1], [0, 0.3]])
+    b, uneven = masses(rng, 4), otsharp.Grid.from_axes([[0, 1], [0, 0.3]], "cityblock")
 
     def function(logits, number):
         a = logits.softmax(-1)

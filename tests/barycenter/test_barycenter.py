@@ -10,7 +10,7 @@ import otsharp
 from bench.barycenters import exact_barycenter
 from bench.stress.barycenters import draw_average, faults_of, judge_average
 from otsharp import Grid, PointCloud, _backends
-from otsharp._backends import choose_backend
+from otsharp._backends import choose_backend, forced
 
 from ..helpers import SWAP, close, dense, masses
 
@@ -220,3 +220,20 @@ def test_the_kernel_for_small_barycenters_agrees_with_the_steps(rng, depth):
     close(ours.histogram, wanted.histogram, 1e-6)
     close(ours.objective, wanted.objective, 1e-9)
     assert ours.converged.all() and (np.diff(ours.history) > -1e-12).all()
+
+
+@pytest.mark.parametrize("reg", [0.003, 0.05])
+@pytest.mark.parametrize("offset", [0.0, 3.0])
+def test_the_debiased_kernel_agrees_with_the_steps_and_its_objective(reg, offset):
+    line = np.linspace(0, 1, 45)
+    stack = np.exp(-((line - [[0.3], [0.5], [0.8]]) ** 2) / 0.02) + 1e-6
+    stack, cost = stack / stack.sum(axis=1, keepdims=True), (line[:, None] - line) ** 2 + offset
+    weights, notes = np.array([[0.2, 0.3, 0.5], [0.6, 0.3, 0.1]]), []
+    with forced(notes.append):
+        found = otsharp.barycenter(stack, cost, reg, weights, "divergence", backend="numba")
+    assert ("passes", "anderson") not in {note[:2] for note in notes}
+    steps = otsharp.barycenter(stack, cost, reg, weights, "divergence", backend="array-api")
+    close(found.histogram, steps.histogram, 1e-3)
+    for result in found, steps:
+        each = otsharp.divergence(result.histogram[:, None], stack, cost, reg)
+        close(result.objective, np.vecdot(each, weights), 1e-7)

@@ -5,21 +5,27 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from ..._backends import ComputeDevice
 from ..._base.arrays import from_host, precision, to_host
-from ..._base.checks import positive, require_finite, whole_number
+from ..._base.checks import one_of, positive, require_finite, whole_number
 from ..._base.libraries import as_float, concrete
 from ..._base.reading import kept, read
 from ..._base.types import Array, ArrayLike, Pair, Shape, Side, Unchecked
 from ..._graph import Node, Space, lazy
+from .._cloud._mean import mean_distance
+from .._cloud._metric import METRICS
 from .._cost import Operand
 from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
 from ._separable import Separable
+
+GridMetric: TypeAlias = Literal["sqeuclidean", "cityblock"]
+_METRICS: tuple[GridMetric, ...] = get_args(GridMetric)
 
 
 def _is_sequence(value: Unchecked) -> bool:
@@ -37,7 +43,7 @@ def _look_like_ticks(sides: Unchecked) -> bool:
 
 @dataclass(frozen=True, init=False)
 class Grid(Described):
-    """The squared Euclidean distance between the nodes of a regular grid.
+    """The distances between the nodes of a regular grid.
 
     Histograms on it come flat, in C order, or shaped like the grid, and results return the
     same way. The cost matrix is never formed.
@@ -49,6 +55,9 @@ class Grid(Described):
     spacing : float or tuple of float, optional
         The step between nodes, for all axes or for each. By default the grid spans the unit
         cube, ends included.
+    metric : {"sqeuclidean", "cityblock"}
+        The sum over the axes of the squared gaps, or of the gaps. The second gives the earth
+        mover's distance of images.
 
     Examples
     --------
@@ -61,9 +70,13 @@ class Grid(Described):
     shape: tuple[int, ...]
     spacing: tuple[float, ...] | None
     _axes: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+    metric: GridMetric = "sqeuclidean"  # which a pickle of 0.2 lacks
 
     def __init__(
-        self, shape: int | Iterable[int], spacing: float | Iterable[float] | None = None
+        self,
+        shape: int | Iterable[int],
+        spacing: float | Iterable[float] | None = None,
+        metric: GridMetric = "sqeuclidean",
     ) -> None:
         given, steps = kept(shape), kept(spacing)
         given = given if _is_sequence(given) else [given]
@@ -90,10 +103,12 @@ class Grid(Described):
         steps = tuple(positive("spacing", step) for step in steps)
         if max(step * side for step, side in zip(steps, sides)) > 1e150:
             raise ValueError(f"spacing={steps} overflows when squared. Use a larger unit.")
-        self.__setstate__({"shape": sides, "spacing": steps})
+        self.__setstate__(
+            {"shape": sides, "spacing": steps, "metric": one_of("metric", metric, _METRICS)}
+        )
 
     @classmethod
-    def from_axes(cls, axes: Iterable[ArrayLike]) -> "Grid":
+    def from_axes(cls, axes: Iterable[ArrayLike], metric: GridMetric = "sqeuclidean") -> "Grid":
         """The grid whose nodes have these coordinates along each axis. Its ``spacing`` is None.
 
         Examples
@@ -116,7 +131,7 @@ class Grid(Described):
             if not ticks.max() / 2 - ticks.min() / 2 < 1e150:
                 raise ValueError(f"{name} overflows when squared. Use a larger unit.")
             found.append(tuple(ticks.tolist()))
-        grid = cls([1] * len(found))
+        grid = cls([1] * len(found), metric=metric)
         grid.__setstate__({"shape": tuple(map(len, found)), "spacing": None, "_axes": tuple(found)})
         return grid
 
@@ -129,7 +144,8 @@ class Grid(Described):
 
     def mean(self) -> float:
         """The mean of all the entries of the cost."""
-        return sum(2 * float(ticks.var()) for ticks in self.axes)
+        lines = (ticks[:, None] for ticks in self.axes)
+        return sum(float(mean_distance(x, x, METRICS[self.metric])) for x in lines)
 
     @property
     def size(self) -> int:
@@ -155,8 +171,9 @@ class _GridKind(Kind):
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         axes, eps = self.grid.axes, precision(device.like).eps
         long = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
-        cost = Separable(device.backend, axes, device.like)
-        line = (lambda: Line(Pair(long[0][None], long[0][None]), 2)) if len(long) == 1 else None
+        power = METRICS[self.grid.metric].power
+        cost = Separable(device.backend, axes, power, device.like, use)
+        line = (lambda: Line(Pair(long[0][None], long[0][None]), power)) if len(long) == 1 else None
         return Loaded(cost, inexact=lambda size: 8 * len(axes) * eps * size, line=line)
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
@@ -165,7 +182,8 @@ class _GridKind(Kind):
             return from_host(places.reshape(shape), space.like)
 
         points = lazy(shape := (1, self.grid.size, len(self.grid.shape)), nodes)
-        return space.distances(Pair(points, points), True, 2)
+        metric = METRICS[self.grid.metric]
+        return space.distances(Pair(points, points), metric.euclidean, metric.power)
 
     def forms(self, size: int) -> list[Shape]:
         return [self.grid.shape, (size,)]

@@ -1,4 +1,4 @@
-"""The squared distance on a grid, one axis at a time.
+"""A cost on a grid that is a sum over its axes, taken one axis at a time.
 
 The row-normalised plan is a product of one stochastic factor per axis. Each factor is a batch
 of one-dimensional problems, one per line of the grid, so the point-cloud primitives serve it,
@@ -18,9 +18,12 @@ from ..._base.caching import cached_property
 from ..._base.types import Array
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
-from .._cloud._metric import METRICS
-from .._cost import Blocks, Coarse, Kernel, Sums
+from .._cloud._metric import METRICS, Metric
+from .._cloud._piecewise import Piecewise
+from .._cloud._points import Cloud, Clouds
+from .._cost import Blocks, Coarse, Explicit, Kernel, Sums
 from .._entries import Entries
+from .._kind import Use
 
 _MOST_BLOCKS = 1024  # whose banded factor takes about as long as a pass
 _SHORT = 16  # nodes of an axis, under which it is not coarsened
@@ -28,23 +31,25 @@ _LONG = 2048  # and over which its dense interpolation would cost more than it s
 _NARROW = 0.55  # the plan's width, in steps, under which a node sends mass to a few others only
 
 
-def _cloud(backend: Backend, coordinates: np.ndarray, like: Array) -> Entries:
-    """Between (d, n) nodes whose coordinates start at 0, and themselves."""
+def _cloud(backend: Backend, coordinates: np.ndarray, power: int, like: Array) -> Entries:
+    """The Euclidean distance to this power, among (d, n) nodes whose coordinates start at 0."""
     points = from_host(coordinates[None], like)
-    diagonal = float((coordinates.max(axis=1) ** 2).sum())
-    return Distances(backend, METRICS["sqeuclidean"], points, points, diagonal)
+    diagonal = float((coordinates.max(axis=1) ** 2).sum()) ** (power / 2)
+    return Distances(backend, Metric(True, power), points, points, diagonal)
 
 
 class Separable:
-    """A `Cost` that is the same for all items: the squared distance between a grid's nodes."""
+    """A `Cost` that is the same for all items: ``Σ |x - y| ** power`` over a grid's axes."""
 
     offset = dropped = 0.0
 
-    def __init__(self, backend: Backend, axes: Sequence[np.ndarray], like: Array) -> None:
-        self.backend, self._like = backend, like
+    def __init__(
+        self, backend: Backend, axes: Sequence[np.ndarray], power: int, like: Array, use: Use
+    ) -> None:
+        self.backend, self._power, self._like, self._use = backend, power, like, use
         self._ticks = [ticks - ticks.min() for ticks in axes if len(ticks) > 1] or [np.zeros(1)]
         self._sides = [len(ticks) for ticks in self._ticks]
-        self._axes = [_cloud(backend, ticks[None], like) for ticks in self._ticks]
+        self._axes = [_cloud(backend, ticks[None], power, like) for ticks in self._ticks]
         size = math.prod(self._sides)
         self.shape = size, size
         self.range = sum(axis.range for axis in self._axes)
@@ -76,8 +81,8 @@ class Separable:
             ticks.append(sums[-1] @ fine / sums[-1].sum(axis=1))
             units = np.eye(len(ticks[-1]))
             interpolations.append(np.array([np.interp(fine, ticks[-1], x) for x in units]).T)
-        coarse = Separable(self.backend, ticks, self._like)
-        reg = max(reg, min(float(np.diff(x).mean()) for x in ticks) ** 2)
+        coarse = Separable(self.backend, ticks, self._power, self._like, self._use)
+        reg = max(reg, min(float(np.diff(x).mean()) for x in ticks) ** self._power)
 
         def along_axes(matrices: Sequence[np.ndarray], vectors: Array) -> Array:
             return kronecker([from_host(matrix, vectors) for matrix in matrices], vectors)
@@ -96,6 +101,8 @@ class Separable:
         """Of about twice the plan's width, and no more than a banded factor solves quickly."""
         if self.shape[0] < self.backend.policy.grid_blocks_from or not self._ascending:
             return None
+        if self._power == 1:  # under which a node has many partners, far apart, at the same cost
+            return None
         widths = self._widths(reg)
         most = _MOST_BLOCKS ** (1 / len(widths))
         halves = (max(width * 0.99, side / most / 2, 1) for width, side in zip(widths, self._sides))
@@ -107,15 +114,20 @@ class Separable:
 
     def _widths(self, reg: float) -> list[float]:
         steps = (float(np.ptp(ticks)) / max(len(ticks) - 1, 1) for ticks in self._ticks)
-        return [reg**0.5 / step if step else math.inf for step in steps]
+        return [reg ** (1 / self._power) / step if step else math.inf for step in steps]
 
-    def explicit(self) -> Entries:
+    def explicit(self) -> Explicit:
         return self._nodes
 
     @cached_property
-    def _nodes(self) -> Entries:
+    def _nodes(self) -> Explicit:
         nodes = np.stack(np.meshgrid(*self._ticks, indexing="ij"))
-        return _cloud(self.backend, nodes.reshape(len(nodes), -1), self._like)
+        nodes = nodes.reshape(len(nodes), -1)
+        if self._power == 2 or len(nodes) == 1:
+            return _cloud(self.backend, nodes, self._power, self._like)
+        cloud = Cloud(from_host(nodes.T[None].copy(), self._like))
+        clouds = Clouds(self.backend, cloud, cloud, cloud, METRICS["cityblock"], self._use, None)
+        return Piecewise(clouds, self.range)
 
     def _layout(self, axis: int) -> tuple[int, int, int]:
         sides = self._sides
@@ -180,7 +192,7 @@ class Separable:
             count = held[0].shape[1]
             lines = [xp.reshape(self._to_lines(x, axis), (-1, count * len(ticks))) for x in held]
             x, y = (from_host(z[None, None], g) for z in (ticks, np.tile(ticks, count)))
-            places, costs = self.backend.cheapest(Points(x, y, squared=True), lines[0], k)
+            places, costs = self.backend.cheapest(Points(x, y, self._power == 2), lines[0], k)
             flat = xp.astype(xp.reshape(places, (places.shape[0], -1)), whole)
             gains, columns, spent = (
                 xp.reshape(xp.take_along_axis(z, flat, axis=1), places.shape) for z in lines
