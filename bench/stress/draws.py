@@ -249,3 +249,13 @@ def draw(seed: int, kind: str | None = None) -> Case:
     count = rng.integers(1, np.clip(2e6 // (n * m), 4, 100))
     stacks = (mass * np.array([draw_masses(rng, size) for _ in range(count)]) for size in (n, m))
     return case._replace(others=(next(stacks).astype(dtype), next(stacks).astype(dtype)))
+
+
+def as_function(case: Case, seed: int) -> Case:
+    """Now and then, with a metric function that looks its costs up in the matrix."""
+    if not isinstance(matrix := case.cost, np.ndarray) or case.own or seed % 7 > 1:
+        return case
+    memory = 0 if seed % 7 and np.isfinite(matrix).all() else None
+    places = map(np.arange, matrix.shape)
+    cost = otsharp.PointCloud(*places, lambda x, y: matrix[x, y[:, 0]], memory)
+    return case._replace(kind=f"{case.kind} by a function, {memory=}", cost=cost)

@@ -11,7 +11,7 @@ import otsharp
 from . import oracle, variants
 from .barycenters import draw_average, judge_average
 from .clouds import draw_clouds, judge_clouds
-from .draws import Case, draw
+from .draws import METRICS, Case, as_function, draw
 from .hessians import draw_product, judge_product
 from .routes import forced
 from .simplex import judge_exact, judge_partial, judge_vertex
@@ -121,7 +121,7 @@ def answers(case: Case, a: np.ndarray, b: np.ndarray, **options: Any) -> dict[st
     if len(a.T) % 2:  # which solves the adjoint with the problem
         found = otsharp.value_and_grad(a, b, case.cost, case.reg, wrt=("a", "b"), **options)[1]
         results |= zip(("da", "db"), found)
-    if isinstance(case.cost, otsharp.PointCloud) and not case.others:
+    if getattr(case.cost, "metric", 0) in METRICS and hasattr(case.cost, "x") and not case.others:
         results |= zip(("dx", "dy"), solution.grad(("x", "y")))
     return results | {
         key: getattr(solution, key) for key in ("sharp", "regularized", "plan", "f", "g")
@@ -179,7 +179,7 @@ def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
         case = draw_product(seed)
         label = f"seed {seed} on {backend}: Hessian product, {case.kind} {case.dense.shape}"
         return _guarded(PRODUCTS, label, lambda: (*judge_product(case, backend), {}))
-    case = draw(seed, kind)
+    case = as_function(draw(seed, kind), seed)
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
     group = f"{dtype}, `wasserstein`" if case.exact else group

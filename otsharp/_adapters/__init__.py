@@ -3,5 +3,6 @@
 Each is imported when its arrays first appear.
 """
 
-from ._dispatch import compilable, dispatch, register_operators
+from ._dispatch import compilable, dispatch, is_followed, register_operators
+from ._evaluated import hides_a_metric
 from ._hosted import Hosted

@@ -12,6 +12,7 @@ from .._base.libraries import is_compiling, is_differentiated, is_traced, requir
 from .._base.types import LOSSES, Array
 from .._engine import Call
 from .._inputs import Arguments
+from ._evaluated import hides_a_metric, on_matrices
 
 _P = ParamSpec("_P")
 
@@ -42,11 +43,18 @@ def compilable(function: Callable[_P, Array]) -> Callable[_P, Array]:
     return call
 
 
+def is_followed(arguments: Arguments) -> bool:
+    """Whether only `dispatch` can take these."""
+    return any(map(is_differentiated, arguments.arrays.values())) or hides_a_metric(arguments)
+
+
 def register_operators() -> None:
     from . import _compiled  # noqa: F401
 
 
 def dispatch(call: Call, arguments: Arguments) -> Sequence[Array]:
+    if hides_a_metric(arguments):
+        return on_matrices(call, arguments, dispatch)
     given = arguments.arrays.items()
     # What is no part of the problem needs an adapter only to be differentiated.
     foreign = [

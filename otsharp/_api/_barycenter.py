@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._adapters import hides_a_metric
 from .._backends import falling_back
 from .._barycenter import Inputs, move_points, search
 from .._base.arrays import from_host
@@ -13,7 +14,7 @@ from .._base.checks import one_of, positive, whole_number
 from .._base.libraries import untraced
 from .._base.reading import kept, read
 from .._base.types import LOSSES, Array, ArrayLike, Loss
-from .._costs import Arrays, CloudKind, CostLike, describe
+from .._costs import Arrays, CloudKind, CostLike, FunctionKind, describe
 from .._inputs import (
     MASSES,
     UNKNOWN,
@@ -25,6 +26,7 @@ from .._inputs import (
     common_mass,
     layout_of,
     listed,
+    read_arguments,
     read_averaged,
     read_clouds,
     read_start,
@@ -127,7 +129,7 @@ def cloud_barycenter(
     loss : {"sharp", "regularized", "divergence"}
     tol : float, optional
         It has converged once 5 steps lower the objective by at most ``tol`` of the mean
-        transport cost: 2e-5 by default.
+        transport cost: 2e-5 by default. At ``reg=0``, also once the next step would gain less.
     max_iter : int, optional
         The most steps: 500 by default.
     init : CloudBarycenter or array, optional
@@ -273,6 +275,11 @@ def barycenter(
     histograms, cost, weights, init = map(kept, (histograms, cost, weights, init))
     options = Options(reg, tol, max_iter, backend, progress)
     kind, arrays = describe(cost)
+    if isinstance(kind, FunctionKind) and hides_a_metric(read_arguments(None, histograms, cost)):
+        raise NotImplementedError(
+            "A barycenter takes no metric function that is being differentiated or traced. Pass "
+            "its matrix as the cost."
+        )
     if not is_followed(histograms, weights, init, reg, *arrays.values()):
         return Barycenter(*_of_histograms(histograms, cost, weights, init, loss, options))
 

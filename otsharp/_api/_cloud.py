@@ -1,7 +1,7 @@
 """The public `PointCloud`."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import array_api_compat as compat
@@ -11,7 +11,16 @@ from .._base.checks import one_of, positive
 from .._base.libraries import is_compiling, is_wrapped, on_device, untraced
 from .._base.reading import kept, read
 from .._base.types import Array, ArrayLike, MetricName, Namespace
-from .._costs import METRICS, Arrays, CloudKind, Described, Kind, describe, mean_distance
+from .._costs import (
+    METRICS,
+    Arrays,
+    CloudKind,
+    Described,
+    FunctionKind,
+    Kind,
+    describe,
+    mean_distance,
+)
 from .._engine import Call, Value
 from .._inputs import Options, read_arguments
 
@@ -25,8 +34,9 @@ class PointCloud(Described):
     x, y : array
         Shapes (..., n, d) and (..., m, d). Leading axes are batch axes, and a vector is a set
         of points on a line. They are not copied.
-    metric : {"sqeuclidean", "euclidean", "cosine", "cityblock"}
-        As in SciPy's ``cdist``. Where a distance has a kink, its gradient is taken as 0.
+    metric : {"sqeuclidean", "euclidean", "cosine", "cityblock"} or function
+        As in SciPy's ``cdist``. Where a distance has a kink, its gradient is taken as 0. A function
+        gets blocks of x and y, as (..., k, d) and (..., l, d'), and gives (..., k, l) costs.
     memory : int, optional
         The bytes that a stored kernel may take: by default the lesser of 1 GiB and a quarter of
         what is free. What does not fit is computed again in each pass, and 0 stores nothing.
@@ -43,7 +53,7 @@ class PointCloud(Described):
 
     x: ArrayLike
     y: ArrayLike
-    metric: MetricName = "sqeuclidean"
+    metric: MetricName | Callable[[Array, Array], Array] = "sqeuclidean"
     memory: int | float | None = None
 
     def __post_init__(self) -> None:
@@ -58,7 +68,8 @@ class PointCloud(Described):
 
     @untraced
     def _check(self) -> None:
-        one_of("metric", self.metric, list(METRICS))
+        if not callable(self.metric):
+            one_of("metric", self.metric, list(METRICS))
         zero = isinstance(self.memory, numbers.Real) and self.memory == 0
         if self.memory is not None and (self.memory is False or not zero):
             positive("memory", self.memory, finite=False)
@@ -70,7 +81,7 @@ class PointCloud(Described):
                     f"{name} must hold points as (..., count, dimension), got {shape}."
                 )
         first, second = (shape[-1] if len(shape) > 1 else 1 for shape in shapes.values())
-        if first != second:
+        if first != second and not callable(self.metric):
             raise ValueError(
                 f"x has points of dimension {first} but y of dimension {second}: their shapes "
                 f"{shapes['x']} and {shapes['y']} must agree on the last axis."
@@ -79,7 +90,8 @@ class PointCloud(Described):
     def mean(self) -> Array:
         """The mean of all the entries of the cost, which PyTorch and JAX can differentiate.
 
-        Its time is linear in the points, or nearly, for every metric but ``"euclidean"``.
+        Its time is linear in the points, or nearly, for every metric but ``"euclidean"`` and
+        a function.
 
         Examples
         --------
@@ -87,7 +99,7 @@ class PointCloud(Described):
         >>> float(otsharp.PointCloud([0.0, 1.0], [3.0]).mean())
         6.5
         """
-        if self.metric == "euclidean":
+        if self.metric == "euclidean" or callable(self.metric):
             # At a reg far beyond the cost's range the plan is uniform, and its cost is the mean.
             call = Call(Value("sharp"), Options(1e20, relative=True))
             means = untraced(dispatch)(call, read_arguments(None, None, self))[0]
@@ -115,4 +127,5 @@ PointCloud.__module__ = "otsharp"
 @describe.register
 def _describe(cost: PointCloud) -> tuple[Kind, Arrays]:
     memory = None if cost.memory is None else float(cost.memory)
-    return CloudKind(cost.metric, memory, PointCloud), dict(zip(CloudKind.places, (cost.x, cost.y)))
+    kind = FunctionKind if callable(cost.metric) else CloudKind
+    return kind(cost.metric, memory, PointCloud), dict(zip(kind.places, (cost.x, cost.y)))  # type: ignore[arg-type]

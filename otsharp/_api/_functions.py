@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TypedDict, Unpack, overload
 
-from .._adapters import compilable, dispatch
+from .._adapters import compilable, dispatch, is_followed
 from .._base.checks import one_of
-from .._base.libraries import detached, is_differentiated, is_wrapped, untraced
+from .._base.libraries import detached, is_wrapped, untraced
 from .._base.stats import Stats
 from .._base.types import LOSSES, Array, ArrayLike, Loss, Scalar, Unbalanced, Wrt
 from .._costs import CostLike, Operand
@@ -117,7 +117,7 @@ def solve(
     notes: list[tuple[str, str, int]] = []
     record = record_in(init)
     hidden = record is not None and is_wrapped(record.potentials)
-    raw = not (hidden or any(map(is_differentiated, arguments.arrays.values())))
+    raw = not (hidden or is_followed(arguments))
     call, given = Call(Summary(raw), options._replace(note=notes.append)).starting(
         record, arguments
     )

@@ -7,18 +7,10 @@ from typing import overload
 
 import numpy as np
 
-from .._adapters import dispatch
+from .._adapters import dispatch, is_followed
 from .._base.arrays import namespace, read_only
 from .._base.checks import flag, generator, one_of, whole_number
-from .._base.libraries import (
-    as_indices,
-    copied,
-    detached,
-    is_array,
-    is_differentiated,
-    is_wrapped,
-    untraced,
-)
+from .._base.libraries import as_indices, copied, detached, is_array, is_wrapped, untraced
 from .._base.pytrees import Pytree
 from .._base.stats import Stats
 from .._base.types import COLUMNS, LOSSES, ROWS, Array, ArrayLike, Loss, Namespace, Unchecked, Wrt
@@ -304,12 +296,8 @@ class Solution(Pytree):
 
     @untraced
     def _field(self, field: Field, known: Array = None) -> Array:
-        a, b, cost, reg, *_ = record = self._record
-        if any(
-            map(
-                is_differentiated,
-                (a, b, reg, record.mass, *(record.prices or ()), *describe(cost)[1].values()),
-            )
+        if (record := self._record).is_differentiated or (
+            record.has_function and is_followed(record.posed()[0])
         ):
             return self._compute(field)[0]
         if known is not None:

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._adapters import dispatch
+from .._adapters import dispatch, is_followed
 from .._base.arrays import namespace, to_host
 from .._base.checks import positive
-from .._base.libraries import detached, is_differentiated, is_wrapped, untraced
+from .._base.libraries import detached, is_wrapped, untraced
 from .._base.pytrees import Pytree
 from .._base.types import Array, ArrayLike, Namespace
 from .._costs import CostLike
@@ -120,7 +120,7 @@ def _between(
     arguments = read_arguments(a, b, cost)
     options = options.checked()
     call = Call(bounds, options)
-    followed = any(map(is_differentiated, arguments.arrays.values()))
+    followed = is_followed(arguments)
     results = dispatch(call, arguments) if followed else call.compute(arguments)
     lower, upper, value, met, regs, state = results
     xp = namespace(state)

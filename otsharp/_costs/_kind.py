@@ -74,6 +74,7 @@ class Kind(ABC):
     title: str  # for messages
     roles: ClassVar[Mapping[Operand, Sequence[str]]] = {}  # what each array's core axes run over
     places: ClassVar[Pair[Operand] | None] = None  # the arrays that say where the bins are
+    stays_for_free = True  # whether it is known that a bin's cost to itself is 0, and the least
     one_space = False  # whether both sides have the same bins, laid out the same way
 
     @abstractmethod
@@ -97,6 +98,9 @@ class Kind(ABC):
         if not self.one_space:
             raise ValueError(f"A {self.title} has no cost from each side to itself.")
         return costs
+
+    def require_gradient(self, operand: Operand) -> None:  # noqa: B027
+        """Refuse an operand that the cost has no `vjp` in."""
 
     def is_symmetric(self, arrays: Arrays) -> bool:
         """Whether the cost is the same as both its `debiasing` costs."""

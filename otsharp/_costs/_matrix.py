@@ -21,7 +21,7 @@ from .._base.arrays import (
 from .._base.checks import refuse
 from .._base.memory import require_memory
 from .._base.reading import is_sparse, place
-from .._base.types import COLUMNS, Array, Side
+from .._base.types import COLUMNS, Array, Shape, Side
 from .._graph import Node, Space
 from ._cost import Kernel, Operand
 from ._entries import Entries
@@ -76,6 +76,7 @@ class Stored(Entries):
 
 class _MatrixKind(Kind):
     title = "cost matrix"
+    stays_for_free = False
     roles: ClassVar = {COST: ["rows", "columns"]}
 
     def rebuild(self, arrays: Arrays) -> Array:
@@ -90,11 +91,13 @@ class _MatrixKind(Kind):
         return {COST: shape[-2:]}
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        n, m = arrays[COST].shape[-2:]
-        batch = batches[COST]
-        xp = device.xp
-        _require_room(device.backend, (n, m), device.backend.entry_bytes(use.tol / 2, 0.0))
-        values = device.receive(arrays[COST], widen=False)
+        shape = arrays[COST].shape[-2:]
+        _require_room(device.backend, shape, device.backend.entry_bytes(use.tol / 2, 0.0))
+        return self.loaded(device, device.receive(arrays[COST], widen=False), batches[COST], use)
+
+    def loaded(self, device: ComputeDevice, values: Array, batch: Shape, use: Use) -> Loaded:
+        """From matrices that are on the device."""
+        xp, (n, m) = device.xp, values.shape[-2:]
         if batch and isinstance(strides := getattr(values, "strides", None), tuple):
             # An axis that was broadcast by hand holds one matrix, and must not be copied.
             values = values[(*(slice(None if step else 1) for step in strides[:-2]), ...)]
@@ -157,7 +160,7 @@ class _MatrixKind(Kind):
         return costs
 
 
-_MATRIX = _MatrixKind()
+MATRIX = _MatrixKind()
 
 
 @functools.singledispatch
@@ -170,4 +173,4 @@ def describe(cost: object) -> tuple[Kind, Arrays]:
             "cost is a sparse matrix, whose missing entries could mean a cost of 0 or a forbidden "
             "pair. Pass a dense array, with 0 or inf in their place."
         )
-    return _MATRIX, {COST: cost}
+    return MATRIX, {COST: cost}

@@ -17,7 +17,8 @@ def dense_costs(cost: Explicit, like: Array) -> Array:
     f, g = (full((like.shape[0], size), 0.0, like) for size in cost.shape)
     # Each entry times exp(-entry / huge), which is 1. A range is 0, or over an entry's rounding.
     huge = min(1e40 * cost.range or math.inf, 1e305 if precision(like).eps < 1e-10 else 1e37)
-    return cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1))
+    found = cost.weigh(huge, Weighting(f, g, f, g, f[:, 0] - 1))
+    return found if isinstance(cost.offset, float) else found + cost.offset[:, None, None]
 
 
 def pairs_of(cost: Cost, like: Array) -> AllPairs:

@@ -100,6 +100,9 @@ class AllPairs(Space):
         costs = self._costs
         return Node(self._shape, lambda: costs, (), backward, [formula])
 
+    def fixed(self) -> Node:
+        return self._cost(self.one)
+
     def matrix(self, values: Node) -> Node:
         return self._cost(self.lifted(values))
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._base.arrays import from_host, full, namespace
 from .._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ._node import Node, constant, linear, power, total
+from ._node import Node, constant, lazy, linear, power, total
 
 
 class Space(ABC):
-    """A cost's `Kind` writes its formula with `matrix` or `distances`, which give M - offset."""
+    """A cost's `Kind` writes its formula with `matrix`, `fixed` or `distances`: M - offset."""
 
     def __init__(self, items: int, bins: Pair[int], like: Array) -> None:
         self.items, self.bins, self.like = items, bins, like
@@ -42,6 +42,10 @@ class Space(ABC):
     def matrix(self, values: Node) -> Node: ...
 
     @abstractmethod
+    def fixed(self) -> Node:
+        """The cost as it is, with no derivative."""
+
+    @abstractmethod
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
         """``‖x - y‖ ** exponent``, in the Euclidean norm or else in L1."""
 
@@ -54,11 +58,16 @@ class Arcs(Space):
     """A list of pairs for each item. A function of them is an (items, arcs, 1) array."""
 
     def __init__(
-        self, ends: Pair[np.ndarray], bins: Pair[int], like: Array, add_at: Callable[..., Array]
+        self,
+        ends: Pair[np.ndarray],
+        bins: Pair[int],
+        like: Array,
+        add_at: Callable[..., Array],
+        costs: Callable[[], Array],
     ) -> None:
-        """``add_at`` is the backend's, from (k, size) totals, flat places and (k, places) terms."""
+        """``add_at`` is the backend's, and ``costs`` gives the matrices."""
         super().__init__(len(ends.rows), bins, like)
-        self._ends, self._add_at = ends, add_at
+        self._ends, self._add_at, self._costs = ends, add_at, costs
 
     def _selection(self, places: np.ndarray, size: int, k: int) -> tuple[Callable[..., Array], ...]:
         """Taking each item's places out of (items, size, k) values, and its transpose."""
@@ -104,6 +113,9 @@ class Arcs(Space):
 
     def matrix(self, values: Node) -> Node:
         return self.lifted(values)
+
+    def fixed(self) -> Node:
+        return self.lifted(lazy((self.items, *self.bins), self._costs))
 
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
         x, y = map(self._at, points, SIDES)

@@ -102,7 +102,9 @@ def on_band(term: Term, rows: slice, tile: Callable[[], Array]) -> Array:
     try:
         return entries(term)
     finally:
-        known.clear()  # which the recursive closure would keep until the next collection
+        # The recursive closure would keep these until the next collection.
+        known.clear()
+        tile.cache_clear()
 
 
 class Monomial(NamedTuple):

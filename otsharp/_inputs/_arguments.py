@@ -136,7 +136,10 @@ def wanted(kind: Kind, wrt: Unchecked) -> tuple[Operand, ...]:
         raise ValueError("wrt must name at least one argument, got none.")
     allowed = _BY_NAME | {operand.name: operand for operand in kind.roles}
     what = f"With a {kind.title}, wrt"
-    return tuple(allowed[one_of(what, name, list(allowed))] for name in names)
+    operands = tuple(allowed[one_of(what, name, list(allowed))] for name in names)
+    for operand in operands:
+        kind.require_gradient(operand)
+    return operands
 
 
 def read_arguments(

@@ -83,6 +83,8 @@ def read_points(layout: Layout, points: ArrayLike) -> Vectors:
             f"map needs a PointCloud, but the cost is a {layout.kind.title}. For the bins of a, "
             "divide `apply(places)` by their masses."
         )
+    if layout.node_core(places.rows)[1] != layout.node_core(places.columns)[1]:
+        raise ValueError("map needs x and y of one dimension. Divide `apply(y)` by the masses.")
     given = _read("new_x", points)
     known = layout.cores[places.rows]
     shape = tuple(given.shape)

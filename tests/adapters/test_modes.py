@@ -92,7 +92,7 @@ def scanned(function):
     return jax.lax.scan(lambda _, x: (None, function(x, REG)), None, X[None])[1][0]
 
 
-# Each mode gives the value, the gradient in the points, or the Hessian in them.
+# Each mode gives the value, the gradient in the points, or the curvature along a line of them.
 VALUES = {
     "torch no_grad": within(torch.no_grad),
     "torch inference_mode": within(torch.inference_mode),
@@ -120,16 +120,17 @@ GRADIENTS = {
 }
 
 
+ZERO = torch.zeros((), dtype=torch.float64)
+
+
 def nested(library, outer, inner, around=lambda f: f):
-    module, point = (torch.func, torch.tensor(X)) if library == "torch" else (jax, X)
+    module, point = (torch.func, ZERO) if library == "torch" else (jax, 0.0)
     return lambda f: around(getattr(module, outer)(getattr(module, inner)(f)))(point, REG)
 
 
 HESSIANS = {
-    "torch create_graph": lambda f: torch.autograd.functional.hessian(
-        lambda x: f(x, REG), torch.tensor(X)
-    ),
-    "torch func.hessian": lambda f: torch.func.hessian(f)(torch.tensor(X), REG),
+    "torch create_graph": lambda f: torch.autograd.functional.hessian(lambda x: f(x, REG), ZERO),
+    "torch func.hessian": lambda f: torch.func.hessian(f)(ZERO, REG),
     "torch reverse over forward": nested("torch", "jacrev", "jacfwd"),
     "torch forward over forward": nested("torch", "jacfwd", "jacfwd"),
     "jax jit of hessian": nested("jax", "jacfwd", "jacrev", jax.jit),
@@ -151,7 +152,7 @@ def scalar(name):
 
 def is_refused(name, mode):
     """Forward mode must go through the bounds of `wasserstein` on its way to their solution."""
-    forward = "fwd" in mode or "forward" in mode or "hessian" in mode
+    forward = "fwd" in mode or "forward" in mode or "func.hessian" in mode
     return name not in DIFFERENTIABLE or (forward and "wasserstein" in name)
 
 
@@ -192,14 +193,19 @@ def test_gradients(rng, name, mode):
 @pytest.mark.parametrize("mode", HESSIANS)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_hessians(rng, name, mode):
-    run, way, function = HESSIANS[mode], rng.normal(size=X.shape), scalar(name)
+    run, way = HESSIANS[mode], rng.normal(size=X.shape)
+
+    def function(t, reg):
+        own = torch.tensor if torch.is_tensor(t) else np.asarray
+        return scalar(name)(own(X) + t * own(way), reg)
+
     if is_refused(name, mode):
         assert_refused(mode, lambda: run(function))
         return
-    wanted = slope(lambda t: np.asarray(jax.grad(function)(X + t * way, REG)))
-    close(
-        np.tensordot(run(function).tolist(), way), wanted, 1e-2 if "wasserstein" in name else 1e-4
+    wanted = slope(
+        lambda t: torch.func.grad(function)(torch.tensor(t, dtype=torch.float64), REG).item()
     )
+    close(run(function).item(), wanted, 1e-2 if "wasserstein" in name else 1e-4)
 
 
 def test_changing_a_field_leaves_the_solution_as_it_was():

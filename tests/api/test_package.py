@@ -8,7 +8,7 @@ from ..helpers import ROOT, run_python
 
 
 def test_the_public_names():
-    public = {name for name in dir(otsharp) if not name.startswith("_")} - {"learn"}
+    public = {name for name in dir(otsharp) if not name.startswith("_")} - {"learn", "operators"}
     assert public == set(otsharp.__all__)
     assert " ".join(otsharp.__all__) == (
         "Barycenter CloudBarycenter ConvergenceWarning Grid PointCloud Solution Wasserstein "

@@ -168,7 +168,7 @@ def test_pytorch_differentiates_the_solution_and_not_the_bounds():
     found = otsharp.wasserstein(torch.tensor(A), torch.tensor(B), cost, 1e-7)
     found.solution.sharp.backward()
     close(cost.grad, [[0.2, 0], [0.3, 0], [0.1, 0.4]], 1e-5)
-    with pytest.raises(NotImplementedError, match="first derivatives"):
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
         found.value.backward()
 
 

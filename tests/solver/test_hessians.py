@@ -85,9 +85,9 @@ def test_each_item_of_a_batch_has_its_own(rng):
 
 @pytest.mark.parametrize("kind", ["grid", "sqeuclidean", "euclidean"])
 def test_no_matrix_is_formed(rng, kind):
-    n = 3600
+    n = 2500
     cost = (
-        otsharp.Grid((60, 60))
+        otsharp.Grid((50, 50))
         if kind == "grid"
         else otsharp.PointCloud(*rng.random((2, n, 2)), kind, 1 << 22)
     )
@@ -100,10 +100,11 @@ def test_no_matrix_is_formed(rng, kind):
         lambda t: otsharp.value_and_grad(*along(*given, way, t), 0.05, wrt=wrt, tol=1e-11)[1], 1e-7
     )
     tracemalloc.start()
-    found = solution.hvp(way[wrt], wrt=wrt)
+    with forced(piece_entries=1 << 18):  # whose usual size is most of so small a matrix
+        found = solution.hvp(way[wrt], wrt=wrt)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * n * n and relative(found, wanted) < 1e-3
+    assert peak < 2 * n * n and relative(found, wanted) < 1e-3
 
 
 def test_a_direction_that_does_not_fit_is_refused():

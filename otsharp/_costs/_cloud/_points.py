@@ -18,6 +18,14 @@ _DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25  # bytes
 _MIDDLE_FROM = 128  # points, whose mean is as good a centre as that of all
 
 
+def room_for(backend: Backend, wanted: float, memory: float | None) -> float:
+    """The bytes that may be stored. A small wish is granted without asking the system."""
+    if wanted <= _ALWAYS_FREE:
+        return _ALWAYS_FREE if memory is None else memory
+    free = backend.free_bytes()
+    return min(_DEFAULT_MEMORY, free / 4) if memory is None else min(memory, free / 2)
+
+
 class Cloud:
     """(items, n, d) points in the caller's precision, and which of them have mass."""
 
@@ -126,11 +134,7 @@ class Clouds(NamedTuple):
         return Pair(*(side.centred(self.backend, self.anchor, dtype) for side in (self.x, self.y)))
 
     def room(self, wanted: float) -> float:
-        """The bytes that may be stored. A small wish is granted without asking the system."""
-        if wanted <= _ALWAYS_FREE:
-            return _ALWAYS_FREE if self.memory is None else self.memory
-        free = self.backend.free_bytes()
-        return min(_DEFAULT_MEMORY, free / 4) if self.memory is None else min(self.memory, free / 2)
+        return room_for(self.backend, wanted, self.memory)
 
     def differences(self, cost_range: float, room: float) -> Distances:
         x, y = self.x.by_axis, self.y.by_axis

@@ -17,6 +17,7 @@ from ..._base.libraries import (
     concrete,
     copied,
     detached,
+    is_differentiated,
     is_wrapped,
     rounding_of,
 )
@@ -79,6 +80,17 @@ class Record(NamedTuple):
     def exact(self) -> bool:
         """Whether reg is 0. The state's size tells, even where JAX has made an array of reg."""
         return self.potentials.shape[-1] >= 3 * sum(self.bins)
+
+    @property
+    def is_differentiated(self) -> bool:
+        numbers = self.reg, self.mass, *(self.prices or ())
+        return any(
+            map(is_differentiated, (self.a, self.b, *numbers, *describe(self.cost)[1].values()))
+        )
+
+    @property
+    def has_function(self) -> bool:
+        return callable(getattr(self.cost, "metric", None))
 
     def _prices(self) -> tuple[Scalar, Scalar] | None:
         if self.prices is None or self.unbalanced is None:

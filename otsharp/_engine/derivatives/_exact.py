@@ -3,12 +3,14 @@
 The flows along the basis are linear in the masses, and do not depend on the cost.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._base.arrays import from_host, to_host
 from ..._base.types import Array, Pair
+from ..._costs import dense_costs
 from ..._graph import Arcs, Node, Space, joined, linear, total
 from ..batch._chunk import Chunk
 from ..exact._vertex import entries_of, flows_along, potentials_along
@@ -20,7 +22,8 @@ class Basis:
         parents = vertex.spanning()
         rows, columns, flows = entries_of(parents, vertex.flows, vertex.n)
         add_at = chunk.problem.device.backend.clouds.add_at
-        self.space = Arcs(Pair(rows, columns), Pair(*chunk.task.cost.shape), like, add_at)
+        costs = functools.partial(dense_costs, chunk.task.cost.explicit(), like)
+        self.space = Arcs(Pair(rows, columns), Pair(*chunk.task.cost.shape), like, add_at, costs)
         self._cost = formula(self.space)
 
         def along(function: Callable[..., np.ndarray]) -> Callable[[Array], Array]:

@@ -109,8 +109,7 @@ class Formulas:
         if field.loss != "divergence":
             return self._solved(nodes).value(field.loss)
         found = self._solved(nodes).value("kl")
-        # Between points, staying in place is exact and free.
-        for side in SIDES if self._chunk.reg or COST in self._layout.kind.roles else ():
+        for side in SIDES if self._chunk.reg or not self._layout.kind.stays_for_free else ():
             found -= self._solved(nodes, side).value("kl") * 0.5
         return found
 

@@ -98,13 +98,13 @@ class ExactValue(Value):
     ) -> Quantity:
         layout, places = problem.layout, problem.layout.kind.places
         dtype = self.cost_dtype(problem) if COST in operands else None
-        debiased = self.loss == "divergence" and COST in layout.kind.roles
-        for side in SIDES if debiased else ():
-            debiasing_problem(problem, side)  # which checks that the matrix is symmetric
+        debiased = self.loss == "divergence" and not layout.kind.stays_for_free
+        own_costs = [debiasing_problem(problem, side).costs for side in SIDES if debiased]
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             vertex, task = chunk.vertex, chunk.task
-            tasks = (task._replace(masses=Pair(x, x)) for x in task.masses if debiased)
+            sides = zip(map(chunk.cost_of, own_costs), task.masses)
+            tasks = (task._replace(cost=cost, masses=Pair(x, x)) for cost, x in sides)
             halves = [find_vertex(x, None, None, chunk.simplex_limits) for x in tasks]
             value = (
                 vertex.value - (halves[0].value + halves[1].value) / 2 if halves else vertex.value

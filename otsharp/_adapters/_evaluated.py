@@ -1,0 +1,107 @@
+"""A metric function that a framework is following, in its points or in what it closes over.
+
+Only the framework can differentiate it. So it is evaluated there, block by block, into a matrix.
+Each block is checkpointed: its temporaries are made again in the backward pass, and not kept.
+"""
+
+import functools
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import array_api_compat as compat
+import numpy as np
+
+from .._base.libraries import Loose, detached, is_differentiated, is_traced
+from .._base.types import SIDES, Array, Pair, Unchecked
+from .._costs import COST, MATRIX, FunctionKind, blocks_of, on_block
+from .._engine import Call, Curvature, Summary, Value, variant_of
+from .._inputs import MOVED, NEW_POINTS, STATE, Arguments, layout_of
+
+
+def _points(arguments: Arguments) -> Pair[Array]:
+    """In one library, as (..., count, d)."""
+    given = FunctionKind.places.map(arguments.arrays.__getitem__)
+    given = given.map(lambda z: np.asarray(z) if type(z) is Loose else z)
+    if tensors := [z for z in arguments.arrays.values() if compat.is_torch_array(z)]:
+        floats = [z.dtype for z in tensors if z.is_floating_point()] or [None]
+
+        def tensor(z: np.ndarray) -> Array:
+            dtype = floats[0] if z.dtype.kind == "f" else None
+            return sys.modules["torch"].tensor(z, dtype=dtype, device=tensors[0].device)
+
+        given = given.map(lambda z: tensor(z) if isinstance(z, np.ndarray) else z)
+    return given.map(lambda z: z if z.ndim > 1 else z[:, None])
+
+
+def _costs(function: Callable[..., Array], x: Array, y: Array, first_only: bool = False) -> Array:
+    batch = np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    x, y = (compat.array_namespace(z).broadcast_to(z, (*batch, *z.shape[-2:])) for z in (x, y))
+    if first_only:
+        return on_block(function, x, y, slice(0, 1))
+    # Larger blocks than the engine's, since each is a node of the framework's graph.
+    blocks = blocks_of(math.prod(batch), x, y, accelerated=True)
+    each = [functools.partial(on_block, function, rows=rows) for rows in blocks]
+    if len(blocks) == 1:
+        return each[0](x, y)
+    if not compat.is_torch_array(x):
+        parts = [sys.modules["jax"].checkpoint(block)(x, y) for block in each]
+    elif sys.modules["torch"]._C._are_functorch_transforms_active():  # which take no checkpoint
+        parts = [block(x, y) for block in each]
+    else:
+        from torch.utils.checkpoint import checkpoint
+
+        parts = [checkpoint(block, x, y, use_reentrant=False) for block in each]
+    return compat.array_namespace(parts[0]).concat(parts, axis=-2)
+
+
+def hides_a_metric(arguments: Arguments) -> bool:
+    """Whether the cost is a function that the engine cannot call for itself."""
+    if type(kind := arguments.kind) is not FunctionKind:
+        return False
+    arrays, points = arguments.arrays.values(), _points(arguments)
+    if any(map(compat.is_dask_array, arrays)) or not {"torch", "jax"} & {*sys.modules}:
+        return False
+    if any(map(is_traced, arrays)) or any(map(is_differentiated, points)):
+        return True
+    layout_of(arguments)  # whose messages say what does not fit
+    with np.errstate(all="ignore"):
+        return is_differentiated(_costs(cast(Unchecked, kind.metric), *points, first_only=True))
+
+
+def on_matrices(
+    call: Call, arguments: Arguments, run: Callable[[Call, Arguments], Sequence[Array]]
+) -> Sequence[Array]:
+    if NEW_POINTS in arguments.arrays:
+        raise NotImplementedError(
+            "map takes no metric function that is being differentiated or traced. Divide "
+            "`apply(y)` by the masses."
+        )
+    layout_of(arguments)
+    function, points = cast(Unchecked, arguments.kind).metric, _points(arguments)
+    rest = {key: x for key, x in arguments.arrays.items() if key not in FunctionKind.places}
+    matrix = _costs(function, *points)
+    matrix = detached(matrix) if isinstance(call.field, Summary) else matrix
+    given = arguments._replace(kind=MATRIX, arrays={**rest, COST: matrix})
+    loss = call.field.loss if isinstance(call.field, Curvature) else call.field
+    if not (isinstance(loss, Value) and loss.loss == "divergence"):
+        return run(call, given)
+    if call.wrt or loss is not call.field:
+        raise NotImplementedError(
+            "The metric function is being differentiated or traced, so use autograd on "
+            "`divergence` itself."
+        )
+
+    # It has three matrices, so it is taken by its definition.
+    if (prices := call.options.checked().unbalanced) and prices[0] != prices[1]:
+        raise ValueError(f"The divergence takes one value of unbalanced, got {prices}.")
+    field = variant_of(Value("regularized"), call.options.reg == 0, MOVED in rest)
+    (value,) = run(call._replace(field=field), given)
+    for side in SIDES:
+        own = {key: x for key, x in rest.items() if not key.side and key != STATE}
+        if (masses := rest.get(arguments.masses.on(side))) is not None:
+            own |= dict.fromkeys(arguments.masses, masses)
+        own[COST] = _costs(function, points.on(side), points.on(side))
+        value = value - run(Call(field, call.options), given._replace(arrays=own))[0] / 2
+    return [value]
