@@ -13,4 +13,3 @@ from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._matrix import MATRIX, Stored, describe
 from ._public import CostLike, Described
 from ._space import dense_costs, pairs_of
-from ._stacked import Each, Stacked, Work

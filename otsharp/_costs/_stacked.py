@@ -1,4 +1,4 @@
-"""A cost whose rows are in pieces that are never together: computed in turn, or on other machines.
+"""A cost whose rows are in pieces that are never held together.
 
 Each piece is a small cost of its own, so every method sends each its part of the vectors and joins
 what comes back. Transposed, a row runs through all pieces. With L_p its log-sum in piece p, and L
@@ -221,18 +221,7 @@ class Stacked:
         places = (np.tile(x, (count, 1)) for x in (np.arange(n)[rows], np.arange(m)))
         return self.restricted(*(from_host(x, self.offset) for x in places))
 
-    def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
-        """The pieces' rows are the points ``x``."""
-        each = [(ROWS, "vjp", operand, reg, own) for own in self._weightings(weighting)]
-        found = self._pieces.map(_call, each)
-        return namespace(found[0]).concat(found, axis=1) if operand.name == "x" else sum(found)
+    def vjp_matrix(self, operand: Operand, *weights: Unchecked) -> Array:
+        raise NotImplementedError(f"A cost in pieces has no gradient in {operand.name}.")
 
-    def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
-        raise NotImplementedError(
-            f"A cost in pieces has no gradient in {operand.name} from a matrix."
-        )
-
-    def vjp_product(
-        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
-    ) -> Array:
-        return self.vjp_matrix(operand, None)
+    vjp = vjp_product = vjp_matrix

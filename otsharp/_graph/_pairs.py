@@ -13,6 +13,7 @@ from .._base.types import COLUMNS, ROWS, Array, Pair, Side
 from ._node import Node, joined, lazy, linear, power, total
 from ._spaces import Space
 from ._terms import (
+    Bands,
     Costs,
     Expansion,
     Gibbs,
@@ -21,7 +22,6 @@ from ._terms import (
     Term,
     TooWide,
     khatri_rao,
-    on_band,
     on_rows,
     signs_on,
 )
@@ -133,23 +133,24 @@ class AllPairs(Space):
         height = max(entries // (self.items * m), _LEAST_ROWS)
         return [slice(first, min(first + height, n)) for first in range(0, n, height)]
 
-    def _entries(self, term: Term, rows: slice) -> Array:
-        found = on_band(term, rows, functools.partial(self._source.tile, rows))
+    def _entries(self, term: Bands, rows: slice) -> Array:
+        found = term.entries(rows, functools.partial(self._source.tile, rows))
         return self._xp.broadcast_to(found, (self.items, rows.stop - rows.start, self.bins.columns))
 
     def _matrix_of(self, term: Term) -> Array:
-        return assemble((self._entries(term, rows) for rows in self._bands()), self.bins.rows)
+        banded = Bands(term)
+        return assemble((self._entries(banded, rows) for rows in self._bands()), self.bins.rows)
 
     def _by_bands(self, term: Term, values: Array, side: Side, signs: Pair[Array] | None) -> Array:
         xp, bands, backend = self._xp, self._bands(), self._source.backend
-        size, k = self.bins.on(side.other), values.shape[2]
+        size, k, banded = self.bins.on(side.other), values.shape[2], Bands(term)
         values = xp.broadcast_to(values, (values.shape[0], size, k))
 
         def times(rows: slice) -> Array:
             def by(entries: Array, given: Array) -> Array:
                 return entries @ given if side is ROWS else entries.mT @ on_rows(given, rows)
 
-            entries = self._entries(term, rows)
+            entries = self._entries(banded, rows)
             if not signs:
                 return by(entries, values)
             each = (entries * signs_on(signs, rows, axis) for axis in range(k))

@@ -1,13 +1,14 @@
 """The value of a function of all pairs: an expression that is not evaluated until it is summed.
 
-There are two ways to sum one. `on_band` gives its entries on a few rows at a time, and serves any
-expression. `expanded` multiplies it out into terms
+There are two ways to sum one. `Bands` gives its entries on a few rows at a time, and serves any
+expression. An `Expansion` multiplies it out into terms
 
     own_i · kernel_ij · M_ij^power · other_j
 
 which a cost's own primitives sum in one pass, and a grid's along one axis at a time.
 """
 
+import collections
 import functools
 import math
 import operator
@@ -72,39 +73,50 @@ def signs_on(points: Pair[Array], rows: slice, axis: int) -> Array:
     return namespace(x).sign(x[:, :, axis, None] - y[:, None, :, axis])
 
 
-def on_band(term: Term, rows: slice, tile: Callable[[], Array]) -> Array:
-    """Its entries on these rows, where ``tile`` gives M. They may need broadcasting."""
-    tile = functools.cache(tile)
-    known: dict[Term, Array] = {}
+class Bands:
+    """An expression's entries, on a run of rows at a time."""
 
-    def outer(term: Outer) -> Array:
-        left, right = on_rows(term.factors.rows, rows), term.factors.columns.mT
-        if not term.signs:
-            return left * right if left.shape[2] == 1 else left @ right
-        pairs = (left[:, :, k, None] * right[:, None, k, :] for k in range(left.shape[2]))
-        return sum(x * signs_on(term.signs, rows, k) for k, x in enumerate(pairs))
+    def __init__(self, term: Term) -> None:
+        self._term, self._uses, pending = term, collections.Counter([term]), [term]
+        while pending:
+            if isinstance(node := pending.pop(), Combined):
+                for part in (x for x in (node.first, node.second) if isinstance(x, Term)):
+                    self._uses[part] += 1
+                    pending += [part] * (self._uses[part] == 1)
 
-    def entries(term: Term | float) -> Array:
-        if not isinstance(term, Term) or term in known:
-            return known[term] if isinstance(term, Term) else term
-        if isinstance(term, Combined):
-            found = term.operation(entries(term.first), entries(term.second))
-        elif isinstance(term, Gibbs):
-            f, g = on_rows(term.logs.rows, rows), term.logs.columns.mT
-            found = capped_exp(tile() * (-1 / term.reg) + f + g)
-        elif isinstance(term, Costs):
-            found = finite_or(tile(), 0.0)
-        else:
-            found = on_rows(term.matrix, rows) if isinstance(term, Stored) else outer(term)  # type: ignore[arg-type]
-        known[term] = found
+    def entries(self, rows: slice, tile: Callable[[], Array]) -> Array:
+        """``tile`` gives M on these rows. The result may need broadcasting."""
+        return self._of(self._term, rows, functools.cache(tile), {})
+
+    def _of(self, term: Term | float, rows: slice, tile: Callable[[], Array], held: dict) -> Array:
+        """A part that is used again is ``held``, with its uses that are left, and no longer."""
+        if not isinstance(term, Term):
+            return term
+        found, left = held.pop(term, (None, self._uses[term]))
+        if found is None and isinstance(term, Combined):
+            found = term.operation(
+                *(self._of(x, rows, tile, held) for x in (term.first, term.second))
+            )
+        elif found is None:
+            found = _leaf(term, rows, tile)
+        if left > 1:
+            held[term] = found, left - 1
         return found
 
-    try:
-        return entries(term)
-    finally:
-        # The recursive closure would keep these until the next collection.
-        known.clear()
-        tile.cache_clear()
+
+def _leaf(term: Term, rows: slice, tile: Callable[[], Array]) -> Array:
+    if isinstance(term, Gibbs):
+        f, g = on_rows(term.logs.rows, rows), term.logs.columns.mT
+        return capped_exp(tile() * (-1 / term.reg) + f + g)
+    if isinstance(term, Stored):
+        return on_rows(term.matrix, rows)
+    if not isinstance(term, Outer):
+        return finite_or(tile(), 0.0)
+    left, right = on_rows(term.factors.rows, rows), term.factors.columns.mT
+    if not term.signs:
+        return left * right if left.shape[2] == 1 else left @ right
+    pairs = (left[:, :, k, None] * right[:, None, k, :] for k in range(left.shape[2]))
+    return sum(x * signs_on(term.signs, rows, k) for k, x in enumerate(pairs))
 
 
 class Monomial(NamedTuple):
