@@ -50,7 +50,7 @@ def _described(cost: Unchecked) -> tuple[str, Sequence[int], Sequence[float], di
 
 
 def _is_number(value: Unchecked) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+    return isinstance(value, (int, float)) and not isinstance(value, bool)
 
 
 def _is_tensor(value: Unchecked) -> bool:
@@ -66,11 +66,11 @@ def as_operator(field: str, given: dict[str, Unchecked]) -> Array | None:
         return None
     reg, prices = given["reg"], given.get("unbalanced")
     exact = _is_number(reg) and reg == 0
-    arrays |= {"reg": None if exact else reg, "mass": given.get("mass")}
+    arrays.update({"reg": None if exact else reg, "mass": given.get("mass")})
     if prices is not None:
-        both = isinstance(prices, tuple | list) or getattr(prices, "ndim", 0) == 1
+        both = isinstance(prices, (tuple, list)) or getattr(prices, "ndim", 0) == 1
         prices = [*prices] if both else [prices, prices]
-        arrays |= {f"unbalanced[{k}]": x for k, x in enumerate(prices) if not _is_number(x)}
+        arrays.update({f"unbalanced[{k}]": x for k, x in enumerate(prices) if not _is_number(x)})
         prices = [float(x) if _is_number(x) else 1.0 for x in prices]
     arrays = {name: x for name, x in arrays.items() if x is not None}
     if not all(

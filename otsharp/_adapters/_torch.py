@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch._subclasses.fake_tensor import is_fake
+from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
 
 from .._base.types import Array
@@ -41,13 +42,18 @@ _Context: TypeAlias = Any  # autograd's, which takes any attribute
 
 def _plain_outputs(job: Job, arrays: Sequence[Array]) -> tuple[Array, ...]:
     device = arrays[0].device
+    # Nested forward mode gives zeros that have no memory behind them.
+    arrays = [
+        torch.zeros(x.shape, dtype=x.dtype, device=device) if x._is_zerotensor() else x
+        for x in arrays
+    ]
     if job.is_saved:
         found = job.from_saved(*arrays)
         if depth := job.depth(arrays):
             lead = torch.broadcast_shapes(*(x.shape[:depth] for x in arrays))
             found = [x.expand(*lead, *x.shape[depth:]) for x in found]
         found = [x.to(result_dtype(job, arrays)) for x in found] if job.narrow_results else found
-    elif job.described and is_fake(arrays[0]):
+    elif job.described and (is_fake(arrays[0]) or isinstance(arrays[0], FunctionalTensor)):
         found = recorded(job, arrays)
     else:
         with _plainly(device.type):

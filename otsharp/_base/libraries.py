@@ -18,6 +18,7 @@ _R = TypeVar("_R")
 
 
 _DIFFERENTIABLE = "this cannot be differentiated"
+_OPERATORS_FROM = 2, 13  # the oldest PyTorch that is known to trace them. 2.5 fails to
 _LEAST_VERSIONS = {"torch": ("PyTorch", (2, 5)), "jax": ("JAX", (0, 8, 2))}
 
 
@@ -103,8 +104,12 @@ def copied(array: Array) -> Array:
 
 
 def is_compiling() -> bool:
-    """Whether ``torch.compile`` or ``torch.export`` is tracing this."""
-    return "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_compiling()
+    """Whether ``torch.compile`` or ``torch.export`` is tracing this, and can take our operators."""
+    if "torch._dynamo" not in sys.modules:
+        return False
+    torch = sys.modules["torch"]
+    major, minor, *_ = torch.__version__.split(".")
+    return torch.compiler.is_compiling() and (int(major), int(minor)) >= _OPERATORS_FROM
 
 
 def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -10,7 +10,7 @@ import otsharp
 from ..helpers import close, masses, run_python
 from .autograd_cases import case, every_case
 
-torch = pytest.importorskip("torch")
+torch = pytest.importorskip("torch", minversion="2.13")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
 
