@@ -41,6 +41,8 @@ def judge_product(case: Case, backend: str) -> tuple[bool, list[str]]:
         units["cost"] = case.reg
         ways["cost"] = case.reg * rng.normal(size=case.cost.shape)
     wrt = tuple(name for name in ways if rng.random() < 0.7) or ("a",)
+    if np.isinf(case.dense).any() and "cost" in ways and not case.rho:
+        wrt = ("cost",)  # other masses may have no plan
 
     def moved(t: float) -> tuple:
         a, b, cost = case.a, case.b, case.cost
