@@ -46,7 +46,9 @@ def _costs(function: Callable[..., Array], x: Array, y: Array, first_only: bool 
     if len(blocks) == 1:
         return each[0](x, y)
     if not compat.is_torch_array(x):
-        parts = [sys.modules["jax"].checkpoint(block)(x, y) for block in each]
+        # Under jit the function may be NumPy's, on constants, and must then get no tracer.
+        traced = is_traced(on_block(function, x, y, slice(0, 1)))
+        parts = [(sys.modules["jax"].checkpoint(f) if traced else f)(x, y) for f in each]
     elif sys.modules["torch"]._C._are_functorch_transforms_active():  # which take no checkpoint
         parts = [block(x, y) for block in each]
     else:

@@ -124,10 +124,9 @@ class Job:
         layout, call = self.layout, self.call
         shapes = [layout.batch + layout.cores[key] for key in self.kept]
         # `pairwise` keeps nothing and solves again, so its memory does not grow with the pairs.
-        keeps = self.followed and layout.masses != STACKS
-        return shapes + [state_shape(layout, call.options.reg == 0)] * bool(
-            keeps and not call.frozen
-        )
+        if self.followed and layout.masses != STACKS and not call.frozen:
+            shapes.append(state_shape(layout, call.options.reg == 0))
+        return shapes
 
     @property
     def shapes(self) -> list[Shape]:
@@ -194,16 +193,12 @@ class Job:
         summed = self.order.wrt if self.order else self.call.wrt
         given = dict(zip(self.operands, arrays))
         priced = any(math.prod(given[key].shape) > 1 for key in PRICES if key in given)
-        if set(summed) <= set(self.operands) and not (
-            priced or isinstance(self.call.field, Hosted)
-        ):
+        one_by_one = priced or isinstance(self.call.field, Hosted)
+        if set(summed) <= set(self.operands) and not one_by_one:
             # As batch axes. An operand stays shared unless each item needs its own gradient in it.
             # And one has them all, since the cotangent or a direction alone may be mapped.
-            full = (
-                {*summed, min(given, key=lambda key: math.prod(given[key].shape[depth:]))}
-                if self.order
-                else summed
-            )
+            smallest = min(given, key=lambda key: math.prod(given[key].shape[depth:]))
+            full = (*summed, smallest) if self.order else summed
             batched = [
                 self._batched(key, whole[k] if key in full else arrays[k], depth)
                 for k, key in enumerate(self.operands)

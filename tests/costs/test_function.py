@@ -147,3 +147,13 @@ def test_autograd_reaches_the_points_and_what_the_function_closes_over(rng, name
                 1e-6,
             )
     assert torch.autograd.gradgradcheck(lambda z: function(torch.tensor, z), leaf, fast_mode=True)
+
+
+def test_a_numpy_function_of_constants_under_jit(rng):
+    jax, a = pytest.importorskip("jax"), masses(rng, 7)
+    cloud = PointCloud(rng.random(7), rng.random(5), lambda x, y: np.cbrt(x - y.T))
+    close(
+        jax.jit(lambda a: otsharp.sharp(a, None, cloud, 0.1))(a),
+        otsharp.sharp(a, None, cloud, 0.1),
+        1e-5,
+    )
