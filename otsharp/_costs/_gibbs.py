@@ -29,6 +29,7 @@ from ._cost import Explicit, Kernel, Sums
 
 _LIFT = tuning.LIFT
 _DEPTH = 650.0
+_FEW = 32  # vectors, beyond which transposing their product costs more than threads gain
 _HUGE = sys.float_info.max
 
 
@@ -69,8 +70,8 @@ def _normalisers(sums: Array, top: Array, least: float) -> tuple[Array, Array, A
 
 
 def _times(backend: Backend, factors: Sequence[Array], vectors: Array) -> Array:
-    """`kronecker`, with a single factor on all of the backend's threads."""
-    if len(factors) > 1:
+    """`kronecker`, with a single factor and few vectors on all of the backend's threads."""
+    if len(factors) > 1 or vectors.shape[0] > _FEW or backend.width() == 1:
         return kronecker(factors, vectors)
     xp = namespace(vectors)
     found = backend.clouds.matmul(factors[0][None, ...], vectors.mT[None, ...])[0, ...].mT

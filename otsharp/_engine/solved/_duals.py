@@ -16,9 +16,11 @@ from collections.abc import Callable
 from ..._backends import Weighting
 from ..._base.arrays import finite_or, full, fused, greatest, mean_size
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ..._costs import pairs_of
+from ..._costs import Stored, pairs_of
 from ..._graph import Node, Space, constant, lazy
 from ._transport import Transport
+
+_BAND = 1 << 19  # entries: enough for the threads, and still near the cache
 
 
 @fused
@@ -116,7 +118,38 @@ class Duals:
         """The derivative in reg of the value at mass 1, which is ``<T, W (W - u - v)> / reg²``."""
         transport, xp, reg = self._transport, self._xp, self._reg
         u, v = SIDES.map(lambda side: finite_or(self.on(side), 0.0))
-        space = pairs_of(transport.cost, u)
+        excess = SIDES.map(lambda side: reg * finite_or(transport.log_scaling(side), 0.0))
+        if isinstance(transport.cost, Stored):
+            moment = self._stored_moment(transport.cost, Pair(u, v), excess) / reg
+        else:
+            moment = self._moment(formula, Pair(u, v), excess) / reg
+        if transport.task.penalty:
+            adjoint = finite_or(self.on(ROWS) - self.base(ROWS), 0.0)
+            mean = xp.vecdot(transport.marginal(ROWS), adjoint)
+            moment += transport.levels.excess * transport.kappa.rows * mean
+        return moment / reg
+
+    def _stored_moment(self, cost: Stored, duals: Pair[Array], shifts: Pair[Array]) -> Array:
+        """`_moment` by the compiled `weigh`, in half the time."""
+        xp, (n, m), (f, g) = self._xp, cost.shape, SIDES.map(self._transport.logs)
+        height, total = max(_BAND // (m * f.shape[0]), 1), 0.0
+        for rows in (slice(first, min(first + height, n)) for first in range(0, n, height)):
+            terms = f[:, rows], g, -duals.rows[:, rows], -duals.columns, full(f.shape[:1], -1.0, f)
+            weights = (band := cost.band(rows)).weigh(self._reg, Weighting(*terms))
+            excess = band.source.values - (shifts.rows[:, rows] + cost.offset[:, None])[:, :, None]
+            excess -= shifts.columns[:, None, :]
+            sums = xp.vecdot(weights, excess)
+            if not xp.all(xp.isfinite(sums)):  # a forbidden pair
+                sums = xp.vecdot(weights, finite_or(excess, 0.0))
+            total = total + xp.sum(sums, axis=1)
+        return total
+
+    def _moment(
+        self, formula: Callable[[Space], Node], duals: Pair[Array], shifts: Pair[Array]
+    ) -> Array:
+        """``<T, (M - duals) (M - shifts)>``."""
+        transport, reg = self._transport, self._reg
+        space = pairs_of(transport.cost, duals.rows)
         cost = formula(space)
 
         def less(rows: Array, columns: Array) -> Node:
@@ -125,11 +158,5 @@ class Duals:
 
         logs = SIDES.map(lambda side: transport.logs(side)[:, :, None])
         plan = lazy(cost.shape, lambda: space.kernel(logs, reg))
-        excess = less(*(reg * finite_or(transport.log_scaling(side), 0.0) for side in SIDES))
-        sums = space.product(plan * excess * less(u, v), space.one).value
-        moment = xp.sum(sums, axis=(1, 2)) / reg
-        if transport.task.penalty:
-            adjoint = finite_or(self.on(ROWS) - self.base(ROWS), 0.0)
-            mean = xp.vecdot(transport.marginal(ROWS), adjoint)
-            moment += transport.levels.excess * transport.kappa.rows * mean
-        return moment / reg
+        sums = space.product(plan * less(*shifts) * less(*duals), space.one).value
+        return self._xp.sum(sums, axis=(1, 2))
