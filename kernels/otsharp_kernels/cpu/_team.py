@@ -12,12 +12,13 @@ from numba import types
 
 from .._types import Array, Value
 from . import threads
-from ._atomics import fetch_add, observe, pause, swap_if
-from ._compile import Kernel, kernel, reads, writes
+from ._atomics import fetch_add, give_way, nanoseconds, observe, pause, swap_if
+from ._compile import Kernel, helper, kernel, reads, writes
 from ._lanes import at, row
 from ._stabilized import FORMS, multiply
 
-_PATIENCE = 20_000  # spins, which take about half a millisecond
+_PATIENCE = 500_000  # nanoseconds of quiet, which outlast the solver's work between two passes
+_SPINS = 256  # between two calls to the system, which then take a small part of the wait
 _LINE = 16  # entries of the board between two that different threads write
 _ROUND = 0
 _POWER = 1
@@ -25,6 +26,16 @@ _HAS_V = 2
 _HAS_W = 3
 _FINISHED = _LINE
 _PARTS = 2 * _LINE
+
+
+@helper
+def _wait(spins: int) -> bool:
+    """One turn of a wait. Now and then it lets another thread have the core, and says so."""
+    pause()
+    if spins % _SPINS:
+        return False
+    give_way()
+    return True
 
 
 def _share(
@@ -47,11 +58,15 @@ def _share(
     alone = len(notes) == 0
     if role == 0 and not alone:
         fetch_add(at(board, _ROUND), 1)
-    while idle < _PATIENCE:
+    since = 0  # when the board fell quiet
+    while True:
         current = 1 if alone else observe(at(board, _ROUND))
         if current == seen:
             idle += 1
-            pause()
+            if _wait(idle):
+                since = nanoseconds() if idle == _SPINS else since
+                if abs(nanoseconds() - since) > _PATIENCE:
+                    return
             continue
         seen = current
         idle = 0
@@ -74,7 +89,8 @@ def _share(
             fetch_add(at(board, _FINISHED), 1)
         if role == 0:
             while observe(at(board, _FINISHED)) < current * parts:
-                pause()
+                idle += 1
+                _wait(idle)
             return
 
 
