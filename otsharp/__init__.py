@@ -20,7 +20,7 @@ from ._api import (
 )
 from ._backends import available_backends, register_backend, use_backend
 from ._base.warnings import ConvergenceWarning
-from ._costs import Grid
+from ._costs import Grid, Sparse
 
 __version__ = "0.2.0"
 
@@ -31,6 +31,7 @@ __all__ = [
     "Grid",
     "PointCloud",
     "Solution",
+    "Sparse",
     "Wasserstein",
     "available_backends",
     "barycenter",

@@ -46,6 +46,10 @@ class Policy:
     narrow_from: float = 1e5  # entries of finished items: a batch with a few hard ones
     check_on_kernel_from: float = 1 << 16  # entries: easy problems on large costs
 
+    spread_from: float = (
+        1 << 24
+    )  # pairs of a cost in Dask chunks, whose passes outlast a round trip
+
     # Starts.
     anneals: bool = True  # any depth over a few hundred
     extrapolates: bool = True  # from level to level: depths over 1e4
@@ -63,6 +67,7 @@ class Policy:
     line_search: int = 6  # trials along Newton's step, for such a plan
     grid_blocks_from: float = 1024  # nodes: images at a reg of a few squared pixels
     leaf_groups: bool = True  # the same for sorted clouds: 10,000 points on a line
+    mesh_from: float = 500  # pairs over those that a sparse cost lists: a neighbour graph
 
     # Exact transport, whose simplex otherwise gets only the arcs that the entropic duals pick.
     dense_simplex_up_to: float = 500_000  # entries: about 700 bins a side

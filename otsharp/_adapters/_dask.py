@@ -1,10 +1,11 @@
-"""Lazy results for Dask arrays: one task for each chunk of the batch."""
+"""Lazy results for Dask arrays: one task for each chunk of the batch, unless a cost is spread."""
 
 import functools
 import math
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import dask
 import dask.array as da
@@ -16,9 +17,9 @@ from .._base.libraries import Loose, snapshot
 from .._base.output import OutputDevice, gather, mixed_libraries
 from .._base.types import Array, DType
 from .._base.warnings import ConvergenceWarning, collecting
-from .._costs import Operand
+from .._costs import Operand, chunked_operand
 from .._engine import Call
-from .._inputs import MOVED, REG, Arguments, Layout, layout_of
+from .._inputs import MOVED, REG, Arguments, Layout, can_spread, layout_of
 
 
 def _forward(message: str) -> None:
@@ -86,7 +87,31 @@ def _operand(key: Operand, array: Array, layout: Layout) -> tuple[Array, tuple[s
     return array, batch[len(batch) - len(own) :] + _labels(key.name, len(core))
 
 
+def _is_spread(call: Call, arguments: Arguments) -> bool:
+    """Whether to solve it now, across the workers. A small problem is quicker as one task."""
+    if not can_spread(arguments):
+        return False
+    rows = arguments.arrays[cast(Operand, chunked_operand(arguments.kind, arguments.arrays))]
+    least = choose_backend("array-api", None).policy.spread_from
+    large = rows.numblocks[0] > 1 and math.prod(layout_of(arguments).bins) >= least
+    return large or call.init is not None or call.options.progress
+
+
+def _as_lazy(result: Array, sample: Array) -> Array:
+    if isinstance(result, da.Array):
+        return result
+    lazy = da.from_array(np.asarray(result), -1, name=False)
+    return lazy.map_blocks(
+        functools.partial(np.asarray, like=sample),
+        meta=da.utils.meta_from_array(sample, lazy.ndim, lazy.dtype),
+    )
+
+
 def run(call: Call, arguments: Arguments) -> Sequence[Array]:
+    if _is_spread(call, arguments):
+        found = call.compute(arguments)
+        sample = next(x._meta for x in arguments.arrays.values() if isinstance(x, da.Array))
+        return found if call.frozen else [_as_lazy(x, sample) for x in found]
     arrays, options = arguments.arrays, call.options
     _, dtype, rounding = _home(call, {key.name: array for key, array in arrays.items()})
     layout = layout_of(arguments)

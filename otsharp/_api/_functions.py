@@ -20,7 +20,7 @@ from .._inputs import (
     with_mass,
     with_reg,
 )
-from ._solution import Solution, record_in
+from ._solution import Solution, as_asked, record_in
 
 
 class _Shared(TypedDict, total=False):
@@ -67,7 +67,7 @@ def solve(
     a, b : array or None
         Histograms of shapes (..., n) and (..., m), with equal total mass unless ``unbalanced``.
         None is uniform. Leading axes of ``a``, ``b`` and ``cost`` are batch axes, and broadcast.
-    cost : array, Grid or PointCloud
+    cost : array, Grid, PointCloud or Sparse
         The cost ``M``, of shape (..., n, m). ``+inf`` forbids a pair.
     reg : float or 0-d array
         The strength of the entropy, in the units of the cost. It may be differentiated. At 0 the
@@ -91,7 +91,7 @@ def solve(
     mass : float or array, optional
         Move only this much, at most the lesser of the totals of ``a`` and ``b``, which may then
         differ. It may have batch axes, and be differentiated. Gradients in ``a`` and ``b`` are not
-        centred. The cost is formed as a matrix, whatever its kind.
+        centred. A `Grid` or a `PointCloud` is formed as a matrix.
 
     Returns
     -------
@@ -248,7 +248,8 @@ def plan(
     [[0.3, 0.0], [0.3, 0.4]]
     """
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Plan(), read_arguments(a, b, cost), options, init, mass)[0]
+    arguments = read_arguments(a, b, cost)
+    return arguments.kind.shown(_run(Plan(), arguments, options, init, mass)[0])
 
 
 @overload
@@ -321,8 +322,9 @@ def value_and_grad(
     arguments = read_arguments(a, b, cost)
     options = Options(reg, tol, max_iter, backend, progress, unbalanced)
     field = Value(one_of("loss", loss, LOSSES))
-    value, *gradients = _run(field, arguments, options, init, mass, wanted(arguments.kind, wrt))
-    return value, gradients[0] if isinstance(wrt, str) else tuple(gradients)
+    operands = wanted(arguments.kind, wrt)
+    value, *gradients = _run(field, arguments, options, init, mass, operands)
+    return value, as_asked(arguments.kind, wrt, operands, gradients)
 
 
 @compilable

@@ -14,7 +14,7 @@ from .._base.libraries import as_indices, copied, detached, is_array, is_wrapped
 from .._base.pytrees import Pytree
 from .._base.stats import Stats
 from .._base.types import COLUMNS, LOSSES, ROWS, Array, ArrayLike, Loss, Namespace, Unchecked, Wrt
-from .._costs import Arrays, Operand, describe
+from .._costs import COST, Arrays, Kind, Operand, describe
 from .._engine import (
     Call,
     Curvature,
@@ -146,12 +146,12 @@ class Solution(Pytree):
     @property
     def plan(self) -> Array:
         """The plan ``T``, of shape (..., n, m). A `MemoryError` if that cannot fit."""
-        return self._field(Plan())
+        return self._kind.shown(self._field(Plan()))
 
     @property
     def log_plan(self) -> Array:
         """``log T``, finite where the plan underflows; -inf at empty bins and forbidden pairs."""
-        return self._field(LogPlan())
+        return self._kind.shown(self._field(LogPlan()))
 
     @property
     def entries(self) -> tuple[Array, Array, Array]:
@@ -190,9 +190,9 @@ class Solution(Pytree):
     @untraced
     def grad(self, wrt: Wrt | tuple[Wrt, ...] = "a", loss: Loss = "sharp") -> Array:
         """The gradient of ``loss`` in the arguments ``wrt``, as `value_and_grad` gives it."""
-        operands = wanted(describe(self._record.cost)[0], wrt)
+        operands = wanted(self._kind, wrt)
         _, *found = self._compute(Value(one_of("loss", loss, LOSSES)), wrt=operands)
-        return found[0] if isinstance(wrt, str) else tuple(found)
+        return as_asked(self._kind, wrt, operands, found)
 
     @untraced
     def hvp(
@@ -230,7 +230,7 @@ class Solution(Pytree):
         arrays, cores = zip(*(read_direction(layout, *pair) for pair in zip(operands, given)))
         field = Curvature(Value(one_of("loss", loss, LOSSES)), operands, cores)
         found = self._compute(field, dict(zip(map(direction_in, operands), arrays)))
-        return found[0] if single else tuple(found)
+        return as_asked(layout.kind, wrt, operands, found)
 
     @untraced
     def apply(self, values: ArrayLike, transpose: bool = False) -> Array:
@@ -286,6 +286,10 @@ class Solution(Pytree):
         rows, columns = call.compute(arguments)
         return rows, columns
 
+    @property
+    def _kind(self) -> Kind:
+        return describe(self._record.cost)[0]
+
     def _compute(
         self, field: Field, extras: Arrays | None = None, wrt: tuple[Operand, ...] = ()
     ) -> Sequence[Array]:
@@ -312,6 +316,14 @@ def _lent(array: Array) -> Array:
     """An array that a `Solution` keeps. Only NumPy's can be made read-only."""
     guarded = isinstance(array, np.ndarray | np.generic) or not is_array(array)
     return array if guarded else copied(array)
+
+
+def as_asked(
+    kind: Kind, wrt: Unchecked, operands: Sequence[Operand], found: Sequence[Array]
+) -> Array:
+    """One derivative for each operand, in a tuple unless ``wrt`` is a single name."""
+    shown = [kind.shown(x) if key == COST else x for key, x in zip(operands, found)]
+    return shown[0] if isinstance(wrt, str) else tuple(shown)
 
 
 def record_in(init: Solution | None) -> Record | None:

@@ -16,6 +16,7 @@ from ._registry import (
     available_backends,
     choose_backend,
     compile_all,
+    compile_from_now,
     diagnose,
     falling_back,
     for_cuda,
@@ -26,5 +27,6 @@ from ._registry import (
     requested_backend,
     use_backend,
 )
-from ._sparse import Sparse
+from ._runs import Runs, along_runs
+from ._sparse import Triplets
 from ._steps import FusedRun, FusedSteps, WholeColumns, WholeNumbers, WholeOptions, WholeRows

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+from otsharp_kernels import flow
 from otsharp_kernels.simplex import small
 from otsharp_kernels.simplex import sparse as sparse_simplex
 
@@ -14,7 +15,8 @@ from .._base.types import Array
 from .._policy import GENERIC, Policy
 from . import _reference
 from ._clouds import CloudPrimitives
-from ._sparse import Sparse, sparse_of
+from ._runs import Runs
+from ._sparse import Triplets, sparse_of
 from ._steps import FusedSteps
 
 Primitive: TypeAlias = Callable[..., Any]
@@ -31,13 +33,14 @@ def in_turn(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
 
 
 class Simplices(NamedTuple):
-    """The network simplex, compiled or not."""
+    """The network simplex and the maximum flow, compiled or not."""
 
     solve_small: Callable[..., small.Found]
     on_arcs: Callable[[Array, Array], sparse_simplex.Simplex]
+    stranded: Callable[..., tuple[float, Array]]
 
 
-_INTERPRETED = Simplices(small.solve_small, sparse_simplex.Simplex)
+_INTERPRETED = Simplices(small.solve_small, sparse_simplex.Simplex, flow.stranded)
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Backend:
     # Stored kernels one above the other, as one, where that is quicker than a product with each.
     stacked: Callable[[list[Array]], Array | None] = lambda kernels: None
     # A stored kernel's entries over a floor, if they are few.
-    sparse: Callable[[Array, float], Sparse | None] = sparse_of
+    sparse: Callable[[Array, float], Triplets | None] = sparse_of
     # A quicker `stream`, if there is one whose entries have this accuracy.
     rough_stream: Callable[[float], Primitive | None] = lambda accuracy: None
     # From symmetric factors, and the scalings after and before their Kronecker product, for the
@@ -70,6 +73,7 @@ class Backend:
     # and the greatest share. Those are NaN unless every total is positive and finite.
     normalise: Callable[[Array], tuple[Array, Array, float, float]] | None = None
     cheapest: Primitive = _reference.cheapest
+    runs: Callable[..., Runs] = Runs
     simplex: Simplices = _INTERPRETED  # on the host
     steps: FusedSteps | None = None
     receive: Callable[[Array], Array] = lambda array: array  # into the backend's array library

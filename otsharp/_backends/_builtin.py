@@ -13,7 +13,7 @@ from .._policy import CUDA, NUMBA
 from . import _reference
 from ._backend import PRIMITIVES, Backend, Scope, Simplices
 from ._clouds import CloudPrimitives
-from ._sparse import Sparse, sparse_of
+from ._sparse import Triplets, sparse_of
 from ._steps import FusedSteps
 
 
@@ -44,16 +44,16 @@ def load_numba() -> Backend:
     if jit_disabled():
         raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
     try:
-        from otsharp_kernels.cpu import blas, clouds, primitives, simplex, steps, threads
+        from otsharp_kernels.cpu import blas, clouds, primitives, runs, simplex, steps, threads
     except Exception as error:  # a Numba whose private names have moved may raise anything
         raise RuntimeError(
             f"Numba cannot be imported ({error!r}). Reinstall it, or upgrade otsharp."
         ) from error
 
-    def sparse(kernel: Array, least: float) -> Sparse | None:
+    def sparse(kernel: Array, least: float) -> Triplets | None:
         if kernel.dense:
             return sparse_of(kernel.storage, least)
-        return Sparse(*primitives.entries(kernel, least))
+        return Triplets(*primitives.entries(kernel, least))
 
     return Backend(
         "numba",
@@ -63,7 +63,8 @@ def load_numba() -> Backend:
         logged=primitives.logged,
         normalise=primitives.normalise,
         cheapest=primitives.cheapest,
-        simplex=Simplices(simplex.solve_small, simplex.Simplex),
+        simplex=Simplices(simplex.solve_small, simplex.Simplex, simplex.stranded),
+        runs=runs.Runs,  # type: ignore[arg-type]
         steps=FusedSteps(
             steps.Ascent, steps.ConjugateGradients, steps.solve_whole, steps.project_whole
         ),
@@ -116,7 +117,7 @@ def load_cupy() -> Backend:
             f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
             "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
         ) from error
-    from otsharp_kernels.cuda import chains, clouds, device, grids, primitives, steps, sweeps
+    from otsharp_kernels.cuda import chains, clouds, device, grids, primitives, runs, steps, sweeps
 
     device.require_gpu()
     plain = importlib.import_module("array_api_compat.cupy")
@@ -148,6 +149,7 @@ def load_cupy() -> Backend:
         stacked=sweeps.stacked,
         rough_stream=primitives.rough_stream,
         separable=grids.separable,
+        runs=runs.Runs,  # type: ignore[arg-type]
         steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
         receive=receive,
         scope=scope,

@@ -16,12 +16,15 @@ from .._base.arrays import to_host
 from .._base.types import Array, Unchecked
 from . import _builtin, _reference
 from ._backend import Backend, Primitive, Simplices
+from ._runs import Runs
 
 _PATIENCE = 2e9  # entries of a stored matrix, which take about two seconds with their overheads
 _LARGE = 1 << 20  # entries of a problem on which one call would use up a good part of that
 _CALL = 1e5  # what the interpreter adds to each primitive, in those entries
 _EXPONENTIAL = 10  # the work of an entry that is computed, and not stored
 _PIVOTING = 2e6  # the work of each bin in the simplex, when that is interpreted
+_PUSHING = 5e3  # and of each arc in the maximum flow
+_SPARSE = 3  # and of an entry of a sparse kernel
 _spent = 0.0
 
 
@@ -66,6 +69,20 @@ def interim_backend() -> Backend:
         _spend(_LARGE, 1)
         return generic.simplex.on_arcs(a, b)
 
-    simplex = Simplices(solve_small, on_arcs)
+    def stranded(starts: Array, heads: Array, *masses: Array) -> Unchecked:
+        _spend(len(heads), _PUSHING)
+        return generic.simplex.stranded(starts, heads, *masses)
+
+    class MeteredRuns(Runs):
+        def multiplier(self, entries: Array) -> Primitive:
+            product = super().multiplier(entries)
+
+            def run(*vectors: Unchecked) -> Unchecked:
+                _spend(entries.size, _SPARSE)
+                return product(*vectors)
+
+            return run
+
+    simplex = Simplices(solve_small, on_arcs, stranded)
     changes = {**metered, "product": _product, "simplex": simplex, "receive": to_host}
-    return dataclasses.replace(generic, **changes)
+    return dataclasses.replace(generic, runs=MeteredRuns, **changes)

@@ -191,6 +191,11 @@ def compile_all() -> int:
     return cpu.compile_all()
 
 
+def compile_from_now() -> None:
+    """For work that cannot start again on another backend, and so must wait for the compiler."""
+    may_compile.set()
+
+
 def host_simplex() -> Simplices:
     """It runs on the host for every backend, and is compiled wherever Numba can."""
     return _on_cpu().simplex

@@ -11,7 +11,7 @@ from .._base.types import Array
 _DENSEST = 0.25  # the share of the entries up to which they are few
 
 
-class Sparse(NamedTuple):
+class Triplets(NamedTuple):
     """The kernels of all items, along the diagonal of one matrix, in the order of its rows."""
 
     rows: np.ndarray
@@ -19,7 +19,7 @@ class Sparse(NamedTuple):
     values: np.ndarray
 
 
-def sparse_of(kernel: Array, least: float) -> Sparse | None:
+def sparse_of(kernel: Array, least: float) -> Triplets | None:
     """None if the entries over ``least`` are many, or a backend has its own form for them."""
     if not is_array(kernel) or kernel.ndim != 3:
         return None
@@ -30,4 +30,4 @@ def sparse_of(kernel: Array, least: float) -> Sparse | None:
         return None
     places = xp.nonzero(kept)[0]
     rows, columns = np.divmod(to_host(places), m)
-    return Sparse(rows, columns + rows // n * m, to_host(xp.take(flat, places)).astype(float))
+    return Triplets(rows, columns + rows // n * m, to_host(xp.take(flat, places)).astype(float))

@@ -47,6 +47,8 @@ class OutputDevice(NamedTuple):
         """A result as the caller gets it. A ``wide`` one is left in float32 at least."""
         if type(array) is type(self.sample) is np.ndarray and array.dtype == self.dtype:
             return array.reshape(shape) if shape else array.reshape(())[()]
+        if compat.is_dask_array(array):  # a table that stays with Dask's workers
+            return array.reshape(shape).astype(self.dtype)
         source = namespace(array)
         floating = array.dtype in (source.float64, source.float32)
         if floating and self.rounding.eps > 1e-10 and array.dtype != source.float32:

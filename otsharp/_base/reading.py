@@ -37,6 +37,13 @@ def is_sparse(value: Unchecked) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
+def is_foreign_sparse(value: Unchecked) -> bool:
+    """Whether it is a sparse matrix of PyTorch's, CuPy's or JAX's."""
+    if compat.is_torch_array(value):
+        return "sparse" in str(value.layout)
+    return type(value).__module__.startswith(("cupyx.scipy.sparse", "jax.experimental.sparse"))
+
+
 def read(name: str, value: Unchecked) -> Array:
     """An array of any library as it is, and anything else as a NumPy array of real numbers."""
     if type(value) in (np.ndarray, Loose):

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backends import Backend, Logged, Matrix, Points, Sparse, Weighting
+from .._backends import Backend, Logged, Matrix, Points, Triplets, Weighting
 from .._base.types import ROWS, Array, DType, Pair, Side
 
 
@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
     flows: Callable[[Array], "Flows"] | None = None
     blocks: "Blocks | None" = None
     # The entries over a floor, if they are few. Each row may have a factor of its own.
-    sparse: Callable[[float], Sparse | None] | None = None
+    sparse: Callable[[float], Triplets | None] | None = None
 
 
 class Flows(NamedTuple):

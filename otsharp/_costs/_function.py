@@ -17,7 +17,7 @@ from .._base.checks import require_finite
 from .._base.fetcher import fetched
 from .._base.libraries import as_float, detached, is_array, on_device
 from .._base.reading import place
-from .._base.types import ROWS, Array, DType, Pair, Shape, Side, Unchecked
+from .._base.types import ROWS, Array, Pair, Shape, Side, Unchecked
 from .._graph import Node, Space
 from ._cloud._cloud import CloudKind
 from ._cloud._distances import X, Y
@@ -25,7 +25,7 @@ from ._cloud._points import room_for
 from ._cost import Explicit, Kernel, Operand
 from ._kind import Arrays, Loaded, Shapes, Use
 from ._matrix import MATRIX, Stored
-from ._stacked import Each, Stacked, Work
+from ._stacked import Each, Stacked, Work, overall
 
 _BLOCK = 1 << 18  # pairs, so that a function's temporaries stay near the cache
 _WIDEST_BLOCK = 1 << 24  # pairs times coordinates, for a function that forms all differences
@@ -159,7 +159,7 @@ class _Blocks(NamedTuple):
         )
         return shifts, lambda work, given: [work(kernel_of(k), *own) for k, own in enumerate(given)]
 
-    def matrix(self, work: Work, each: Each, dtype: DType) -> Array:
+    def matrix(self, work: Work, each: Each) -> Array:
         bands = (work(self._piece(rows), *own) for rows, own in zip(self._bands, each))
         return assemble(bands, self.edges[-1])
 
@@ -206,15 +206,9 @@ class FunctionKind(CloudKind):
                 matrix = full(shape, 0.0, device.like)
             loaded = MATRIX.loaded(device, device.xp.reshape(matrix, shape), batch, use)
             return loaded._replace(kept=(device, given))
-        lowest, _, top = np.stack([np.stack(extent) for _, extent in blocks.checked()], axis=1)
-        if top.max() == math.inf:
-            raise MemoryError(
-                f"metric forbids pairs with inf, so its matrix must be stored, in "
-                f"{8 * blocks.entries:,} bytes. Give the PointCloud that much `memory`."
-            )
-        lowest = lowest.min(axis=0)
-        blocks = blocks._replace(lowest=lowest, range=float((top.max(axis=0) - lowest).max()))
-        return Loaded(blocks.cost(), [batch], kept=(device, given))
+        lowest, cost_range, forbids = overall([extent for _, extent in blocks.checked()])
+        blocks = blocks._replace(lowest=lowest, range=cost_range)
+        return Loaded(blocks.cost(), [batch], forbids, kept=(device, given))
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         device, given = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)

@@ -99,6 +99,18 @@ class Kind(ABC):
             raise ValueError(f"A {self.title} has no cost from each side to itself.")
         return costs
 
+    def bins(self, cores: Shapes) -> Pair[int]:
+        """The number of rows and of columns."""
+        return Pair(*cores[COST])
+
+    def shown(self, table: Array) -> Unchecked:
+        """A plan or a gradient in the cost, as the user gets it."""
+        return table
+
+    def as_table(self, name: str, given: Unchecked) -> Unchecked:
+        """The reverse of `shown`, for an argument."""
+        return given
+
     def require_gradient(self, operand: Operand) -> None:  # noqa: B027
         """Refuse an operand that the cost has no `vjp` in."""
 

@@ -20,7 +20,7 @@ from .._base.arrays import (
 )
 from .._base.checks import refuse
 from .._base.memory import require_memory
-from .._base.reading import is_sparse, place
+from .._base.reading import is_foreign_sparse, is_sparse, place
 from .._base.types import COLUMNS, Array, Shape, Side
 from .._graph import Node, Space
 from ._cost import Kernel, Operand
@@ -74,7 +74,7 @@ class Stored(Entries):
         return weights
 
 
-class _MatrixKind(Kind):
+class MatrixKind(Kind):
     title = "cost matrix"
     stays_for_free = False
     roles: ClassVar = {COST: ["rows", "columns"]}
@@ -160,7 +160,7 @@ class _MatrixKind(Kind):
         return costs
 
 
-MATRIX = _MatrixKind()
+MATRIX = MatrixKind()
 
 
 @functools.singledispatch
@@ -168,9 +168,9 @@ def describe(cost: object) -> tuple[Kind, Arrays]:
     """The kind of a cost, and its arrays. What no kind has registered is a matrix."""
     if cost is None:
         raise TypeError("cost must be an array, a Grid or a PointCloud, got None.")
-    if is_sparse(cost):
+    if type(cost) is not np.ndarray and (is_sparse(cost) or is_foreign_sparse(cost)):
         raise TypeError(
             "cost is a sparse matrix, whose missing entries could mean a cost of 0 or a forbidden "
-            "pair. Pass a dense array, with 0 or inf in their place."
+            "pair. To forbid them, pass otsharp.Sparse(cost). If they are 0, pass a dense array."
         )
     return MATRIX, {COST: cost}

@@ -7,17 +7,19 @@ that of all, the piece then has the share exp(L_p - L) of it.
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
 from .._backends import Backend, Matrix, Weighting, row_factors
 from .._base.arrays import finite_or, from_host, namespace, to_host
 from .._base.types import ROWS, Array, DType, Pair, Side, Unchecked
+from ._cloud._distances import X
 from ._cost import Explicit, Kernel, Operand, Sums, oriented
 from ._matrix import Stored
-from ._space import dense_costs
+from ._table import Table, dense_costs, table_of
 
 Work: TypeAlias = Callable[..., Unchecked]  # of a piece or of its kernel, and then of its arguments
 Each: TypeAlias = Sequence[tuple[Unchecked, ...]]  # the arguments for each piece
@@ -46,8 +48,16 @@ class Pieces(Protocol):
     ) -> tuple[list[Array], Callable[[Work, Each], list[Unchecked]]]:
         """The shift of each piece's kernel, and a `map` over those kernels."""
 
-    def matrix(self, work: Work, each: Each, dtype: DType) -> Array:
+    def matrix(self, work: Work, each: Each) -> Array:
         """The bands that ``work`` gives, one above the other."""
+
+
+def overall(extents: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, float, np.ndarray | None]:
+    """From the pieces' `extent`: each item's least cost, their range, and `Loaded.forbids`."""
+    lowest, highest, top = np.stack([np.stack(x) for x in extents], axis=1)
+    lowest, highest = (finite_or(x, 0.0) for x in (lowest.min(axis=0), highest.max(axis=0)))
+    forbids = top.max(axis=0) == math.inf
+    return lowest, float((highest - lowest).max()), forbids if forbids.any() else None
 
 
 def _call(piece: Explicit, side: Side, method: str, *arguments: Unchecked) -> Unchecked:
@@ -68,19 +78,18 @@ class Stacked:
     dropped = 0.0
     within_range = False
 
-    def __init__(
-        self, backend: Backend, pieces: Pieces, offset: Array, cost_range: float, side: Side = ROWS
-    ) -> None:
-        self.backend, self._pieces, self._side = backend, pieces, side
+    def __init__(self, backend: Backend, pieces: Pieces, offset: Array, cost_range: float) -> None:
+        self.backend, self._pieces, self._side = backend, pieces, ROWS
         self.offset, self.range = offset, cost_range
-        n, m = Pair(pieces.edges[-1], pieces.columns).oriented(side)
-        self.shape = n, m
+        self.shape = n, m = pieces.edges[-1], pieces.columns
         self.work = float(n * m)
         self.footprint = int(pieces.stored)
         self._bands = [slice(*ends) for ends in itertools.pairwise(pieces.edges)]
 
-    def transposed(self) -> "Stacked":
-        return Stacked(self.backend, self._pieces, self.offset, self.range, self._side.other)
+    def transposed(self) -> Self:
+        other = copy.copy(self)
+        other._side, other.shape = self._side.other, self.shape[::-1]
+        return other
 
     def take(self, *items: np.ndarray) -> Explicit:
         return oriented(self._pieces.take(*items), self._side)  # type: ignore[return-value]
@@ -178,12 +187,20 @@ class Stacked:
         whole = whole if self._side is ROWS else whole.transposed()
         return [whole._replace(f=f, u=u) for f, u in zip(self._cut(whole.f), self._cut(whole.u))]
 
+    def weighing(
+        self, reg: float, weighting: Weighting, floor: float | None, dtype: DType
+    ) -> tuple[Work, Each]:
+        """What gives each piece's band of `weigh`."""
+        return _call, [(ROWS, "weigh", reg, x, floor, dtype) for x in self._weightings(weighting)]
+
+    def joined(self, work: Work, each: Each) -> Array:
+        found = self._pieces.matrix(work, each)
+        return found if self._side is ROWS else found.mT
+
     def weigh(
         self, reg: float, weighting: Weighting, floor: float | None = None, dtype: DType = None
     ) -> Array:
-        each = [(ROWS, "weigh", reg, own, floor, dtype) for own in self._weightings(weighting)]
-        found = self._pieces.matrix(_call, each, dtype or weighting.g.dtype)
-        return found if self._side is ROWS else namespace(found).permute_dims(found, (0, 2, 1))
+        return self.joined(*self.weighing(reg, weighting, floor, dtype))
 
     def restricted(self, rows: Array, columns: Array) -> Explicit:
         """Gathered here, as a matrix."""
@@ -221,7 +238,37 @@ class Stacked:
         places = (np.tile(x, (count, 1)) for x in (np.arange(n)[rows], np.arange(m)))
         return self.restricted(*(from_host(x, self.offset) for x in places))
 
-    def vjp_matrix(self, operand: Operand, *weights: Unchecked) -> Array:
-        raise NotImplementedError(f"A cost in pieces has no gradient in {operand.name}.")
+    def _gradient(self, operand: Operand, method: str, each: Each) -> Array:
+        """In the points, for a cost that is not transposed."""
+        found = self._map(method, [(operand, *own) for own in each])
+        return namespace(found[0]).concat(found, axis=1) if operand == X else sum(found)
 
-    vjp = vjp_product = vjp_matrix
+    def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
+        return self._gradient(operand, "vjp_matrix", [(weights[:, x, :],) for x in self._bands])
+
+    def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
+        return self._gradient(operand, "vjp", [(reg, x) for x in self._weightings(weighting)])
+
+    def vjp_product(
+        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
+    ) -> Array:
+        parts = zip(self._weightings(weighting), self._cut(factors.rows))
+        each = [(reg, own, factors._replace(rows=rows)) for own, rows in parts]
+        return self._gradient(operand, "vjp_product", each)
+
+
+@dense_costs.register
+def _gathered(cost: Stacked, like: Array) -> Array:
+    return cost.joined(dense_costs, [(like[:, :1],)] * len(cost._bands))
+
+
+def _allowed(piece: Explicit, item: int, like: Array) -> Array:
+    return dense_costs(piece, like)[item : item + 1, ...] < math.inf
+
+
+@table_of.register(Stacked)
+class StackedTable(Table):
+    cost: Stacked
+
+    def allowed(self, item: int, like: Array) -> Array:
+        return to_host(self.cost.joined(_allowed, [(item, like[:, :1])] * len(self.cost._bands)))[0]

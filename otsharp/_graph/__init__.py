@@ -21,4 +21,4 @@ from ._node import (
     xlogx,
 )
 from ._pairs import AllPairs, Source
-from ._spaces import Arcs, Space
+from ._spaces import Arcs, Listing, Space

@@ -77,18 +77,7 @@ class AllPairs(Space):
     def dense(self, pairs: Node) -> Node:
         return linear(pairs, self._shape, self._matrix_of, Stored)
 
-    def gibbs(self, value: Gibbs, logs: Pair[Node], cost: Node, inverse_reg: Node) -> Node:
-        """``exp(rows_i + columns_j - cost_ij / reg)``, whose value the solver has found."""
-
-        def backward(node: Node, c: Node) -> list[Node]:
-            return [c * node]
-
-        exponent = self.spread(logs.rows) + self.spread(logs.columns, COLUMNS)
-        exponent -= cost * self.spread(inverse_reg)
-        return Node(self._shape, lambda: value, (), backward, [exponent])
-
-    @staticmethod
-    def kernel(logs: Pair[Array], reg: float) -> Gibbs:
+    def kernel(self, logs: Pair[Array], reg: float) -> Gibbs:
         return Gibbs(logs, reg)
 
     def _cost(self, formula: Node, slope: Callable[[Node], Node] | None = None) -> Node:

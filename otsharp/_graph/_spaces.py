@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.arrays import from_host, full, namespace
-from .._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ._node import Node, constant, lazy, linear, power, total
+from .._base.arrays import finite_or, from_host, full, namespace
+from .._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Shape, Side
+from ._node import Node, capped_exp, constant, lazy, linear, power, total
 
 
 class Space(ABC):
@@ -32,7 +32,7 @@ class Space(ABC):
 
     @abstractmethod
     def lifted(self, matrix: Node) -> Node:
-        """An (items, n, m) array as a function of pairs."""
+        """One of the cost's tables, such as an (items, n, m) array, as a function of pairs."""
 
     @abstractmethod
     def dense(self, pairs: Node) -> Node:
@@ -53,6 +53,16 @@ class Space(ABC):
         """One number for each bin of a side, or for each item, as a function of pairs."""
         return self.outer(*Pair(values, self.one).oriented(side))
 
+    def kernel(self, logs: Pair[Array], reg: float) -> object:
+        """The value of ``exp(rows_i + columns_j - M_ij / reg)``. An exact plan's arcs have none."""
+        raise NotImplementedError
+
+    def gibbs(self, value: object, logs: Pair[Node], cost: Node, inverse_reg: Node) -> Node:
+        """The same as a function of its terms, from the `kernel` that the solver has found."""
+        exponent = self.spread(logs.rows) + self.spread(logs.columns, COLUMNS)
+        exponent -= cost * self.spread(inverse_reg)
+        return Node(exponent.shape, lambda: value, (), lambda node, c: [c * node], [exponent])
+
 
 class Arcs(Space):
     """A list of pairs for each item. A function of them is an (items, arcs, 1) array."""
@@ -64,10 +74,15 @@ class Arcs(Space):
         like: Array,
         add_at: Callable[..., Array],
         costs: Callable[[], Array],
+        table: tuple[np.ndarray, Shape],
     ) -> None:
-        """``add_at`` is the backend's, and ``costs`` gives the matrices."""
+        """``add_at`` is the backend's, and ``costs`` gives the cost's table.
+
+        ``table`` has each arc's place in that, and its shape.
+        """
         super().__init__(len(ends.rows), bins, like)
         self._ends, self._add_at, self._costs = ends, add_at, costs
+        self._places, self._table = table
 
     def _selection(self, places: np.ndarray, size: int, k: int) -> tuple[Callable[..., Array], ...]:
         """Taking each item's places out of (items, size, k) values, and its transpose."""
@@ -98,8 +113,8 @@ class Arcs(Space):
         return linear(pairs * self._at(values, side.other), (self.items, size, k), scatter, gather)
 
     def _entries(self) -> tuple[Callable[[Array], Array], ...]:
-        xp, (n, m) = namespace(self.like), self.bins
-        gather, scatter = self._selection(self._ends.rows * m + self._ends.columns, n * m, 1)
+        xp, (n, m) = namespace(self.like), self._table
+        gather, scatter = self._selection(self._places, n * m, 1)
         return (
             lambda matrix: gather(xp.reshape(matrix, (-1, n * m, 1))),
             lambda terms: xp.reshape(scatter(terms), (-1, n, m)),
@@ -109,13 +124,13 @@ class Arcs(Space):
         return linear(matrix, (*self._ends.rows.shape, 1), *self._entries())
 
     def dense(self, pairs: Node) -> Node:
-        return linear(pairs, (self.items, *self.bins), *self._entries()[::-1])
+        return linear(pairs, (self.items, *self._table), *self._entries()[::-1])
 
     def matrix(self, values: Node) -> Node:
         return self.lifted(values)
 
     def fixed(self) -> Node:
-        return self.lifted(lazy((self.items, *self.bins), self._costs))
+        return self.lifted(lazy((self.items, *self._table), self._costs))
 
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
         x, y = map(self._at, points, SIDES)
@@ -124,3 +139,37 @@ class Arcs(Space):
             return total(gaps * Node(gaps.shape, namespace(self.like).sign, [gaps], parents=()), 2)
         squares = total(gaps * gaps, 2)
         return squares if exponent == 2 else power(squares, 0.5)
+
+
+class Listing(Arcs):
+    """The pairs of a sparse cost, which all items share. Its tables are functions of pairs."""
+
+    def __init__(
+        self,
+        ends: Pair[np.ndarray],
+        bins: Pair[int],
+        like: Array,
+        add_at: Callable[..., Array],
+        costs: Array,
+        offset: Array,
+    ) -> None:
+        shape = offset.shape[0], len(ends.rows)
+        each = ends.map(lambda x: np.broadcast_to(x, shape))
+        super().__init__(each, bins, like, add_at, lambda: costs, (each.rows, (shape[1], 1)))
+        self.offset = constant(offset[:, None, None])
+
+    def lifted(self, matrix: Node) -> Node:
+        return matrix
+
+    def dense(self, pairs: Node) -> Node:
+        return pairs
+
+    def matrix(self, values: Node) -> Node:
+        def costs() -> Array:
+            return namespace(self.like).broadcast_to(finite_or(self._costs(), 0.0), values.shape)
+
+        return Node(values.shape, costs, (), lambda _, c: [c], [values])
+
+    def kernel(self, logs: Pair[Array], reg: float) -> Array:
+        f, g = (self._at(constant(x), side).value for x, side in zip(logs, SIDES))
+        return capped_exp(self._costs() * (-1 / reg) + f + g)

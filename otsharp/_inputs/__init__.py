@@ -37,4 +37,5 @@ from ._layout import Layout, crossed, fitted, layout_of
 from ._masses import Histograms, MassRange
 from ._partial import bordered
 from ._problem import Problem, check, debiasing_problem
+from ._spread import can_spread
 from ._vectors import read_direction, read_points, read_values

@@ -22,11 +22,8 @@ class Layout(NamedTuple):
     cores: Shapes  # and the axes after them
     labels: Labelled
     items: int  # of the batch
-    entries: int  # of all its costs as matrices, and of its arrays
-
-    @property
-    def bins(self) -> Pair[int]:
-        return Pair(*self.cores[COST])
+    entries: int  # of all its costs as tables, and of its arrays
+    bins: Pair[int]
 
     @property
     def solved_bins(self) -> Pair[int]:
@@ -101,10 +98,11 @@ def _unlabelled(
     """It depends only on the shapes, so a program's repeated calls work it out once."""
     shapes = dict(listed)
     cores = dict(kind.cores(shapes))
-    for key, side, size in zip(masses, SIDES, cores[COST]):
+    bins = kind.bins(cores)
+    for key, side, size in zip(masses, SIDES, bins):
         if key in shapes:
             cores[key] = bins_of(key.name, shapes[key], kind, side, size)
-    for key, other, size in zip(masses, masses[::-1], cores[COST]):
+    for key, other, size in zip(masses, masses[::-1], bins):
         cores.setdefault(key, cores.get(other, (size,)) if kind.one_space else (size,))
     fixed = ((key, x) for key, x in shapes.items() if key.depth is not None)
     cores |= {key: x[len(x) - cast(int, key.depth) :] for key, x in fixed}
@@ -120,7 +118,7 @@ def _unlabelled(
         raise ValueError(f"The batch axes do not broadcast: {each}.") from None
     items = math.prod(batch)
     entries = items * math.prod(cores[COST]) + sum(map(math.prod, shapes.values()))
-    return Layout(kind, masses, batch, batches, cores, {}, items, entries)
+    return Layout(kind, masses, batch, batches, cores, {}, items, entries, bins)
 
 
 def layout_of(arguments: Arguments) -> Layout:
@@ -128,7 +126,7 @@ def layout_of(arguments: Arguments) -> Layout:
     shapes = tuple([(key, tuple(x.shape)) for key, x in arrays.items()])
     try:
         layout = _unlabelled(kind, masses, shapes)
-    except TypeError:  # symbolic sizes have no hash
+    except TypeError:  # symbolic sizes have no hash, and nor have some kinds
         layout = _unlabelled.__wrapped__(kind, masses, shapes)
     cores, batches = layout.cores, layout.batches
     labels = {}

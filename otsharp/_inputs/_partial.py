@@ -6,26 +6,18 @@ Each side gets one more bin, which takes what the other side keeps:
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
-from .._backends import Matrix
-from .._base.arrays import from_host, full, namespace, with_zeros
-from .._base.fetcher import fetched
+from .._base.arrays import from_host, namespace
 from .._base.types import Array, Pair
-from .._costs import COST, Arrays, Loaded, Stored, describe
+from .._costs import COST, MATRIX, Arrays, Cost, Loaded, table_of
 from ._arguments import MASSES, REG, Arguments
 from ._feasibility import require_feasible
 from ._layout import layout_of
 from ._masses import Histograms, MassRange
 from ._problem import Problem
-
-
-def _with_border(values: Array) -> Array:
-    xp, (count, _, m) = namespace(values), values.shape
-    corner = full((count, 1, 1), math.inf, values)
-    last_row = xp.concat([full((count, 1, m), 0.0, values), corner], axis=2)
-    return xp.concat([with_zeros(values, 2), last_row], axis=1)
 
 
 def _masses(
@@ -49,21 +41,20 @@ def _masses(
 
 def bordered(
     problem: Problem,
-    values: Array,
+    cost: Cost,
     sides: tuple[Pair[Array], Pair[np.ndarray], np.ndarray],
     reg: float,
     extras: Arrays,
 ) -> Problem:
-    """For some items: their matrices, and their shares, totals and mass to move."""
-    backend, like = problem.device.backend, problem.device.like
-    masses, values = _masses(problem, *sides), _with_border(values)
-    lowest, highest, _ = fetched(backend.extent(values))
-    cost = Stored(backend, Matrix(values, from_host(lowest, like)), float((highest - lowest).max()))
-    forbids = np.ones(values.shape[0], bool)
+    """For some items: their cost, and their shares, totals and mass to move."""
+    masses, cost = _masses(problem, *sides), table_of(cost).bordered(sides[0].rows)
+    forbids = np.ones(cast(Array, cost.offset).shape, bool)
     costs = Loaded(cost, [forbids.shape], forbids, noise=problem.costs.noise)
     arrays = dict(zip(MASSES, (side.shares for side in masses)))
-    arrays |= {COST: values, REG: sides[2], **extras}  # of which only the shapes are read
-    layout = layout_of(Arguments(describe(values)[0], MASSES, arrays))
+    matrices = np.broadcast_to(0.0, (len(forbids), *cost.shape))
+    arrays |= {COST: matrices, REG: sides[2], **extras}  # of which only the shapes are read
+    layout = layout_of(Arguments(MATRIX, MASSES, arrays))
+    layout = layout._replace(cores={**layout.cores, COST: table_of(cost).shape})
     if problem.costs.forbids is not None:
         require_feasible(layout, masses, costs, problem.settings.tol, Pair(True, True))
     # With both sides held by name, the gradients in the masses share their constant.

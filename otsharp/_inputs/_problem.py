@@ -1,6 +1,7 @@
 """A checked batch of problems, at the device that will solve them."""
 
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from .._base.libraries import Rounding, as_float, rounding_of
 from .._base.output import OutputDevice, gather
 from .._base.reading import read
 from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Side, Unchecked
-from .._costs import COST, Arrays, Cost, Loaded, Operand, Use
+from .._costs import COST, Arrays, Cost, Loaded, Operand, Use, table_of
 from .._solver import Penalty, Settings, stop_share_for
 from ._arguments import MAX_ITER, MOVED, PRICES, REG, STATE, Arguments, Options
 from ._feasibility import require_feasible
 from ._layout import Layout, layout_of
 from ._masses import Histograms, Weighed, moved_mass, read_masses, require_balance, require_partner
+from ._spread import can_spread, spread
 
 _USUAL = {"f", "d"}  # NumPy arrays that are all of one of these dtypes need no sorting out
 _EXACT_USE = 1.0, 1e-12  # a reg and a tol that rule out all of a cost's shortcuts
@@ -131,6 +133,8 @@ def _price(given: Array, otherwise: float) -> float:
 def check(arguments: Arguments, options: Options, has_plan: bool = True) -> Problem:
     """Check everything. Without ``has_plan``, not that the masses can be moved onto each other."""
     options = options.checked()
+    if "dask" in sys.modules and can_spread(arguments):
+        arguments, options = spread(arguments, options)
     arrays, output = _gathered(arguments.arrays)
     layout = layout_of(arguments)
     arguments = arguments if arrays is arguments.arrays else arguments._replace(arrays=arrays)
@@ -180,6 +184,7 @@ def debiasing_problem(problem: Problem, side: Side) -> Problem:
     regs = () if problem.regs is None else problem.regs.shape
     batch = np.broadcast_shapes(masses.rows.totals.shape, regs, *costs.batches)
     layout = problem.layout._replace(
-        batch=batch, items=math.prod(batch), cores={COST: costs.cost.shape}
+        batch=batch, items=math.prod(batch), bins=Pair(*costs.cost.shape)
     )
+    layout = layout._replace(cores={COST: table_of(costs.cost).shape})
     return problem._replace(layout=layout, masses=masses, costs=costs, symmetric=True)

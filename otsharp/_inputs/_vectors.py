@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import array_api_compat as compat
 import numpy as np
 
 from .._base.arrays import namespace
@@ -10,7 +11,7 @@ from .._base.checks import require_finite
 from .._base.libraries import as_float, concrete, detached, is_wrapped, on_device
 from .._base.reading import read
 from .._base.types import Array, ArrayLike, Pair, Shape, Side
-from .._costs import Operand
+from .._costs import COST, Operand
 from ._labels import align, batch_roles
 from ._layout import Layout, bins_of, fitted
 
@@ -23,7 +24,7 @@ class Vectors(NamedTuple):
 def _read(name: str, value: ArrayLike) -> Array:
     if value is None:
         raise TypeError(f"{name} must be an array, got None.")
-    array = read(name, value)
+    array = read(name, value.compute() if compat.is_dask_array(value) else value)  # type: ignore[union-attr]
     if not is_wrapped(array):
         hosted = isinstance(array, np.ndarray)
         plain = np.asarray(array) if hosted else concrete(name, detached(array))
@@ -40,6 +41,7 @@ def _reshaped(array: Array, shape: Shape) -> Array:
 
 def read_direction(layout: Layout, key: Operand, direction: ArrayLike) -> Vectors:
     """A change in an operand, with the core axes that a formula gives that."""
+    direction = layout.kind.as_table("direction", direction) if key == COST else direction
     given = _read("direction", direction)
     shape, core = tuple(given.shape), layout.cores[key]
     if key.side:

@@ -1,6 +1,6 @@
 """Choose a preconditioner of the Schur complement from the pattern of a kernel's entries."""
 
-from .._backends import Backend, Sparse
+from .._backends import Backend, Triplets
 from .._base.arrays import namespace, ratio, to_host
 from .._base.caching import cached_property
 from .._base.types import Array
@@ -27,7 +27,7 @@ class Structure:
         return float(to_host(xp.max(xp.vecdot(self._a, sums), axis=0)))
 
     @cached_property
-    def _tree(self) -> Sparse | None:
+    def _tree(self) -> Triplets | None:
         sparse = self._kernel.sparse
         return sparse(_TREE_LINK) if sparse and self._width <= self._policy.tree_width else None
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._backends import Sparse
+from .._backends import Triplets
 from .._base.arrays import from_host, ratio, to_host
 from .._base.types import Array
 from ._two_level import Precondition, factorised
@@ -23,12 +23,12 @@ _STRONG = 3e-3  # of the lighter end's mass, from which a link is worth its fill
 _LOOPS = 400  # links beyond a tree, in a graph that has no small separators
 
 
-def shares_of(entries: Sparse, scaling: np.ndarray, least: float) -> Sparse:
+def shares_of(entries: Triplets, scaling: np.ndarray, least: float) -> Triplets:
     """The entries of P."""
     values = entries.values * scaling.ravel()[entries.columns]
     values = ratio(values, np.bincount(entries.rows, values)[entries.rows])
     kept = np.flatnonzero(values > least)
-    return Sparse(entries.rows[kept], entries.columns[kept], values[kept])
+    return Triplets(entries.rows[kept], entries.columns[kept], values[kept])
 
 
 def _backbone(links: "coo_array", masses: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class SparseFactor:
 
     name = "sparse factor"
 
-    def __init__(self, shares: Sparse, masses: np.ndarray, marginal: Array) -> None:
+    def __init__(self, shares: Triplets, masses: np.ndarray, marginal: Array) -> None:
         from scipy import sparse
 
         self._marginal = marginal

@@ -105,3 +105,25 @@ def test_a_worker_is_lost_midway(client, rng, tmp_path):
     found = client.compute(otsharp.pairwise(lazy, A, grid, 0.1)).result()
     assert (tmp_path / "killed").exists()
     close(found, otsharp.pairwise(A, A, grid, 0.1))
+
+
+def test_one_problem_outlives_a_worker(client, rng, monkeypatch):
+    from otsharp._costs._dask._workers import Remote
+
+    client.wait_for_workers(2, timeout=120)
+    x, y, passes, plain = *rng.random((2, 60, 2)), [], Remote.map
+    wanted = otsharp.solve(None, None, otsharp.PointCloud(x, y), 0.05)
+
+    def with_a_death(pieces, *arguments):
+        passes.append(1)
+        if len(passes) == 4:
+            holder = next(iter(client.who_has(distributed.futures_of(pieces.held[0])).values()))[0]
+            os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+        return plain(pieces, *arguments)
+
+    monkeypatch.setattr(Remote, "map", with_a_death)
+    with client.as_current(), da.core.config.set(scheduler=client):
+        found = otsharp.solve(None, None, otsharp.PointCloud(da.from_array(x, 15), y), 0.05)
+        assert len(passes) > 6
+        close(found.plan.compute(), wanted.plan)
+        close(found.grad("x"), wanted.grad("x"), 1e-6)

@@ -109,9 +109,10 @@ def test_what_goes_wrong_is_reported_with_its_place(rng):
     assert "the points 3 to 5" in raised.value.__notes__[0]
     with pytest.raises(ValueError, match="only autograd knows the gradient in x"):
         solve(cubes, wrt="x")
-    with pytest.raises(MemoryError, match="forbids pairs"):
-        solve(lambda x, y: np.where(x == y.T, np.inf, 1.0), 0)
-    close(solve(lambda x, y: np.where(x == y.T, np.inf, 1.0))[0], 1)
+    for memory in None, 0:
+        close(solve(lambda x, y: np.where(x == y.T, np.inf, 1.0), memory)[0], 1)
+        with pytest.raises(ValueError, match="no plan avoids"):
+            solve(lambda x, y: np.where(x > 2 + 0 * y.T, np.inf, 1.0), memory)
     with pytest.raises(ValueError, match="symmetric"):
         solve(lambda x, y: x - y.T, loss="divergence")
 

@@ -30,7 +30,7 @@ _NO_OFFSET = np.zeros(1)
 _c = np.ascontiguousarray
 
 
-class _Stored:
+class Stored:
     """A dense matrix, or a sparse one's values, places and rows' bounds."""
 
     def __init__(self, storage: Array, shape: tuple[int, ...]) -> None:
@@ -163,7 +163,7 @@ def absorb(
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
         arguments = (source, 1 / reg, _c(g), floor, shift), widest, storage
         if not launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
-            return _Stored(storage, (items, n, m)), shift
+            return Stored(storage, (items, n, m)), shift
         del storage, arguments
     if items * n * m > limit:
         return None
@@ -171,7 +171,7 @@ def absorb(
     matrix = np.empty((items, n, m), np.float32 if single else np.float64)
     recipe = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - _MARGIN, shift
     launch(_stabilized.absorb_dense[matrix.dtype], (recipe, matrix), items, n, work, tile=m)
-    return _Stored(matrix, matrix.shape), shift
+    return Stored(matrix, matrix.shape), shift
 
 
 def _multiply(
@@ -192,13 +192,13 @@ def _multiply(
 
 
 def product(
-    kernel: _Stored | np.ndarray, v: Array, w: Array, power: int
+    kernel: Stored | np.ndarray, v: Array, w: Array, power: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    stored = kernel if isinstance(kernel, _Stored) else _Stored(kernel, kernel.shape)
+    stored = kernel if isinstance(kernel, Stored) else Stored(kernel, kernel.shape)
     return stored.product(v, w, power)
 
 
-def stacked(kernels: list[_Stored]) -> _Stored | None:
+def stacked(kernels: list[Stored]) -> Stored | None:
     if any(kernel.dense or kernel.shape[0] > 1 for kernel in kernels):
         return None
     values, places, counts = [], [], []
@@ -211,10 +211,10 @@ def stacked(kernels: list[_Stored]) -> _Stored | None:
     ends = np.cumsum(lengths := np.concatenate(counts))
     bounds = np.stack([ends - lengths, ends], axis=1)[None]
     storage = *threads.run_all(np.concatenate, [values, places]), bounds
-    return _Stored(storage, (1, len(ends), kernels[0].shape[2]))
+    return Stored(storage, (1, len(ends), kernels[0].shape[2]))
 
 
-def entries(stored: _Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def entries(stored: Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows, columns and values over ``least`` of a sparse kernel's items, as one matrix."""
     values, places, bounds = stored.storage
     _, n, m = stored.shape
@@ -230,7 +230,7 @@ def entries(stored: _Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.n
     return row, places[kept] + row // n * m, values[kept]
 
 
-def logged(stored: _Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
+def logged(stored: Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
     if not stored.dense:
         return None
     kernel = stored.storage

@@ -1,4 +1,4 @@
-"""Compile the network simplex. Its arrays become pointers, and its searches take eight lanes."""
+"""Compile the simplex and the maximum flow. The simplex gets pointers, and eight lanes."""
 
 import functools
 import inspect
@@ -8,6 +8,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from .. import flow
 from .._types import Array, Value
 from ..simplex import arcs, method, small, sparse, tree
 from ..simplex.arcs import NOISE
@@ -75,7 +76,7 @@ def _c_transform(costs: Value, potentials: Value, count: int) -> float:
     return -largest(0.0 - lowest)
 
 
-for _module in arcs, tree, method, small:
+for _module in arcs, tree, method, small, flow:
     for _function in vars(_module).values():
         _own = inspect.isfunction(_function) and _function.__module__ == _module.__name__
         if _own and _function not in _REPLACED:
@@ -106,3 +107,11 @@ def _interruptible(*arguments: Value) -> bool:
 
 
 Simplex = functools.partial(sparse.Simplex, run=_interruptible)
+
+_NODES, _PLACES = writes(1, types.int32), writes(1, types.int64)
+_NETWORK = _PLACES, _NODES, _PLACES, writes(1), writes(1), writes(1), _NODES, _PLACES, _NODES
+_push_round = kernel(types.Tuple(_NETWORK))(flow.push_round)
+
+
+def stranded(*arguments: Array) -> tuple[float, Array]:
+    return flow.stranded(*arguments, run=_push_round.compiled())  # type: ignore[misc]

@@ -5,7 +5,7 @@ from importlib import resources
 from .. import tuning
 
 OPTIONS = ("--std=c++17",)
-_FILES = "block", "tiles", "direct", "sweep", "steps", "whole", "clouds", "grids"
+_FILES = "block", "tiles", "direct", "sweep", "steps", "whole", "clouds", "grids", "runs"
 
 
 def text() -> str:

@@ -17,7 +17,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._backends import Cells, Lists, Sparse, similar_lengths
+from ..._backends import Cells, Lists, Triplets, similar_lengths
 from ..._base.arrays import from_host, full, gather_last, namespace, take, to_host
 from ..._base.types import Array
 from .._cost import Flows
@@ -76,7 +76,7 @@ class Bands:
     def finish(self, total: Array) -> Array:
         return total
 
-    def placed(self, k: int, found: Sparse) -> Sparse:
+    def placed(self, k: int, found: Triplets) -> Triplets:
         """A piece's entries, at their places in the whole."""
         band = self._bands[k]
         items, rows = np.divmod(found.rows, band.stop - band.start)
@@ -159,11 +159,11 @@ class Leaves:
     def finish(self, total: Array) -> Array:
         return self._y.unsort(total)[None, ...]
 
-    def placed(self, k: int, found: Sparse) -> Sparse:
+    def placed(self, k: int, found: Triplets) -> Triplets:
         rows = self._leaves[k][found.rows // LEAF] * LEAF + found.rows % LEAF
         columns = to_host(self._places[k]).ravel()[found.columns]
         real = rows < self._x.size
-        return Sparse(self._x.order[rows[real]], self._y.order[columns[real]], found.values[real])
+        return Triplets(self._x.order[rows[real]], self._y.order[columns[real]], found.values[real])
 
     def flows(self, sent: Sequence[Array]) -> Flows:
         """From what each piece's leaves send to their columns."""

@@ -6,7 +6,7 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from ..._backends import Backend, Logged, Sparse
+from ..._backends import Backend, Logged, Triplets
 from ..._base.types import Array
 from .._cost import Flows, Kernel
 from .._entries import kernel_of
@@ -105,13 +105,13 @@ class PieceKernels:
         sent = self._backend.run_all(self._work(None, w, 0), range(self._cut.count))
         return cast(Leaves, self._cut).flows([columns for _, columns in sent])
 
-    def _sparse(self, least: float) -> Sparse | None:
+    def _sparse(self, least: float) -> Triplets | None:
         parts = []
         for k in range(self._cut.count):
             entries = self._stored[k].sparse if k in self._stored else None
             if (found := entries and entries(least)) is None:
                 return None
             parts.append(self._cut.placed(k, found))
-        whole = Sparse(*map(np.concatenate, zip(*parts)))
+        whole = Triplets(*map(np.concatenate, zip(*parts)))
         order = np.argsort(whole.rows, kind="stable")
-        return Sparse(*(x[order] for x in whole))
+        return Triplets(*(x[order] for x in whole))

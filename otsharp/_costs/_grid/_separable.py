@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._backends import Backend, Points, Sparse
+from ..._backends import Backend, Points, Triplets
 from ..._base.arrays import from_host, full, kronecker, namespace
 from ..._base.caching import cached_property
 from ..._base.types import Array
@@ -235,7 +235,7 @@ class Separable:
         sparse = functools.partial(self._sparse, factors) if narrow else None
         return Kernel(g, product, blocks=self._blocks(reg), sparse=sparse)
 
-    def _sparse(self, factors: Sequence[Kernel], least: float) -> Sparse | None:
+    def _sparse(self, factors: Sequence[Kernel], least: float) -> Triplets | None:
         from scipy.sparse import csr_array
 
         size = math.prod(factors[0].shift.shape)
@@ -248,4 +248,4 @@ class Separable:
             step = csr_array((found.values, places), (size, size))
             product = step if product is None else step @ product
         entries = cast(csr_array, product).tocoo()
-        return Sparse(*(x[entries.data > least] for x in (*entries.coords, entries.data)))
+        return Triplets(*(x[entries.data > least] for x in (*entries.coords, entries.data)))

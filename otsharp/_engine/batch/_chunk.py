@@ -10,7 +10,7 @@ from ..._backends import Found
 from ..._base.arrays import finite_or, from_host, full, take, to_host, with_zeros
 from ..._base.caching import cached_property
 from ..._base.types import SIDES, Array, Pair, Shape, Side
-from ..._costs import Cost, Loaded, Operand, dense_costs
+from ..._costs import Cost, Loaded, Operand, Table, table_of
 from ..._graph import Node, Space, lazy
 from ..._inputs import VALUES, Histograms, Problem, bordered
 from ..._solver import Settings
@@ -58,6 +58,10 @@ class Chunk:
         """The one that is solved."""
         return self._inner or self
 
+    @property
+    def table(self) -> Table:
+        return table_of(self.task.cost)
+
     def with_border(self, cost: Cost, sides: Pair[Side], start: Start | None = None) -> "Chunk":
         """The balanced problem for moving the partial mass between these sides' histograms."""
         problem, count = self.problem, len(self.items)
@@ -66,8 +70,7 @@ class Chunk:
         *each, moved = (self.rows_of(x.reshape(-1), x.shape) for x in (*totals, problem.moved))
         shares = sides.map(self.task.masses.on)
         extras = {key: with_zeros(self.extra(key), 1) for key in problem.extras if key == VALUES}
-        values = dense_costs(cost.explicit(), shares.rows)
-        inner = bordered(problem, values, (shares, Pair(*each), moved), self.reg, extras)
+        inner = bordered(problem, cost, (shares, Pair(*each), moved), self.reg, extras)
         if start is not None:
             own = functools.partial(self.rows_of, own=start.batch)
             witness = start.witness and (own(start.witness[0]), own(start.witness[1]))

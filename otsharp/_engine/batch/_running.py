@@ -11,7 +11,7 @@ from ..._base.arrays import from_host, full, greatest, namespace, precision, tak
 from ..._base.progress import progress_bar
 from ..._base.types import Array, Shape
 from ..._base.warnings import missing, warn_short
-from ..._costs import Stored
+from ..._costs import Stored, table_of
 from ..._inputs import Problem
 from ..._solver import Settings
 from ._chunk import Chunk, Start
@@ -42,7 +42,7 @@ class Quantity(NamedTuple):
 def _footprint(problem: Problem) -> int:
     """The entries that are stored for one item."""
     if problem.moved is not None:
-        return 3 * math.prod(problem.cost.shape)
+        return 3 * table_of(problem.cost).held
     return 0 if problem.costs.line and not problem.reg else problem.cost.footprint
 
 

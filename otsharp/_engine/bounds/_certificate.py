@@ -16,8 +16,7 @@ import numpy as np
 
 from ..._base.arrays import finite_or, from_host, full, norm1, precision, to_host
 from ..._base.types import ROWS, Array, Pair
-from ..._costs import Cost, Explicit, Loaded, oriented
-from ..exact._routes import dense_costs
+from ..._costs import Cost, Explicit, Loaded, dense_costs, oriented
 from ..exact._vertex import offsets_of
 from ..solved._support import Support
 from ..solved._transport import Transport
@@ -89,7 +88,8 @@ def _detour(transport: Transport, error: np.ndarray) -> np.ndarray:
     from scipy import sparse
     from scipy.sparse.csgraph import shortest_path
 
-    plans = to_host(transport.matrix(transport.conditional(ROWS, transport.masses.rows)))
+    plan = transport.conditional(ROWS, transport.masses.rows)
+    plans = to_host(transport.cost.explicit().weigh(transport.reg, plan))
     entries = _entries(transport.cost.explicit(), transport.masses.rows)
     prices = np.full(len(error), math.inf)
     masses = transport.masses.map(to_host)

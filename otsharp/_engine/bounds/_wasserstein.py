@@ -66,7 +66,9 @@ def _by_simplex(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found | None:
     """If that is the quicker way, and rounding lets its bounds meet."""
     task, costs = chunk.task, chunk.problem.costs
     bins, like = sum(task.cost.shape), task.masses.rows
-    if bins > task.cost.backend.policy.simplex_bounds_up_to and rtol >= _LOOSE:
+    large = bins > task.cost.backend.policy.simplex_bounds_up_to
+    # Between forbidden pairs, rounding an entropic plan has too high a price.
+    if large and rtol >= _LOOSE and costs.forbids is None:
         return None
     vertex = find_vertex(task, None, None, (1 << 60, chunk.simplex_limits[1]))
     masses, duals = np.concatenate(vertex.masses, axis=1), finite_or(vertex.duals, 0.0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import array_api_compat as compat
 import numpy as np
 
-from ..._backends import named_backend
+from ..._backends import named_backend, requested_backend
 from ..._base.arrays import read_only, to_host
 from ..._base.checks import non_negative
 from ..._base.libraries import (
@@ -22,7 +22,7 @@ from ..._base.libraries import (
     rounding_of,
 )
 from ..._base.types import Array, Pair, Scalar, Unchecked
-from ..._costs import COST, CostLike, describe
+from ..._costs import CostLike, chunked_operand, describe
 from ..._inputs import (
     MASSES,
     MOVED,
@@ -207,7 +207,7 @@ def record_of(
     arrays = dict(arguments.arrays)
     *fields, state = summary
     for key, array in arrays.items():
-        if raw and not isinstance(array, np.ndarray):
+        if raw and not (isinstance(array, np.ndarray) or compat.is_dask_array(array)):
             array = concrete(key.name, array)
         elif type(array) is Loose:
             array = array[...]  # without its labels
@@ -225,13 +225,15 @@ def record_of(
     }
     given = *map(arrays.get, MASSES), layout.kind.rebuild(arrays), arrays.get(REG, options.reg)
     tol = options.tol_for(rounding_of(fields[0][...]))
-    limits = tol, options.max_iter, named_backend(options.backend)
+    # Workers may have a backend that this process lacks.
+    name = requested_backend if chunked_operand(layout.kind, arrays) else named_backend
+    limits = tol, options.max_iter, name(options.backend)
     prices = tuple(map(arrays.get, PRICES)) if any(key in arrays for key in PRICES) else None
     rest = (
         arrays.get(MOVED),
         prices,
         witness,
-        layout.cores[COST],
+        tuple(layout.bins),
         labels,
         *limits,
         options.unbalanced,

@@ -17,9 +17,7 @@ from typing import NamedTuple
 
 from ..._base.arrays import finite_or, ratio
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ..._costs import pairs_of
 from ..._graph import (
-    AllPairs,
     Node,
     Space,
     constant,
@@ -66,7 +64,7 @@ class Entropic:
         """The ``numbers`` are reg and the two prices."""
         self._chunk, self._transport = chunk, chunk.transport
         transport, xp = chunk.transport, chunk.xp
-        self.space = space = pairs_of(transport.cost, transport.masses.rows)
+        self.space = space = chunk.table.space(transport.masses.rows)
         self._least = 2.0**-1022 if chunk.problem.rounding.double else 2.0**-126
         zeros = 0.0 * chunk.mass
         if chunk.problem.penalty:
@@ -81,7 +79,7 @@ class Entropic:
         self._sends = sends.map(lambda x: column(xp.astype(x, zeros.dtype)))
 
         stacked = Pair(*(xp.where(x, y, -math.inf)[:, :, None] for x, y in zip(sends, logs)))
-        self._kernel = space.kernel(stacked, chunk.reg)
+        self._stacked, self._kernel = stacked, space.kernel(stacked, chunk.reg)
         self._kernels = Pair(self._kernel, self._kernel)  # E times exp(κ F), and times exp(κ G)
         if chunk.problem.penalty:
             growths = SIDES.map(lambda side: finite_or(transport.growth(side), 0.0)[:, :, None])
@@ -218,10 +216,10 @@ class Entropic:
             space.spread(f) + space.spread(g, COLUMNS) - at.cost * space.spread(power(at.reg, -1))
         )
 
-    def averages(self, space: AllPairs, cost: Node, log_sums: Array, places: Node) -> Node:
+    def averages(self, space: Space, cost: Node, log_sums: Array, places: Node) -> Node:
         """Of the columns' places, for new rows that have this cost and these log-sums."""
         at, rows = self._at, finite_or(-log_sums, -math.inf)[:, :, None]
-        value = space.kernel(self._kernel.logs._replace(rows=rows), self._chunk.reg)
+        value = space.kernel(self._stacked._replace(rows=rows), self._chunk.reg)
         logs = Pair(space.one, self._split(self._z).columns)
         kernel = space.gibbs(value, logs, cost, power(at.reg, -1))
         return space.product(kernel, at.b * places) / space.product(kernel, at.b)

@@ -23,7 +23,10 @@ class Basis:
         rows, columns, flows = entries_of(parents, vertex.flows, vertex.n)
         add_at = chunk.problem.device.backend.clouds.add_at
         costs = functools.partial(dense_costs, chunk.task.cost.explicit(), like)
-        self.space = Arcs(Pair(rows, columns), Pair(*chunk.task.cost.shape), like, add_at, costs)
+        table = chunk.table.places(rows, columns), chunk.table.shape
+        self.space = Arcs(
+            Pair(rows, columns), Pair(*chunk.task.cost.shape), like, add_at, costs, table
+        )
         self._cost = formula(self.space)
 
         def along(function: Callable[..., np.ndarray]) -> Callable[[Array], Array]:

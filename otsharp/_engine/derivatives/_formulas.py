@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.arrays import from_host, full
 from ..._base.types import COLUMNS, SIDES, Array, Pair, Side
-from ..._costs import COST, Operand, pairs_of
+from ..._costs import COST, Operand, table_of
 from ..._graph import Node, Space, constant, joined, linear, log, part, total
 from ..._inputs import MOVED, NEW_POINTS, PRICES, REG, VALUES, debiasing_problem
 from ..batch._chunk import Chunk
@@ -45,10 +45,9 @@ class Result(NamedTuple):
     counts: Array = None  # where a cotangent does, if it may be anything elsewhere
 
 
-def _with_last(values: Node, axis: int, last: Node | None = None) -> Node:
-    shape = tuple(1 if k == axis else size for k, size in enumerate(values.shape))
-    zeros = Node(shape, lambda x: full(shape, 0.0, x), [values], parents=())
-    return joined(values, zeros if last is None else last, axis)
+def _padded(values: Node, axis: int, count: int) -> Node:
+    shape = tuple(count if k == axis else size for k, size in enumerate(values.shape))
+    return joined(values, Node(shape, lambda x: full(shape, 0.0, x), [values], parents=()), axis)
 
 
 class Formulas:
@@ -92,13 +91,16 @@ class Formulas:
             return found + space.lifted(nodes[COST]) if moves else found
 
         def bordered(space: Space) -> Node:
-            own = pairs_of(chunk.task.cost, chunk.task.masses.rows)
-            return space.matrix(_with_last(_with_last(own.dense(cost(own)) + own.offset, 1), 2))
+            own = chunk.table.space(chunk.task.masses.rows)
+            found = own.dense(cost(own)) + own.offset
+            for axis, more in enumerate(chunk.table.border, 1):
+                found = _padded(found, axis, more)
+            return space.matrix(found)
 
         formula = cost
         if chunk.problem.moved is not None:
             kept = masses.map(lambda x: total(x, 1) - nodes[MOVED])
-            masses = Pair(*(_with_last(x, 1, y) for x, y in zip(masses, kept[::-1])))
+            masses = Pair(*(joined(x, y, 1) for x, y in zip(masses, kept[::-1])))
             formula = bordered
         if not chunk.reg:
             return Basis(chunk.inner, masses, formula)
@@ -119,11 +121,13 @@ class Formulas:
         if not isinstance(field, Partial):
             return self._of_plan(field, nodes, self._solved(nodes))
         if VALUES in nodes:
-            nodes = {**nodes, VALUES: _with_last(nodes[VALUES], 1)}
+            nodes = {**nodes, VALUES: _padded(nodes[VALUES], 1, 1)}
         found, counts = self._of_plan(field.inner, nodes, self._solved(nodes))
-        for axis, more in enumerate(field.more, 1):
+        for axis, more in enumerate(field.more(self._chunk.problem), 1):
             found = part(found, axis, 0, found.shape[axis] - more)
-        return Result(found, counts if counts is None else counts[:, :-1, :-1])
+        return Result(
+            found, counts if counts is None else counts[:, : found.shape[1], : found.shape[2]]
+        )
 
     def _of_plan(self, field: Field, nodes: Nodes, solved: Entropic | Basis) -> Result:
         space, chunk = solved.space, self._chunk.inner
@@ -169,7 +173,7 @@ class Formulas:
         chunk, kind = self._chunk, self._layout.kind
         x, y = cast(Pair[Operand], kind.places)
         cost = chunk.cost_of(field.loaded(chunk.problem)[0])
-        space = pairs_of(cost, chunk.task.masses.rows)
+        space = table_of(cost).space(chunk.task.masses.rows)
         formula = kind.formula(space, {**nodes, x: nodes[NEW_POINTS]})
         log_sums = cost.reduce(chunk.reg, chunk.transport.logs(COLUMNS)).log_sums
         return solved.averages(space, formula, log_sums, nodes[y])

@@ -57,7 +57,7 @@ class DebiasingTerm:
         transport, xp = chunk.transport, chunk.xp
         found = chunk.rows_of(self._results[1 + self._operands.index(operand)], self._batch)
         if operand == COST:
-            n = gradient.shape[1]
+            n = transport.cost.shape[0]
             mass = found[:, -1:] if scale is None else found[:, -1:] * scale[:, None]
             plan = plain_weighting(found[:, :n], found[:, n:-1], mass)
             return gradient - transport.matrix(plan, gradient.dtype)

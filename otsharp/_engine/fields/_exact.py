@@ -48,19 +48,9 @@ def at(values: np.ndarray, *bins: np.ndarray) -> np.ndarray:
 
 
 def _matrix(chunk: Chunk, entries: Entries, dtype: DType) -> Array:
-    """It is made on the device."""
-    (n, m), like, items = chunk.task.cost.shape, chunk.task.masses.rows, len(entries.rows)
-    places = (np.arange(items)[:, None] * n + entries.rows) * m + entries.columns
-    kept = entries.masses != 0
-    places, masses = places[kept], entries.masses[kept]
-    if type(like) is np.ndarray:
-        matrix = np.zeros(items * n * m, dtype)
-        matrix[places] = masses
-    else:
-        add_at = chunk.problem.device.backend.clouds.add_at
-        zeros = full((1, items * n * m), 0.0, like)
-        matrix = add_at(zeros, from_host(places, like), from_host(masses[None], like))
-    return chunk.xp.reshape(chunk.xp.astype(matrix, dtype, copy=False), (items, n, m))
+    """As one of the cost's tables, which is made on the device."""
+    places = chunk.table.places(entries.rows, entries.columns)
+    return chunk.table.scattered(places, entries.masses, chunk.task.masses.rows, dtype)
 
 
 def _in_masses(chunk: Chunk, side: Side, gradient: np.ndarray) -> np.ndarray:
@@ -168,9 +158,9 @@ class _OfArcs(Field):
 
 
 def _picked(chunk: Chunk, arcs: Entries, matrix: Array) -> np.ndarray:
-    xp, m = chunk.xp, chunk.task.cost.shape[1]
+    xp, places = chunk.xp, chunk.table.places(arcs.rows, arcs.columns)
     flat = xp.reshape(matrix, (len(arcs.rows), -1))
-    return to_host(xp.take_along_axis(flat, on_device(chunk, arcs.rows * m + arcs.columns), axis=1))
+    return to_host(xp.take_along_axis(flat, on_device(chunk, places), axis=1))
 
 
 @dataclass(frozen=True)
@@ -188,7 +178,14 @@ class ExactLogPlan(_OfArcs, LogPlan):
     def quantity(self, problem: Problem) -> Quantity:
         dense_dtype(problem, "The plan's logarithm", 3 * problem.layout.items)
         xp, dtype = problem.device.xp, problem.device.like.dtype
-        return self._each(problem, lambda chunk: xp.log(_matrix(chunk, plan_of(chunk), dtype)))
+
+        def compute(chunk: Chunk) -> Array:
+            plan = _matrix(chunk, plan_of(chunk), dtype)
+            return xp.where(
+                plan > 0, xp.log(xp.where(plan > 0, plan, 1.0)), -np.inf
+            )  # it may be lazy
+
+        return self._each(problem, compute)
 
     def on_arcs(self, chunk: Chunk, arcs: Entries, cotangent: Array) -> np.ndarray:
         return np.where(arcs.masses > 0, _picked(chunk, arcs, cotangent) / arcs.masses, 0.0)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType, Shape
-from ..._costs import Operand
+from ..._costs import Operand, table_of
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
@@ -44,11 +44,16 @@ class Field(ABC):
 
 
 def dense_dtype(problem: Problem, what: str, count: int) -> DType:
-    """The dtype for ``count`` dense matrices, if they fit."""
+    """The dtype for ``count`` of the cost's tables, if they fit."""
     device = problem.device
     n, m = problem.cost.shape
     wide = problem.rounding.double
-    size = count * n * m * (8 if wide else 4) * (2 if problem.layout.items > 1 else 1)
+    size = (
+        count
+        * table_of(problem.cost).held
+        * (8 if wide else 4)
+        * (2 if problem.layout.items > 1 else 1)
+    )
     with device.scope(size):
         require_memory(
             size + 8 * problem.cost.footprint,

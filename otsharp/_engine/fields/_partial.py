@@ -6,21 +6,18 @@ A new bin holds what the other side keeps, so with G' the bordered problem's gra
 """
 
 import dataclasses
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..._base.arrays import finite_or, from_host, to_host, with_zeros
+from ..._base.arrays import finite_or, with_zeros
 from ..._base.types import SIDES, Array, Pair, Shape
-from ..._costs import COST, Cost, Operand
+from ..._costs import COST, Cost, Operand, table_of
 from ..._inputs import MASSES, MOVED, REG, VALUES, Layout, Problem, debiasing_problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
 from ._field import Field, dense_dtype, gradient_forms
 from ._plans import LogPlan, Plan, Potential, Product
-from ._sampling import Sample, inverted
+from ._sampling import Sample
 from ._values import Value
 
 
@@ -36,6 +33,10 @@ def _inner_operands(operands: Sequence[Operand]) -> list[Operand]:
     return list(dict.fromkeys(found))
 
 
+def _cut(values: Array, more: Shape) -> Array:
+    return values[(slice(None), *(slice(-count or None) for count in more))]
+
+
 def _chained(chunk: Chunk, cost: Cost, found: Mapping[Operand, Array], key: Operand) -> Array:
     if key.side:
         own, other = MASSES.oriented(key.side)
@@ -44,7 +45,7 @@ def _chained(chunk: Chunk, cost: Cost, found: Mapping[Operand, Array], key: Oper
         return -found[MASSES.rows][:, -1] - found[MASSES.columns][:, -1]
     if key in (REG, VALUES):
         return found[key] if key == REG else found[key][:, :-1, :]
-    matrix = found[COST][:, :-1, :-1]
+    matrix = _cut(found[COST], table_of(cost).border)
     if key == COST:
         return matrix
     return cost.explicit().vjp_matrix(key, chunk.xp.astype(matrix, chunk.mass.dtype))
@@ -115,12 +116,14 @@ class Partial(Field):
         self.differentiable = inner.differentiable
         self.in_logs = inner.in_logs
         self.wide = inner.wide
-        # How many more entries the bordered problem's results have, along each axis but the items'.
-        self.more: Shape = (2,)
-        if isinstance(inner, Plan | LogPlan):
-            self.more = 1, 1
-        elif isinstance(inner, Potential | Product):
-            self.more = (1,) if isinstance(inner, Potential) else (1, 0)
+
+    def more(self, problem: Problem) -> Shape:
+        """How much longer the bordered problem's results are, on each axis but the items'."""
+        if isinstance(self.inner, Plan | LogPlan):
+            return table_of(problem.cost).border
+        if isinstance(self.inner, Potential | Product):
+            return (1,) if isinstance(self.inner, Potential) else (1, 0)
+        return (2,)
 
     def __repr__(self) -> str:
         return f"Partial({self.inner})"
@@ -131,10 +134,10 @@ class Partial(Field):
     def quantity(self, problem: Problem) -> Quantity:
         _require_room(problem)
         _, forms, wants_duals = self.inner.quantity(problem)
-        kept = slice(None), *(slice(-more or None) for more in self.more)
 
         def compute(chunk: Chunk) -> Iterator[Array]:
-            return (x[kept] for x in self.inner.quantity(chunk.inner.problem).compute(chunk.inner))
+            found = self.inner.quantity(chunk.inner.problem).compute(chunk.inner)
+            return (_cut(x, self.more(problem)) for x in found)
 
         return Quantity(compute, forms, wants_duals)
 
@@ -143,10 +146,13 @@ class Partial(Field):
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             own = chunk.rows_of(cotangent, problem.layout.batch)
-            if not isinstance(self.inner, Plan | LogPlan):  # a grid's bins may have its shape
-                columns = (chunk.extra(VALUES).shape[2],) if len(self.more) == 2 else ()
-                own = chunk.xp.reshape(own, (own.shape[0], -1, *columns))
-            for axis, more in enumerate(self.more):
+            columns: Shape = ()
+            if isinstance(self.inner, Plan | LogPlan):
+                columns = chunk.table.shape[1:]
+            elif isinstance(self.inner, Product):
+                columns = chunk.extra(VALUES).shape[2:]
+            own = chunk.xp.reshape(own, (own.shape[0], -1, *columns))  # from a grid's shape too
+            for axis, more in enumerate(self.more(problem)):
                 own = with_zeros(own, axis + 1, more)
             inner = self.inner.vjp(chunk.inner.problem, needed, own).compute(chunk.inner)
             found = dict(zip(needed, inner))
@@ -164,9 +170,6 @@ class PartialSample(Sample):
         plans = self.plan.quantity(problem._replace(layout=one)).compute
 
         def compute(chunk: Chunk) -> Iterator[Array]:
-            (plan,), draws = plans(chunk), self.draws[chunk.items, 0]
-            flat = to_host(plan).reshape(len(draws), math.prod(plan.shape[1:]))
-            pairs = np.divmod(inverted(flat, np.indices(draws.shape)[0], draws), plan.shape[2])
-            return (from_host(x, problem.device.like) for x in pairs)
+            return self.from_table(chunk, *plans(chunk))
 
         return Quantity(compute, [*map(Form, self.shapes(problem.layout))])

@@ -27,14 +27,14 @@ def _log_matrix(chunk: Chunk, rows: Array, columns: Array) -> Array:
     transport, xp = chunk.transport, chunk.xp
     # At so large a reg, `weigh` has the exponential 1 at every allowed pair.
     huge = float(xp.finfo(rows.dtype).max) / 16
-    cost = transport.cost.explicit()
+    table = chunk.table
     plain = plain_weighting(full(rows.shape, 0.0, rows), full(columns.shape, 0.0, rows))
     terms = plain._replace(u=rows, v=columns, slope=plain.slope + 1 / transport.reg)
-    found = cost.weigh(huge, terms)
-    if chunk.problem.costs.forbids is None and cost.range < huge * 1e-20:
+    found = table.weigh(huge, terms)
+    if chunk.problem.costs.forbids is None and transport.cost.range < huge * 1e-20:
         return found
-    allowed = cost.weigh(huge, plain)
-    return xp.where(allowed > 0, found / allowed, -math.inf)
+    allowed = table.weigh(huge, plain)
+    return xp.where(allowed > 0, found / xp.where(allowed > 0, allowed, 1.0), -math.inf)
 
 
 def _log_plan(chunk: Chunk) -> Array:
@@ -63,22 +63,24 @@ class Plan(OfPlan):
 
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
         transport, xp = chunk.transport, chunk.xp
-        eps, least = chunk.problem.rounding
+        (eps, least), table = chunk.problem.rounding, chunk.table
         plan = transport.matrix(transport.plan())
+        cotangent = xp.reshape(cotangent, plan.shape)
         mass = chunk.mass[:, None, None]
         # XLA flushes the denormals of float32, and their reciprocals overflow.
         normal = least / (2 if least > 1e-10 else eps)
         cotangent, poison = where_it_counts(cotangent, lambda: plan * mass > normal)
         weights = cotangent * mass
-        by_row = xp.vecdot(transport.matrix(transport.conditional(ROWS)), weights)
-        by_column = xp.sum(transport.matrix(transport.conditional(COLUMNS)) * weights, axis=1)
+        means = SIDES.map(
+            lambda x: table.sums(transport.matrix(transport.conditional(x)) * weights, x)
+        )
 
         def size(duals: Pair[Array]) -> Array:
-            rest = weights - duals.rows[:, :, None] - duals.columns[:, None, :]
-            return xp.sum(xp.vecdot(plan, xp.abs(rest)), axis=1)
+            rest = weights - table.spread(duals.rows, ROWS) - table.spread(duals.columns, COLUMNS)
+            return xp.sum(plan * xp.abs(rest), axis=(1, 2))
 
         matrix = plan * weights
-        seeds = Seeds(Pair(by_row, by_column), size=size)
+        seeds = Seeds(means, size=size)
         return Cotangents(seeds, matrix, moment=lambda: _dense_moment(chunk, matrix), poison=poison)
 
 
@@ -97,9 +99,9 @@ class LogPlan(OfPlan):
     def _cotangents(self, chunk: Chunk, cotangent: Array) -> Cotangents:
         xp = chunk.xp
         counts = _log_plan(chunk) > -math.inf
-        cotangent, poison = where_it_counts(cotangent, lambda: counts)
+        cotangent, poison = where_it_counts(xp.reshape(cotangent, counts.shape), lambda: counts)
         matrix = xp.where(counts, cotangent, 0.0)
-        seeds = Seeds(direct=Pair(xp.sum(matrix, axis=2), xp.sum(matrix, axis=1)))
+        seeds = Seeds(direct=SIDES.map(functools.partial(chunk.table.sums, matrix)))
         return Cotangents(seeds, matrix, moment=lambda: _dense_moment(chunk, matrix), poison=poison)
 
 

@@ -39,6 +39,11 @@ class Sample(Field):
     def shapes(self, layout: Layout) -> list[Shape]:
         return [(*layout.batch, self.draws.shape[2])] * 2
 
+    def from_table(self, chunk: Chunk, plan: Array) -> Iterator[Array]:
+        draws = self.draws[chunk.items, 0]
+        places = inverted(to_host(plan).reshape(len(draws), -1), np.indices(draws.shape)[0], draws)
+        return (from_host(x, chunk.problem.device.like) for x in chunk.table.pairs(places))
+
     def quantity(self, problem: Problem) -> Quantity:
         like = problem.device.like
         n, m = problem.layout.bins
@@ -46,6 +51,8 @@ class Sample(Field):
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             transport = chunk.transport
+            if chunk.table.is_listed:
+                return self.from_table(chunk, transport.matrix(transport.plan()))
             draws = self.draws[chunk.items]
             items = np.arange(len(draws))[:, None]
             g = transport.logs(COLUMNS)

@@ -53,7 +53,7 @@ def gradients_of(
         if operand == COST or cotangents.matrix is not None:
             matrix = sum(map(transport.matrix, weightings))
             if factors:
-                matrix = matrix - transport.matrix(plan()) * (factors.rows.mT @ factors.columns)
+                matrix = matrix - transport.matrix(plan()) * chunk.table.outer(factors)
             matrix = matrix if cotangents.matrix is None else matrix - cotangents.matrix
             return matrix / reg if operand == COST else cost().vjp_matrix(operand, matrix / reg)
         found = sum(cost().vjp(operand, reg, weighting) for weighting in weightings)

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from ..._backends import Weighting
 from ..._base.arrays import finite_or, full, fused, greatest, mean_size
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ..._costs import Stored, pairs_of
+from ..._costs import Stored, table_of
 from ..._graph import Node, Space, constant, lazy
 from ._transport import Transport
 
@@ -149,7 +149,7 @@ class Duals:
     ) -> Array:
         """``<T, (M - duals) (M - shifts)>``."""
         transport, reg = self._transport, self._reg
-        space = pairs_of(transport.cost, duals.rows)
+        space = table_of(transport.cost).space(duals.rows)
         cost = formula(space)
 
         def less(rows: Array, columns: Array) -> Node:

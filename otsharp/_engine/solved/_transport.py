@@ -21,7 +21,7 @@ from ..._base.arrays import finite_or, greatest, namespace, precision, ratio
 from ..._base.caching import cached_property
 from ..._base.libraries import Rounding
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Side
-from ..._costs import Cost, Sums, oriented
+from ..._costs import Cost, Sums, oriented, table_of
 from ..._inputs import MassRange
 from ..._solver import Adjoint, Penalty, Settings, find_potentials, solve_adjoint
 from ._centring import HEAVY, ordinary
@@ -294,7 +294,8 @@ class Transport:
         return weighting if side is ROWS else weighting.transposed()
 
     def matrix(self, weighting: Weighting, dtype: DType = None) -> Array:
-        return self.cost.explicit().weigh(self.reg, weighting, dtype=dtype)
+        """As one of the cost's tables."""
+        return table_of(self.cost).weigh(self.reg, weighting, dtype)
 
     def solve_linear(
         self, right: Array, total: Array | float, guess: Array, scale: Array, noise: Array

@@ -1,0 +1,200 @@
+"""The kinds of cost again, loaded on the workers. Points, being small, are in this process too."""
+
+import functools
+import itertools
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import cast
+
+import array_api_compat as compat
+import numpy as np
+
+from ..._backends import ComputeDevice, Matrix
+from ..._base.arrays import full, to_host
+from ..._base.fetcher import Fetcher
+from ..._base.reading import place
+from ..._base.types import COLUMNS, ROWS, Array, Pair, Side, Unchecked
+from .._cloud._cloud import CloudKind
+from .._cloud._distances import X, Y
+from .._cost import Cost, Operand
+from .._function import FunctionKind, blocks_of, on_block
+from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from .._matrix import MATRIX, MatrixKind, Stored
+from .._stacked import overall
+from ._spread import Spread
+from ._workers import Remote, memory_of_workers
+
+_KERNEL_SHARE = 0.4  # of the workers' memory, for a cloud's kernel: Dask starts to spill at 0.6
+_UNBATCHED: Shapes = dict.fromkeys((X, Y, COST), ())
+
+
+class _Rows:
+    """A Dask array in chunks of whole rows, and the backend that its workers are to use."""
+
+    __hash__ = None  # type: ignore[assignment]  # so that no cache keeps the chunks alive
+
+    def __init__(self, array: Array, backend: str | None) -> None:
+        heights = tuple(filter(None, array.chunks[0]))
+        self.array, self.backend = array.rechunk((heights, *array.shape[1:])), backend
+
+    def like(self, points: np.ndarray) -> "_Rows":
+        """Other points, in as many chunks."""
+        height = -(-len(points) // self.array.numblocks[0])
+        lazy = sys.modules["dask.array"].from_array(points, (height, -1), name=False)
+        return _Rows(lazy.map_blocks(_like, self.array._meta, meta=self.array._meta), self.backend)
+
+
+def _like(array: np.ndarray, sample: Array) -> Array:
+    return np.asarray(array, like=sample)
+
+
+def _stored(device: ComputeDevice, chunk: Array) -> Stored:
+    values = device.receive(chunk, widen=False)[None, ...]
+    return Stored(device.backend, Matrix(values, full((1,), 0.0, device.like)), 0.0)
+
+
+def _extent(piece: Stored, first: int) -> tuple[Array, ...]:
+    found = piece.backend.extent(piece.source.values)
+    if not to_host(found[0])[0] > -math.inf:
+        i, j = np.argwhere(~((values := to_host(piece.source.values)[0]) > -math.inf))[0]
+        raise ValueError(
+            f"{place('cost', (first + i, j))} is {'NaN' if np.isnan(values[i, j]) else '-inf'}, "
+            "but costs must be numbers, or +inf to forbid a pair."
+        )
+    return found
+
+
+def _less(piece: Stored, lowest: Array, cost_range: float) -> Stored:
+    return Stored(piece.backend, piece.source._replace(offset=lowest), cost_range)
+
+
+def _matrix_on_workers(device: ComputeDevice, rows: _Rows) -> Loaded:
+    count = rows.array.numblocks[0]
+    pieces = Remote.of(rows.array, rows.array.shape[1], rows.backend, _stored, [()] * count)
+    lowest, cost_range, forbids = overall(pieces.map(_extent, [(k,) for k in pieces.edges[:-1]]))
+    pieces = pieces.derived(_less, [(lowest := lowest.astype(float), cost_range)] * count)
+    device.backend.note(("cost", "Dask chunks", 0))
+    return Loaded(Spread(device.backend, pieces, lowest, cost_range), forbids=forbids)
+
+
+def _require_symmetric(matrix: Array, cost: Cost) -> None:
+    da, needs = sys.modules["dask.array"], "The divergence needs a square and symmetric cost"
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{needs}, but its shape is {matrix.shape}.")
+    eps = np.finfo(matrix.dtype).eps if matrix.dtype.kind == "f" else 0.0
+    blocks = matrix.rechunk((matrix.chunks[0],) * 2)
+    rounding = 64 * eps * (cost.range + abs(cast(Array, cost.offset)).max())
+    agree = da.isclose(blocks, blocks.T, 0.0, rounding).all(axis=1)
+    agree, stays = map(to_host, da.compute(agree, da.diagonal(blocks) < math.inf))
+    if not agree.all():
+        raise ValueError(f"{needs}, but its row {agree.argmin()} differs from that column.")
+    if not stays.all():
+        raise ValueError(f"{needs} that lets each bin keep its mass, but its diagonal has inf.")
+
+
+@dataclass(frozen=True)
+class _Matrix(MatrixKind):
+    rows: _Rows
+
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        return _matrix_on_workers(device, self.rows)
+
+    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        if side is ROWS:
+            _require_symmetric(self.rows.array, costs.cost)
+        return costs
+
+
+def _cloud(
+    device: ComputeDevice, x: Array, kind: CloudKind, y: Array, masses: Pair[Array], *numbers: float
+) -> Cost:
+    use = Use(numbers[0], numbers[1], masses, lambda side: 0.0, Fetcher())
+    return kind.load(device, {X: x, Y: y}, _UNBATCHED, use).cost
+
+
+@dataclass(frozen=True)
+class _Cloud(CloudKind):
+    rows: _Rows = field(kw_only=True)
+
+    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        return CloudKind(self.metric).toward(device, arrays, batches, use)
+
+    def _between(self, device: ComputeDevice, rows: _Rows, arrays: Arrays, use: Use) -> Loaded:
+        # It checks the points and bounds the range, and computes no distance.
+        whole, (n, m) = self.toward(device, arrays, _UNBATCHED, use), map(len, arrays.values())
+        memory = _KERNEL_SHARE * memory_of_workers() if self.memory is None else self.memory
+        each = []
+        for first, stop in itertools.pairwise(np.cumsum([0, *rows.array.chunks[0]]).tolist()):
+            masses = use.masses._replace(rows=use.masses.rows[..., first:stop])
+            kind = CloudKind(self.metric, memory * (stop - first) / n)
+            each.append((kind, arrays[Y], masses, use.reg, use.tol))
+        pieces = Remote.of(rows.array, m, rows.backend, _cloud, each)
+        cost = Spread(device.backend, pieces, np.zeros(1), whole.cost.range)
+        cost.dropped = whole.cost.dropped
+        device.backend.note(("cost", "Dask chunks", 0))
+        return whole._replace(cost=cost, kept=(device, Pair(*arrays.values())))
+
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        return self._between(device, self.rows, {key: arrays[key] for key in (X, Y)}, use)
+
+    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        device, points = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)
+        own = points.on(side).reshape(len(points.on(side)), -1)
+        rows = self.rows.like(own) if side is COLUMNS else self.rows
+        return self._between(device, rows, {X: own, Y: own}, use)
+
+
+def _by_blocks(function: Callable[..., Array], y: np.ndarray, x: Array) -> Array:
+    y = _like(y, x)
+    found = [on_block(function, x, y, rows) for rows in blocks_of(1, x, y)]
+    return np.concatenate(found).astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class _Function(FunctionKind):
+    """Each worker computes its rows of the matrix once."""
+
+    rows: _Rows = field(kw_only=True)
+
+    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        return FunctionKind(self.metric).toward(device, arrays, batches, use)
+
+    def _matrix(self, rows: _Rows, y: np.ndarray) -> _Rows:
+        x = rows.array if rows.array.ndim > 1 else rows.array[:, None]
+        costs = functools.partial(_by_blocks, cast(Unchecked, self.metric), y)
+        chunks = x.chunks[0], (len(y),)
+        return _Rows(x.map_blocks(costs, chunks=chunks, meta=x._meta.astype(float)), rows.backend)
+
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        points = Pair(X, Y).map(lambda key: arrays[key].reshape(len(arrays[key]), -1))
+        loaded = _matrix_on_workers(device, self._matrix(self.rows, points.columns))
+        return loaded._replace(kept=(device, points))
+
+    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        device, points = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)
+        rows = self.rows.like(points.columns) if side is COLUMNS else self.rows
+        return _matrix_on_workers(device, self._matrix(rows, points.on(side)))
+
+
+def chunked_operand(kind: Kind, arrays: Arrays) -> Operand | None:
+    """The operand that has a row of the cost in each of its own, if that is a Dask array."""
+    key = COST if kind is MATRIX else X if isinstance(kind, CloudKind) else None
+    return key if key and compat.is_dask_array(arrays[key]) else None
+
+
+def on_workers(kind: Kind, arrays: Arrays, backend: str | None) -> tuple[Kind, Arrays]:
+    """The kind that leaves the `chunked_operand` to the workers, and all arrays in NumPy."""
+    rows = _Rows(arrays[key := cast(Operand, chunked_operand(kind, arrays))], backend)
+    if key == COST:  # of which only the shape and the dtype are read
+        arrays = {**arrays, COST: np.broadcast_to(np.zeros((), rows.array.dtype), rows.array.shape)}
+    lazy = {key: x for key, x in arrays.items() if compat.is_dask_array(x)}
+    arrays = {
+        **arrays,
+        **dict(zip(lazy, map(to_host, sys.modules["dask"].compute(*lazy.values())))),
+    }
+    if isinstance(kind, CloudKind):
+        own = _Function if isinstance(kind, FunctionKind) else _Cloud
+        return own(kind.metric, kind.memory, rows=rows), arrays
+    return _Matrix(rows), arrays

@@ -1,0 +1,207 @@
+"""The public `Sparse`, and its kind, to which the cost is only the vector of its stored values."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, cast
+
+import numpy as np
+
+from ..._backends import ComputeDevice
+from ..._base.arrays import finite_or, from_host, greatest, least, namespace, to_host
+from ..._base.libraries import detached, on_device, rounding_of, untraced
+from ..._base.reading import is_foreign_sparse, is_sparse, place
+from ..._base.types import COLUMNS, ROWS, Array, Namespace, Pair, Side, Unchecked
+from ..._graph import Node, Space
+from .._cost import Operand
+from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from .._matrix import describe
+from .._public import Described
+from ._formats import Format, put_together, taken_apart
+from ._listed import Listed
+from ._pattern import Pattern
+
+
+def _name(pattern: Pattern, entry: int, name: str = "cost") -> str:
+    return place(name, (x[entry] for x in pattern.ends))
+
+
+def _require_unique(pattern: Pattern) -> None:
+    if len(pattern.by(ROWS).heads) < pattern.count:
+        order = np.lexsort(pattern.ends[::-1])
+        rows, columns = (np.diff(x[order]) for x in pattern.ends)
+        twice = _name(pattern, order[np.argmax((rows == 0) & (columns == 0))], "matrix")
+        raise ValueError(
+            f"matrix has duplicate entries: {twice} is stored more than once, and a sum of costs "
+            "is seldom what is meant. Keep one entry for each pair."
+        )
+
+
+@dataclass(frozen=True, eq=False)  # with no hash below, so that no cache keeps a pattern alive
+class _SparseKind(Kind):
+    form: Format
+    pattern: Pattern
+
+    __hash__ = None  # type: ignore[assignment]
+    title = "Sparse cost"
+    stays_for_free = False
+    roles: ClassVar = {COST: ["entries"]}
+
+    def rebuild(self, arrays: Arrays) -> "Sparse":
+        cost = object.__new__(Sparse)
+        Described.__setstate__(cost, {"_kind": self, "_values": arrays[COST], "_given": None})
+        return cost
+
+    def cores(self, shapes: Shapes) -> Shapes:
+        return {COST: (self.pattern.count,)}
+
+    def bins(self, cores: Shapes) -> Pair[int]:
+        return self.pattern.shape
+
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+        pattern, backend = self.pattern, device.backend
+        values = device.receive(arrays[COST])
+        values = device.xp.reshape(values, (math.prod(batches[COST]), pattern.count))
+        if not values.shape[0]:
+            return Loaded(Listed(backend, pattern, values, device.like, 0.0))
+        lowest, highest, top = use.fetcher.now(backend.extent(values[:, None, :]))
+        if not least(lowest) > -math.inf:
+            item, entry = np.argwhere(~((hosted := to_host(values)) > -math.inf))[0]
+            value = "NaN" if np.isnan(hosted[item, entry]) else "-inf"
+            raise ValueError(f"{_name(pattern, entry)} is {value}, but costs must be numbers.")
+        lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
+        cost = Listed(
+            backend, pattern, values, from_host(lowest, values), greatest(highest - lowest)
+        )
+        eps = rounding_of(arrays[COST]).eps
+        forbids = (top == math.inf) | (pattern.count < math.prod(pattern.shape))
+        return Loaded(cost, [batches[COST]], forbids if forbids.any() else None, kept=eps)
+
+    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+        return space.matrix(arrays[COST])
+
+    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+        pattern, cost = self.pattern, cast(Listed, costs.cost)
+        needs = "The divergence needs the cost from each side to itself, so a Sparse cost must"
+        if pattern.shape.rows != pattern.shape.columns:
+            raise ValueError(f"{needs} be square, but its shape is {cost.shape}.")
+        if side is COLUMNS:  # which was checked for the rows
+            return costs
+        values = np.pad(to_host(cost.values), ((0, 0), (0, 1)), constant_values=math.inf)
+        mirrored = values[:, pattern.entries_at(*pattern.ends[::-1])]  # where -1 gives that inf
+        rounding = 64 * cast(float, costs.kept) * abs(finite_or(values, 0.0)).max()
+        bad = ~((mirrored == values[:, :-1]) | (abs(mirrored - values[:, :-1]) <= rounding))
+        if bad.any():
+            differs = _name(pattern, np.argwhere(bad)[0, 1])
+            raise ValueError(f"{needs} be symmetric, but {differs} differs from its mirror image.")
+        every = np.arange(pattern.shape.rows)
+        if (lacking := np.argwhere(values[:, pattern.entries_at(every, every)] == math.inf)).size:
+            raise ValueError(
+                f"{needs} store its diagonal, but lacks {place('cost', [lacking[0, 1]] * 2)}."
+            )
+        return costs
+
+    def shown(self, table: Array) -> Unchecked:
+        return put_together(self.form, self.pattern, table)
+
+    def as_table(self, name: str, given: Unchecked) -> Unchecked:
+        if not (is_sparse(given) or is_foreign_sparse(given)):
+            raise TypeError(f"{name} must be a sparse matrix with the same pattern as the cost.")
+        _, pattern, values = taken_apart(given)
+        _require_unique(pattern)
+        alike = (pattern.shape, pattern.count) == (self.pattern.shape, self.pattern.count)
+        if not alike or ((entries := pattern.entries_at(*self.pattern.ends)) < 0).any():
+            raise ValueError(f"{name} must store the same pairs as the cost, zeros included.")
+        with on_device(values):
+            return namespace(values).take(values, from_host(entries, values), axis=0)
+
+
+class Sparse(Described):
+    """A cost that allows only the pairs that a sparse matrix stores.
+
+    A missing entry is forbidden, and a stored 0 is free. Time and memory are linear in the stored
+    entries. The plan and the gradient in the cost come back sparse, with the same pattern.
+
+    Parameters
+    ----------
+    matrix : sparse matrix
+        Of shape (n, m): any of SciPy's or CuPy's formats, a PyTorch tensor in COO, CSR or CSC, or
+        JAX's BCOO. No pair may be stored twice. Its values are not copied.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> from scipy.sparse import coo_array
+    >>> cost = otsharp.Sparse(coo_array(([0.0, 1.0, 0.0], ([0, 1, 1], [0, 0, 1]))))
+    >>> otsharp.plan([0.3, 0.7], [0.6, 0.4], cost, 0.1).data.round(6).tolist()
+    [0.3, 0.3, 0.4]
+    """
+
+    __module__ = "otsharp"
+
+    _kind: _SparseKind
+    _given: Unchecked  # the user's matrix, whose values an optimiser may change between calls
+    _values: Array  # in its absence
+
+    @untraced
+    def __init__(self, matrix: Unchecked) -> None:
+        form, pattern, _ = taken_apart(matrix)
+        _require_unique(pattern)
+        super().__setstate__({"_kind": _SparseKind(form, pattern), "_given": matrix})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A Sparse is immutable, so {name} cannot be set.")
+
+    def __repr__(self) -> str:
+        return f"Sparse(shape={self.shape}, entries={self._kind.pattern.count})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+        n, m = self._kind.pattern.shape
+        return n, m
+
+    @property
+    def matrix(self) -> Unchecked:
+        """The sparse matrix."""
+        return self._kind.shown(self._values) if self._given is None else self._given
+
+    def mean(self) -> Array:
+        """The mean of the stored entries."""
+        values = describe(self)[1][COST]
+        return 1.0 * values.sum(-1) / values.shape[-1]
+
+    def __getstate__(self) -> dict[str, object]:
+        kind, arrays = _describe(self)
+        plain = tuple(kind.form), tuple(kind.pattern.ends), tuple(kind.pattern.shape)
+        return dict(zip(("form", "ends", "shape", "values"), (*plain, detached(arrays[COST]))))
+
+    def __setstate__(self, state: Mapping[str, Unchecked]) -> None:
+        kind = _SparseKind(
+            Format(*state["form"]), Pattern(Pair(*state["ends"]), Pair(*state["shape"]))
+        )
+        super().__setstate__({"_kind": kind, "_values": state["values"], "_given": None})
+
+    @classmethod
+    def _register(cls, tree_util: Namespace) -> None:
+        def flatten(cost: Sparse) -> tuple[Sequence[Array], tuple[Format, Pattern]]:
+            kind, arrays = _describe(cost)
+            return [arrays[COST]], (kind.form, kind.pattern)
+
+        def rebuild(static: tuple[Format, Pattern], leaves: Sequence[Array]) -> Sparse:
+            return _SparseKind(*static).rebuild({COST: leaves[0]})
+
+        tree_util.register_pytree_node(cls, flatten, rebuild)
+
+
+def _describe(cost: Sparse) -> tuple[_SparseKind, Arrays]:
+    if cost._given is None:
+        return cost._kind, {COST: cost._values}
+    form, pattern, values = taken_apart(cost._given)
+    if pattern == cost._kind.pattern:  # which has been sorted already
+        return cost._kind, {COST: values}
+    _require_unique(pattern)
+    return _SparseKind(form, pattern), {COST: values}
+
+
+describe.register(Sparse, _describe)
