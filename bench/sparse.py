@@ -1,9 +1,9 @@
-"""Sparse costs: neighbour graphs of two sizes, and a 1% pattern beside its dense matrix."""
+"""Sparse costs: neighbour graphs of two sizes, and 1% patterns beside their dense matrices."""
 
-import time
+import functools
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, random_array
 from scipy.spatial import KDTree
 
 import otsharp
@@ -18,12 +18,19 @@ def graph(n: int, k: int) -> tuple[np.ndarray, np.ndarray, csr_array, float]:
     The masses are the marginals of a random plan on those pairs, so that the problem has one.
     """
     rng = np.random.default_rng(1)
-    x, y = rng.random((2, n, 2))
+    # In the order of a tree's leaves, so that neighbours are near in memory too.
+    x, y = (z[KDTree(z).indices] for z in rng.random((2, n, 2)))
     distances, columns = KDTree(y).query(x, k, workers=-1)
     flows = rng.random((n, k)) / (n * k / 2)
     cost = csr_array((distances.ravel() ** 2, columns.ravel(), np.arange(n + 1) * k), (n, n))
     cost.sort_indices()
     return flows.sum(1), np.bincount(columns.ravel(), flows.ravel(), n), cost, cost.data.mean()
+
+
+def scattered(n: int, k: int) -> tuple[np.ndarray, np.ndarray, csr_array, float]:
+    """Equal masses, and about k pairs in each row at random."""
+    cost = random_array((n, n), density=k / n, format="csr", random_state=np.random.default_rng(1))
+    return np.ones(n), np.ones(n), cost, 0.5
 
 
 def main() -> int:
@@ -33,26 +40,22 @@ def main() -> int:
         cost = otsharp.Sparse(cost) if isinstance(cost, csr_array) else cost
         return otsharp.value_and_grad(a, b, cost, mean / 2, tol=1e-6)[0]
 
-    a, b, cost, mean = graph(10_000, 100)
-    dense = np.full(cost.shape, np.inf)
-    dense[cost.tocoo().coords] = cost.data
-    values = []
-    for name, own in ("`Sparse`", cost), ("a dense matrix with inf", dense):
-        _, megabytes, value, *_ = with_peak(lambda own=own: job(a, b, own, mean))
-        seconds = best_seconds(lambda own=own: job(a, b, own, mean), 3.0)
-        rows.append(["10,000", 100, name, f"{seconds:.2f}", f"{megabytes:.0f}"])
-        values.append(value)
-    del dense
+    agree = True
+    for name, draw in ("at random", scattered), ("nearest", graph):
+        a, b, cost, mean = draw(10_000, 100)
+        dense = np.full(cost.shape, np.inf)
+        dense[cost.tocoo().coords] = cost.data
+        ours, theirs = (functools.partial(job, a, b, x, mean) for x in (cost, dense))
+        agree &= bool(np.isclose(ours(), theirs()))
+        seconds = (f"{best_seconds(x, 3.0):.3f}" for x in (ours, theirs))
+        rows.append(["10,000", f"100 {name}", *seconds, f"{with_peak(ours)[1]:.0f}"])
+        del dense, theirs
     for n in 100_000, 1_000_000:
-        problem, start = graph(n, 30), time.perf_counter()
-        megabytes = with_peak(lambda problem=problem: job(*problem))[1]
-        rows.append(
-            [f"{n:,}", 30, "`Sparse`", f"{time.perf_counter() - start:.1f}", f"{megabytes:.0f}"]
-        )
-    report.write_table(
-        out / "sparse.md", ["Points", "Neighbours", "Cost", "Seconds", "Peak MB"], rows
-    )
-    return int(np.ptp(values) > 1e-5 * values[0])
+        seconds, megabytes, _ = with_peak(functools.partial(job, *graph(n, 30)))[:3]
+        rows.append([f"{n:,}", "30 nearest", f"{seconds:.1f}", "", f"{megabytes:.0f}"])
+    header = ["Points", "Pairs in a row", "Seconds", "As a dense matrix", "Peak MB"]
+    report.write_table(out / "sparse.md", header, rows)
+    return int(not agree)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """One 14,000² problem on one Dask worker and on two. No process makes more than its own rows."""
 
+import functools
 import threading
 import time
 
@@ -27,6 +28,7 @@ def round_trip(client: Client, cost: da.Array) -> float:
     """The seconds of a pass that sends its vectors, and does no work."""
     count, vector = cost.numblocks[0], np.ones((1, SIZE))
     pieces = Remote.of(cost, SIZE, None, lambda *_: None, [()] * count)
+    wait(pieces.held)
     seconds = []
     for _ in range(30):
         start = time.perf_counter()
@@ -46,12 +48,13 @@ def main() -> int:
             chunks = points.chunks[0], (SIZE,)
             cost = points.map_blocks(cdist, y, "sqeuclidean", chunks=chunks, dtype=float).persist()
             wait(cost)
-            otsharp.solve(None, None, cost[:, :2000], 0.02, tol=1e-6)  # which loads the kernels
+            job = functools.partial(otsharp.value_and_grad, None, None, cost, 0.02, tol=1e-6)
+            job()
             if killed:
                 victim = psutil.Process(max(client.run(lambda: psutil.Process().pid).values()))
                 threading.Timer(times[-1] / 2, victim.kill).start()
             start = time.perf_counter()
-            values.append(otsharp.value_and_grad(None, None, cost, 0.02, tol=1e-6)[0].compute())
+            values.append(job()[0].compute())
             times.append(time.perf_counter() - start)
             peaks = max(client.run(peak_megabytes).values()), peak_megabytes()
             trip = 1e3 * round_trip(client, cost)

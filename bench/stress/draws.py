@@ -1,8 +1,10 @@
 """Draw hard problems."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array, issparse
 from scipy.spatial.distance import cdist
 
 import otsharp
@@ -251,11 +253,29 @@ def draw(seed: int, kind: str | None = None) -> Case:
     return case._replace(others=(next(stacks).astype(dtype), next(stacks).astype(dtype)))
 
 
-def as_function(case: Case, seed: int) -> Case:
-    """Now and then, with a metric function that looks its costs up in the matrix."""
-    if not isinstance(matrix := case.cost, np.ndarray) or case.own or seed % 7 > 1:
+def in_another_form(case: Case, seed: int) -> Case:
+    """Now and then the same cost as a function that looks it up, as `Sparse`, or in Dask chunks."""
+    cost, choice = case.cost, seed // 31 % 8
+    is_matrix = isinstance(cost, np.ndarray) and not case.own
+    if is_matrix and choice < 2:
+        memory, places = 0 if choice else None, map(np.arange, cost.shape)
+        looked_up = otsharp.PointCloud(*places, lambda x, y: cost[x, y[:, 0]], memory)
+        return case._replace(kind=f"{case.kind} by a function, {memory=}", cost=looked_up)
+    if is_matrix and (choice == 2 or ("forbidden" in case.kind and choice < 6)):
+        places = np.nonzero(cost < np.inf)
+        listed = otsharp.Sparse(coo_array((cost[places], places), cost.shape))
+        return case._replace(kind=f"{case.kind} as Sparse", cost=listed)
+    if choice != 7 or case.others or case.exact or isinstance(cost, otsharp.Grid):
         return case
-    memory = 0 if seed % 7 and np.isfinite(matrix).all() else None
-    places = map(np.arange, matrix.shape)
-    cost = otsharp.PointCloud(*places, lambda x, y: matrix[x, y[:, 0]], memory)
-    return case._replace(kind=f"{case.kind} by a function, {memory=}", cost=cost)
+    import dask.array as da
+
+    rows = da.from_array(getattr(cost, "x", cost), (len(case.a) // 3 + 1, -1))
+    cost = rows if isinstance(cost, np.ndarray) else dataclasses.replace(cost, x=rows)
+    return case._replace(kind=f"{case.kind} in Dask chunks", cost=cost)
+
+
+def plain(found: Any) -> np.ndarray:
+    """A result in NumPy, whether it was sparse, a list of such, or lazy."""
+    if isinstance(found, list):
+        return np.array([*map(plain, found)])
+    return found.toarray() if issparse(found) else np.asarray(found)

@@ -11,7 +11,7 @@ import otsharp
 from . import oracle, variants
 from .barycenters import draw_average, judge_average
 from .clouds import draw_clouds, judge_clouds
-from .draws import METRICS, Case, as_function, draw
+from .draws import METRICS, Case, draw, in_another_form, plain
 from .hessians import draw_product, judge_product
 from .routes import forced
 from .simplex import judge_exact, judge_partial, judge_vertex
@@ -141,6 +141,7 @@ def judge(case: Case, backend: str) -> Verdict:
             wrong = judge_exact(case, a, b, backend)
             return not caught or case.exact[1] is not None, wrong, {}
         results = answers(case, a, b, backend=backend, unbalanced=case.rho)
+        results = {key: plain(x) for key, x in results.items()}
     found = [f"NaN in {key}" for key, value in results.items() if np.isnan(value).any()]
     if caught:
         said = (str(warning.message) for warning in caught)
@@ -179,7 +180,7 @@ def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
         case = draw_product(seed)
         label = f"seed {seed} on {backend}: Hessian product, {case.kind} {case.dense.shape}"
         return _guarded(PRODUCTS, label, lambda: (*judge_product(case, backend), {}))
-    case = as_function(draw(seed, kind), seed)
+    case = in_another_form(draw(seed, kind), seed)
     depth, dtype = case.depth, case.a.dtype
     group = f"{dtype}, reg {'≥' if depth >= 1e-4 else '<'} 1e-4 of the range"
     group = f"{dtype}, `wasserstein`" if case.exact else group

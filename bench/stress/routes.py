@@ -29,4 +29,6 @@ ROUTES = {
 def forced(route: str | None, by_steps: bool = False) -> contextlib.AbstractContextManager:
     """Either leaves out the kernel for small problems, which would take nearly all of them."""
     thresholds = ROUTES[route].thresholds if route else {}
-    return _backends.forced(**thresholds, **({"whole_up_to": 0} if route or by_steps else {}))
+    return _backends.forced(
+        spread_from=0, **thresholds, **({"whole_up_to": 0} if route or by_steps else {})
+    )

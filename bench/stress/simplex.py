@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 import otsharp
 from otsharp._backends import forced
 
-from .draws import Case
+from .draws import Case, plain
 from .oracle import WIDE
 
 
@@ -57,7 +57,7 @@ def judge_vertex(case: Case, a: np.ndarray, b: np.ndarray, backend: str) -> list
     mass = case.share and case.share * a.sum(-1, dtype=float)
     with forced(**({"dense_simplex_up_to": 0} if sum(cost.shape) % 2 else {})):
         found = otsharp.solve(a, b, case.cost, 0, backend=backend, mass=mass)
-        fields = found.sharp, found.plan, found.f, found.g, *found.entries
+        fields = found.sharp, plain(found.plan), found.f, found.g, *found.entries
     first = (WIDE(x[0] if a.ndim > 1 else x) for x in (a, b, *fields))
     a, b, value, plan, f, g, rows, columns, amounts = first
     total, used, live = a.sum(), plan > 0, np.ix_(a > 0, b > 0)
@@ -103,7 +103,7 @@ def judge_partial(case: Case, backend: str) -> list[str]:
     cost[-1, -1] = np.inf
     sides = np.append(a, b.sum(dtype=float) - mass), np.append(b, total - mass)
     wanted = otsharp.plan(*sides, cost, case.reg, backend="numba")[:-1, :-1]
-    gap = abs(found.plan - wanted).sum() / total
+    gap = abs(plain(found.plan) - wanted).sum() / total
     return [] if gap <= 4 * tol * sum(cost.shape) else [f"the plan is off by {gap:.2e}"]
 
 

@@ -59,7 +59,7 @@ def _search(net: Network, from_room: bool) -> None:
         net.queue[count] = node
         count += is_origin
     first = 0
-    while first < count:
+    while first < count < len(net.labels):
         node = net.queue[first]
         first += 1
         always = (node >= net.n) == from_room
@@ -73,8 +73,9 @@ def _search(net: Network, from_room: bool) -> None:
 def _relabel(net: Network, node: int) -> None:
     least = _FAR - 1
     for link in range(net.starts[node], net.starts[node + 1]):
-        if node < net.n or net.flows[_arc(net, link)] > 0:
-            least = min(least, net.labels[net.ends[link]])
+        label = net.labels[net.ends[link]]  # first, since a column's flows are far apart in memory
+        if label < least and (node < net.n or net.flows[_arc(net, link)] > 0):
+            least = label
     net.labels[node] = least + 1 if least < len(net.labels) else _FAR
     net.current[node] = net.starts[node]
 

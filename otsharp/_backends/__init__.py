@@ -21,6 +21,7 @@ from ._registry import (
     falling_back,
     for_cuda,
     forced,
+    host_backend,
     host_simplex,
     named_backend,
     register_backend,

@@ -196,6 +196,11 @@ def compile_from_now() -> None:
     may_compile.set()
 
 
+def host_backend() -> str:
+    """The name of the quickest for NumPy arrays."""
+    return _compiled().name
+
+
 def host_simplex() -> Simplices:
     """It runs on the host for every backend, and is compiled wherever Numba can."""
     return _on_cpu().simplex

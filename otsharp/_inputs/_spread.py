@@ -3,7 +3,7 @@
 import array_api_compat as compat
 import numpy as np
 
-from .._backends import requested_backend
+from .._backends import host_backend, requested_backend
 from .._costs import chunked_operand, on_workers
 from ._arguments import Arguments, Options
 from ._layout import layout_of
@@ -22,4 +22,4 @@ def can_spread(arguments: Arguments) -> bool:
 def spread(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
     """The workers get the backend that was named. This process has only vectors, in NumPy."""
     kind, arrays = on_workers(arguments.kind, arguments.arrays, requested_backend(options.backend))
-    return arguments._replace(kind=kind, arrays=arrays), options._replace(backend="array-api")
+    return arguments._replace(kind=kind, arrays=arrays), options._replace(backend=host_backend())

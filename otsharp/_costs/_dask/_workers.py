@@ -99,10 +99,26 @@ def _memory_limit(dask_worker: Unchecked) -> float:
     return dask_worker.memory_manager.memory_limit or available_bytes()
 
 
+def _client() -> Unchecked:
+    """That of a cluster, or None under one of Dask's local schedulers."""
+    return getattr(sys.modules["dask"].base.get_scheduler(), "__self__", None)
+
+
 def memory_of_workers() -> float:
     """All that they may use together."""
-    client = getattr(sys.modules["dask"].base.get_scheduler(), "__self__", None)
-    return sum(client.run(_memory_limit).values()) if client else available_bytes()
+    return sum(_client().run(_memory_limit).values()) if _client() else available_bytes()
+
+
+async def _run_here(work: Work, jobs: dict, dask_worker: Unchecked) -> dict:
+    """On the worker's own threads, for the pieces that it has."""
+    import asyncio
+
+    run, own = (
+        asyncio.get_running_loop().run_in_executor,
+        [x for x in jobs if x in dask_worker.data],
+    )
+    each = (run(dask_worker.executor, _run, work, jobs[x], dask_worker.data[x]) for x in own)
+    return dict(zip(own, await asyncio.gather(*each)))
 
 
 class Remote(NamedTuple):
@@ -127,12 +143,23 @@ class Remote(NamedTuple):
         return self._replace(held=sys.modules["dask"].persist(*tasks, optimize_graph=False))
 
     def map(self, work: Work, each: Each) -> list[Unchecked]:
-        """The last argument may be lazy."""
-        tasks = []
-        for own, held in zip(each, self.held):
-            split = len(own) - bool(own and compat.is_dask_array(own[-1]))
-            tasks.append(_task(_run, (work, own[:split]), held, *own[split:]))
-        return [*sys.modules["dask"].compute(*tasks, optimize_graph=False, traverse=False)]
+        """The last argument may be lazy.
+
+        Scheduling a task takes tens of milliseconds, and a call to all workers three. So the pieces
+        that are in place are called directly. Tasks make up for any that are missing or that fail.
+        """
+        jobs, found = {held.key: own for held, own in zip(self.held, each)}, {}
+        lazy = bool(each[0]) and compat.is_dask_array(each[0][-1])
+        if not lazy and (client := _client()):
+            for reply in client.run(_run_here, work, jobs, on_error="ignore").values():
+                found |= reply
+        tasks = {}
+        for held, own in zip(self.held, each):
+            if held.key not in found:
+                split = len(own) - lazy
+                tasks[held.key] = _task(_run, (work, own[:split]), held, *own[split:])
+        found |= zip(tasks, sys.modules["dask"].compute(*tasks.values(), optimize_graph=False))
+        return [found[key] for key in jobs]
 
     def kernels(self, build: Work, each: Each) -> tuple[list[Array], Callable[[Work, Each], list]]:
         kernels = self.derived(build, each)
