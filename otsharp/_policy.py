@@ -86,6 +86,11 @@ class Policy:
     tile_entries: int = 1 << 21  # of a piece whose distances are a matrix, to stay near the cache
     piece_entries: int = 1 << 22  # of any other
 
+    # Gromov.
+    recover_points_from: float = 1 << 18  # pairs, for matrices that may be squared distances
+    starts_together: float = 1 << 19  # pairs in all the starts that descend as one batch
+    every_start_up_to: float = 1 << 10  # pairs, on which a step is all overhead: about 30 bins
+
     # Higher derivatives, which otherwise sum a function of pairs band by band.
     expand_from: float = (
         1 << 15
@@ -151,6 +156,10 @@ class Policy:
         """Where costs tie, the entropic duals single out no arcs, and the simplex is quick."""
         entries = max(n * m, (n + m) ** 2 / _TALL)
         return entries <= self.dense_simplex_up_to * (_TIES_GAIN if tied else 1)
+
+    def gromov_starts(self, pairs: int) -> tuple[int, float]:
+        """How many by default, and the steps after which those that lag are given up."""
+        return (12, math.inf) if pairs <= self.every_start_up_to else (2, 2)
 
     def expanded_up_to(self, pairs: int, separable: bool) -> int:
         """The vectors that a sum over pairs may be expanded into. A grid has no quick bands."""

@@ -8,7 +8,13 @@ import otsharp
 from otsharp._base.arrays import to_host
 
 LIBRARIES = ["numba", "numba-steps", "array-api", "strict-device1", "cupy"]
-RESULTS = otsharp.Solution, otsharp.Barycenter, otsharp.CloudBarycenter, otsharp.Wasserstein
+RESULTS = (
+    otsharp.Solution,
+    otsharp.Barycenter,
+    otsharp.CloudBarycenter,
+    otsharp.Wasserstein,
+    otsharp.Gromov,
+)
 
 
 class Library:

@@ -4,5 +4,5 @@ Each is imported when its arrays first appear.
 """
 
 from ._dispatch import compilable, dispatch, is_followed, register_operators
-from ._evaluated import hides_a_metric
+from ._evaluated import evaluated, hides_a_metric
 from ._hosted import Hosted

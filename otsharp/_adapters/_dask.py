@@ -129,7 +129,8 @@ def run(call: Call, arguments: Arguments) -> Sequence[Array]:
         token="otsharp",
     )
     outputs = []
-    for index, (key, shape) in enumerate(zip((None, *call.wrt), call.shapes(layout))):
+    keys = *[None] * len(call.field.shapes(layout)), *call.wrt
+    for index, (key, shape) in enumerate(zip(keys, call.shapes(layout))):
         own = layout.batches[key] if key else layout.batch
         core = shape[len(own) :]
         summed = layout.broadcast_axes(key) if key else ()

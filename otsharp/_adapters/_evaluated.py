@@ -58,6 +58,11 @@ def _costs(function: Callable[..., Array], x: Array, y: Array, first_only: bool 
     return compat.array_namespace(parts[0]).concat(parts, axis=-2)
 
 
+def evaluated(arguments: Arguments) -> Array:
+    """The matrix of a metric function, in its points' library."""
+    return _costs(cast(Unchecked, arguments.kind).metric, *_points(arguments))
+
+
 def hides_a_metric(arguments: Arguments) -> bool:
     """Whether the cost is a function that the engine cannot call for itself."""
     if type(kind := arguments.kind) is not FunctionKind:

@@ -9,7 +9,7 @@ from ._cloud._metric import METRICS
 from ._cost import Blocks, Coarse, Cost, Explicit, Flows, Kernel, Operand, Sums, oriented
 from ._dask._kinds import chunked_operand, on_workers
 from ._function import FunctionKind, blocks_of, on_block
-from ._grid._grid import Grid
+from ._grid._grid import Grid, GridKind
 from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
 from ._matrix import MATRIX, Stored, describe
 from ._public import CostLike, Described

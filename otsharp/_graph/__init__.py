@@ -10,14 +10,17 @@ from ._node import (
     constant,
     exp,
     expm1,
+    following,
     gradient,
     joined,
     lazy,
     linear,
     log,
+    matmul,
     part,
     power,
     total,
+    transposed,
     xlogx,
 )
 from ._pairs import AllPairs, Source

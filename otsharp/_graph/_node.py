@@ -106,6 +106,27 @@ def linear(
     return Node(shape, forward, [x], lambda _, c: [linear(c, x.shape, transposed, forward)])
 
 
+def transposed(x: Node) -> Node:
+    def flip(value: Array) -> Array:
+        return value.mT
+
+    return linear(x, (x.shape[0], x.shape[2], x.shape[1]), flip, flip)
+
+
+def matmul(x: Node, y: Node, multiply: Callable[[Array, Array], Array] = operator.matmul) -> Node:
+    """``multiply`` may be a backend's, which has threads."""
+
+    def backward(_: Node, c: Node) -> list[Node]:
+        return [matmul(c, transposed(y), multiply), matmul(transposed(x), c, multiply)]
+
+    return Node((max(x.shape[0], y.shape[0]), x.shape[1], y.shape[2]), multiply, [x, y], backward)
+
+
+def following(value: Array, formula: Node) -> Node:
+    """A value that is known already, with the derivatives of its formula."""
+    return Node(formula.shape, lambda: value, (), lambda _, c: [c], [formula])
+
+
 def total(x: Node, *axes: int) -> Node:
     """The sum over these axes, which stay with the length 1."""
 

@@ -95,6 +95,9 @@ class AllPairs(Space):
     def matrix(self, values: Node) -> Node:
         return self._cost(self.lifted(values))
 
+    def bilinear(self, rows: Node, columns: Node) -> Node:
+        return self._cost(self.outer(rows, columns))
+
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
         # Around one cloud's mean, so that clouds far from the origin lose nothing.
         mean = total(points.rows, 1) * (1 / self.bins.rows)

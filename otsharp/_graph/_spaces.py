@@ -49,6 +49,10 @@ class Space(ABC):
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
         """``‖x - y‖ ** exponent``, in the Euclidean norm or else in L1."""
 
+    def bilinear(self, rows: Node, columns: Node) -> Node:
+        """A cost that is their `outer`, but for terms in one index."""
+        return self.outer(rows, columns)
+
     def spread(self, values: Node, side: Side = ROWS) -> Node:
         """One number for each bin of a side, or for each item, as a function of pairs."""
         return self.outer(*Pair(values, self.one).oriented(side))

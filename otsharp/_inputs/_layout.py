@@ -112,7 +112,8 @@ def _unlabelled(
     try:
         if any(batches.values()):
             batch = _broadcast(*batches.values())
-            batches[COST] = _broadcast(*(batches[key] for key in kind.roles))
+            own = [COST] if COST in kind.roles else kind.roles
+            batches[COST] = _broadcast(*(batches[key] for key in own))
     except ValueError:
         each = ", ".join(f"{key.name} {batches[key]}" for key in shapes)
         raise ValueError(f"The batch axes do not broadcast: {each}.") from None

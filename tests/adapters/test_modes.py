@@ -43,6 +43,9 @@ DIFFERENTIABLE = {
     "barycenter": lambda x, reg: (
         otsharp.barycenter(STACK, cloud(x), reg, loss="regularized", tol=1e-12).histogram
     ),
+    "gromov": lambda x, reg: (
+        otsharp.gromov(None, None, PointCloud(x, x), otsharp.Grid(3), reg, starts=1).sharp
+    ),
     "cloud_barycenter": lambda x, reg: otsharp.cloud_barycenter([x, Y], 0, init=Y).points,
 }
 OPAQUE = {

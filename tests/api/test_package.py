@@ -11,9 +11,10 @@ def test_the_public_names():
     public = {name for name in dir(otsharp) if not name.startswith("_")} - {"learn", "operators"}
     assert public == set(otsharp.__all__)
     assert " ".join(otsharp.__all__) == (
-        "Barycenter CloudBarycenter ConvergenceWarning Grid PointCloud Solution Sparse Wasserstein "
-        "available_backends barycenter cloud_barycenter divergence pairwise plan register_backend "
-        "regularized sharp sliced solve use_backend value_and_grad wasserstein"
+        "Barycenter CloudBarycenter ConvergenceWarning Grid Gromov PointCloud Solution Sparse "
+        "Wasserstein available_backends barycenter cloud_barycenter divergence gromov pairwise "
+        "plan register_backend regularized sharp sliced solve use_backend value_and_grad "
+        "wasserstein"
     )
 
 

@@ -148,7 +148,8 @@ class Remote(NamedTuple):
         Scheduling a task takes tens of milliseconds, and a call to all workers three. So the pieces
         that are in place are called directly. Tasks make up for any that are missing or that fail.
         """
-        jobs, found = {held.key: own for held, own in zip(self.held, each)}, {}
+        jobs = {held.key: own for held, own in zip(self.held, each)}
+        found: dict[str, Unchecked] = {}
         lazy = bool(each[0]) and compat.is_dask_array(each[0][-1])
         if not lazy and (client := _client()):
             for reply in client.run(_run_here, work, jobs, on_error="ignore").values():

@@ -158,7 +158,7 @@ Grid.__module__ = "otsharp"
 
 
 @dataclass(frozen=True)
-class _GridKind(Kind):
+class GridKind(Kind):
     grid: Grid
     title, one_space = "Grid", True
 
@@ -176,13 +176,15 @@ class _GridKind(Kind):
         line = (lambda: Line(Pair(long[0][None], long[0][None]), power)) if len(long) == 1 else None
         return Loaded(cost, inexact=lambda size: 8 * len(axes) * eps * size, line=line)
 
-    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+    def points(self, like: Array) -> Node:
         def nodes() -> Array:
             places = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1)
-            return from_host(places.reshape(shape), space.like)
+            return from_host(places.reshape(shape), like)
 
-        points = lazy(shape := (1, self.grid.size, len(self.grid.shape)), nodes)
-        metric = METRICS[self.grid.metric]
+        return lazy(shape := (1, self.grid.size, len(self.grid.shape)), nodes)
+
+    def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
+        points, metric = self.points(space.like), METRICS[self.grid.metric]
         return space.distances(Pair(points, points), metric.euclidean, metric.power)
 
     def forms(self, size: int) -> list[Shape]:
@@ -197,4 +199,4 @@ class _GridKind(Kind):
 
 @describe.register
 def _describe(cost: Grid) -> tuple[Kind, Arrays]:
-    return _GridKind(cost), {}
+    return GridKind(cost), {}

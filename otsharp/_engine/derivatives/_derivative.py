@@ -19,13 +19,12 @@ from ..._graph import Node, constant, gradient, lazy, total
 from ..._inputs import Layout, Problem, direction_in
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
-from ..fields._field import Field, dense_dtype, gradient_forms
+from ..fields._field import Field, Move, dense_dtype, gradient_forms
 from ..fields._plans import LogPlan, Plan, Potential
 from ..fields._values import Value
 from ..solved._centring import HEAVY, centred
 from ..solved._hessian import hessian_product
 from ._formulas import Formulas, Result, variables
-from ._optimum import Optimum
 
 # For each operand that moves: the move on the device, with its batch axes as one, and those axes.
 Direction: TypeAlias = Mapping[Operand, tuple[Array, Shape]]
@@ -38,7 +37,8 @@ def _is_centred(problem: Problem) -> bool:
 
 def _has_logs(field: Field) -> bool:
     """Of the masses, whose derivatives are huge at the lightest bins."""
-    regularized = isinstance(field, Value | Optimum) and field.loss == "regularized"
+    regularized = isinstance(field, Value) and field.loss == "regularized"
+    regularized = regularized or (isinstance(field, Move) and field.has_logs)
     return regularized or isinstance(field, LogPlan | Potential)
 
 
@@ -90,8 +90,8 @@ def _by_graph(
 ) -> Iterator[Array]:
     xp, like, count = chunk.xp, chunk.task.masses.rows, len(chunk.items)
     nodes = variables(chunk, set(wrt).union(*moves))
-    if isinstance(field, Optimum):
-        result, counts = Result(field.formula(chunk, nodes))
+    if isinstance(field, Move):
+        result, counts = Result(field.formula(chunk, nodes, len(moves) + bool(wrt)))
     else:
         result, counts = Formulas(chunk).of(field, nodes)
     poison = full((count, 1, 1), 0.0, like)

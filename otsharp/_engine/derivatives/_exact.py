@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.arrays import from_host, to_host
 from ..._base.types import Array, Pair
 from ..._costs import dense_costs
-from ..._graph import Arcs, Node, Space, joined, linear, total
+from ..._graph import Arcs, Node, Space, following, joined, linear, total
 from ..batch._chunk import Chunk
 from ..exact._vertex import entries_of, flows_along, potentials_along
 
@@ -35,7 +35,7 @@ class Basis:
         nodes = joined(*masses, 1)
         moving = linear(nodes, nodes.shape, along(flows_along), along(potentials_along))
         found = (from_host(flows, like) * chunk.mass[:, None])[:, :, None]
-        self._flows = Node(nodes.shape, lambda: found, (), lambda _, c: [c], [moving])
+        self._flows = following(found, moving)
 
     def value(self, loss: str) -> Node:
         return total(self._flows * self._cost, 1)

@@ -18,8 +18,7 @@ from ..._costs import Operand
 from ..._graph import Node, constant, envelope, gradient, root, total
 from ..._inputs import WEIGHTS, Layout, Problem
 from ..batch._chunk import Chunk
-from ..batch._running import Quantity
-from ..fields._field import Field
+from ..fields._field import Move
 from ..fields._values import Value
 from ._formulas import Formulas, Nodes
 
@@ -28,7 +27,7 @@ _SLACK = 100.0  # times tol: what the errors of the Hessian's own solves let the
 
 
 @dataclass(frozen=True)
-class Optimum(Field):
+class Optimum(Move):
     """The move of the barycenter, which is the operand ``unknown``, or else of its objective.
 
     The last batch axis runs over the inputs, and each has a copy of the result. Its value is 0.
@@ -38,19 +37,17 @@ class Optimum(Field):
     unknown: Operand
     objective: bool
 
-    reverse_rule = False
-
     def shapes(self, layout: Layout) -> list[Shape]:
         return [layout.batch + (() if self.objective else layout.cores[self.unknown])]
 
     def posed(self, problem: Problem) -> Problem:
         return problem._replace(together=problem.layout.batch[-1])
 
-    def quantity(self, problem: Problem) -> Quantity:
-        core = self.shapes(problem.layout)[0][len(problem.layout.batch) :]
-        return self._each(problem, lambda x: full((len(x.items), *core), 0.0, problem.device.like))
+    @property
+    def has_logs(self) -> bool:
+        return self.loss == "regularized"
 
-    def formula(self, chunk: Chunk, nodes: Nodes) -> Node:
+    def formula(self, chunk: Chunk, nodes: Nodes, order: int) -> Node:
         formulas, keys = Formulas(chunk), [key for key in nodes if key != self.unknown]
         copies = constant(full((len(chunk.items), 1, 1), 1.0, chunk.task.masses.rows))
         found = constant(nodes[self.unknown].value[:1, ...])

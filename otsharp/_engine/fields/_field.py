@@ -2,11 +2,13 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
+from ..._base.arrays import full
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType, Shape
 from ..._costs import Operand, table_of
+from ..._graph import Node
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
@@ -41,6 +43,25 @@ class Field(ABC):
 
     def _each(self, problem: Problem, compute: Callable[[Chunk], Array]) -> Quantity:
         return Quantity(lambda chunk: [compute(chunk)], [Form(self.shapes(problem.layout)[0])])
+
+
+class Move(Field):
+    """A field that is 0, and has the derivatives of a result that was found on detached arrays."""
+
+    reverse_rule = False
+
+    @property
+    def has_logs(self) -> bool:
+        """Whether the result has a term in the logs of the masses."""
+        return False
+
+    @abstractmethod
+    def formula(self, chunk: Chunk, nodes: Mapping[Operand, Node], order: int) -> Node:
+        """The result as a function of the operands, for a derivative of this order."""
+
+    def quantity(self, problem: Problem) -> Quantity:
+        core = self.shapes(problem.layout)[0][len(problem.layout.batch) :]
+        return self._each(problem, lambda x: full((len(x.items), *core), 0.0, problem.device.like))
 
 
 def dense_dtype(problem: Problem, what: str, count: int) -> DType:

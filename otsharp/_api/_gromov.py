@@ -1,0 +1,267 @@
+"""The public `gromov` and its result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import cast
+
+import array_api_compat as compat
+import numpy as np
+
+from .._adapters import dispatch, evaluated, is_followed
+from .._base.arrays import namespace
+from .._base.checks import positive, whole_number
+from .._base.libraries import Loose, as_indices, copied, detached, is_wrapped, on_device, untraced
+from .._base.output import gather
+from .._base.pytrees import Pytree
+from .._base.reading import is_foreign_sparse, is_sparse, read
+from .._base.types import Array, ArrayLike, Namespace, Pair, Scalar, Unchecked
+from .._costs import COST, MATRIX, Arrays, CostLike, FunctionKind, Sparse, describe
+from .._engine import Call, record_of
+from .._gromov import FIRST_CLOUD, FIRST_PLAN, ITERATE, LINEAR, GromovKind, GromovMove, Part, Search
+from .._inputs import (
+    MASSES,
+    REG,
+    STATE,
+    Arguments,
+    Layout,
+    Options,
+    fitted,
+    layout_of,
+    read_arguments,
+    with_reg,
+)
+from ._cloud import PointCloud
+from ._solution import Solution
+
+_MAX_ITER = 10_000  # steps. Between graphs, Frank and Wolfe's may take thousands
+
+
+@dataclass(frozen=True, eq=False)
+class Gromov(Pytree):
+    """The result of `gromov`. PyTorch and JAX can differentiate both values and the plan.
+
+    Attributes
+    ----------
+    sharp : array
+        ``Σ (X_ik - Y_jl)² T_ij T_kl``, or with a cost ``(1 - alpha) <T, M>`` plus alpha times that.
+    regularized : array
+        `sharp` plus ``reg * Σ T (log T - 1)``, of which the plan is a local minimum.
+    converged : array of bool
+    n_iter : array of int
+        The linear problems that were solved from the best start.
+    history : array
+        `regularized` after each of those, on the last axis. An item that stopped early repeats its
+        last value. Under ``jit``, ``vmap``, ``torch.func`` and Dask it has only the last.
+    """
+
+    sharp: Array
+    regularized: Array
+    converged: Array
+    n_iter: Array
+    history: Array = field(repr=False)
+    _plan: Array = field(repr=False)  # or None, where it is the solution's
+    _solution: Solution | None = field(repr=False)
+
+    @classmethod
+    def _register(cls, tree_util: Namespace) -> None:
+        tree_util.register_dataclass(cls, [x.name for x in fields(cls)], [])
+
+    @property
+    def plan(self) -> Array:
+        """The plan ``T``, of shape (..., n, m). Between clouds it is formed only now."""
+        if self._plan is None:
+            return self.solution.plan
+        with on_device(self._plan):
+            plan = copied(self._plan)
+            return (
+                plan
+                if plan.dtype == self.sharp.dtype
+                else namespace(plan).astype(plan, self.sharp.dtype)
+            )
+
+    @property
+    def solution(self) -> Solution:
+        """That of the last linear problem, for `apply`, `sample` and `entries`.
+
+        Its plan is `plan`, unless the descent ended between two plans. That happens only at
+        ``reg=0`` between costs that are no distances, or if it did not converge.
+        """
+        if self._solution is None:
+            raise TypeError("With Dask arrays there is no Solution. Use `plan`.")
+        return self._solution
+
+
+Gromov.__module__ = "otsharp"
+
+
+def _part(name: str, given: Unchecked) -> tuple[Part, Arrays]:
+    if isinstance(given, Sparse) or given is None:
+        raise TypeError(
+            f"{name} must be a matrix, a PointCloud or a Grid, with a number for every pair, got "
+            f"{given!r}."
+        )
+    if name != "cost" and is_foreign_sparse(given):  # an adjacency matrix, whose gaps are 0
+        given = given.to_dense() if compat.is_torch_array(given) else given.todense()
+    elif name != "cost" and is_sparse(given):
+        given = read(name, given).view(Loose if given.dtype.kind != "f" else np.ndarray)
+    elif is_sparse(given) or is_foreign_sparse(given):
+        raise TypeError(
+            "cost is a sparse matrix, but here every pair needs one. Pass a dense array."
+        )
+    kind, arrays = describe(given)
+    if isinstance(kind, FunctionKind):
+        arguments = read_arguments(None, None, given)
+        points = {key: detached(x) for key, x in arguments.arrays.items()}
+        hidden = any(map(is_wrapped, points.values()))
+        if name != "cost" and not (hidden or kind.is_symmetric(points)):
+            raise ValueError(
+                f"{name} holds the costs within one side, so it must be a PointCloud(x, x), but "
+                "its two sets of points differ."
+            )
+        kind, arrays = MATRIX, {COST: evaluated(arguments)}
+    part = Part(name, kind)
+    return part, {outer: read(outer.name, arrays[inner]) for inner, outer in part.operands.items()}
+
+
+def _with_start(arguments: Arguments, init: Unchecked) -> Arguments:
+    layout = layout_of(arguments)
+    if isinstance(init, Gromov) and init._plan is None:
+        record = init.solution._record
+        x, y = map(detached, describe(record.cost)[1].values())
+        key, start, bins = FIRST_CLOUD, namespace(x).concat([x, y], axis=-2), tuple(record.bins)
+    else:
+        start = read(
+            "init", init._plan if isinstance(init, Gromov) else getattr(init, "plan", init)
+        )
+        key, start, bins = FIRST_PLAN, detached(start), tuple(start.shape[-2:])
+    if bins != layout.bins:
+        raise ValueError(f"init has a plan of shape {bins}, not {tuple(layout.bins)}.")
+    fitted("init", tuple(start.shape[:-2]), layout.batch)
+    return arguments.plus(key, start)
+
+
+def _history(search: Search, layout: Layout, last: Array) -> Array:
+    if is_wrapped(last) or compat.is_dask_array(last) or not layout.items:
+        return detached(last)[..., None]
+    each = [search.histories[k] for k in range(layout.items)]
+    longest = max(map(len, each))
+    padded = np.array([x + x[-1:] * (longest - len(x)) for x in each])
+    with on_device(last):
+        return gather({"sharp": detached(last)[...]})[1].restore(padded, (*layout.batch, longest))
+
+
+def _solution(
+    arguments: Arguments, options: Options, cost: Array, summary: Sequence[Array]
+) -> Solution:
+    layout = layout_of(arguments)
+    masses = []
+    for key, size in zip(MASSES, layout.bins):  # flat, if they came in a grid's shape
+        own: Array = arguments.arrays.get(key)
+        flat = own is None or len(layout.cores[key]) == 1
+        masses.append(
+            own if flat else namespace(own[...]).reshape(own, (*layout.batches[key], size))
+        )
+    if (kind := cast(GromovKind, layout.kind)).stores_moments(layout.cores):
+        n = layout.bins.rows
+        cost = PointCloud(cost[..., :n, :], cost[..., n:, :], memory=kind.memory)
+    linear = read_arguments(masses[0], masses[1], cost)
+    linear = linear.plus(REG, arguments.arrays[REG]) if REG in arguments.arrays else linear
+    return Solution(record_of(linear, options, summary, False))
+
+
+@untraced
+def gromov(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    within_x: CostLike,
+    within_y: CostLike,
+    reg: Scalar = 0,
+    cost: CostLike | None = None,
+    alpha: float = 0.5,
+    starts: int | None = None,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: "Gromov | Solution | ArrayLike | None" = None,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Gromov:
+    """Align two sides that no cost joins, by the costs within each: Gromov-Wasserstein.
+
+    It looks for the plan that minimises ``Σ (X_ik - Y_jl)² T_ij T_kl + reg * Σ T (log T - 1)``. The
+    problem is not convex, so the result is a local minimum: the best from several starts. The other
+    arguments are those of `solve`.
+
+    Parameters
+    ----------
+    within_x, within_y : array, PointCloud or Grid
+        X and Y: square matrices, perhaps not symmetric, or a ``PointCloud(x, x)``. The gaps of a
+        sparse matrix are 0. Between squared-Euclidean clouds or grids, memory is linear.
+    cost : array, PointCloud or Grid, optional
+        A cost M across the sides, for the fused problem ``(1 - alpha) <T, M> + alpha Σ …``.
+    alpha : float
+        From 0 to 1. It is used only with a ``cost``.
+    starts : int, optional
+        How many to descend from. The first is ``init``, or else the product plan. By default there
+        are 12 on up to about 30 bins a side. Beyond that there are 2, of which the second is given
+        up if it lags. With ``init`` there is 1.
+    tol : float, optional
+        The bound on a step's change in the plan, in L1 and over its mass. At ``reg=0`` the descent
+        ends where no step gains, or where one that is cut short gains under this share.
+    max_iter : int, optional
+        The most linear problems from each start: 10,000 by default.
+    init : Gromov, Solution or array, optional
+        An earlier result, or a plan.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any item stops short.
+
+    Examples
+    --------
+    >>> import otsharp
+    >>> x, y = [0.0, 1.0, 3.0], [[5.0, 3.0], [5.0, 0.0], [5.0, 2.0]]
+    >>> g = otsharp.gromov(None, None, otsharp.PointCloud(x, x), otsharp.PointCloud(y, y))
+    >>> round(float(g.sharp), 9), g.plan.argmax(axis=1).tolist()
+    (0.0, [0, 2, 1])
+    """
+    named = {"within_x": within_x, "within_y": within_y} | ({} if cost is None else {"cost": cost})
+    parts, arrays = zip(*(_part(*pair) for pair in named.items()))
+    share = 1.0 if cost is None else positive("alpha", alpha, or_zero=True)
+    if share > 1:
+        raise ValueError(f"alpha must be from 0 to 1, got {share}.")
+    given = {key: read(key.name, x) for key, x in zip(MASSES, (a, b)) if x is not None}
+    given |= {key: x for own in arrays for key, x in own.items()}
+    lazy = any(map(compat.is_dask_array, given.values()))
+    kind = GromovKind(Pair(*parts[:2]), None if cost is None else parts[2], share, lazy)
+    options = Options(reg, tol, None, backend, progress)
+    arguments, options = with_reg(Arguments(kind, MASSES, given), options)
+    options, layout = options.checked(), layout_of(arguments)
+    count = None if starts is None else whole_number("starts", starts)
+    search = Search(
+        count, options.tol, whole_number("max_iter", max_iter, _MAX_ITER), options.reg == 0
+    )
+    plain = arguments._replace(arrays={k: detached(x) for k, x in arguments.arrays.items()})
+    found = dispatch(Call(search, options), plain if init is None else _with_start(plain, init))
+    sharp, regularized, *summary, met, steps, z, linear = found[:9]
+    summary += found[9:]
+    history = _history(search, layout, regularized)
+    if is_followed(arguments):
+        state = {ITERATE: z, LINEAR: linear, STATE: summary[-1]}
+        solved = arguments._replace(arrays={**arguments.arrays, **state})
+
+        def move(result: Unchecked) -> Array:
+            call = Call(GromovMove(result), options._replace(progress=False), frozen=True)
+            return dispatch(call, solved)[0]
+
+        sharp, regularized, linear = (
+            sharp + move("sharp"),
+            regularized + move("regularized"),
+            linear + move("cost"),
+        )
+        z = z if kind.stores_moments(layout.cores) else z + move("plan")
+    plan = None if kind.stores_moments(layout.cores) else z
+    solution = None if lazy else _solution(arguments, options, linear, summary)
+    Gromov._tell_jax()
+    return Gromov(sharp, regularized, met > 0, as_indices(steps), history, plan, solution)

@@ -1,0 +1,140 @@
+"""The costs within one side, as what multiplies by them. All is in nodes, to be differentiated."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+
+from .._base.arrays import from_host, namespace, precision, take_shared, to_host
+from .._base.fetcher import Fetcher
+from .._base.types import Array, Pair
+from .._costs import COST, MATRIX, GridKind, Operand, Use, table_of
+from .._engine import Chunk
+from .._graph import Node, constant, joined, matmul, total, transposed
+from ._kind import GromovKind, Part
+
+Nodes: TypeAlias = Mapping[Operand, Node]
+Multiply: TypeAlias = Callable[[Array, Array], Array]
+
+_SKETCH = 40  # random vectors, which find the points of a matrix in up to about as many dimensions
+
+
+def taken(node: Node, items: np.ndarray) -> Node:
+    return constant(take_shared(node.value, items))
+
+
+def centred(values: Node, masses: Node) -> Node:
+    return values - total(values * masses, 1) / total(masses, 1)
+
+
+class Matrix(NamedTuple):
+    values: Node
+    multiply: Multiply
+    symmetric: bool = False  # whether that is known, and no derivative is wanted
+
+    def times(self, z: Node, flipped: bool = False) -> Node:
+        """``X z``, or ``Xᵀ z``."""
+        return matmul(transposed(self.values) if flipped else self.values, z, self.multiply)
+
+    def squared(self, masses: Node) -> Node:
+        """``Σ_k X_ik² masses_k``."""
+        return matmul(self.values * self.values, masses)
+
+    def take(self, items: np.ndarray) -> "Matrix":
+        return self._replace(values=taken(self.values, items))
+
+
+class Points(NamedTuple):
+    """Squared distances, as ``X = left rightᵀ`` with d + 2 columns in each."""
+
+    points: Node  # centred
+    multiply: Multiply
+    symmetric: bool = True
+
+    @property
+    def factors(self) -> tuple[Node, Node]:
+        lengths = total(self.points * self.points, 2)
+        ones = lengths * 0.0 + 1.0
+        left = joined(joined(lengths, ones, 2), self.points * -2.0, 2)
+        return left, joined(joined(ones, lengths, 2), self.points, 2)
+
+    def times(self, z: Node, flipped: bool = False) -> Node:
+        left, right = self.factors
+        return matmul(left, matmul(transposed(right), z, self.multiply), self.multiply)
+
+    def squared(self, masses: Node) -> Node:
+        left, right = self.factors
+        return total(matmul(left, matmul(transposed(right * masses), right)) * left, 2)
+
+    def take(self, items: np.ndarray) -> "Points":
+        return self._replace(points=taken(self.points, items))
+
+
+Within: TypeAlias = Matrix | Points
+
+
+def points_of(part: Part, nodes: Nodes, like: Array) -> Pair[Node]:
+    if isinstance(part.kind, GridKind):
+        return Pair(*[part.kind.points(like)] * 2)
+    return Pair(*part.own(nodes).values())
+
+
+def matrix_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Pair[Node]) -> Node:
+    own, like = part.own(nodes), chunk.task.masses.rows
+    if part.kind is MATRIX:
+        return own[COST]
+    # As for an exact solve, which takes no shortcut.
+    use = Use(1.0, 1e-12, masses.map(lambda x: x.value[:, :, 0]), lambda side: 0.0, Fetcher())
+    arrays, batches = (
+        {key: x.value for key, x in own.items()},
+        dict.fromkeys([*own, COST], like.shape[:1]),
+    )
+    space = table_of(part.kind.load(chunk.problem.device, arrays, batches, use).cost).space(like)
+    return space.dense(part.kind.formula(space, own)) + space.offset
+
+
+def within_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Node) -> Within:
+    layout, multiply = chunk.problem.layout, chunk.problem.device.backend.clouds.matmul
+    dimension, by_moments = (
+        part.dimension(layout.cores),
+        cast(GromovKind, layout.kind).features(layout.cores),
+    )
+    if dimension is None or (dimension > masses.shape[1] and not by_moments):
+        return Matrix(matrix_of(part, chunk, nodes, Pair(masses, masses)), multiply)
+    # The two sets are equal, and each has half of the gradient.
+    x, y = points_of(part, nodes, chunk.task.masses.rows)
+    return Points(centred((x + y) * 0.5, masses), multiply)
+
+
+def recovered(side: Within, masses: Node, rounding: float) -> Points | None:
+    """The points that one matrix has the squared distances of, if they have few dimensions.
+
+    It is classical scaling (Torgerson 1952) on a random sketch (Halko, Martinsson and Tropp 2011).
+    """
+    if isinstance(side, Points):
+        return side
+    like, n = side.values.value, masses.shape[1]
+    probes = np.random.default_rng(0).normal(size=(n, _SKETCH + 1))
+
+    def times(within: Within, z: np.ndarray) -> np.ndarray:
+        return to_host(within.times(constant(from_host(z[None], like))).value)[0].astype(float)
+
+    probes[:, 1:] -= probes[:, 1:].mean(axis=0)
+    images = times(side, probes)
+    gram = (images.mean(axis=0) - images)[:, 1:] / 2  # x xᵀ times the probes, by Nyström's method
+    values, vectors = np.linalg.eigh(probes[:, 1:].T @ gram)
+    noise = 16 * max(rounding, 64 * precision(like).eps)
+    if (kept := values > noise * values[-1]).all() or not kept.any():
+        return None
+    points = from_host((gram @ (vectors[:, kept] / np.sqrt(values[kept])))[None], like)
+    found = Points(centred(constant(points), masses), side.multiply)
+    off = np.linalg.norm(times(found, probes) - images) / np.linalg.norm(images)
+    return found if off <= noise else None
+
+
+def settled(side: Within) -> Within:
+    """For a search, which wants no derivative."""
+    if isinstance(side, Points):
+        return side
+    values = side.values.value
+    return side._replace(symmetric=bool(namespace(values).all(values == values.mT)))

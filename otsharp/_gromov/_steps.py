@@ -1,0 +1,155 @@
+"""One step: solve the linear problem on a gradient, and evaluate the objective at its plan."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import finite_or, from_host, namespace, norm1, take
+from .._base.types import Array, Pair
+from .._graph import constant
+from ._linear import Linear, Solved
+from ._quadratic import OnMoments, OnPlan, Quadratic, gradient_at
+from ._sides import Matrix
+
+_UPDATES_FROM = 1 << 16  # entries, from which a vertex's gradient is worth getting from the last
+
+
+def flat(values: Array) -> Array:
+    return namespace(values).reshape(values, (values.shape[0], -1))
+
+
+def dot(first: Array, second: Array) -> Array:
+    return namespace(first).vecdot(flat(first), flat(second))
+
+
+class Point(NamedTuple):
+    """Both are linear in the plan, so they can be mixed alike."""
+
+    z: Array
+    gradient: Array
+
+    def take(self, items: np.ndarray) -> "Point":
+        return Point(*(take(x, items) for x in self))
+
+    def toward(self, other: "Point", steps: np.ndarray) -> "Point":
+        if (steps == 1).all() or not steps.any():
+            return other if steps.any() else self
+        share = from_host(steps, self.z)[:, None, None]
+        return Point(*(x * (1 - share) + y * share for x, y in zip(self, other)))
+
+
+class Trial(NamedTuple):
+    point: Point
+    solved: Solved
+    terms: Pair[Array]  # in one index: the linear cost that was solved, less the gradient
+
+
+class Steps(NamedTuple):
+    form: Quadratic
+    linear: Linear
+
+    def take(self, items: np.ndarray) -> "Steps":
+        return Steps(self.form.take(items), self.linear.take(items))
+
+    def at(self, z: Array) -> Point:
+        return Point(z, gradient_at(self.form, constant(z)).value)
+
+    def of_plan(self, plan: Array) -> Point:
+        if isinstance(self.form, OnPlan):
+            return self.at(plan)
+        rows, columns = self.form.features.map(lambda x: x.value)
+        return self.at(rows.mT @ (plan @ columns))
+
+    def product(self) -> Point:
+        """At the product plan, whose moments are 0, and whose gradient needs no matrix product."""
+        form, mass = self.form, self.linear.mass
+        if isinstance(form, OnMoments):
+            return self.at(0.0 * mass * form.weights.value)
+        a, b = self.linear.shares.map(lambda x: constant(x[:, :, None]))
+        x, y = form.within
+        terms = (x.times(a, k).value * (y.times(b, k).value.mT * mass) for k in (False, True))
+        gradient = sum(terms) * (-2 * form.alpha)
+        z = a.value * (b.value.mT * mass)
+        return Point(z, gradient if form.linear is None else gradient + form.linear.value)
+
+    def sharp(self, point: Point) -> Array:
+        form, found = self.form, dot(*point)
+        found = found if form.linear is None else found + dot(form.linear.value, point.z)
+        return form.constant.value[:, 0, 0] + found / 2
+
+    def size(self, gradient: Array) -> Array:
+        """The root mean square of a linear cost, or of a change in it."""
+        xp, (a, b) = namespace(gradient), self.linear.shares
+        if isinstance(self.form, OnPlan):
+            return xp.sqrt(dot(gradient, gradient) / (a.shape[1] * b.shape[1]))
+        features = (x.value for x in self.form.features)
+        first, second = ((x * y[:, :, None]).mT @ x for x, y in zip(features, (a, b)))
+        return xp.sqrt(xp.abs(dot(first @ gradient, gradient @ second)))
+
+    def distance(self, first: Point, second: Point) -> Array:
+        """Between two plans, in L1 and over their mass.
+
+        Of moments it is a bound, by Pinsker's inequality, on the step that would come next.
+        """
+        xp, mass, gap = namespace(first.z), self.linear.mass[:, 0, 0], first.z - second.z
+        if isinstance(self.form, OnPlan):
+            return norm1(flat(gap)) / mass
+        energy = dot(first.gradient - second.gradient, gap)
+        return xp.sqrt(xp.abs(energy) / (self.linear.chunk.reg * mass))
+
+    def trial(self, gradient: Array, tol: float, warm: Pair[Array] | None, last: Point) -> Trial:
+        """``warm`` has potentials for the gradient itself. ``last`` is any earlier point."""
+        form, shares, xp = self.form, self.linear.shares, namespace(gradient)
+        if isinstance(form, OnMoments):
+            points = form.clouds(constant(gradient), shares).map(lambda x: x.value)
+            cost, terms = xp.concat(points, axis=1), points.map(lambda x: xp.vecdot(x, x))
+        else:
+            cost, terms = gradient, shares.map(lambda x: 0.0 * x)
+            if not self.linear.chunk.problem.rounding.double:  # so that its digits are the range's
+                cost, terms = (
+                    cost - cost[:, :1, :1],
+                    Pair(terms.rows - cost[:, :1, 0], terms.columns),
+                )
+        warm = warm and Pair(*(x + y for x, y in zip(warm, terms)))
+        return self.on(cost, isinstance(form, OnMoments), tol, warm, last)._replace(terms=terms)
+
+    def on(
+        self, cost: Array, is_cloud: bool, tol: float, warm: Pair[Array] | None, last: Point | None
+    ) -> Trial:
+        """At the plan for any linear cost."""
+        form, zeros = self.form, self.linear.shares.map(lambda x: 0.0 * x)
+        if isinstance(form, OnPlan):
+            solved = self.linear.solve(cost, is_cloud, tol, warm, None)
+            return Trial(self._updated(form, solved.plan(), last), solved, zeros)
+        rows, columns = form.features.map(lambda x: x.value)
+        columns = namespace(cost).broadcast_to(columns, (cost.shape[0], *columns.shape[1:]))
+        solved = self.linear.solve(cost, is_cloud, tol, warm, columns)
+        return Trial(self.at(rows.mT @ solved.applied()), solved, zeros)
+
+    def _updated(self, form: OnPlan, plan: Array, last: Point | None) -> Point:
+        """A vertex is sparse, and late steps change few of its rows, so most products are saved."""
+        x, y = form.within
+        large = type(plan) is np.ndarray and len(plan) == 1 and plan.size >= _UPDATES_FROM
+        if self.linear.chunk.reg or not (large and isinstance(x, Matrix) and isinstance(y, Matrix)):
+            return self.at(plan)
+        from scipy.sparse import csr_array
+
+        change = plan[0]
+        base: Array = form.linear and form.linear.value
+        if last is not None and np.count_nonzero(last.z) <= sum(plan.shape):
+            change, base = change - last.z[0], last.gradient
+        rows = np.flatnonzero(change.any(axis=1))
+        ways = [False] if x.symmetric and y.symmetric else [False, True]
+        change = csr_array(change[rows]) * (-4 * form.alpha / len(ways))
+        for flipped in ways:
+            # Rows of the transposes, which a symmetric matrix has in the order of its memory.
+            first, second = (z.values.value[0] for z in (x, y))
+            first, second = (z if flipped or len(ways) == 1 else z.T for z in (first, second))
+            term = x.multiply(first[rows].T[None], (change @ second)[None])
+            base = term if base is None else np.add(term, base, out=term)
+        return Point(plan, base)
+
+
+def entropy(plan: Array) -> Array:
+    """``Σ T (log T - 1)``."""
+    return dot(plan, finite_or(namespace(plan).log(plan), 0.0) - 1)
