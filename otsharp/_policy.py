@@ -157,9 +157,9 @@ class Policy:
         entries = max(n * m, (n + m) ** 2 / _TALL)
         return entries <= self.dense_simplex_up_to * (_TIES_GAIN if tied else 1)
 
-    def gromov_starts(self, pairs: int) -> tuple[int, float]:
-        """How many by default, and the steps after which those that lag are given up."""
-        return (12, math.inf) if pairs <= self.every_start_up_to else (2, 2)
+    def gromov_starts(self, pairs: int) -> tuple[int, bool]:
+        """How many by default, and whether even those that lag are followed to their end."""
+        return (12, True) if pairs <= self.every_start_up_to else (2, False)
 
     def expanded_up_to(self, pairs: int, separable: bool) -> int:
         """The vectors that a sum over pairs may be expanded into. A grid has no quick bands."""

@@ -12,6 +12,7 @@ from . import oracle, variants
 from .barycenters import draw_average, judge_average
 from .clouds import draw_clouds, judge_clouds
 from .draws import METRICS, Case, draw, in_another_form, plain
+from .gromov import draw_alignment, judge_alignment
 from .hessians import draw_product, judge_product
 from .routes import forced
 from .simplex import judge_exact, judge_partial, judge_vertex
@@ -176,6 +177,11 @@ def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
         label = f"seed {seed} on {backend}: {clouds.loss} barycenter of clouds"
         label += f" {[x.shape for x in clouds.points]} reg {clouds.reg:.2g}"
         return _guarded(BARYCENTERS, label, lambda: (*judge_clouds(clouds, backend), {}))
+    if kind == "gromov":
+        posed = draw_alignment(seed)
+        label = f"seed {seed} on {backend}: Gromov, {posed.kind} {posed.matrices[2].shape}"
+        label += f" reg {posed.reg:.2g} alpha {posed.alpha:.2g}"
+        return _guarded("float64, Gromov", label, lambda: (*judge_alignment(posed, backend), {}))
     if kind == "hessian":
         case = draw_product(seed)
         label = f"seed {seed} on {backend}: Hessian product, {case.kind} {case.dense.shape}"

@@ -19,6 +19,7 @@ from ._node import (
     matmul,
     part,
     power,
+    square,
     total,
     transposed,
     xlogx,

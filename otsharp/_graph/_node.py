@@ -208,6 +208,11 @@ def power(x: Node, exponent: float) -> Node:
     return Node(x.shape, lambda value: powered(value, exponent), [x], backward)
 
 
+def square(x: Node) -> Node:
+    """Of finite values, which need none of the product's care."""
+    return Node(x.shape, lambda value: value * value, [x], lambda _, c: [c * x * 2.0])
+
+
 def _floored(x: Node, least: float) -> Node:
     return Node(x.shape, lambda v: namespace(v).maximum(v, least), [x], lambda _, c: [c])
 

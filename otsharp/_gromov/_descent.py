@@ -17,13 +17,16 @@ import numpy as np
 from .._base.arrays import from_host, namespace, precision, ratio, take, to_host
 from .._base.fetcher import fetched
 from .._base.types import Array, Pair
-from ._quadratic import OnMoments
+from ._linear import Warm
+from ._quadratic import OnMoments, OnPlan
 from ._steps import Point, Steps, Trial, dot, entropy, flat
 
 _NOISE = 256  # roundings of the objective's terms, within which two values are equal
 _ROUGH = 1e-4  # the marginal error of the first linear problems,
 _INNER = 0.01  # and of later ones, over the last step: its square is then far under a step's gain
+_NEAR = 1e-6  # of the objective's terms: a gap under it is lost in the errors of those problems
 _DEPTH = 5  # earlier steps that an extrapolation draws on. Each holds three plans
+_HOPE = 3.0  # times its last gain: about the most that a descent has yet to gain
 _PATIENCE = 30  # steps with no gain in the objective or the error, after which rounding has won
 _WARM_SHARE = 0.3  # of the linear cost: after a greater change, the last duals only mislead
 _WARM_REGS = 30  # and so do the potentials, after a change of so many times reg
@@ -48,6 +51,15 @@ def step_length(gap: np.ndarray, curvature: np.ndarray, reg: float) -> np.ndarra
     """The bound's minimum. The entropy's own curvature, of about half the gap, shortens it."""
     gap = np.maximum(gap, 0.0)
     return np.minimum(gap / (2 * curvature + (gap if reg else 0.0)), 1.0)
+
+
+def _second_order(first: Point, second: Point) -> list[Array]:
+    """KL between near plans, and the curvature between them, from differences that lose nothing."""
+    gap = first.z - second.z
+    return [
+        dot(gap, ratio(gap, first.z + second.z)),
+        dot(first.gradient - second.gradient, gap) / 2,
+    ]
 
 
 class _Extrapolation:
@@ -91,12 +103,12 @@ class Descent:
         self._steps, self._limits, self._reg, self.ids = steps, limits, steps.linear.chunk.reg, ids
         self._best = self._asked = start
         self._count, self._extrapolation = 0, _Extrapolation()
-        self._warm: Pair[Array] | None = None
-        self._penalty = penalty
-        self.objective = to_host(steps.sharp(start)) + penalty
+        self._warm: Warm | None = None
+        self._sharp, self._penalty = to_host(steps.sharp(start)).astype(float), penalty
+        self.objective = self._sharp + penalty
         self._scale = abs(to_host(steps.form.constant.value)[:, 0, 0]) + 0.0 * ids
         self._is_plain = np.ones(len(ids), bool)  # whether the point asked about is the best
-        self._error, self._least_error = np.ones((2, len(ids)))
+        self._error, self._least_error, self._gain = np.ones((3, len(ids)))
         self._idle = np.zeros(len(ids), int)
         self._histories: list[list[float]] = [[] for _ in ids]
 
@@ -106,12 +118,14 @@ class Descent:
             return
         for name in (
             "ids",
+            "_sharp",
             "_penalty",
             "objective",
             "_scale",
             "_is_plain",
             "_error",
             "_least_error",
+            "_gain",
             "_idle",
         ):
             setattr(self, name, getattr(self, name)[items])
@@ -120,13 +134,15 @@ class Descent:
             plain, self._best = self._asked is self._best, self._best.take(items)
             self._asked = self._best if plain else self._asked.take(items)
             self._steps = self._steps.take(items)
-            self._warm = self._warm and self._warm.map(lambda x: take(x, items))
+            self._warm = self._warm and self._warm.take(items)
             self._extrapolation.keep(items)
 
-    def run(self, until: float = np.inf) -> Iterator[Outcome]:
-        """Up to this step."""
-        while len(self.ids) and self._count < until:
+    def run(self, bar: np.ndarray | None = None) -> Iterator[Outcome]:
+        """Those that are not on their way to their ``bar``, which has one for each id, give up."""
+        while len(self.ids):
             yield from self._step()
+            if bar is not None:
+                self.keep(np.flatnonzero(self.objective - _HOPE * self._gain < bar[self.ids]))
 
     def _step(self) -> Iterator[Outcome]:
         steps, asked, (tol, max_iter, _) = self._steps, self._asked, self._limits
@@ -136,6 +152,7 @@ class Descent:
         inner = finest if self._count == max_iter or not self._reg else inner
         trial = steps.trial(asked.gradient, inner, self._warm, self._best)
         gain, length, noise = self._advance(trial)
+        self._gain = np.where(length > 0, gain, self._gain)
         met = to_host(trial.solved.summary[3]) & (inner <= max(tol, finest))
         if self._reg:
             self._error = to_host(steps.distance(trial.point, asked)).astype(float)
@@ -168,26 +185,27 @@ class Descent:
             linear = dot(self._asked.gradient, point.z) + steps.linear.mass[:, 0, 0] * shift
             numbers.append(solved.summary[1] - linear)
         sharp, slope, penalty = (*fetched(numbers), 0.0 * self._scale)[:3]
-        before = self.objective
+        before, objective = self.objective, sharp + penalty
         noise = _NOISE * precision(point.z).eps * (self._scale + abs(sharp) + abs(penalty))
-        curvature = sharp - (before - self._penalty) - slope
-        gap = self._penalty - penalty - slope
-        searched = np.where(curvature > noise, step_length(gap, curvature, reg), 1.0)
-        length = np.where(self._is_plain, searched, 1.0 * (sharp + penalty <= before + noise))
-        if isinstance(steps.form, OnMoments):  # which is concave, whatever rounding says
-            length = np.where(self._is_plain, 1.0, length)
+        length = 1.0 * (self._is_plain | (objective <= before + noise))
+        if isinstance(steps.form, OnPlan):  # on moments it is concave
+            gap, curvature = self._penalty - penalty - slope, sharp - self._sharp - slope
+            if reg:
+                near, curvature = fetched(_second_order(best, point))
+                gap = np.where(gap < _NEAR * self._scale, reg * near, gap)
+            bent = self._is_plain & (curvature > (0 if reg else noise)) & (before < np.inf)
+            length = np.where(bent, step_length(gap, curvature, reg), length)
+            objective = np.where(
+                bent, objective + (1 - length) * (gap - (1 + length) * curvature), objective
+            )
+            sharp = np.where(bent, self._sharp + length * (slope + length * curvature), sharp)
         self._best = best.toward(point, length)
-        short = length < 1
-        self.objective = np.where(
-            short, before - length * (gap - length * curvature), sharp + penalty
-        )
-        self._penalty = np.where(short, (1 - length) * self._penalty + length * penalty, penalty)
-        if (
-            reg and (short & (length > 0)).any()
-        ):  # a mixture has less than the mean of the penalties
+        if reg and ((length > 0) & (length < 1)).any():  # a mixture has more entropy than its parts
             mixed, first, second = fetched([entropy(x.z) for x in (self._best, best, point)])
-            less = reg * np.where(short, (1 - length) * first + length * second - mixed, 0.0)
-            self.objective, self._penalty = self.objective - less, self._penalty - less
+            objective -= reg * ((1 - length) * first + length * second - mixed)
+        self.objective = np.where(length > 0, objective, before)
+        self._sharp = np.where(length > 0, sharp, self._sharp)
+        self._penalty = self.objective - self._sharp
         for history, value in zip(self._histories, self.objective.tolist()):
             history.append(value)
         return before - self.objective, length, noise
@@ -202,22 +220,28 @@ class Descent:
             )
             guess = self._extrapolation.after(asked, trial.point)
             self._asked = self._best.toward(guess, 1.0 * ~self._is_plain)
+        self._warm = trial.solved.warm.plus(trial.terms.map(lambda x: -x))
+        policy, bins = (
+            steps.linear.chunk.problem.device.backend.policy,
+            steps.linear.chunk.task.cost.shape,
+        )
+        if not self._reg and policy.suits_dense_simplex(*bins):  # which keeps its basis
+            return
         change = self._asked.gradient - asked.gradient
         sizes = fetched([steps.size(change), steps.size(asked.gradient)])
-        bearable = _WARM_REGS * self._reg if self._reg else _WARM_SHARE * sizes[1]
-        f, g = (x - y for x, y in zip(trial.solved.potentials, trial.terms))
-        if not isinstance(steps.form, OnMoments):  # whose features have no means
-            g = g + (steps.linear.shares.rows[:, None, :] @ change)[:, 0, :]
-        self._warm = Pair(f, g) if np.median(sizes[0] - bearable) <= 0 else None
+        if np.median(sizes[0] - (_WARM_REGS * self._reg or _WARM_SHARE * sizes[1])) > 0:
+            self._warm = None
+        elif not isinstance(steps.form, OnMoments):  # whose features have no means
+            means = (steps.linear.shares.rows[:, None, :] @ change)[:, 0, :]
+            self._warm = self._warm.plus(Pair(0.0, means))
 
     def _outcome(self, trial: Trial, items: np.ndarray, error: np.ndarray) -> Outcome:
         arrays = [self._best.z, trial.solved.cost]
         if self._limits.keeps_plan and isinstance(self._steps.form, OnMoments):
             arrays = [trial.solved.plan(), trial.solved.matrix()]
         # On the polytope the quadratic term is a sum of squares, so under 0 it is only rounding.
-        sharp = self.objective - self._penalty
         slack = (4 * self._limits.tol + _NOISE * precision(arrays[0]).eps) * self._scale
-        sharp = np.where((sharp < 0) & (sharp >= -slack), 0.0, sharp)
+        sharp = np.where((self._sharp < 0) & (self._sharp >= -slack), 0.0, self._sharp)
         numbers = np.stack([sharp + self._penalty, sharp, self._count + 0 * sharp, error])[:, items]
         histories = [
             [*self._histories[k][:-1], last] for k, last in zip(items, numbers[0].tolist())

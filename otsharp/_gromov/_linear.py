@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._base.arrays import from_host, namespace
+from .._base.arrays import from_host, namespace, take
 from .._base.libraries import Rounding
 from .._base.types import ROWS, Array, Pair, Shape
 from .._costs import COST, MATRIX, CloudKind, Loaded, dense_costs
@@ -23,6 +23,19 @@ def loaded(problem: Problem, cost: Array, is_cloud: bool, batch: Shape) -> Loade
     return kind.load(problem.device, arrays, dict.fromkeys([*arrays, COST], batch), use)
 
 
+class Warm(NamedTuple):
+    """What one linear problem leaves to the next."""
+
+    potentials: Pair[Array]
+    basis: Array  # as `Start` has it. It is empty if reg is positive
+
+    def plus(self, terms: Pair[Array]) -> "Warm":
+        return self._replace(potentials=Pair(*(x + y for x, y in zip(self.potentials, terms))))
+
+    def take(self, items: np.ndarray) -> "Warm":
+        return Warm(self.potentials.map(lambda x: take(x, items)), take(self.basis, items))
+
+
 class Solved:
     def __init__(self, chunk: Chunk, cost: Array) -> None:
         self._chunk, self.cost = chunk, cost
@@ -34,9 +47,9 @@ class Solved:
         return [*variant_of(field, not chunk.reg).quantity(chunk.problem).compute(chunk)]
 
     @property
-    def potentials(self) -> Pair[Array]:
+    def warm(self) -> "Warm":
         (n, m), state = self._chunk.task.cost.shape, self.summary[-1]
-        return Pair(state[:, :n], state[:, n : n + m])
+        return Warm(Pair(state[:, :n], state[:, n : n + m]), state[:, n + m : -2])
 
     def plan(self) -> Array:
         return self._field(Plan())[0]
@@ -66,7 +79,7 @@ class Linear(NamedTuple):
         return Linear(self.chunk, shares, self.totals[items])
 
     def solve(
-        self, cost: Array, is_cloud: bool, tol: float, warm: Pair[Array] | None, values: Array
+        self, cost: Array, is_cloud: bool, tol: float, warm: Warm | None, values: Array
     ) -> Solved:
         chunk, whole, batch = self.chunk, self.chunk.problem, self.totals.shape
         sides = zip(self.shares, whole.masses)
@@ -77,6 +90,5 @@ class Linear(NamedTuple):
         problem = problem._replace(reg=chunk.reg, tol=max(tol, whole.tol), extras={VALUES: values})
         problem = problem._replace(costs=loaded(problem._replace(tol=tol), cost, is_cloud, batch))
         settings = chunk.settings._replace(tol=tol, report=None, stop_share=0.75)
-        return Solved(
-            Chunk(problem, np.arange(batch[0]), settings, warm and Start(warm, batch)), cost
-        )
+        start = warm and Start(warm.potentials, batch, None, warm.basis, same_masses=True)
+        return Solved(Chunk(problem, np.arange(batch[0]), settings, start), cost)

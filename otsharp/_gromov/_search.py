@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from .._base.arrays import finite_or, from_host, namespace, norm1, take, to_host
-from .._base.types import COLUMNS, SIDES, Array, Shape
+from .._base.types import COLUMNS, SIDES, Array, Pair, Shape
 from .._base.warnings import warn_short
 from .._costs import COST
 from .._engine import Chunk, Field, Form, Quantity, parted, state_shape, variables
@@ -21,6 +21,9 @@ from ._sides import recovered, settled
 from ._starts import descriptions
 from ._steps import Point, Steps, entropy
 
+_WORTHWHILE = (
+    1e-3  # of `sharp`: the gain over the first start that another must promise, by default
+)
 _START_TOL = 1e-3  # of the linear problem that gives a start
 
 
@@ -56,17 +59,19 @@ def _form(chunk: Chunk) -> Quadratic:
     return form._replace(within=form.within.map(settled))
 
 
-def _on_cloud(steps: Steps, points: Array) -> tuple[Point, np.ndarray]:
-    point = steps.on(points, True, _START_TOL, None, None).point
-    # Solved so roughly, it is no plan to compare with.
-    return point, np.full(points.shape[0], math.inf if steps.linear.chunk.reg else 0.0)
+def _on_cloud(steps: Steps, points: Array) -> tuple[Point, np.ndarray, np.ndarray]:
+    """The start, its penalty as a `Descent` takes that, and about its objective."""
+    point, solved, _ = steps.on(points, True, _START_TOL, None, None)
+    # With entropy it is solved so roughly that it is no plan to compare with.
+    penalty = np.full(points.shape[0], math.inf if steps.linear.chunk.reg else 0.0)
+    return point, penalty, to_host(steps.sharp(point) + solved.summary[1] - solved.summary[0])
 
 
 def _first(chunk: Chunk, steps: Steps) -> tuple[Point, np.ndarray]:
     """The user's start, or else the product plan."""
     xp, linear, extras = chunk.xp, steps.linear, chunk.problem.extras
     if FIRST_CLOUD in extras:
-        return _on_cloud(steps, chunk.extra(FIRST_CLOUD))
+        return _on_cloud(steps, chunk.extra(FIRST_CLOUD))[:2]
     if FIRST_PLAN not in extras:
         logs = sum(xp.vecdot(x, finite_or(xp.log(x), 0.0)) for x in linear.shares)
         return steps.product(), chunk.reg * linear.totals * (
@@ -107,39 +112,32 @@ class Search(Field):
     def posed(self, problem: Problem) -> Problem:
         return on_device(problem)
 
-    def _descents(self, chunk: Chunk, limits: Limits, starts: int) -> list[Descent]:
+    def _outcomes(self, chunk: Chunk, limits: Limits) -> Iterator[Outcome]:
         """Start k of item i has the id ``k * items + i``."""
-        count, policy = len(chunk.items), chunk.problem.device.backend.policy
+        problem, count = chunk.problem, len(chunk.items)
+        policy, pairs = problem.device.backend.policy, math.prod(problem.layout.bins)
+        usual, to_the_end = policy.gromov_starts(pairs)
+        starts = self.starts or (1 if {FIRST_PLAN, FIRST_CLOUD} & {*problem.extras} else usual)
         linear = Linear(chunk, chunk.task.masses, to_host(chunk.mass).astype(float))
-        steps = Steps(_form(chunk), linear)
-        descents = [Descent(steps, *_first(chunk, steps), np.arange(count), limits)]
-        # Small problems take their other starts as one batch.
-        together = max(int(policy.starts_together // (count * math.prod(chunk.task.cost.shape))), 1)
+        steps, (opening, bar) = Steps(_form(chunk), linear), np.empty((2, count))
+        for outcome in Descent(steps, *_first(chunk, steps), np.arange(count), limits).run():
+            opening[outcome.ids] = [history[0] for history in outcome.histories]
+            bar[outcome.ids] = outcome.numbers[0] - _WORTHWHILE * abs(outcome.numbers[1])
+            yield outcome
+        together = max(int(policy.starts_together // (count * pairs)), 1)
         for first in range(1, starts, together):
             ids = np.arange(first * count, min(first + together, starts) * count)
             own = steps if len(ids) == count else steps.take(ids % count)
             points = descriptions(own.form.within, own.linear.shares, ids // count - 1)
-            weight = 2 * cast(GromovKind, chunk.problem.layout.kind).alpha * own.linear.mass
-            descents.append(Descent(own, *_on_cloud(own, points * weight**0.5), ids, limits))
-        return descents
-
-    def _outcomes(self, chunk: Chunk, limits: Limits) -> Iterator[Outcome]:
-        problem, count = chunk.problem, len(chunk.items)
-        policy, given = problem.device.backend.policy, {FIRST_PLAN, FIRST_CLOUD} & {*problem.extras}
-        starts, trial_steps = policy.gromov_starts(math.prod(problem.layout.bins))
-        first, *others = self._descents(chunk, limits, self.starts or (1 if given else starts))
-        if others and not self.starts and trial_steps < math.inf:
-            # By default, a start goes on only if it is ahead of the first after a few steps.
-            bar = np.full(count, math.inf)
-            for outcome in first.run(trial_steps):
-                bar[outcome.ids] = outcome.numbers[0]
-                yield outcome
-            bar[first.ids] = first.objective
-            for descent in others:
-                yield from descent.run(trial_steps - 1)  # since finding the start was one
-                descent.keep(np.flatnonzero(descent.objective < bar[descent.ids % count]))
-        for descent in first, *others:
-            yield from descent.run()
+            weight = 2 * cast(GromovKind, problem.layout.kind).alpha * own.linear.mass
+            start, penalty, objective = _on_cloud(own, points * weight**0.5)
+            descent = Descent(own, start, penalty, ids, limits)
+            if self.starts or to_the_end:
+                yield from descent.run()
+            else:
+                # Finding the start took a step. If that has left it behind the first, it gives up.
+                descent.keep(np.flatnonzero(objective < opening[ids % count]))
+                yield from descent.run(np.tile(bar, starts))
 
     def quantity(self, problem: Problem) -> Quantity:
         layout, xp = problem.layout, problem.device.xp

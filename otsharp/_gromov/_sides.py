@@ -10,7 +10,7 @@ from .._base.fetcher import Fetcher
 from .._base.types import Array, Pair
 from .._costs import COST, MATRIX, GridKind, Operand, Use, table_of
 from .._engine import Chunk
-from .._graph import Node, constant, joined, matmul, total, transposed
+from .._graph import Node, constant, joined, matmul, square, total, transposed
 from ._kind import GromovKind, Part
 
 Nodes: TypeAlias = Mapping[Operand, Node]
@@ -38,7 +38,7 @@ class Matrix(NamedTuple):
 
     def squared(self, masses: Node) -> Node:
         """``Σ_k X_ik² masses_k``."""
-        return matmul(self.values * self.values, masses)
+        return matmul(square(self.values), masses)
 
     def take(self, items: np.ndarray) -> "Matrix":
         return self._replace(values=taken(self.values, items))

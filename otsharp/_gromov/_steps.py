@@ -6,12 +6,12 @@ import numpy as np
 
 from .._base.arrays import finite_or, from_host, namespace, norm1, take
 from .._base.types import Array, Pair
-from .._graph import constant
-from ._linear import Linear, Solved
+from .._graph import constant, joined
+from ._linear import Linear, Solved, Warm
 from ._quadratic import OnMoments, OnPlan, Quadratic, gradient_at
 from ._sides import Matrix
 
-_UPDATES_FROM = 1 << 16  # entries, from which a vertex's gradient is worth getting from the last
+_SPARSE_FROM = 1 << 14  # entries in all plans, from which a sparse product repays its setting up
 
 
 def flat(values: Array) -> Array:
@@ -67,8 +67,8 @@ class Steps(NamedTuple):
             return self.at(0.0 * mass * form.weights.value)
         a, b = self.linear.shares.map(lambda x: constant(x[:, :, None]))
         x, y = form.within
-        terms = (x.times(a, k).value * (y.times(b, k).value.mT * mass) for k in (False, True))
-        gradient = sum(terms) * (-2 * form.alpha)
+        sides = (joined(own.times(z), own.times(z, True), 2).value for own, z in ((x, a), (y, b)))
+        gradient = (next(sides) * (-2 * form.alpha * mass)) @ next(sides).mT
         z = a.value * (b.value.mT * mass)
         return Point(z, gradient if form.linear is None else gradient + form.linear.value)
 
@@ -97,7 +97,7 @@ class Steps(NamedTuple):
         energy = dot(first.gradient - second.gradient, gap)
         return xp.sqrt(xp.abs(energy) / (self.linear.chunk.reg * mass))
 
-    def trial(self, gradient: Array, tol: float, warm: Pair[Array] | None, last: Point) -> Trial:
+    def trial(self, gradient: Array, tol: float, warm: Warm | None, last: Point) -> Trial:
         """``warm`` has potentials for the gradient itself. ``last`` is any earlier point."""
         form, shares, xp = self.form, self.linear.shares, namespace(gradient)
         if isinstance(form, OnMoments):
@@ -110,11 +110,11 @@ class Steps(NamedTuple):
                     cost - cost[:, :1, :1],
                     Pair(terms.rows - cost[:, :1, 0], terms.columns),
                 )
-        warm = warm and Pair(*(x + y for x, y in zip(warm, terms)))
+        warm = warm and warm.plus(terms)
         return self.on(cost, isinstance(form, OnMoments), tol, warm, last)._replace(terms=terms)
 
     def on(
-        self, cost: Array, is_cloud: bool, tol: float, warm: Pair[Array] | None, last: Point | None
+        self, cost: Array, is_cloud: bool, tol: float, warm: Warm | None, last: Point | None
     ) -> Trial:
         """At the plan for any linear cost."""
         form, zeros = self.form, self.linear.shares.map(lambda x: 0.0 * x)
@@ -129,23 +129,33 @@ class Steps(NamedTuple):
     def _updated(self, form: OnPlan, plan: Array, last: Point | None) -> Point:
         """A vertex is sparse, and late steps change few of its rows, so most products are saved."""
         x, y = form.within
-        large = type(plan) is np.ndarray and len(plan) == 1 and plan.size >= _UPDATES_FROM
+        large = type(plan) is np.ndarray and plan.size >= _SPARSE_FROM
         if self.linear.chunk.reg or not (large and isinstance(x, Matrix) and isinstance(y, Matrix)):
             return self.at(plan)
         from scipy.sparse import csr_array
 
-        change = plan[0]
+        (items, n, m), shared = plan.shape, len(y.values.value) == 1
+        updates = last is not None and items == 1 and np.count_nonzero(last.z) <= n + m
         base: Array = form.linear and form.linear.value
-        if last is not None and np.count_nonzero(last.z) <= sum(plan.shape):
-            change, base = change - last.z[0], last.gradient
-        rows = np.flatnonzero(change.any(axis=1))
+        before, base = last if last and updates else (None, base)
+        places = np.flatnonzero(plan != (0 if before is None else before))
+        change = plan.take(places) - (0 if before is None else before.take(places))
+        rows, columns = np.divmod(places, m)
+        kept = np.unique(rows) if updates else np.arange(items * n)
+        starts = np.searchsorted(rows, np.append(kept, items * n))
         ways = [False] if x.symmetric and y.symmetric else [False, True]
-        change = csr_array(change[rows]) * (-4 * form.alpha / len(ways))
+        parts = (
+            change * (-4 * form.alpha / len(ways)),
+            columns + (not shared) * (rows // n * m),
+            starts,
+        )
+        sparse = csr_array(parts, (len(kept), m if shared else items * m))
         for flipped in ways:
-            # Rows of the transposes, which a symmetric matrix has in the order of its memory.
-            first, second = (z.values.value[0] for z in (x, y))
-            first, second = (z if flipped or len(ways) == 1 else z.T for z in (first, second))
-            term = x.multiply(first[rows].T[None], (change @ second)[None])
+            # By the rows of the transposes, which a symmetric matrix has in the order of memory.
+            first, second = (z.values.value for z in (x, y))
+            first, second = (z if flipped or len(ways) == 1 else z.mT for z in (first, second))
+            right = (sparse @ second.reshape(-1, m)).reshape(items, -1, m)
+            term = x.multiply((first[:, kept] if updates else first).mT, right)
             base = term if base is None else np.add(term, base, out=term)
         return Point(plan, base)
 

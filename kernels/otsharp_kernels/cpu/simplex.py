@@ -83,7 +83,7 @@ for _module in arcs, tree, method, small, flow:
             helper(_function)
 
 _INT, _LINKS, _COUNTS = types.int64, writes(2, types.int32), writes(2, types.int64)
-_OPTIONS = types.Tuple((_INT, types.float64, types.boolean))
+_OPTIONS = types.Tuple((_INT, types.float64, _INT))
 _FOUND = types.Tuple((writes(2), _COUNTS, writes(2), writes(2)))
 _SPACE = types.Tuple((_LINKS, writes(2), writes(2), _COUNTS))
 _solve_range = kernel(reads(2), reads(2), reads(2), _OPTIONS, _FOUND, _SPACE)(small.solve_range)

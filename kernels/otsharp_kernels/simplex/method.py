@@ -79,6 +79,34 @@ def start(tree: Tree, arcs: Arcs) -> float:
     return dearest
 
 
+def resume(tree: Tree, arcs: Arcs) -> float:
+    """Like `start`, from the parents and flows of a basis for the same masses and dense arcs."""
+    n, root = tree.n, tree.root
+    columns, penalty = shifted(tree.potential, n), _least_gap(tree, arcs)
+    for node in range(root):
+        parent = tree.parent[node]
+        if parent == root:
+            tree.cost[node] = least(arcs, node, columns) if node < n else -tree.potential[node]
+        else:
+            tree.cost[node] = arcs.costs[arcs.starts[min(node, parent)] + max(node, parent) - n]
+    # A subtree is threaded once all its children are. The potentials count those that are not.
+    for node in range(root + 1):
+        tree.last[node], tree.size[node], tree.potential[node] = node, 1, 0.0
+    for node in range(root):
+        tree.potential[tree.parent[node]] += 1
+    for leaf in range(root):
+        node = leaf
+        while node != root and tree.potential[node] == 0:
+            attach(tree, node)
+            tree.potential[node] = -1
+            node = tree.parent[node]
+            tree.potential[node] -= 1
+    tree.parent[root] = -1
+    link(tree, tree.last[root], root)
+    raise_penalty(tree, penalty)
+    return penalty
+
+
 def raise_penalty(tree: Tree, step: float) -> None:
     for node in range(tree.n, tree.root):
         if tree.parent[node] == tree.root:

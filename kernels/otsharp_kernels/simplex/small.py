@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array, Value
 from .arcs import Arcs, shifted, vector
-from .method import duality_gap, next_penalty, optimise, settle, start
+from .method import duality_gap, next_penalty, optimise, resume, settle, start
 from .tree import LINKS, VALUES, Tree, tree_in
 
 _NEVER = 1 << 62
@@ -69,6 +69,14 @@ def _gather(tree: Tree, arcs: Arcs, costs: Value, bins: Value, shape: Value) -> 
     return offset, highest - offset
 
 
+def _place_basis(tree: Tree, bins: Value, parents: Value, flows: Value) -> None:
+    for node in range(tree.root):
+        tree.after[bins[node]] = node  # for now, the node of each bin
+    for node in range(tree.root):
+        parent, tree.flow[node] = parents[bins[node]], flows[bins[node]]
+        tree.parent[node] = tree.root if parent < 0 else tree.after[parent]
+
+
 def greatest_finite(values: Value, count: int) -> float:
     return float(np.max(values[:count], where=values[:count] < np.inf, initial=-np.inf))
 
@@ -88,7 +96,7 @@ def solve_range(
     stop: int,
 ) -> None:
     """``costs`` is (1 or items, n·m). The options are the most pivots, the masses' rounding, and
-    whether the duals bring a guess.
+    how many of the duals, the parents and the flows bring a start: none, the first, or all.
     """
     budget, rounding, warm = options
     duals, parents, flows, numbers = found
@@ -112,7 +120,11 @@ def solve_range(
             tree.potential[node] = -guess if abs(guess) < np.inf else tree.potential[node]
 
         counts[0] = counts[1] = 0
-        penalty = start(tree, arcs)
+        if warm > 1:
+            _place_basis(tree, bins, vector(parents, item), vector(flows, item))
+            penalty = resume(tree, arcs)
+        else:
+            penalty = start(tree, arcs)
         limits = penalty, cost_range, rounding
         while optimise(tree, arcs, counts, budget, _NEVER):
             penalty = next_penalty(tree, penalty, limits)
@@ -142,11 +154,16 @@ def solver(
     limits: tuple[int, float],
     run: Callable[..., None],
 ) -> tuple[Found, Callable[[int, int], None]]:
-    """The results to be, and what fills them in for a range of items, by ``run``."""
+    """The results to be, and what fills them in for a range of items, by ``run``.
+
+    ``guess`` is None, or has the duals. The parents and flows of a feasible basis may follow them.
+    """
     (items, n), m = a.shape, b.shape[1]
     shape = items, n + m
-    duals = np.empty(shape) if guess is None else np.array(guess, float)
-    found = Found(duals, np.empty(shape, np.int64), np.empty(shape), np.empty((4, items)))
+    found = Found(np.empty(shape), np.empty(shape, np.int64), np.empty(shape), np.empty((4, items)))
+    warm = 0 if guess is None else guess.shape[1] // (n + m)
+    for k in range(warm):
+        found[k][:] = guess[:, k * (n + m) : (k + 1) * (n + m)]
     given = costs.reshape(len(costs), n * m), a, b
     arrays = [np.ascontiguousarray(x, float) for x in given]
 
@@ -156,7 +173,7 @@ def solver(
             np.zeros((VALUES + 1, n + m + 1)),
         )
         space = links, values, np.empty((1, n * m)), np.zeros((2, max(n, m) + 1), np.int64)
-        run(*arrays, (*limits, guess is not None), tuple(found), space, first, stop)
+        run(*arrays, (*limits, warm), tuple(found), space, first, stop)
 
     return found, solve
 

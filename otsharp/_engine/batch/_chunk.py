@@ -29,6 +29,9 @@ class Start(NamedTuple):
     # To take them as the solution: the value at mass 1 and the marginal error that they had.
     witness: tuple[np.ndarray, np.ndarray] | None = None
     basis: Array = None  # of an exact solution: the nodes' parents, then their flows
+    same_masses: bool = (
+        False  # whether that is known to be feasible, so that the simplex may keep it
+    )
 
 
 class Chunk:
@@ -98,8 +101,9 @@ class Chunk:
     def _vertex(self) -> Vertex:
         start, problem, guess = self._start, self.problem, None
         if start is not None:
-            sides = (to_host(self.rows_of(side, start.batch)) for side in start.potentials)
-            guess = np.concatenate([*sides], axis=1, dtype=float)
+            parts = *start.potentials, *[start.basis] * start.same_masses
+            hosted = [to_host(self.rows_of(x, start.batch)) for x in parts]
+            guess = np.concatenate(hosted, axis=1, dtype=float)
         if start is not None and start.witness:
             parents, flows = np.split(to_host(self.rows_of(start.basis, start.batch)), 2, axis=1)
             numbers = np.zeros((4, len(self.items)))

@@ -46,7 +46,7 @@ def _large(task: Task, masses: Pair[np.ndarray], guess: Array, limits: tuple[int
         own = task._replace(
             cost=task.cost.take(item), masses=task.masses.map(lambda x: take(x, item))
         )
-        g = None if guess is None else guess[item, task.cost.shape[0] :]
+        g = None if guess is None else guess[item, task.cost.shape[0] : sum(task.cost.shape)]
         with np.errstate(all="ignore"):  # which a thread does not inherit
             return generate(own, masses.map(lambda x: x[item]), g, limits)
 
@@ -85,7 +85,7 @@ def hosted_masses(task: Task) -> Pair[np.ndarray]:
 def find_vertex(
     task: Task, line: Line | None, guess: Array, limits: tuple[int, float], with_duals: bool = True
 ) -> Vertex:
-    """``guess`` is None, or duals on the nodes. The ``limits`` are `Chunk.simplex_limits`."""
+    """``guess`` is as for `solve_small`, and the ``limits`` are `Chunk.simplex_limits`."""
     masses, backend = hosted_masses(task), task.cost.backend
     small = line is None and _is_for_dense(task, masses)
     if line is not None:
