@@ -6,6 +6,7 @@ Run it with tests/cuda_host on PYTHONPATH.
 import collections
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -14,11 +15,12 @@ import numpy as np
 from otsharp._solver._operator import PlanOperator
 from otsharp._solver._schur import Schur
 
-from . import report, workloads
+from . import occupancy, report, workloads
 from .speed.runners import run_otsharp
 
 LAUNCH, WAIT = 10e-6, 20e-6  # seconds of the host's, assumed
 SHORTEST = 2e-6  # that any kernel takes on a card, assumed
+ENOUGH = 256  # resident threads on a multiprocessor that hide its latencies, assumed
 
 
 class Card(NamedTuple):
@@ -28,11 +30,13 @@ class Card(NamedTuple):
     processors: int
     own_bandwidth: float  # of one of them: 64 bytes a cycle
     sweep: tuple[float, float]  # instructions in float32 and float64 for an entry that is swept
+    chip: occupancy.Multiprocessor
 
 
 CARDS = {
-    "A100": Card(1555e9, 9.75e12, 4.85e12, 108, 90e9, (0, 5.7)),
-    "RTX 4090": Card(1008e9, 41.3e12, 0.645e12, 128, 160e9, (30, 0.7)),
+    "A100": Card(1555e9, 9.75e12, 4.85e12, 108, 90e9, (0, 5.7), occupancy.AMPERE),
+    "RTX 4090": Card(1008e9, 41.3e12, 0.645e12, 128, 160e9, (30, 0.7), occupancy.ADA),
+    "T4": Card(320e9, 4.07e12, 0.127e12, 40, 100e9, (30, 0.7), occupancy.TURING),
 }
 # Instructions in float32 and in float64 for each entry, rounded from the kernels' loops.
 _EXP, _PLAIN, _LOGGED = (0, 33), (0, 3), (130, 1)
@@ -49,12 +53,18 @@ class Work(NamedTuple):
     float64: float = 0.0
     swept: float = 0.0  # entries of a float32 kernel
     blocks: float = math.inf  # where they may be too few to fill a card
+    launched: tuple[str, int, int] | None = None  # our kernel, its threads and its dynamic bytes
 
     def seconds(self, card: Card) -> float:
         counts = np.array([self.float32, self.float64]) + self.swept * np.array(card.sweep)
         share = min(self.blocks / card.processors, 1)
         memory = self.bytes / min(card.bandwidth, self.blocks * card.own_bandwidth)
-        return max(memory, (counts / (card.float32, card.float64)).sum() / share, SHORTEST)
+        busy = 1.0
+        if self.launched:
+            threads = self.launched[1] * occupancy.resident_blocks(card.chip, *self.launched)
+            busy = min(threads / ENOUGH, 1)
+        arithmetic = (counts / (card.float32, card.float64)).sum() / share
+        return max(memory / busy, arithmetic / busy, SHORTEST)
 
 
 def _busy(name: str, arguments: tuple[Any, ...]) -> np.ndarray:
@@ -67,7 +77,7 @@ def _busy(name: str, arguments: tuple[Any, ...]) -> np.ndarray:
     return ~np.isnan(peek(next(x for x in (v, known, w) if x is not None))[:, 0])
 
 
-def _work(name: str, arguments: tuple[Any, ...]) -> Work:
+def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
     """One of our kernels reads or writes each of its arrays once."""
     size = sum(getattr(x, "nbytes", 0) for x in arguments)
     if name.startswith("sweep"):
@@ -88,10 +98,11 @@ def _work(name: str, arguments: tuple[Any, ...]) -> Work:
             each = np.array([(8 * depth + 120) * m, 0, (depth + 35) * m]) + shared / slices
         return Work(*(busy.sum() * x for x in each), blocks=len(busy))
     if name in _TILED:
-        (dimension, n, m, groups), mode = arguments[10:14], arguments[16:18]
+        (dimension, n, m, groups, slabs), mode = arguments[10:15], arguments[17:19]
         single, double = _PLAIN if name == "soft_sums" and not mode[0] else _TILED[name]
         single, double = _EXP if name == "stream" and not mode[1] else (single, double)
-        entries = len(arguments[-1]) * groups * n * m
+        entries = blocks * min(n, 32) * m / slabs
+        size *= min(entries / (len(arguments[-1]) * groups * n * m), 1)
         return Work(size, entries * single, entries * (double + 2 * dimension))
     if name.startswith("separable"):
         (height, width), nodes = arguments[:2], arguments[4].size
@@ -106,16 +117,18 @@ def _work(name: str, arguments: tuple[Any, ...]) -> Work:
 def _whole_work(arguments: tuple[Any, ...]) -> Work:
     from emulation import peek
 
-    (n, m), passes = arguments[11:13], peek(arguments[-3])[0].sum()
+    (n, m), (first, last) = arguments[11:13], arguments[16:18]
+    passes = peek(arguments[-3])[0, first:last].sum()
     # Every loop takes whole warps. A small problem has a direct solve in about each pass.
     lanes, step = -(-max(n, m) // 32) * 32, m * m if m <= 40 else 100
-    return Work(0, 0, passes * lanes * (n + m + 3 * _EXP[1] + step), blocks=arguments[16])
+    return Work(0, 0, passes * lanes * (n + m + 3 * _EXP[1] + step), blocks=last - first)
 
 
 @dataclasses.dataclass
 class Counted:
     launches: int = 0
     synchronisations: int = 0
+    fetched: int = 0  # bytes that went to the host
     passes: int = 0  # of the solver and the adjoint. One that finds every item finished is none
     work: list[tuple[str, Work]] = dataclasses.field(default_factory=list)
     error: float = 0.0  # of the gradient, against the CPU's
@@ -123,6 +136,9 @@ class Counted:
     @property
     def host_seconds(self) -> float:
         return self.launches * LAUNCH + self.synchronisations * WAIT
+
+    def longest(self, card: Card) -> float:
+        return max(work.seconds(card) for _, work in self.work)
 
     def seconds(self, card: Card) -> collections.Counter[str]:
         """By kernel."""
@@ -134,22 +150,32 @@ class Counted:
 
 def counted(problem: workloads.Workload) -> Counted:
     import cupy
+
+    found, gradient = watched(run_otsharp(problem.converted(cupy.asarray)))
+    wanted = run_otsharp(problem)()
+    found.error = float(np.linalg.norm(gradient.get() - wanted) / np.linalg.norm(wanted))
+    return found
+
+
+def watched(job: Callable[[], Any]) -> tuple[Counted, Any]:
+    import cupy
     import emulation
 
     from otsharp_kernels.cuda import device
 
-    found, job, loaded = Counted(), run_otsharp(problem.converted(cupy.asarray)), device._loaded
+    found, loaded = Counted(), device._loaded
     ours, swept = set(), PlanOperator._swept
 
     def function(name: str) -> Any:
-        def launch(grid: Any, block: Any, arguments: tuple[Any, ...]) -> None:
+        def launch(grid: Any, block: Any, arguments: tuple[Any, ...], shared_mem: int) -> None:
             ours.add(name)
             # A fused step that is given a sweep's columns ends a pass.
             if name in _STEPS and arguments[-1 if name == "ascend" else -3] is not None:
                 found.passes += bool(_busy(name, arguments).any())
-            work = _work(name, arguments)
-            loaded(cupy.cuda.runtime.getDevice()).function(name)(grid, block, arguments)
-            found.work.append((name, _whole_work(arguments) if name == "solve_whole" else work))
+            work = _work(name, grid[0], arguments)
+            loaded(cupy.cuda.runtime.getDevice()).function(name)(grid, block, arguments, shared_mem)
+            work = _whole_work(arguments) if name == "solve_whole" else work
+            found.work.append((name, work._replace(launched=(name, block[0], shared_mem))))
 
         return launch
 
@@ -168,13 +194,12 @@ def counted(problem: workloads.Workload) -> Counted:
         mock.patch.object(Schur, "__call__", autospec=True, side_effect=Schur.__call__) as products,
         mock.patch.object(PlanOperator, "_swept", autospec=True, side_effect=swept) as sweeps,
     ):
-        gradient = job()
+        result = job()
     counts = emulation.counts.copy()
     found.launches, found.synchronisations = counts["launches"], counts["synchronisations"]
     found.passes += products.call_count + sweeps.call_count
-    wanted = run_otsharp(problem)()
-    found.error = float(np.linalg.norm(gradient.get() - wanted) / np.linalg.norm(wanted))
-    return found
+    found.fetched = counts["bytes to the host"]
+    return found, result
 
 
 def main() -> None:

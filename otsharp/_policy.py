@@ -19,6 +19,7 @@ _TALL = 100  # a pivot moves a share of all bins, which beyond this aspect outwe
 _TIES_GAIN = (
     16  # in the entries that the dense simplex takes, which then still ends within a second
 )
+_START_PAIRS, _MOST_STARTS = 12 << 10, 32  # in all the starts of a small Gromov problem
 _VECTOR_WORK = 30  # of a pass, for each bin, in entries of a stored matrix
 
 
@@ -39,6 +40,7 @@ class Policy:
 
     # Drivers.
     whole_up_to: float = 300_000  # entries that stay in the cache: up to about 550 bins a side
+    whole_items: int = 2  # each of which, up to so many, adds that much: a batch fills more cores
     projections_up_to: float = 2e6  # entries in all of a barycenter's plans: ten of 400 bins
     whole_shared_up_to: float = 1 << 12  # entries, for a batch on one cost, which has a rival:
     shared_kernel_from: float = 4  # items whose passes are one matrix product: 256 on one 800² cost
@@ -106,8 +108,7 @@ class Policy:
         """Whether one fused kernel should solve each of these problems from start to end."""
         if shared and items >= 4 * self.shared_kernel_from:
             return entries <= min(self.whole_shared_up_to, self.whole_up_to)
-        # That kernel gives each item one thread, so a batch gains from it for longer.
-        return entries <= self.whole_up_to * min(items, 2)
+        return entries <= self.whole_up_to * min(items, self.whole_items)
 
     def direct_passes(self, n: int, m: int, items: int, work: float) -> float:
         """The time of a direct solve of the Schur system, if a pass reads ``work`` entries."""
@@ -159,7 +160,9 @@ class Policy:
 
     def gromov_starts(self, pairs: int) -> tuple[int, bool]:
         """How many by default, and whether even those that lag are followed to their end."""
-        return (12, True) if pairs <= self.every_start_up_to else (2, False)
+        if pairs > self.every_start_up_to:
+            return 2, False
+        return min(_START_PAIRS // pairs, _MOST_STARTS), True
 
     def expanded_up_to(self, pairs: int, separable: bool) -> int:
         """The vectors that a sum over pairs may be expanded into. A grid has no quick bands."""
@@ -191,4 +194,11 @@ class Policy:
 
 GENERIC = Policy()
 NUMBA = Policy(fused=True, pass_overhead=4e4)
-CUDA = Policy(fused=True, pass_overhead=4e4, check_every=4, chunk_entries=1 << 26)
+CUDA = Policy(
+    fused=True,
+    pass_overhead=4e4,
+    check_every=4,
+    chunk_entries=1 << 26,
+    whole_up_to=1 << 15,  # beyond which one multiprocessor takes longer than the host's launches
+    whole_items=8,
+)

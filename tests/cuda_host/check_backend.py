@@ -1,6 +1,7 @@
 """Tests that need the emulation's counters and devices. This folder must be on PYTHONPATH."""
 
 import collections
+import contextlib
 import gc
 from types import SimpleNamespace
 
@@ -16,7 +17,7 @@ from otsharp._backends import _builtin, choose_backend
 from otsharp._base import output
 from otsharp._base.libraries import Rounding
 from otsharp._base.output import OutputDevice
-from otsharp_kernels.cuda import device, primitives
+from otsharp_kernels.cuda import _tiles, device
 from tests.helpers import close, masses, problem, relative, run_python
 
 
@@ -52,14 +53,14 @@ def test_launches_for_a_whole_call(name, scale):
 def test_no_pass_is_repeated_for_each_few_axes_or_columns(rng):
     x, y = (cupy.asarray(rng.random((size, 41))) for size in (30, 20))
     solution = otsharp.solve(None, None, otsharp.PointCloud(x, y), 1.0)
-    names, launch = collections.Counter(), primitives.launch
+    names, launch = collections.Counter(), _tiles.launch
 
     def spy(name, blocks, *arguments):
         names[name] += blocks
         launch(name, blocks, *arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(primitives, "launch", spy)
+        patch.setattr(_tiles, "launch", spy)
         solution.grad("x")
         assert names["weigh_float64"] == 1 and not names["pull"]  # which compute the distances
         names.clear()
@@ -121,13 +122,25 @@ def test_the_memory_check_asks_for_what_the_kernel_takes(rng, monkeypatch):
 @pytest.fixture
 def torch_on_cuda(monkeypatch):
     """CPU tensors that pass for CUDA ones, with an allocator that keeps a record."""
-    torch, held = pytest.importorskip("torch"), {}
+    torch, held, current = pytest.importorskip("torch"), {}, []
 
     def allocate(size, index, stream):
         held[address := cupy.cuda.runtime.malloc(size)] = stream
         return address
 
+    @contextlib.contextmanager
+    def make_current(index):
+        current.append(index)
+        yield
+        current.pop()
+
+    def from_dlpack(tensor):
+        assert current, "PyTorch exports a tensor only if its device is the current one"
+        # NumPy refuses what CuPy does: a tensor that requires grad, and bfloat16.
+        return cupy.asarray(np.from_dlpack(tensor))
+
     replaced = {
+        "device": make_current,
         "current_stream": lambda index: SimpleNamespace(cuda_stream=55),
         "caching_allocator_alloc": allocate,
         "caching_allocator_delete": lambda address: held.pop(address, None),
@@ -135,8 +148,7 @@ def torch_on_cuda(monkeypatch):
     for name, function in replaced.items():
         monkeypatch.setattr(torch.cuda, name, function)
     monkeypatch.setattr(_builtin, "device_kind", lambda array: "cuda")
-    # NumPy refuses what CuPy does: a tensor that requires grad, and bfloat16.
-    monkeypatch.setattr(cupy, "from_dlpack", lambda x: cupy.asarray(np.from_dlpack(x)))
+    monkeypatch.setattr(cupy, "from_dlpack", from_dlpack)
     yield torch, held
     gc.collect()
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import cupy
 
 from .._types import Array, Cost
-from .device import processors
+from .device import allowance, launch, processors
 
 # These repeat the constants of the .cu files.
 _DOUBLE, _SINGLE, _SQUARED, _EUCLIDEAN, CITYBLOCK = range(5)
 WARP, THREADS, _TILE_WIDTH = 32, 256, 64
+
+_ENTRY = 45  # float64 instructions for an entry, at most, and two more for each axis of the points
 
 
 class Tiled(NamedTuple):
@@ -20,6 +22,13 @@ class Tiled(NamedTuple):
     blocks: int
     slabs: int
     n: int
+    each: int  # instructions of a block
+
+    def launch(self, name: str, *arguments: Array) -> None:
+        most = processors() * max(int(allowance() // self.each), 1)
+        for before in range(0, self.blocks, most):
+            count = min(most, self.blocks - before)
+            launch(name, count, THREADS, *self.arguments, before, *arguments)
 
 
 def over(total: int, each: int) -> int:
@@ -62,8 +71,12 @@ def tiled(cost: Cost, items: int, groups: int = 1, kind: int | None = None) -> T
             arrays = _DOUBLE, None, values, None, offset
         row, column = (stride // values.itemsize for stride in values.strides[1:])
         strides = item_stride(values), 0, item_stride(offset), row, column, 0
-    # Cut the columns into slabs only as far as it takes to fill the device.
+    # Cut the columns into slabs only as far as it takes to fill the device, and to end in time.
+    column = WARP * (_ENTRY + 2 * strides[-1])
     bands = items * groups * over(n, WARP)
-    span = _TILE_WIDTH * over(over(m, _TILE_WIDTH), over(8 * processors(), bands))
+    tiles = over(over(m, _TILE_WIDTH), over(8 * processors(), bands))
+    span = _TILE_WIDTH * max(min(tiles, int(allowance() // (column * _TILE_WIDTH))), 1)
     slabs = over(m, span)
-    return Tiled((*arrays, *strides, n, m, groups, slabs, span), bands * slabs, slabs, n)
+    return Tiled(
+        (*arrays, *strides, n, m, groups, slabs, span), bands * slabs, slabs, n, column * span
+    )

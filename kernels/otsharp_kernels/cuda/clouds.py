@@ -4,7 +4,7 @@ import cupy
 import numpy as np
 
 from .._types import Array, DType
-from ._tiles import CITYBLOCK, THREADS, contiguous, item_stride, threads_for, tiled
+from ._tiles import CITYBLOCK, contiguous, item_stride, threads_for, tiled
 from .device import launch
 from .primitives import pull_matrix
 
@@ -51,7 +51,7 @@ def part_near(
 def cityblock(x: Array, y: Array) -> Array:
     out = cupy.empty((max(len(x), len(y)), x.shape[2], y.shape[2]))
     tiles = tiled((y, x, False), len(out), kind=CITYBLOCK)
-    launch("write_costs", tiles.blocks, THREADS, *tiles.arguments, out)
+    tiles.launch("write_costs", out)
     return out
 
 

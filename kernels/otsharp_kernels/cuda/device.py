@@ -14,6 +14,9 @@ from . import source
 
 _LENDER: ContextVar[ModuleType | None] = ContextVar("torch_cuda", default=None)
 
+# Instructions in float64 on a multiprocessor of a T4. A display driver ends a launch of seconds.
+_QUARTER_SECOND = 8e8
+
 
 class _ForeignStream(NamedTuple):
     handle: int
@@ -74,6 +77,9 @@ def torch_scope(cuda: ModuleType, device: int) -> Iterator[None]:
     token = _LENDER.set(cuda)
     try:
         with (
+            cuda.device(
+                device
+            ),  # a tensor refuses DLPack unless its device is PyTorch's current one
             scope(device, cuda.current_stream(device).cuda_stream),
             cupy.cuda.using_allocator(_torch_allocator(cuda).malloc),
         ):
@@ -123,6 +129,15 @@ def has_fast_doubles() -> bool:
     return _loaded(cupy.cuda.runtime.getDevice()).fast_doubles
 
 
-def launch(name: str, blocks: int, threads: int, *arguments: Value) -> None:
-    """Python's ints and floats arrive as ``long long`` and ``double``, and None as null."""
-    _loaded(cupy.cuda.runtime.getDevice()).function(name)((blocks,), (threads,), arguments)
+def allowance() -> float:
+    """The float64 instructions that one launch may give each multiprocessor."""
+    return _QUARTER_SECOND * (8 if has_fast_doubles() else 1)
+
+
+def launch(name: str, blocks: int, threads: int, *arguments: Value, shared: int = 0) -> None:
+    """Python's ints and floats arrive as ``long long`` and ``double``, and None as null.
+
+    Each block gets ``shared`` bytes of dynamic shared memory.
+    """
+    kernel = _loaded(cupy.cuda.runtime.getDevice()).function(name)
+    kernel((blocks,), (threads,), arguments, shared_mem=shared)

@@ -28,7 +28,7 @@ def extent(values: Array) -> tuple[Array, Array, Array]:
     items = values.shape[0]
     tiles = tiled((values, None), items)
     out = cupy.empty((items, tiles.slabs, 3, tiles.n))
-    launch("extent", tiles.blocks, THREADS, *tiles.arguments, out)
+    tiles.launch("extent", out)
     highs = out.max(axis=(1, 3))
     return out[:, :, 0].min(axis=(1, 2)), highs[:, 1], highs[:, 2]
 
@@ -43,7 +43,7 @@ def _soft_sums(
     tiles = tiled(cost, items, groups)
     parts = cupy.empty((items, groups, tiles.slabs, _SUMS, tiles.n))
     vectors = *map(contiguous, (g, shift, x)), count
-    launch("soft_sums", tiles.blocks, THREADS, *tiles.arguments, mode, 1 / reg, *vectors, parts)
+    tiles.launch("soft_sums", mode, 1 / reg, *vectors, parts)
     stats, products = cupy.empty((3, items, tiles.n)), cupy.empty((2, items, count, tiles.n))
     sizes = items, groups, tiles.slabs, tiles.n, count, int(mode == _ONLINE)
     blocks = over(items * groups * tiles.n, THREADS)
@@ -93,7 +93,7 @@ def stream(
         tiles = tiled(cost, len(g))
         parts = cupy.empty((len(g), tiles.slabs, tiles.n))
         arguments = int(flipped), int(rough), 1 / reg, *map(contiguous, (g, shift, x)), parts
-        launch("stream", tiles.blocks, THREADS, *tiles.arguments, *arguments)
+        tiles.launch("stream", *arguments)
         return summed(parts)
 
     rows = None if v is None else half(cost, False, v)
@@ -119,7 +119,7 @@ def weigh(
         name = "weigh_float32"
         floor = max(floor, _ROUGH_FLOOR)
     arguments = 1 / reg, float(floor), *map(contiguous, weighting), int(pulling), out
-    launch(name, tiles.blocks, THREADS, *tiles.arguments, *arguments)
+    tiles.launch(name, *arguments)
     return out
 
 
@@ -127,7 +127,7 @@ def _by_axes(name: str, cost: Cost, items: int, dimension: int, *arguments: Arra
     groups = over(dimension, _AXES)
     tiles = tiled(cost, items, groups)
     parts = cupy.empty((items, groups, tiles.slabs, _AXES, tiles.n))
-    launch(name, tiles.blocks, THREADS, *tiles.arguments, *arguments, parts)
+    tiles.launch(name, *arguments, parts)
     return parts.sum(axis=2).reshape(items, groups * _AXES, tiles.n)[:, :dimension]
 
 

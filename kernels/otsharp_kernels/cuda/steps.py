@@ -7,8 +7,8 @@ import numpy as np
 
 from .._types import Array, Cost
 from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
-from ._tiles import contiguous, shape_of, threads_for, tiled
-from .device import launch, processors
+from ._tiles import WARP, contiguous, over, shape_of, threads_for, tiled
+from .device import allowance, launch, processors
 
 # The layout of `Record` and of the vectors in steps.cu and whole.cu.
 _TARGET, _STATUS, _PASSES, _ERROR, _MILESTONE, _DEADLINE, _TRUST = range(7)
@@ -22,6 +22,8 @@ _MARGIN = 1.2  # on the passes that are predicted. One too many costs launches, 
 _SLICE = 256  # bins that are worth a block
 _RESIDENT = 256  # threads of `solve_whole` that a multiprocessor has registers for
 _SCRATCH = 1 << 26  # numbers, for all its blocks
+_MANY_PASSES = 500  # which few batches average, even at a very small reg
+_BIN = 200  # instructions in a pass for each bin, beside those for its entries
 
 
 class _States:
@@ -168,7 +170,12 @@ def solve_whole(
     threads = threads_for(max(n, m), _RESIDENT)
     blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // size, 1))
     found = cupy.empty((4, items, n)), cupy.empty((4, items, m)), cupy.empty((4, items))
-    given = *tiled(cost, items).arguments, items, *map(contiguous, (a, b, start, guess))
-    scratch = cupy.empty((blocks, size))
-    launch("solve_whole", blocks, threads, *given, *map(float, options), *found, scratch, size)
+    given = items, *map(contiguous, (a, b, start, guess)), *map(float, options)
+    arguments, scratch = tiled(cost, items).arguments, cupy.empty((blocks, size))
+    each = _MANY_PASSES * WARP * over(max(n, m), WARP) * (n + m + _BIN)
+    most = processors() * max(int(allowance() // each), 1)
+    for first in range(0, items, most):
+        count = min(most, items - first)
+        own = *arguments, first, first + count, *given, *found, scratch, size
+        launch("solve_whole", min(blocks, count), threads, *own)
     return found

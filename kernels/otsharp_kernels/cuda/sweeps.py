@@ -22,6 +22,11 @@ _LEAST_SLAB = 16  # rows; each slab of a sweep writes a row of partial sums
 _SINGLE_ERROR = 2.0**-23  # of `rough_exp`
 
 
+def resident_blocks(threads: int) -> int:
+    """On one multiprocessor, whose registers hold at least one of the largest blocks."""
+    return min(_MOST_THREADS // threads, _MOST_BLOCKS)
+
+
 def summed(parts: Array) -> Array:
     return parts[:, 0] if parts.shape[1] == 1 else parts.sum(axis=1)
 
@@ -65,12 +70,13 @@ class Stored:
         items, n, m = self.matrix.shape
         threads = WARP * over(m, over(m, owned * _MOST_THREADS) * owned * WARP)
         panels = over(m, owned * threads)
-        resident = processors() * min(_MOST_THREADS // threads, _MOST_BLOCKS)
+        resident = processors() * resident_blocks(threads)
         span = max(over(n, max(resident // (items * panels), 1)), _LEAST_SLAB)
         slabs = over(n, span)
         rows = None if v is None else cupy.empty((items, panels, n))
         columns = None if w is None else cupy.empty((slabs, items, m))
         given = self.matrix, n, m, panels, slabs, span, *map(contiguous, (v, w, known)), power
         tickets = self._tickets if slabs > 1 else None
-        launch(name, items * slabs * panels, threads, *given, rows, columns, tickets)
+        shared = 8 * _NARROW * threads if owned == _NARROW else 0
+        launch(name, items * slabs * panels, threads, *given, rows, columns, tickets, shared=shared)
         return None if v is None else summed(rows), None if columns is None else columns[0]

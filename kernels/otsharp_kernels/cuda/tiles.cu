@@ -9,13 +9,14 @@ enum Kind { DOUBLE, SINGLE, SQUARED, EUCLIDEAN, CITYBLOCK };
 
 // A matrix is `p` or `single`, less any `offset`. Points are `p` and `q`, laid out (dimension, count).
 // Strides count elements, and an item stride is 0 for what all items share.
+// Long work is cut into several launches, and `before` counts the blocks of the earlier ones.
 #define COST_PARAMETERS                                                                           \
     Index kind, const float *single, const double *p, const double *q, const double *offset,      \
         Index p_item, Index q_item, Index offset_item, Index row_stride, Index column_stride,     \
-        Index dimension, Index n, Index m, Index groups, Index slabs, Index span
+        Index dimension, Index n, Index m, Index groups, Index slabs, Index span, Index before
 #define COST_ARGUMENTS                                                                            \
     kind, single, p, q, offset, p_item, q_item, offset_item, row_stride, column_stride,           \
-        dimension, n, m, groups, slabs, span
+        dimension, n, m, groups, slabs, span, before
 
 class Tiles {
    public:
@@ -27,11 +28,11 @@ class Tiles {
     __device__ __forceinline__ Tiles(COST_PARAMETERS)
         : kind(kind), row_stride(row_stride), column_stride(column_stride), dimension(dimension),
           n(n), m(m) {
-        const Index bands = (n + WARP - 1) / WARP;
-        share = blockIdx.x / bands;
+        const Index bands = (n + WARP - 1) / WARP, block = before + blockIdx.x;
+        share = block / bands;
         group = share / slabs % groups;
         item = share / slabs / groups;
-        top_row = blockIdx.x % bands * WARP;
+        top_row = block % bands * WARP;
         inside = top_row + lane < n;
         i = least(top_row + lane, n - 1);
         first = share % slabs * span;

@@ -22,5 +22,5 @@ def before_import():
 def after_import(cupy):
     compiler.install(cupy)
     libraries.install(cupy)
-    if compiler.SANITIZE:  # the pool would hide an overrun in its padding
+    if compiler.SANITIZE == "address":  # the pool would hide an overrun in its padding
         cupy.cuda.set_allocator(None)

@@ -10,10 +10,18 @@ import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).parent
-SANITIZE = "CUDA_HOST_SANITIZE" in os.environ
+SANITIZE = os.environ.get("CUDA_HOST_SANITIZE")  # "address", or "thread" for concurrent blocks
 _FLAGS = "-std=c++17", "-fPIC", "-fcf-protection=none", "-U_FORTIFY_SOURCE", "-w", "-pipe"
-# The fibers' stacks are unknown to AddressSanitizer; UBSan checks the arrays on them.
-_SANITIZERS = "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "--param=asan-stack=0"
+# The fibers' stacks are unknown to the sanitizers. UBSan checks the arrays on them.
+_SANITIZERS = {
+    None: (),
+    "address": (
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover=all",
+        "--param=asan-stack=0",
+    ),
+    "thread": ("-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0", "-DCONCURRENT"),
+}
 _KERNEL = r"__global__\s+void\s+(?:__launch_bounds__\((\d+).*?\)\s+)?(\w+)\("
 
 
@@ -47,8 +55,11 @@ def _exported(source):
 
 
 def _ours(source):
-    flags = "-O2", "-ffp-contract=off", "-include", HERE / "emulator.hpp"
-    return build(_exported(source), (*map(str, flags), *_SANITIZERS * SANITIZE))
+    level = "-O1" if SANITIZE else "-O2"  # which halves the sanitizers' long builds
+    flags = level, "-ffp-contract=off", "-include", str(HERE / "emulator.hpp")
+    dynamic = r"\1 *\2 = static_cast<\1 *>(emulator::dynamic_shared);"
+    source = re.sub(r"extern __shared__ (\w+) (\w+)\[\];", dynamic, source)
+    return build(_exported(source), (*flags, *_SANITIZERS[SANITIZE]))
 
 
 def _generated(source, cupy):
@@ -89,13 +100,13 @@ def install(cupy):
             describe.restype = ctypes.c_char_p
             kinds, run = describe().decode().split(), self._module.get_function(name)
 
-            def launch(grid, block, arguments):
+            def launch(grid, block, arguments, shared_mem):
                 assert grid[0] > 0, f"{name}: CuPy would launch one block for an empty grid"
                 assert block[0] <= self._bounds[name] and block[0] % 32 == 0, f"{name}: {block}"
                 assert len(arguments) == len(kinds), f"{name} takes {len(kinds)} arguments"
                 for kind, value in zip(kinds, arguments):
                     _check(name, kind, value, cupy)
-                run(grid, block, arguments)
+                run(grid, block, arguments, shared_mem=shared_mem)
 
             return launch
 

@@ -111,7 +111,9 @@ class _Runtime:
 
     def memcpyAsync(to, source, size, kind, stream):
         ctypes.memmove(to, source, size)
-        if kind != _TO_HOST:  # which counts as the wait that follows it
+        if kind == _TO_HOST:  # which counts as the wait that follows it
+            counts["bytes to the host"] += size
+        else:
             launched("copy", stream)
 
     def memcpy(to, source, size, kind):
@@ -135,15 +137,15 @@ class _Driver:
 
     def moduleGetFunction(module, name):
         run = getattr(_kernels[module], f"launch_{name}")
-        run.restype, run.argtypes = ctypes.c_char_p, [ctypes.c_uint] * 2 + [ctypes.c_void_p]
+        run.restype, run.argtypes = ctypes.c_char_p, [ctypes.c_uint] * 3 + [ctypes.c_void_p]
         _kernels.append((name, run))
         return len(_kernels) - 1
 
     def launchKernel(function, blocks, y, z, threads, ty, tz, shared, stream, arguments):
         name, run = _kernels[function]
-        assert y == z == ty == tz == 1 and not shared, f"{name}: the emulation has one axis"
+        assert y == z == ty == tz == 1, f"{name}: the emulation has one axis"
         assert 0 < blocks < 2**31 and 0 < threads <= 1024, f"{name}: {blocks}×{threads} threads"
-        fault = run(blocks, threads, arguments)
+        fault = run(blocks, threads, shared, arguments)
         assert fault is None, f"{name}: {fault.decode()}"
         launched(name, stream, blocks * threads)
 

@@ -1,6 +1,7 @@
-// CUDA's execution model on one host thread, for tests. Each CUDA thread is a fiber that runs
+// CUDA's execution model on the host, for tests. Each CUDA thread is a fiber that runs
 // until it meets a barrier or a shuffle. A warp runs as far ahead as those allow, and the order of
 // the warps flips from block to block, so that a missing barrier gives a wrong answer.
+// Blocks run one after another, or with CONCURRENT on several host threads, for ThreadSanitizer.
 #include <ucontext.h>
 
 #include <math.h>
@@ -9,19 +10,30 @@
 #include <cstring>
 #include <utility>
 
+#ifdef CONCURRENT
+#include "concurrent.hpp"
+#define OF_A_BLOCK static thread_local
+#else
+#define OF_A_BLOCK static
+inline void __threadfence() {}
+inline unsigned atomicInc(unsigned *x, unsigned top) { return std::exchange(*x, *x < top ? *x + 1 : 0); }
+template <class Work> static void on_workers(unsigned, Work work) { work(0, 1); }
+#endif
+
 #define __global__
 #define __device__
 #define __host__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
-#define __shared__ static
+#define __shared__ OF_A_BLOCK
 #define __syncthreads() emulator::wait(emulator::AT_BARRIER, __LINE__)
 #define __syncthreads_or(vote) emulator::poll(vote, __LINE__)
 #define __syncwarp() __shfl_sync(~0u, 0, 0)
 #define __shfl_sync(mask, value, lane) emulator::shuffle(mask, value, lane, __LINE__)
 #define __shfl_xor_sync(mask, value, bits, ...) __shfl_sync(mask, value, threadIdx.x % 32 ^ (bits))
 
-static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
+OF_A_BLOCK struct { unsigned x; } threadIdx, blockIdx;
+static struct { unsigned x; } blockDim, gridDim;
 
 inline int max(int a, int b) { return a < b ? b : a; }
 inline int __double2hiint(double x) { return __builtin_bit_cast(long long, x) >> 32; }
@@ -31,8 +43,6 @@ inline double __hiloint2double(unsigned high, unsigned low) {
 inline int __double2loint(double x) { return __builtin_bit_cast(long long, x); }
 inline int __float_as_int(float x) { return __builtin_bit_cast(int, x); }
 inline double __ldcg(const double *from) { return *from; }
-inline void __threadfence() {}
-inline unsigned atomicInc(unsigned *x, unsigned top) { return std::exchange(*x, *x < top ? *x + 1 : 0); }
 inline float __fadd_rn(float a, float b) { return a + b; }
 inline float __fmul_rn(float a, float b) { return a * b; }
 
@@ -43,7 +53,7 @@ namespace emulator {
 enum State { READY, AT_BARRIER, AT_SHUFFLE, DONE };
 
 struct Fiber {
-    void *context[5];
+    void *context[5], *stack;
     bool started;
     State state;
     int line;
@@ -51,8 +61,9 @@ struct Fiber {
     double sent, received;
 };
 
-static Fiber fibers[1024];
-static void *scheduler[5];
+OF_A_BLOCK Fiber fibers[1024];
+OF_A_BLOCK void *scheduler[5];
+OF_A_BLOCK void *dynamic_shared;
 static void (*body)(void **);
 static void **arguments;
 
@@ -79,11 +90,15 @@ template <class T> static T shuffle(unsigned mask, T value, unsigned lane, int l
 }
 
 static bool poll(bool vote, int line) {
-    static bool any;
+    OF_A_BLOCK bool any;
     any = false, wait(AT_BARRIER, line);
     any |= vote, wait(AT_BARRIER, line);
     const bool result = any;
     return wait(AT_BARRIER, line), result;
+}
+
+static void forget_fibers() {
+    for (Fiber &fiber : fibers) fiber.started = false, std::free(std::exchange(fiber.stack, nullptr));
 }
 
 static void live() {
@@ -91,10 +106,10 @@ static void live() {
 }
 
 SWITCHES static void start() {
-    static ucontext_t context;
+    OF_A_BLOCK ucontext_t context;
     getcontext(&context);
     context.uc_stack.ss_size = 1 << 16;
-    context.uc_stack.ss_sp = std::malloc(context.uc_stack.ss_size);
+    context.uc_stack.ss_sp = fibers[threadIdx.x].stack = std::malloc(context.uc_stack.ss_size);
     makecontext(&context, live, 0);
     if (!__builtin_setjmp(scheduler)) setcontext(&context);
 }
@@ -119,7 +134,7 @@ static const char *run_warp(unsigned first) {
 }
 
 static const char *run_block() {
-    static bool backwards;
+    OF_A_BLOCK bool backwards;
     backwards = !backwards;
     do {
         for (unsigned k = 0; k < blockDim.x; k += 32)
@@ -161,27 +176,36 @@ template <class... T> void call(void (*kernel)(T...), void **values) {
 
 // A kernel with no barrier and no shuffle needs no fibers.
 template <bool plain>
-static const char *launch(void (*kernel)(void **), unsigned blocks, unsigned threads, void **values) {
-    blockDim.x = threads, gridDim.x = blocks;
+static const char *launch(void (*kernel)(void **), unsigned blocks, unsigned threads, unsigned shared, void **values) {
+    blockDim.x = threads, gridDim.x = blocks, body = kernel, arguments = values;
+    if constexpr (plain) {
+        for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
+            for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(values);
+        return nullptr;
+    }
     static bool backwards;  // since blocks may run in any order too
     backwards = !backwards;
-    for (unsigned k = 0; k < blocks; ++k) {
-        blockIdx.x = backwards && !plain ? blocks - 1 - k : k;
-        if constexpr (plain) {
-            for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(values);
-        } else if (const char *fault = (body = kernel, arguments = values, run_block())) {
-            for (Fiber &fiber : fibers) fiber.started = false;
-            return fault;
+    const char *fault = nullptr;
+    on_workers(blocks, [&](unsigned first, unsigned workers) {
+        const char *own = nullptr;
+        dynamic_shared = std::malloc(shared);  // no more, so that AddressSanitizer sees an overrun
+        for (unsigned k = first; k < blocks && !own; k += workers) {
+            blockIdx.x = backwards ? blocks - 1 - k : k;
+            own = run_block();
         }
-    }
-    return nullptr;
+        std::free(dynamic_shared);
+        if (own || workers > 1) forget_fibers();
+        if (own) __atomic_store_n(&fault, own, __ATOMIC_RELAXED);
+    });
+    return fault;
 }
 
 }  // namespace emulator
 
 #define EXPORT(name)                                                                              \
     extern "C" const char *signature_##name() { return emulator::signature(name); }               \
-    extern "C" const char *launch_##name(unsigned blocks, unsigned threads, void **values) {      \
+    extern "C" const char *launch_##name(unsigned blocks, unsigned threads, unsigned shared,      \
+                                         void **values) {                                         \
         const auto kernel = [](void **given) { emulator::call(name, given); };                    \
-        return emulator::launch<PLAIN>(kernel, blocks, threads, values);                          \
+        return emulator::launch<PLAIN>(kernel, blocks, threads, shared, values);                  \
     }

@@ -1,0 +1,43 @@
+"""Run each kernel whose blocks share tickets. Arguments name the only .cu files to build."""
+
+import sys
+from unittest import mock
+
+import cupy
+import numpy as np
+from emulation import counts, state
+
+import otsharp
+from otsharp._backends import _reference
+from otsharp._policy import Policy
+from otsharp_kernels.cuda import grids, primitives, source, steps
+
+rng = np.random.default_rng(0)
+source._FILES = sys.argv[1:] or source._FILES
+for attributes in state.attributes:
+    attributes[16] = 32  # multiprocessors, so that there are blocks for three levels of tickets
+
+for card, dtype, shape in [
+    (0, "d", (1, 300, 40)),
+    (0, "f", (2, 100, 40)),
+    (1, "f", (1, 100, 40)),
+    (0, "d", (1, 34, 4100)),
+    (0, "f", (1, 34, 4100)),
+    (1, "f", (1, 34, 4100)),
+]:
+    given = rng.random(shape).astype(dtype), rng.random(shape[::2]), rng.random(shape[:2])
+    with cupy.cuda.Device(card):
+        found = [x.get() for x in primitives.product(*map(cupy.asarray, given), -1)]
+    for got, wanted in zip(found, _reference.product(np.float64(given[0]), *given[1:], -1)):
+        np.testing.assert_allclose(got, wanted, 1e-11)
+
+factors, v = [np.ones((side, side)) for side in (17, 8)], cupy.asarray(np.ones((1, 17 * 8)))
+columns = grids.separable([*map(cupy.asarray, factors)], (v, v), (v, v))(v, v, -1)[1]
+np.testing.assert_allclose(columns.get(), 1.0)
+
+steps._SLICE, cost = 8, rng.random((60, 50))
+with mock.patch.object(Policy, "takes_whole", return_value=False):
+    value = otsharp.sharp(None, None, cost, 0.2, tol=1e-6, backend="cupy")
+np.testing.assert_allclose(value, otsharp.sharp(None, None, cost, 0.2, backend="array-api"), 1e-5)
+assert counts["ascend"] and counts["separable_sweep"]
+print("All agree.")
