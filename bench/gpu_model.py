@@ -20,6 +20,7 @@ from .speed.runners import run_otsharp
 
 LAUNCH, WAIT = 10e-6, 20e-6  # seconds of the host's, assumed
 SHORTEST = 2e-6  # that any kernel takes on a card, assumed
+LATENCY = 0.5e-6  # of a warp that reads from memory and then adds its lanes, assumed
 ENOUGH = 256  # resident threads on a multiprocessor that hide its latencies, assumed
 
 
@@ -54,6 +55,7 @@ class Work(NamedTuple):
     swept: float = 0.0  # entries of a float32 kernel
     blocks: float = math.inf  # where they may be too few to fill a card
     launched: tuple[str, int, int] | None = None  # our kernel, its threads and its dynamic bytes
+    least: float = SHORTEST
 
     def seconds(self, card: Card) -> float:
         counts = np.array([self.float32, self.float64]) + self.swept * np.array(card.sweep)
@@ -64,7 +66,7 @@ class Work(NamedTuple):
             threads = self.launched[1] * occupancy.resident_blocks(card.chip, *self.launched)
             busy = min(threads / ENOUGH, 1)
         arithmetic = (counts / (card.float32, card.float64)).sum() / share
-        return max(memory / busy, arithmetic / busy, SHORTEST)
+        return max(memory / busy, arithmetic / busy, self.least)
 
 
 def _busy(name: str, arguments: tuple[Any, ...]) -> np.ndarray:
@@ -104,6 +106,13 @@ def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
         entries = blocks * min(n, 32) * m / slabs
         size *= min(entries / (len(arguments[-1]) * groups * n * m), 1)
         return Work(size, entries * single, entries * (double + 2 * dimension))
+    if name == "placed_product":
+        halves = sum(x is not None for x in arguments[7:9])
+        return Work(size, 0, 2 * halves * blocks * math.prod(arguments[:2]), blocks=blocks)
+    if name == "coarse_solve":  # whose time is that of one block's steps, one after another
+        band, count, parts = arguments[2:5]
+        rounds = 2 * count * math.ceil(band / 16)
+        return Work(size, 0, arguments[9].size, blocks=blocks / parts, least=rounds * LATENCY)
     if name.startswith("separable"):
         (height, width), nodes = arguments[:2], arguments[4].size
         if name == "separable":

@@ -103,19 +103,18 @@ def ott(problem: Alignment) -> np.ndarray:
     return np.asarray(_ott_plan(problem.reg)(*problem.points), float)
 
 
-def large_clouds(size: int, reg: float) -> list[str]:
-    """Two samples of a bent, uneven surface, one of them turned."""
+def large_clouds(size: int) -> list[str]:
+    """Two samples of a bent, uneven surface, one of them turned, at reg = 0."""
     rng = np.random.default_rng(1)
     u, v = rng.beta(2, 3, (2, size)), rng.beta(3, 2, (2, size))
     x, y = np.stack([u, 0.6 * v, 0.4 * np.sin(3 * u) * v], axis=2)
     y = y @ ortho_group.rvs(3, random_state=rng)
     job = functools.partial(
-        otsharp.gromov, None, None, PointCloud(x, x), PointCloud(y, y), reg, tol=1e-3
+        otsharp.gromov, None, None, PointCloud(x, x), PointCloud(y, y), 0, tol=1e-5
     )
     seconds, megabytes, found = with_peak(job)[:3]
     return [
         f"{size:,}",
-        f"{reg:g}",
         f"{seconds:.0f}",
         f"{megabytes:.0f}",
         f"{found.n_iter}",
@@ -149,8 +148,8 @@ def main() -> int:
         options.out / "gromov.md", ["Workload", "Library", "Seconds", "Speed-up", "Objective"], rows
     )
     if "clouds" in options.only:
-        rows = [large_clouds(50_000, reg) for reg in (1e-5, 0)]
-        header = ["Points", "`reg`", "Seconds", "Peak MB", "Steps", "`sharp`"]
+        rows = [large_clouds(size) for size in (5000, 50_000)]
+        header = ["Points", "Seconds", "Peak MB", "Steps", "`sharp`"]
         report.write_table(options.out / "gromov_clouds.md", header, rows)
     return 0
 

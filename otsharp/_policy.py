@@ -16,9 +16,7 @@ _SMOOTHING = 6  # passes of Anderson's method that remove the rough error before
 _LEVEL_NEWTON = 60  # passes of Newton's method that a level of the annealing is worth
 _HANDOVER = 60, 6  # Newton's method would take about so many passes, and so many direct solves
 _TALL = 100  # a pivot moves a share of all bins, which beyond this aspect outweighs the pricing
-_TIES_GAIN = (
-    16  # in the entries that the dense simplex takes, which then still ends within a second
-)
+_TIES_GAIN = 16  # in the entries that the dense simplex takes, which then still ends in a second
 _START_PAIRS, _MOST_STARTS = 12 << 10, 32  # in all the starts of a small Gromov problem
 _VECTOR_WORK = 30  # of a pass, for each bin, in entries of a stored matrix
 
@@ -48,9 +46,7 @@ class Policy:
     narrow_from: float = 1e5  # entries of finished items: a batch with a few hard ones
     check_on_kernel_from: float = 1 << 16  # entries: easy problems on large costs
 
-    spread_from: float = (
-        1 << 24
-    )  # pairs of a cost in Dask chunks, whose passes outlast a round trip
+    spread_from: float = 1 << 24  # pairs in Dask chunks, whose passes outlast a round trip
 
     # Starts.
     anneals: bool = True  # any depth over a few hundred
@@ -91,12 +87,11 @@ class Policy:
     # Gromov.
     recover_points_from: float = 1 << 18  # pairs, for matrices that may be squared distances
     starts_together: float = 1 << 19  # pairs in all the starts that descend as one batch
+    gromov_samples_from: float = 3000  # points a side, whose starts are tried on a sample
     every_start_up_to: float = 1 << 10  # pairs, on which a step is all overhead: about 30 bins
 
     # Higher derivatives, which otherwise sum a function of pairs band by band.
-    expand_from: float = (
-        1 << 15
-    )  # pairs, for the cost's own primitives: a Hessian product on `easy`
+    expand_from: float = 1 << 15  # pairs, for the cost's own primitives: a Hessian on `easy`
     expanded_vectors: int = 96  # in one pass of those: in the points, up to about 4 dimensions
 
     @property

@@ -21,9 +21,7 @@ from .._inputs import MASSES, REG, WEIGHTS, Arguments, Options
 
 # From the arrays, the start and the options: the barycenter, its objective, and so on.
 Search: TypeAlias = Callable[[Arrays, Array, Options], Sequence[Array]]
-_FINEST = (
-    1e-12  # of the transport problems behind a derivative, if the barycenter's tol is under it
-)
+_FINEST = 1e-12  # tol of the transport problems behind a derivative, at the least
 
 
 def is_followed(*arrays: Unchecked) -> bool:

@@ -69,6 +69,13 @@ class Backend:
     # From symmetric factors, and the scalings after and before their Kronecker product, for the
     # rows and for the columns: a `product` with that kernel, where one is quicker than matrices'.
     separable: Callable[..., Primitive | None] = lambda *arguments: None
+    # From pieces, the vectors' lengths, and whether the pieces share columns: a `product` that does
+    # its own gathering, where that is quicker. A piece is a stored batch, and its rows' and
+    # columns' int32 places in the flattened vectors, with -1 for padding.
+    placed: Callable[..., Primitive | None] | None = None
+    # From a sparse (groups, m) R, (items, groups) scales s and a bandwidth: what makes the function
+    # ``Rᵀ s (L Lᵀ)⁻¹ s R`` of a banded factor L, where that is quicker than the host's.
+    coarse_solver: Callable[..., Primitive | None] | None = None
     # In one pass over (items, bins) masses on the host: their shares, their totals, and the least
     # and the greatest share. Those are NaN unless every total is positive and finite.
     normalise: Callable[[Array], tuple[Array, Array, float, float]] | None = None

@@ -117,7 +117,18 @@ def load_cupy() -> Backend:
             f"CuPy cannot be imported ({error}). Install otsharp's extra `cuda12` or `cuda13`, "
             "whichever matches your driver, or `pip install 'cupy-cuda12x[ctk]'`."
         ) from error
-    from otsharp_kernels.cuda import chains, clouds, device, grids, primitives, runs, steps, sweeps
+    from otsharp_kernels.cuda import (
+        chains,
+        clouds,
+        coarse,
+        device,
+        grids,
+        placed,
+        primitives,
+        runs,
+        steps,
+        sweeps,
+    )
 
     device.require_gpu()
     plain = importlib.import_module("array_api_compat.cupy")
@@ -149,6 +160,8 @@ def load_cupy() -> Backend:
         stacked=sweeps.stacked,
         rough_stream=primitives.rough_stream,
         separable=grids.separable,
+        placed=placed.placed,
+        coarse_solver=coarse.coarse_solver,
         runs=runs.Runs,  # type: ignore[arg-type]
         steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
         receive=receive,

@@ -55,6 +55,8 @@ class FusedConjugateGradients(FusedRun, Protocol):
 
     def found(self) -> Array: ...
 
+    def is_finite(self) -> bool: ...
+
 
 class WholeOptions(NamedTuple):
     """As `Settings` and `PlanOperator` have them. The kernels take them in this order."""

@@ -44,6 +44,9 @@ class Kernel(NamedTuple):
     blocks: "Blocks | None" = None
     # The entries over a floor, if they are few. Each row may have a factor of its own.
     sparse: Callable[[float], Triplets | None] | None = None
+    skips: bool = (
+        False  # whether a GPU's product with it reads nothing for an item that has finished
+    )
 
 
 class Flows(NamedTuple):

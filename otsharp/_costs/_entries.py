@@ -23,7 +23,9 @@ def kernel_of(backend: Backend, stored: Array, shift: Array, size: float = 0) ->
     product = functools.partial(backend.product, stored)
     sparse = functools.partial(backend.sparse, stored)
     size = getattr(stored, "nbytes", size)
-    return Kernel(shift, product, False, stored, size, backend.logged(stored), sparse=sparse)
+    return Kernel(
+        shift, product, False, stored, size, backend.logged(stored), sparse=sparse, skips=True
+    )
 
 
 class Entries(ABC):

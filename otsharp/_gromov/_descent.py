@@ -36,6 +36,7 @@ class Limits(NamedTuple):
     tol: float
     max_iter: int
     keeps_plan: bool  # as a matrix, and the linear cost too, even if it descends on moments
+    is_near: bool = False  # to a minimum, so that a small gain is not that of leaving a saddle
 
 
 class Outcome(NamedTuple):
@@ -145,7 +146,7 @@ class Descent:
                 self.keep(np.flatnonzero(self.objective - _HOPE * self._gain < bar[self.ids]))
 
     def _step(self) -> Iterator[Outcome]:
-        steps, asked, (tol, max_iter, _) = self._steps, self._asked, self._limits
+        steps, asked, (tol, max_iter, _, is_near) = self._steps, self._asked, self._limits
         self._count += 1
         finest = max(tol / 4, 64 * precision(asked.z).eps)
         inner = max(min(_ROUGH, _INNER * self._error.min()), finest)
@@ -162,7 +163,7 @@ class Descent:
             self._error = ratio(
                 np.where(gain > noise, gain, 0.0), self._scale + abs(self.objective)
             )
-            settled = (gain <= noise) | ((length < 1) & (self._error <= tol))
+            settled = (gain <= noise) | ((is_near | (length < 1)) & (self._error <= tol))
         if report := steps.linear.chunk.settings.report:
             report(float(self._error.max()))
         self._idle = np.where((gain > noise) | (self._error < self._least_error), 0, self._idle + 1)

@@ -16,15 +16,15 @@ from .._inputs import Layout, Problem
 from ._descent import Descent, Limits, Outcome
 from ._kind import FIRST_CLOUD, FIRST_PLAN, GromovKind
 from ._linear import Linear
-from ._quadratic import OnPlan, Quadratic, on_moments, quadratic_of
+from ._quadratic import OnMoments, OnPlan, Quadratic, on_moments, quadratic_of
 from ._sides import recovered, settled
-from ._starts import descriptions
+from ._starts import descriptions, sampled
 from ._steps import Point, Steps, entropy
 
-_WORTHWHILE = (
-    1e-3  # of `sharp`: the gain over the first start that another must promise, by default
-)
+_WORTHWHILE = 1e-3  # of `sharp`: the gain over the first start that another must promise
 _START_TOL = 1e-3  # of the linear problem that gives a start
+_SAMPLE_STARTS = 4  # which together take less than one step on all the points
+_ON_SAMPLE = Limits(0.0, 30, False)  # steps enough, since its moments are a few percent off anyway
 
 
 def state_shapes(layout: Layout) -> tuple[Shape, Shape]:
@@ -112,14 +112,13 @@ class Search(Field):
     def posed(self, problem: Problem) -> Problem:
         return on_device(problem)
 
-    def _outcomes(self, chunk: Chunk, limits: Limits) -> Iterator[Outcome]:
+    def _outcomes(
+        self, chunk: Chunk, steps: Steps, limits: Limits, starts: int, to_the_end: bool
+    ) -> Iterator[Outcome]:
         """Start k of item i has the id ``k * items + i``."""
         problem, count = chunk.problem, len(chunk.items)
         policy, pairs = problem.device.backend.policy, math.prod(problem.layout.bins)
-        usual, to_the_end = policy.gromov_starts(pairs)
-        starts = self.starts or (1 if {FIRST_PLAN, FIRST_CLOUD} & {*problem.extras} else usual)
-        linear = Linear(chunk, chunk.task.masses, to_host(chunk.mass).astype(float))
-        steps, (opening, bar) = Steps(_form(chunk), linear), np.empty((2, count))
+        opening, bar = np.empty((2, count))
         for outcome in Descent(steps, *_first(chunk, steps), np.arange(count), limits).run():
             opening[outcome.ids] = [history[0] for history in outcome.histories]
             bar[outcome.ids] = outcome.numbers[0] - _WORTHWHILE * abs(outcome.numbers[1])
@@ -132,12 +131,33 @@ class Search(Field):
             weight = 2 * cast(GromovKind, problem.layout.kind).alpha * own.linear.mass
             start, penalty, objective = _on_cloud(own, points * weight**0.5)
             descent = Descent(own, start, penalty, ids, limits)
-            if self.starts or to_the_end:
+            if to_the_end:
                 yield from descent.run()
             else:
                 # Finding the start took a step. If that has left it behind the first, it gives up.
                 descent.keep(np.flatnonzero(objective < opening[ids % count]))
                 yield from descent.run(np.tile(bar, starts))
+
+    def _search(self, chunk: Chunk, limits: Limits) -> Iterator[Outcome]:
+        """Large clouds try their starts on a sample, whose moments are near the whole's."""
+        problem, count = chunk.problem, len(chunk.items)
+        policy, bins = problem.device.backend.policy, problem.layout.bins
+        linear = Linear(chunk, chunk.task.masses, to_host(chunk.mass).astype(float))
+        steps = Steps(_form(chunk), linear)
+        usual, to_the_end = policy.gromov_starts(math.prod(bins))
+        if {FIRST_PLAN, FIRST_CLOUD} & {*problem.extras}:
+            usual = 1
+        elif isinstance(steps.form, OnMoments) and min(bins) >= policy.gromov_samples_from:
+            few = Pair(*map(sampled, steps.form.within, linear.shares))
+            # At any reg, the simplex is the quickest on so few points.
+            exact = Chunk(problem._replace(reg=0.0, regs=None), chunk.items, chunk.settings, None)
+            sample = Steps(steps.form, Linear(exact, few, linear.totals))
+            found = self._outcomes(exact, sample, _ON_SAMPLE, self.starts or _SAMPLE_STARTS, True)
+            start = steps.at(_gathered(_best(found, count))[0])
+            ids, limits = np.arange(count), limits._replace(is_near=True)
+            return Descent(steps, start, np.full(count, math.inf), ids, limits).run()
+        starts = self.starts or usual
+        return self._outcomes(chunk, steps, limits, starts, to_the_end or bool(self.starts))
 
     def quantity(self, problem: Problem) -> Quantity:
         layout, xp = problem.layout, problem.device.xp
@@ -147,15 +167,7 @@ class Search(Field):
         )
 
         def compute(chunk: Chunk) -> Iterator[Array]:
-            count = len(chunk.items)
-            best: dict[int, tuple[tuple[float, int], Outcome, int]] = {}
-            for outcome in self._outcomes(chunk, limits):
-                for place, (own, value) in enumerate(
-                    zip(outcome.ids.tolist(), outcome.numbers[0].tolist())
-                ):
-                    if own % count not in best or (value, own) < best[own % count][0]:
-                        best[own % count] = (value, own), outcome, place
-            chosen = [best[k][1:] for k in range(count)]
+            chosen = _best(self._search(chunk, limits), len(chunk.items))
             for item, (outcome, place) in zip(chunk.items.tolist(), chosen):
                 self.histories[item] = outcome.histories[place]
             numbers = np.array([outcome.numbers[:, place] for outcome, place in chosen]).T
@@ -175,6 +187,16 @@ class Search(Field):
         forms = [Form(shape, wide=k >= 5) for k, shape in enumerate(self.shapes(layout))]
         forms[5] = forms[5]._replace(finish=warned)
         return Quantity(compute, forms, self.exact)
+
+
+def _best(outcomes: Iterator[Outcome], count: int) -> list[tuple[Outcome, int]]:
+    """For each item, the outcome with its least objective, and its place there."""
+    best: dict[int, tuple[tuple[float, int], Outcome, int]] = {}
+    for outcome in outcomes:
+        for place, rank in enumerate(zip(outcome.numbers[0].tolist(), outcome.ids.tolist())):
+            if (item := rank[1] % count) not in best or rank < best[item][0]:
+                best[item] = rank, outcome, place
+    return [best[k][1:] for k in range(count)]
 
 
 def _gathered(chosen: list[tuple[Outcome, int]]) -> list[Array]:

@@ -14,9 +14,8 @@ from .._graph import constant
 from ._sides import Within
 
 _LANDMARKS = 5  # which fix a rigid motion in up to four dimensions
-_DRAWN = (
-    2  # of them, whose partners a later start draws: the first turns a shape, the second flips it
-)
+_DRAWN = 2  # of them, whose partners a later start draws: one turns a shape, and one flips it
+_SAMPLE = 700  # points, up to which the dense simplex takes them
 
 
 def _times(side: Within, vectors: np.ndarray, like: Array) -> np.ndarray:
@@ -36,6 +35,20 @@ def _profiles(side: Within, shares: np.ndarray, like: Array) -> np.ndarray:
     return np.concatenate(
         [means, deviations, _times(side, shares * ratio(scores, size[:, None]), like)], axis=2
     )
+
+
+def sampled(side: Within, shares: Array) -> Array:
+    """Masses on a few of the bins, one from each stratum of their mean costs.
+
+    That order does not depend on how a side is numbered or turned, so copies get the same sample.
+    """
+    masses, found = to_host(shares), np.zeros(shares.shape)
+    orders = np.argsort(_times(side, masses, shares)[:, :, 0], axis=1)
+    levels = (np.arange(_SAMPLE) + np.random.default_rng(0).random(_SAMPLE)) / _SAMPLE
+    for own, order, counts in zip(masses, orders, found):
+        ends = np.cumsum(own[order], dtype=float)
+        np.add.at(counts, order[np.searchsorted(ends, levels * ends[-1])], 1 / _SAMPLE)
+    return from_host(found, shares)
 
 
 def _drawn(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -62,8 +62,7 @@ def is_due(operator: PlanOperator, run: FusedRun) -> bool:
     """Whether to read a fused run's errors now, for which the host must wait."""
     if run.due():
         return True
-    # A GPU's sweep of a stored kernel skips the items that have finished.
-    skips = operator.kernel is not None and operator.kernel.stored is not None
+    skips = operator.kernel is not None and operator.kernel.skips
     return not skips and operator.cost.work * operator.a.shape[0] > _LONG_PASS
 
 

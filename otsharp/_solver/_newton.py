@@ -18,7 +18,7 @@ from typing import Self, cast
 import numpy as np
 
 from .._backends import tuning
-from .._base.arrays import clamp, full, namespace, precision, take
+from .._base.arrays import clamp, full, fused, namespace, precision, take
 from .._base.types import Array
 from ._ascent import Method
 from ._iterates import Iterate, Sweep
@@ -28,6 +28,32 @@ from ._schur import Schur
 _SHORTER = 0.4  # each trial of the line search, over the one before
 _LEAST_CG, _MOST_CG = 30, 2000  # passes that conjugate gradients take at least, and may take
 _FORCING = 0.005, 0.05  # the range of their residual over the error (Eisenstat and Walker 1996)
+
+
+@fused
+def _linear_part(residual: Array, stiffness: float) -> Array:
+    xp = namespace(residual)
+    return xp.minimum(xp.expm1(residual * stiffness), 1.0) / stiffness
+
+
+@fused
+def _forced(error: Array, accuracy: float, stiffness: float) -> Array:
+    """Nearer the solution the model holds better, and no step need go far past the goal."""
+    xp, (least, most) = namespace(error), _FORCING
+    forced = error * xp.minimum(xp.maximum(xp.sqrt(error) / 2, least), most)
+    return xp.maximum(forced, xp.minimum(most * error, accuracy)) / stiffness
+
+
+@fused
+def _marquardt(damping: Array, gain: Array, error: Array, unseen: float) -> Array:
+    """Sinkhorn's step would have gained error² / 2. One that gains half of that has paid.
+
+    Under the error ``unseen``, a gain is lost in rounding. A rejected step has the gain -inf.
+    """
+    xp = namespace(damping)
+    enough = xp.where(error < unseen, -math.inf, error * error / 4)
+    found = xp.where(gain > enough, damping / tuning.DAMPING_DOWN, damping * tuning.DAMPING_UP)
+    return xp.minimum(xp.maximum(found, tuning.LEAST_DAMPING), tuning.MOST_DAMPING)
 
 
 def _line_search(
@@ -72,21 +98,19 @@ class Newton(Method[PlanOperator]):
     def propose(self, problem: PlanOperator, here: Iterate, budget: int) -> tuple[Array, int]:
         xp, backend, here = problem.xp, problem.cost.backend, cast(Sweep, here)
         schur = Schur(problem, here, xp.minimum(self._damping * here.error, 1.0))
-        linear = xp.minimum(xp.expm1(here.residual * self._stiffness), 1.0) / self._stiffness
+        linear = _linear_part(here.residual, self._stiffness)
         right = schur.consistent(here.marginal * linear)
         if problem.direct_passes <= max(self._cg_passes, _LEAST_CG):
             step = schur.solve_directly(right)
         else:
-            # Nearer the solution the model holds better, and no step need go far past the goal.
-            forced = here.error * clamp(xp.sqrt(here.error) / 2, *_FORCING)
-            target = xp.maximum(forced, xp.minimum(_FORCING[1] * here.error, problem.accuracy))
+            target = _forced(here.error, problem.accuracy, self._stiffness)
             passes = min(budget, math.ceil(min(problem.direct_passes, _MOST_CG)))
-            step = schur.solve_iteratively(right, target / self._stiffness, passes)
-            if schur.has_coarse and not xp.all(xp.isfinite(step)):
+            step = schur.solve_iteratively(right, target, passes)
+            if schur.has_coarse and not schur.is_finite(step):
                 backend.note(("fallbacks", "plain Newton's step", 0))
                 schur.plain = True
                 passes = min(passes, budget - schur.passes)
-                step = schur.solve_iteratively(right, target / self._stiffness, passes)
+                step = schur.solve_iteratively(right, target, passes)
             self._cg_passes = schur.passes
         step = step + (here.residual - linear)
         self._share, searched = None, 0
@@ -99,12 +123,11 @@ class Newton(Method[PlanOperator]):
     def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:
         xp = namespace(accepted)
         if self._share is None:
-            # Sinkhorn's step would have gained error² / 2. One that gains half of that has paid.
-            gain = (trial.objective - here.objective) * self._stiffness
-            unseen = here.error < 100 * precision(here.psi).eps ** 0.5  # a gain lost in rounding
-            paid = accepted & ((gain > here.error * here.error / 4) | unseen)
-            less, more = self._damping / tuning.DAMPING_DOWN, self._damping * tuning.DAMPING_UP
-            damping = xp.where(paid, less, more)
+            gain = xp.where(
+                accepted, (trial.objective - here.objective) * self._stiffness, -math.inf
+            )
+            unseen = 100 * precision(here.psi).eps ** 0.5
+            self._damping = _marquardt(self._damping, gain, here.error, unseen)
         else:  # from about a third after a whole step, to 2.5 times after a short one
             damping = self._damping * xp.where(self._share > 0.2, 1.1 - 0.8 * self._share, 2.5)
-        self._damping = clamp(damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)
+            self._damping = clamp(damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)

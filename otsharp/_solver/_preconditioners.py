@@ -17,6 +17,7 @@ class Structure:
 
     def __init__(self, kernel: Kernel, a: Array, b: Array, backend: Backend) -> None:
         self._kernel, self._a, self._b, self._policy = kernel, a, b, backend.policy
+        self._backend = backend
         self._two_level: Preconditioner | None = None
 
     @cached_property
@@ -45,7 +46,7 @@ class Structure:
         if self._two_level is None and kernel.flows:
             flows = kernel.flows(ratio(here.rows, here.row_sums))
             amounts = flows.amounts * to_host(here.scaling)[0, flows.columns]
-            self._two_level = Groups(flows._replace(amounts=amounts))
+            self._two_level = Groups(self._backend, flows._replace(amounts=amounts))
         elif self._two_level is None and kernel.blocks:
             weights = ratio(ratio(here.rows, here.row_sums), here.row_sums)
 
@@ -53,5 +54,5 @@ class Structure:
                 round_trip = kernel.product(here.scaling * x, weights, 1)[1]
                 return here.marginal * x - here.scaling * round_trip
 
-            self._two_level = GridBlocks(kernel.blocks, here.marginal, schur)
+            self._two_level = GridBlocks(self._backend, kernel.blocks, here.marginal, schur)
         return self._two_level

@@ -11,6 +11,7 @@ and `cg_update` in ``cpu/_vectors.py`` and ``cuda/steps.cu``.
 """
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -45,6 +46,7 @@ class Schur:
         self.damping = damping
         self.passes = 0
         self.plain = False  # set it to iterate with only the diagonal, and no fused step
+        self._finite: Callable[[], bool] | None = None
 
     @cached_property
     def _weights(self) -> Array:
@@ -131,4 +133,10 @@ class Schur:
                 break
             self.passes += 1
             run.step(self._kernel.product(run.scaled, self._weights, 1)[1])
+        self._finite = run.is_finite
         return run.found()
+
+    def is_finite(self, found: Array) -> bool:
+        """Of the last iterative solve. A fused one has its answer on the host already."""
+        xp = self.operator.xp
+        return self._finite() if self._finite else bool(xp.all(xp.isfinite(found)))

@@ -6,7 +6,8 @@ With R (groups, m) summing over groups of near columns, the additive two-level p
     D⁻¹ + Rᵀ (R S Rᵀ)⁻¹ R        (Toselli and Widlund 2005, chapter 3)
 
 Forming R S Rᵀ would take a pass for each group, so each class here estimates it, and factors it on
-the host. An estimate costs passes but no accuracy.
+the host. A GPU then gets the factor, so that no step waits. An estimate costs passes but no
+accuracy.
 """
 
 import functools
@@ -16,12 +17,17 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from .._backends import Backend
 from .._base.arrays import from_host, kronecker, ratio, to_host
+from .._base.fetcher import fetched
 from .._base.types import Array
 from .._costs import Blocks, Flows
 
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links
 _RIDGE = 1e-7  # on a unit diagonal, since the constant is a null direction
+_ON_DEVICE = (
+    1 << 18
+)  # columns, beyond which a pass takes a GPU far longer than waiting for the host
 
 # What to add to the diagonal's step for a residual.
 Precondition: TypeAlias = Callable[[Array], Array]
@@ -59,33 +65,46 @@ class GridBlocks:
 
     name = "grid blocks"
 
-    def __init__(self, blocks: Blocks, marginal: Array, schur: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, backend: Backend, blocks: Blocks, marginal: Array, schur: Callable[[Array], Array]
+    ) -> None:
         sides, heights = blocks
         items = marginal.shape[0]
         hats = [_hats(*sizes) for sizes in zip(sides, heights)]
         self._hats, gathers = [from_host(x, marginal) for x in hats], [x.T for x in hats]
-        self._masses = kronecker(gathers, to_host(marginal)).ravel()
-        self._links: dict[int, np.ndarray] = {}  # by how far on the neighbour is
-        for axis, own in enumerate(hats):
-            if own.shape[1] == 1:
-                continue
+        long, wanted = [axis for axis, own in enumerate(hats) if own.shape[1] > 1], [marginal]
+        for axis in long:
             line = np.arange(sides[axis]) - sides[axis] / 2
             along = line[(..., *[None] * (len(sides) - axis - 1))]
             places = np.broadcast_to(along, (items, *sides))
             places = from_host(places.reshape(items, -1).copy(), marginal)
-            moments = to_host(places * schur(places) - schur(places * places) / 2)
+            wanted.append(places * schur(places) - schur(places * places) / 2)
+        masses, *all_moments = fetched(wanted)
+        self._masses = kronecker(gathers, masses).ravel()
+        self._scale = ratio(1.0, np.sqrt(self._masses))
+        self._links: dict[int, np.ndarray] = {}  # by how far on the neighbour is
+        for axis, moments in zip(long, all_moments):
+            own = hats[axis]
             # The nodes between one middle and the next make up their link.
             between = np.pad(own[:, :-1] * own[:, 1:] > 0, ((0, 0), (0, 1))).T / heights[axis] ** 2
             factors = [*gathers[:axis], between, *gathers[axis + 1 :]]
             links = kronecker(factors, np.maximum(moments, 0))
             stride = math.prod(x.shape[1] for x in hats[axis + 1 :])
             self._links[stride] = links.ravel()[:-stride]
+        self._on_device = None
+        if backend.coarse_solver and marginal.shape[1] <= _ON_DEVICE:
+            from scipy import sparse
+
+            restriction = functools.reduce(sparse.kron, map(sparse.csr_array, gathers)).tocsr()
+            restriction.eliminate_zeros()
+            scale = self._scale.reshape(items, -1)
+            self._on_device = backend.coarse_solver(restriction, scale, max(self._links))
 
     def damped(self, dampings: np.ndarray) -> Precondition:
         from scipy.linalg import lapack
 
         damping = np.repeat(dampings, len(self._masses) // len(dampings))
-        scale = ratio(1.0, np.sqrt(self._masses))
+        scale = self._scale
         bands = np.zeros((max(self._links) + 1, len(scale)), order="F")  # LAPACK's lower form
         bands[0] = damping + _RIDGE
         for stride, links in self._links.items():
@@ -94,6 +113,8 @@ class GridBlocks:
             bands[0, :-stride] += links * scale[:-stride] ** 2
             bands[stride, :-stride] = -links * scale[stride:] * scale[:-stride]
         factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        if self._on_device and not failed:
+            return self._on_device(factor)
 
         def precondition(residual: Array) -> Array:
             summed = to_host(kronecker([hat.mT for hat in self._hats], residual))
@@ -108,7 +129,7 @@ class Groups:
 
     name = "groups of leaves"
 
-    def __init__(self, flows: Flows) -> None:
+    def __init__(self, backend: Backend, flows: Flows) -> None:
         from scipy import sparse
 
         self._groups = flows.groups
@@ -120,12 +141,37 @@ class Groups:
         self._degrees = links.sum(axis=1)
         scale = sparse.diags_array(ratio(1.0, np.sqrt(self._degrees)))
         self._links = (scale @ links @ scale).tocsc()
+        self._on_device: Callable[..., Precondition] | None = None
+        if backend.coarse_solver and len(flows.groups) <= _ON_DEVICE:
+            self._band_for(backend.coarse_solver)
+
+    def _band_for(self, coarse_solver: Callable[..., Callable[..., Precondition] | None]) -> None:
+        """Number the groups so that their links lie in a band (Cuthill and McKee 1969)."""
+        from scipy import sparse
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        order = reverse_cuthill_mckee(self._links, symmetric_mode=True)
+        ranks, m = np.argsort(order), len(self._groups)
+        self._lower = sparse.tril(self._links[order][:, order], format="coo")
+        self._width = int(np.max(self._lower.row - self._lower.col, initial=0))
+        places = ranks[self._groups], np.arange(m)
+        restriction = sparse.csr_array((np.ones(m), places), (self._count, m))
+        scale = ratio(1.0, np.sqrt(self._degrees))[None, order]
+        self._on_device = coarse_solver(restriction, scale, self._width)
 
     def damped(self, dampings: np.ndarray) -> Precondition:
         from scipy import sparse
+        from scipy.linalg import lapack
 
         damping = float(dampings[0])
         share = (1 - damping) / _STIFFER
+        if self._on_device:
+            bands, lower = np.zeros((self._width + 1, self._count), order="F"), self._lower
+            bands[lower.row - lower.col, lower.col] = -share * lower.data
+            bands[0] += share + damping + _RIDGE
+            factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+            if not failed:
+                return self._on_device(factor)
         scale = ratio(1.0, np.sqrt(self._degrees))
         matrix = (share + damping + _RIDGE) * sparse.eye_array(self._count) - share * self._links
         solve = factorised(matrix.tocsc())

@@ -174,6 +174,9 @@ class ConjugateGradients(_States):
     def found(self) -> Array:
         return self._vector(v.SOLUTION).copy()
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self._vector(v.SOLUTION)).all())
+
 
 def solve_whole(
     cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]

@@ -46,6 +46,8 @@ class Term:
 TERMS = SimpleNamespace(
     abs=_spelled("fabs({})"),
     exp=_spelled("exp({})"),
+    expm1=_spelled("expm1({})"),
+    sqrt=_spelled("sqrt({})"),
     log=_spelled("log({})"),
     isfinite=_spelled("isfinite({})"),
     where=_spelled("{} ? {} : {}"),

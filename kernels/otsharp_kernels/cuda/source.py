@@ -5,7 +5,19 @@ from importlib import resources
 from .. import tuning
 
 OPTIONS = ("--std=c++17",)
-_FILES = "block", "tiles", "direct", "sweep", "steps", "whole", "clouds", "grids", "runs"
+_FILES = (
+    "block",
+    "tiles",
+    "direct",
+    "sweep",
+    "steps",
+    "whole",
+    "clouds",
+    "grids",
+    "runs",
+    "placed",
+    "coarse",
+)
 
 
 def text() -> str:

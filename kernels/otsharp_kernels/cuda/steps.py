@@ -156,6 +156,9 @@ class ConjugateGradients(_States):
     def found(self) -> Array:
         return self._vector(_SOLUTION)
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self._read()[:, _ERROR]).all())
+
 
 def solve_whole(
     cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]

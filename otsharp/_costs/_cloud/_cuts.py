@@ -165,6 +165,16 @@ class Leaves:
         real = rows < self._x.size
         return Triplets(self._x.order[rows[real]], self._y.order[columns[real]], found.values[real])
 
+    def product_of(self, stored: Sequence[Array]) -> Callable[..., tuple[Array, Array]] | None:
+        """The backend's own product with all the pieces' stored kernels, if it has one."""
+        if (placed := self._clouds.backend.placed) is None:
+            return None
+        orders = (np.append(x.order, [-1] * LEAF).astype(np.int32) for x in (self._x, self._y))
+        rows, columns = (from_host(order, self._x.points) for order in orders)
+        places = ((rows[i], columns[j]) for i, j in zip(self._rows, self._places))
+        pieces = [(kernel, *own) for kernel, own in zip(stored, places)]
+        return placed(pieces, (self._x.size, self._y.size), True)
+
     def flows(self, sent: Sequence[Array]) -> Flows:
         """From what each piece's leaves send to their columns."""
         size, ranks = self._y.size, self._y.ranks

@@ -67,10 +67,12 @@ class PieceKernels:
         backend, count = self._backend, self._cut.count
         stored = [self._stored[k] for k in sorted(self._stored)]
         backend.note(("cost", "stored pieces" if len(stored) == count else "recomputed pieces", 0))
+        forms = [kernel.stored for kernel in stored if kernel.stored is not None]
         if isinstance(self._cut, Leaves):
             flows = self._flows if backend.policy.leaf_groups else None
-            return Kernel(self._shift, self._product, flows=flows, sparse=self._sparse)
-        forms = [kernel.stored for kernel in stored if kernel.stored is not None]
+            own = self._cut.product_of(forms) if len(forms) == count else None
+            product = own or self._product
+            return Kernel(self._shift, product, flows=flows, sparse=self._sparse, skips=bool(own))
         if len(forms) == count == 1:
             return stored[0]
         stacks = backend.policy.stacks_pieces and self._has_room_for_copy and len(forms) == count

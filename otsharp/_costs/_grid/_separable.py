@@ -7,7 +7,7 @@ and each factor can absorb its own potentials although the grid as a whole canno
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
@@ -26,6 +26,8 @@ from .._entries import Entries
 from .._kind import Use
 
 _MOST_BLOCKS = 1024  # whose banded factor takes about as long as a pass
+_MOST_PLACED = 1 << 18  # nodes in all items, beyond which listing them outlasts the launches saved
+_FEW_TERMS = 1 << 24  # entries of all lines' own factors, which a GPU reads in a launch's time
 _SHORT = 16  # nodes of an axis, under which it is not coarsened
 _LONG = 2048  # and over which its dense interpolation would cost more than it saves
 _NARROW = 0.55  # the plan's width, in steps, under which a node sends mass to a few others only
@@ -206,34 +208,51 @@ class Separable:
             gibbs = _gibbs.kernel(self._axes, reg, g, a, floor)
             if gibbs is not None:
                 return gibbs._replace(blocks=self._blocks(reg))
+        # Where the host waits, a shared factor's check and launches outweigh what it saves.
+        placed = self.backend.placed and g.shape[0] * self._terms <= _FEW_TERMS
         factors = []
         last = len(self._axes) - 1
         for axis, cost in enumerate(self._axes):
             needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
             lines = self._to_lines(g, axis)
             share = accuracy / (last + 1)
-            if narrow:
+            if narrow or placed:
                 factor = cost.stabilized_kernel(reg, lines, share, floor)
             else:
                 factor = cost.kernel(reg, lines, needed, share, floor)
             factors.append(factor)
             g = self._from_lines(factor.shift, axis)
 
-        times = [factor.product for factor in factors]
+        times = [self._along(axis, factor) for axis, factor in enumerate(factors)]
 
         def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
             for axis in range(last) if v is not None else ():
-                v = self._from_lines(times[axis](self._to_lines(v, axis), None, 0)[0], axis)
-            # The last factor's two halves take one read.
-            rows, columns = times[last](self._to_lines(v, last), self._to_lines(w, last), power)
-            if w is not None:
-                w = self._from_lines(columns, last)
-                for axis in range(last - 1, -1, -1):
-                    w = self._from_lines(times[axis](None, self._to_lines(w, axis), 0)[1], axis)
-            return None if v is None else self._from_lines(rows, last), w
+                v = times[axis](v, None, 0)[0]
+            rows, w = times[last](v, w, power)  # whose two halves take one read
+            for axis in range(last - 1, -1, -1) if w is not None else ():
+                w = times[axis](None, w, 0)[1]
+            return rows, w
 
         sparse = functools.partial(self._sparse, factors) if narrow else None
         return Kernel(g, product, blocks=self._blocks(reg), sparse=sparse)
+
+    def _nodes_by_line(self, axis: int, size: int) -> np.ndarray:
+        return np.arange(size).reshape(-1, *self._layout(axis)).swapaxes(2, 3).ravel()
+
+    def _along(self, axis: int, factor: Kernel) -> Callable[..., tuple[Array, Array]]:
+        """The factor's product, on vectors over all nodes."""
+        size = math.prod(factor.shift.shape)
+        if self.backend.placed and factor.stored is not None and size <= _MOST_PLACED:
+            places = from_host(self._nodes_by_line(axis, size).astype(np.int32), self._like)
+            if own := self.backend.placed([(factor.stored, places, places)], self.shape, False):
+                return own
+
+        def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
+            rows, columns = factor.product(self._to_lines(v, axis), self._to_lines(w, axis), power)
+            rows = None if v is None else self._from_lines(rows, axis)
+            return rows, None if w is None else self._from_lines(columns, axis)
+
+        return product
 
     def _sparse(self, factors: Sequence[Kernel], least: float) -> Triplets | None:
         from scipy.sparse import csr_array
@@ -243,7 +262,7 @@ class Separable:
         for axis, factor in enumerate(factors):
             if (found := factor.sparse and factor.sparse(least)) is None:
                 return None
-            nodes = np.arange(size).reshape(-1, *self._layout(axis)).swapaxes(2, 3).ravel()
+            nodes = self._nodes_by_line(axis, size)
             places = nodes[found.rows], nodes[found.columns]
             step = csr_array((found.values, places), (size, size))
             product = step if product is None else step @ product

@@ -9,9 +9,7 @@ from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, ROWS, Pair, Side
 
 _GROUP = 2.0  # columns in a group, over those in a row: a few hops across
-_MOST_GROUPS = (
-    8192  # which a sparse factor takes in a fraction of a second, in three dimensions too
-)
+_MOST_GROUPS = 8192  # which a sparse factor takes in a fraction of a second, in 3-D too
 _MOST_ROUNDS = 30  # of growing the groups. Bins that none has reached by then join the first
 _MOST_NEIGHBOURS = 30  # of a group, on average. With more the graph has no geometry, and mixes fast
 

@@ -29,9 +29,7 @@ class Start(NamedTuple):
     # To take them as the solution: the value at mass 1 and the marginal error that they had.
     witness: tuple[np.ndarray, np.ndarray] | None = None
     basis: Array = None  # of an exact solution: the nodes' parents, then their flows
-    same_masses: bool = (
-        False  # whether that is known to be feasible, so that the simplex may keep it
-    )
+    same_masses: bool = False  # whether that is known to be feasible, so the simplex may keep it
 
 
 class Chunk:

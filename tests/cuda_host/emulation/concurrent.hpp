@@ -48,6 +48,8 @@ UNSEEN static unsigned atomicInc(unsigned *x, unsigned top) {
     return old;
 }
 
+UNSEEN static void atomicAdd(double *to, double value) { fences::lock(), *to += value, fences::unlock(); }
+
 template <class Work> static void on_workers(unsigned blocks, Work work) {
     fences::made = fences::named = 0;
     std::vector<std::thread> workers;

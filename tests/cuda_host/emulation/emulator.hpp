@@ -17,6 +17,7 @@
 #define OF_A_BLOCK static
 inline void __threadfence() {}
 inline unsigned atomicInc(unsigned *x, unsigned top) { return std::exchange(*x, *x < top ? *x + 1 : 0); }
+template <class T> T atomicAdd(T *to, T value) { return std::exchange(*to, *to + value); }
 template <class Work> static void on_workers(unsigned, Work work) { work(0, 1); }
 #endif
 

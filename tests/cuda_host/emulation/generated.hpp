@@ -9,7 +9,6 @@ using std::isfinite, std::isinf, std::isnan, std::signbit, std::abs;
 
 template <class A, class B> std::common_type_t<A, B> min(A a, B b) { return b < a || a != a ? b : a; }
 template <class A, class B> std::common_type_t<A, B> max(A a, B b) { return a < b || a != a ? b : a; }
-template <class T> T atomicAdd(T *to, T value) { return std::exchange(*to, *to + value); }
 
 template <class T> struct complex {};  // which some real kernels have an overload for
 template <class T> T norm(complex<T>) { std::abort(); }
