@@ -13,6 +13,7 @@ from .workloads import unit_mass
 LOSSES = "regularized", "sharp", "divergence"
 PAPER = {1: "14.914 ± 0.076", 2: "12.482 ± 0.135", 10: "2.736 ± 0.569", 50: "0.258 ± 0.012"}
 BINS = np.arange(100.0)
+COST = np.subtract.outer(BINS, BINS) ** 2
 
 
 def deltas(out: Path) -> None:
@@ -57,29 +58,59 @@ def exact_barycenter(histograms: np.ndarray) -> np.ndarray:
     return np.bincount(np.mean(quantiles, axis=0).round().astype(int), np.diff(edges), len(BINS))
 
 
-def excesses(rng: np.random.Generator, width: int, reg: float) -> np.ndarray:
-    """For each loss, how far its barycenter's exact objective is above the least possible."""
-    inputs, cost = np.zeros((10, len(BINS))), np.subtract.outer(BINS, BINS) ** 2
+def data_set(rng: np.random.Generator, width: int) -> np.ndarray:
+    inputs = np.zeros((10, len(BINS)))
     for row, first in zip(inputs, rng.integers(0, len(BINS) - width + 1, len(inputs))):
         row[first : first + width] = unit_mass(rng.random(width))
-    found = [otsharp.barycenter(inputs, cost, reg, loss=loss).histogram for loss in LOSSES]
-    objectives = [
-        np.mean([report.exact_cost(centre, row, cost) for row in inputs])
-        for centre in (*found, exact_barycenter(inputs))
+    return inputs
+
+
+def papers_reg(inputs: np.ndarray) -> float:
+    """The least at which 1000 of Sinkhorn's steps bring the plans within 1e-6 of the polytope.
+
+    The paper does not say which plans. These are from equal masses, its start, to each input.
+    """
+    for reg in 2.0 ** np.arange(0, 8, 0.125):
+        kernel, v = np.exp(-COST / reg), np.ones_like(inputs)
+        with np.errstate(all="ignore"):
+            for _ in range(1000):
+                u = 1 / len(BINS) / (v @ kernel)
+                v = np.where(inputs > 0, inputs / (u @ kernel), 0.0)
+            if abs(u * (v @ kernel) - 1 / len(BINS)).sum(axis=1).max() <= 1e-6:
+                return float(reg)
+    raise ValueError("No reg meets the rule.")
+
+
+def excesses(inputs: np.ndarray, reg: float) -> np.ndarray:
+    """How far each loss's barycenter is above the least exact objective.
+
+    The last is the sharp one that descends from the exact barycenter. Then comes how much lower
+    that one's sharp objective is.
+    """
+    best = exact_barycenter(inputs)
+    found = [otsharp.barycenter(inputs, COST, reg, loss=loss) for loss in LOSSES]
+    found.append(otsharp.barycenter(inputs, COST, reg, init=best))
+    exact = [
+        np.mean([report.exact_cost(centre, row, COST) for row in inputs])
+        for centre in (*(x.histogram for x in found), best)
     ]
-    return np.array(objectives[:-1]) - objectives[-1]
+    ours, theirs = (otsharp.sharp(x.histogram, inputs, COST, reg).mean() for x in found[1::2])
+    return np.array([*(np.array(exact[:-1]) - exact[-1]), ours - theirs])
 
 
 def table(out: Path, repeats: int) -> None:
-    rows = [["The paper's gain", "", *PAPER.values()]]
-    for reg in 30.0, 16.0, 4.0, 1.0:
-        rng = np.random.default_rng(0)
-        found = np.array([[excesses(rng, k, reg) for _ in range(repeats)] for k in tqdm(PAPER)])
+    rng, rows = np.random.default_rng(0), [["The paper's gain", *PAPER.values()]]
+    sets = np.array([[data_set(rng, k) for _ in range(repeats)] for k in PAPER])
+    ruled = np.array([[*map(papers_reg, own)] for own in sets])
+    names = [f"Excess of {x}" for x in (*LOSSES, "sharp, from the exact one")]
+    for title, regs in ("By its rule", ruled), ("At 30", 30 + 0 * ruled), ("At 1", 1 + 0 * ruled):
+        found = np.array([[*map(excesses, *own)] for own in zip(tqdm(sets), regs)])
+        rows.append([f"**{title}**: `reg`", *(f"{x:.3g}" for x in regs.mean(axis=1))])
         gains = found[..., 0] - found[..., 1]
-        rows.append(["Our gain", f"{reg:g}", *(f"{x.mean():.3f} ± {x.std():.3f}" for x in gains)])
-        for loss, excess in zip(LOSSES, found.mean(axis=1).T):
-            rows.append([f"Excess of {loss}", "", *(f"{x:.3f}" for x in excess)])
-    report.write_table(out / "table1.md", ["Bins with mass", "`reg`", *map(str, PAPER)], rows)
+        rows.append(["Our gain", *(f"{x.mean():.3f} ± {x.std():.3f}" for x in gains)])
+        for name, excess in zip([*names, "Sharp objective that this saves"], found.mean(axis=1).T):
+            rows.append([name, *(f"{x:.3f}" for x in excess)])
+    report.write_table(out / "table1.md", ["Bins with mass", *map(str, PAPER)], rows)
 
 
 def main() -> None:

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from otsharp._backends import diagnose
 
-from . import bandwidth, report, workloads
+from . import bandwidth, programs, report, workloads
 from .speed import runners
-from .speed.measure import Case, cells, gradient_error, is_right, measure
+from .speed.measure import Case, best_seconds, cells, gradient_error, is_right, measure
 
 OURS = ["otsharp cupy", "otsharp array-api on CuPy", "otsharp"]
 # For each peer, the workloads whose form it takes.
@@ -56,6 +58,26 @@ def _timed(options: Any) -> Iterator[tuple[str, bool]]:
     yield f"## Bandwidth\n\n{speeds}", True
 
 
+def _features(side: int, limit: float) -> tuple[str, bool]:
+    import cupy
+
+    rows, right = [], True
+    for name in programs.NAMES:
+        try:
+            jobs = [programs.build(name, xp, side) for xp in (cupy, np)]
+            found, wanted = (cupy.asnumpy(job()) for job in jobs)
+        except Exception as error:
+            rows.append([name, f"failed: {error!r}", "", ""])
+            right &= isinstance(error, ImportError)  # of Dask, which is optional
+            continue
+        gap = float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
+        times = (best_seconds(lambda job=job: cupy.asnumpy(job()), limit) for job in jobs)
+        rows.append([name, *(f"{x:.3g}" for x in times), f"{gap:.0e}"])
+        right &= gap < 1e-4
+    header = [f"On {side**2} bins", "CuPy, s", "NumPy, s", "Relative difference"]
+    return f"## Features\n\n{report.table(header, rows)}", right
+
+
 def _sections(options: Any) -> Iterator[tuple[str, bool]]:
     device = runners.device_of(OURS[0])
     caveat = "\n**This is an emulation: its times mean nothing.**\n" * ("emulation" in device)
@@ -63,6 +85,7 @@ def _sections(options: Any) -> Iterator[tuple[str, bool]]:
     yield _checked("The installation", "otsharp")
     yield _checked("The tests", "pytest", "-q", "--tb=short", "-k", options.tests)
     yield from _timed(options)
+    yield _features(options.side, 0.0 if caveat else 2.0)
 
 
 def main() -> int:
@@ -73,6 +96,7 @@ def main() -> int:
     parser.add_argument("--tests", default="cupy", help="which to run, as for pytest's -k")
     parser.add_argument("--limit", type=float, default=300, help="seconds for each runner")
     parser.add_argument("--height", type=int, default=64_000, help="of the bandwidth test's matrix")
+    parser.add_argument("--side", type=int, default=64, help="whose square is the features' bins")
     options = parser.parse_args()
     if reason := diagnose()["cupy"]:
         print(f"No GPU to measure: {reason}")

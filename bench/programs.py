@@ -34,11 +34,11 @@ def _graph(x: np.ndarray, xp: Any) -> otsharp.Sparse:
     return otsharp.Sparse(csr_matrix(tuple(map(xp.asarray, parts)), (len(x), len(x))))
 
 
-def _spread(a: Any, matrix: Any) -> Any:
+def _spread(matrix: Any) -> Any:
     import dask.array as da
 
     rows = da.from_array(matrix, (len(matrix) // 2, -1), asarray=False, name=False)
-    return otsharp.solve(a, None, rows, 0.05).sharp
+    return otsharp.solve(None, None, rows, 0.05).sharp
 
 
 def build(name: str, xp: Any, side: int) -> Callable[[], Any]:
@@ -66,6 +66,6 @@ def build(name: str, xp: Any, side: int) -> Callable[[], Any]:
         "Gromov clouds": lambda: (
             otsharp.gromov(a, b, PointCloud(x, x), PointCloud(y, y), 0.02, tol=1e-4).sharp
         ),
-        "Dask": lambda: _spread(a, matrix),
+        "Dask": lambda: _spread(matrix),
     }
     return jobs[name]

@@ -203,11 +203,13 @@ def gromov(
         From 0 to 1. It is used only with a ``cost``.
     starts : int, optional
         How many to descend from. The first is ``init``, or else the product plan. By default there
-        are 12 on up to about 30 bins a side. Beyond that there are 2, of which the second is given
-        up if it lags. With ``init`` there is 1.
+        are 12 to 32 on up to about 30 bins a side. Beyond that there are 2, of which the second is
+        given up if it lags. Clouds of 3000 points or more try 4 on a sample. With ``init`` there
+        is 1.
     tol : float, optional
         The bound on a step's change in the plan, in L1 and over its mass. At ``reg=0`` the descent
-        ends where no step gains, or where one that is cut short gains under this share.
+        ends where no step gains, or where one that is cut short, or that follows a sample's
+        descent, gains under this share.
     max_iter : int, optional
         The most linear problems from each start: 10,000 by default.
     init : Gromov, Solution or array, optional

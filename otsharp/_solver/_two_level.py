@@ -25,6 +25,7 @@ from .._costs import Blocks, Flows
 
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links
 _RIDGE = 1e-7  # on a unit diagonal, since the constant is a null direction
+_STRONG = 0.02  # a link, on a unit diagonal, that a band must hold
 _ON_DEVICE = (
     1 << 18
 )  # columns, beyond which a pass takes a GPU far longer than waiting for the host
@@ -146,18 +147,27 @@ class Groups:
             self._band_for(backend.coarse_solver)
 
     def _band_for(self, coarse_solver: Callable[..., Callable[..., Precondition] | None]) -> None:
-        """Number the groups so that their links lie in a band (Cuthill and McKee 1969)."""
+        """Number the groups so that their strong links lie in a band (Cuthill and McKee 1969).
+
+        The weak ones outside it become links from a group to itself, which keeps the degrees.
+        """
         from scipy import sparse
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        order = reverse_cuthill_mckee(self._links, symmetric_mode=True)
-        ranks, m = np.argsort(order), len(self._groups)
-        self._lower = sparse.tril(self._links[order][:, order], format="coo")
-        self._width = int(np.max(self._lower.row - self._lower.col, initial=0))
+        order = reverse_cuthill_mckee(self._links > _STRONG, symmetric_mode=True)
+        ranks, m, links = np.argsort(order), len(self._groups), self._links.tocoo()
+        rows, columns = ranks[links.row], ranks[links.col]
+        width = int(np.max((rows - columns)[links.data > _STRONG], initial=0))
+        far = abs(rows - columns) > width
+        factors = np.sqrt(ratio(self._degrees[links.col], self._degrees[links.row]))
+        values, columns = links.data * np.where(far, factors, 1.0), np.where(far, rows, columns)
+        lower = rows >= columns
+        bands = values[lower], ((rows - columns)[lower], columns[lower])
+        self._bands = sparse.coo_array(bands, (width + 1, self._count))
         places = ranks[self._groups], np.arange(m)
         restriction = sparse.csr_array((np.ones(m), places), (self._count, m))
         scale = ratio(1.0, np.sqrt(self._degrees))[None, order]
-        self._on_device = coarse_solver(restriction, scale, self._width)
+        self._on_device = coarse_solver(restriction, scale, width)
 
     def damped(self, dampings: np.ndarray) -> Precondition:
         from scipy import sparse
@@ -166,8 +176,7 @@ class Groups:
         damping = float(dampings[0])
         share = (1 - damping) / _STIFFER
         if self._on_device:
-            bands, lower = np.zeros((self._width + 1, self._count), order="F"), self._lower
-            bands[lower.row - lower.col, lower.col] = -share * lower.data
+            bands = -share * self._bands.toarray(order="F")
             bands[0] += share + damping + _RIDGE
             factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
             if not failed:

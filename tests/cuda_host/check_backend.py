@@ -252,6 +252,8 @@ def test_the_gpu_command_writes_its_report(tmp_path):
         1e-5,
         "--height",
         8,
+        "--side",
+        4,
         "--tests",
         "cupy and more_items",
     )
@@ -260,3 +262,4 @@ def test_the_gpu_command_writes_its_report(tmp_path):
     report = (tmp_path / "gpu.md").read_text("utf-8")
     assert "| otsharp cupy | CPU emulation |" in report and "| otsharp | CPU |" in report
     assert "mean nothing" in report and "1 passed" in report and "Sweep of a float32" in report
+    assert "| Gromov clouds |" in report

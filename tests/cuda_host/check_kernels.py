@@ -6,6 +6,8 @@ import cupy
 import numpy as np
 import pytest
 from emulation import counts
+from scipy import sparse
+from scipy.linalg import cholesky_banded
 from scipy.spatial.distance import cdist
 
 import otsharp
@@ -14,7 +16,7 @@ from bench.gpu_model import counted
 from otsharp._backends import Matrix, Points, _reference, choose_backend
 from otsharp._base.arrays import clamp, distance1, finite_or, fused, namespace, ratio
 from otsharp._solver import _anderson, _ascent
-from otsharp_kernels.cuda import grids, primitives, steps, sweeps
+from otsharp_kernels.cuda import coarse, grids, placed, primitives, steps, sweeps
 from tests.backends.test_fused import RHOS, operator
 from tests.helpers import close, relative
 
@@ -88,6 +90,50 @@ def test_a_small_grids_product_is_that_of_its_matrix(rng, monkeypatch, shape, la
         np.testing.assert_allclose([x.get() for x in found], [rows, columns], 1e-13)
     np.testing.assert_allclose(multiply(None, given[1], 0)[1].get(), columns, 1e-13)
     np.testing.assert_allclose(multiply(given[0], None, 0)[0].get(), rows, 1e-13)
+
+
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_placed_kernels_are_the_blocks_of_their_matrix(rng, dtype):
+    matrix, pieces, rows = (
+        np.zeros((41, 71)),
+        [],
+        rng.permutation(np.arange(-1, 41)).reshape(2, 3, 7),
+    )
+    for own, width in zip(rows, (5, 40)):
+        columns = np.array([rng.permutation(np.arange(-1, 71))[:width] for _ in own])
+        kernel = rng.random((3, 7, width)).astype(dtype)
+        for i, j, block in zip(own, columns, kernel):
+            matrix[np.ix_(i[i >= 0], j[j >= 0])] = block[i >= 0][:, j >= 0]
+        places = (cupy.asarray(x, "i") for x in (own, columns))
+        pieces.append((sweeps.Stored(cupy.asarray(kernel)), *places))
+    multiply, v, w = (
+        placed.placed(pieces, matrix.shape, True),
+        rng.random((1, 71)),
+        rng.random((1, 41)),
+    )
+    for *given, power in (v, w, -1), (v, w, 1), (v, w, 0), (v, None, 0), (None, w, 0):
+        found = multiply(*(None if x is None else cupy.asarray(x) for x in given), power)
+        for got, wanted in zip(found, _reference.product(matrix[None], *given, power)):
+            assert got is wanted is None or np.allclose(got.get(), wanted, 1e-13, 0)
+
+
+@pytest.mark.parametrize(("items", "groups", "width"), [(1, 5, 1), (2, 70, 9), (1, 100, 41)])
+def test_the_coarse_step_solves_with_the_banded_matrix(rng, items, groups, width):
+    near = abs(np.subtract.outer(*[np.arange(groups)] * 2)) <= width
+    halves = rng.random((items, groups, groups)) * near
+    matrices = halves + halves.mT + 5 * width * np.eye(groups)
+    whole = sparse.block_diag(matrices).toarray()
+    bands = [np.pad(np.diagonal(whole, k), (0, k)) for k in range(width + 1)]
+    sums = rng.random((groups, 300)) * (rng.random((groups, 300)) < 0.2)
+    scale, residual = rng.random((items, groups)), rng.normal(size=(items, 300))
+    step = coarse.coarse_solver(sparse.csr_array(sums), scale, width)(
+        cholesky_banded(bands, lower=True)
+    )
+    wanted = (
+        scale * np.linalg.solve(matrices, (scale * (residual @ sums.T))[..., None])[..., 0] @ sums
+    )
+    for _ in range(2):  # the tickets are back at 0
+        close(step(cupy.asarray(residual)).get(), wanted, 1e-12)
 
 
 @pytest.mark.parametrize("rho", RHOS, ids=str)

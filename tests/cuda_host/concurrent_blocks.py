@@ -1,4 +1,7 @@
-"""Run each kernel whose blocks share tickets. Arguments name the only .cu files to build."""
+"""Run each kernel whose blocks share tickets or add by atomics.
+
+Arguments name the only .cu files to build.
+"""
 
 import sys
 from unittest import mock
@@ -6,11 +9,12 @@ from unittest import mock
 import cupy
 import numpy as np
 from emulation import counts, state
+from scipy import sparse
 
 import otsharp
 from otsharp._backends import _reference
 from otsharp._policy import Policy
-from otsharp_kernels.cuda import grids, primitives, source, steps
+from otsharp_kernels.cuda import coarse, grids, placed, primitives, source, steps, sweeps
 
 rng = np.random.default_rng(0)
 source._FILES = sys.argv[1:] or source._FILES
@@ -34,6 +38,13 @@ for card, dtype, shape in [
 factors, v = [np.ones((side, side)) for side in (17, 8)], cupy.asarray(np.ones((1, 17 * 8)))
 columns = grids.separable([*map(cupy.asarray, factors)], (v, v), (v, v))(v, v, -1)[1]
 np.testing.assert_allclose(columns.get(), 1.0)
+
+places = (cupy.asarray(x.astype("i")) for x in (np.arange(136), np.tile(np.arange(136), 17)))
+piece = sweeps.Stored(cupy.asarray(np.ones((17, 8, 136)))), *places
+np.testing.assert_allclose(placed.placed([piece], (136, 136), True)(v, v, -1)[1].get(), 1.0)
+
+step = coarse.coarse_solver(sparse.eye_array(136), np.ones((1, 136)), 0)(np.full((1, 136), 2.0))
+np.testing.assert_allclose(step(v).get(), 0.25)
 
 steps._SLICE, cost = 8, rng.random((60, 50))
 with mock.patch.object(Policy, "takes_whole", return_value=False):

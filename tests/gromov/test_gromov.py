@@ -179,6 +179,18 @@ def test_clouds_take_no_matrix(rng):
     assert g.sharp < 1e-9 and peak < 4 * 6000**2
 
 
+@pytest.mark.parametrize("reg", [0, 0.05])
+def test_starts_on_a_sample_find_a_copy_among_near_symmetries(rng, reg, monkeypatch):
+    monkeypatch.setattr("otsharp._gromov._starts._SAMPLE", 60)
+    x, order = rng.normal(size=(2, 200, 2)) * [1, 0.6], rng.permutation(200)
+    y, b = (x @ special_ortho_group.rvs(2, random_state=rng))[:, order], masses(rng, 200)
+    given = b[np.argsort(order)], b, PointCloud(x, x), PointCloud(y, y), reg
+    with forced(gromov_samples_from=0):
+        found = otsharp.gromov(*given)
+    exact = np.eye(200)[:, order] * b
+    close(found.regularized, otsharp.gromov(*given, init=exact).regularized, 1e-7)
+
+
 def test_large_distances_at_a_small_reg_and_float32(rng):
     X, Y = (300 * within(rng, "matrix", n) for n in (30, 25))
     for dtype in np.float64, np.float32:

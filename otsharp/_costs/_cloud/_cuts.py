@@ -179,8 +179,10 @@ class Leaves:
         """From what each piece's leaves send to their columns."""
         size, ranks = self._y.size, self._y.ranks
         sources = [np.repeat(x, places.shape[1]) for x, places in zip(self._leaves, self._places)]
-        places = np.concatenate([to_host(x).ravel() for x in self._places])
-        amounts = np.concatenate([to_host(x).ravel() for x in sent])
+        xp = namespace(sent[0])
+        places, amounts = (
+            to_host(xp.concat([xp.reshape(x, (-1,)) for x in own])) for own in (self._places, sent)
+        )
         kept = amounts > 1e-3 * amounts.mean()  # the weak ones would only fill the factor
         group = max(LEAF, 1 << (size // _MOST_GROUPS).bit_length())
         columns = self._y.order[places[kept]]

@@ -77,6 +77,12 @@ def install_blas():
 
 
 def install(cupy):
+    # CuPy's sparse matrices make a descriptor for cuSPARSE, which otsharp never calls.
+    import cupyx
+
+    cupyx.cusparse = sys.modules["cupyx.cusparse"] = types.ModuleType("cupyx.cusparse")
+    cupyx.cusparse.MatDescriptor = types.SimpleNamespace(create=object)
+
     def solve(matrices, right):
         assert matrices.shape[:-2] == right.shape[:-2], "CuPy's solve does not broadcast"
         out = cupy.empty(right.shape, cupy.result_type(matrices, right))
