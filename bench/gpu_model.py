@@ -231,7 +231,7 @@ def main() -> None:
         counts = found.passes or "", found.launches, found.synchronisations
         amounts = *(f"{x / 1e9:.2f}" for x in sizes), *(f"{x * 1e3:.1f}" for x in times)
         rows.append([f"`{name}`", *counts, *amounts])
-        print(*rows[-1], flush=True)
+        print(*rows[-1], f"longest launch on a T4: {found.longest(CARDS['T4']):.3f} s", flush=True)
         for card, by_kernel in zip(CARDS, by_card):
             print(f"  {card}:", *(f"{k} {x * 1e3:.1f}," for k, x in by_kernel.most_common(5)))
     header = ["Workload", "Passes", "Launches", "Waits", "GB", "Entries swept, 10⁹"]

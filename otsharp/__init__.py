@@ -24,7 +24,7 @@ from ._backends import available_backends, register_backend, use_backend
 from ._base.warnings import ConvergenceWarning
 from ._costs import Grid, Sparse
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Barycenter",

@@ -10,24 +10,24 @@ from .measure import Case, cells, gradient_error, is_right, measure, passes
 
 POT, OTT = "POT + Cholesky", "OTT tuned"
 SPLR, LBFGS = "RegOT SPLR + Cholesky", "RegOT L-BFGS + Cholesky"
-RELEASE, MATRIX = "otsharp 0.2", "otsharp matrix route"
-OURS = ["otsharp float32", "otsharp 1 thread"]
+MATRIX = "otsharp matrix route"
+OURS = ["otsharp float32", "otsharp 1 thread", "otsharp 0.2"]
 # For each workload: the runners that it is compared with, and further ones.
 RIVALS = {
-    "tiny": ([POT, LBFGS, RELEASE], [OTT]),
-    "many": ([LBFGS, RELEASE], [POT]),
-    "easy": ([POT, RELEASE], [OTT, LBFGS, "otsharp PyTorch", "POT autograd"]),
-    "main": ([POT, RELEASE], [OTT, LBFGS, "otsharp PyTorch"]),
-    "hard": ([RELEASE], [POT, OTT, SPLR]),
-    "wide": ([OTT, RELEASE], [POT, LBFGS]),
-    "tall": ([POT, RELEASE], [OTT, LBFGS]),
-    "grid": ([OTT, RELEASE], [POT]),
-    "image": ([RELEASE], [OTT]),
-    "batch": ([POT, RELEASE], []),
-    "cloud": ([MATRIX, RELEASE], [POT]),
-    "embed": (["GeomLoss tensorized", MATRIX, RELEASE], []),
-    "cells": ([MATRIX], [RELEASE]),
-    "surface": (["GeomLoss multiscale"], [RELEASE]),
+    "tiny": ([LBFGS, POT], [OTT]),
+    "many": ([LBFGS], [POT]),
+    "easy": ([POT], [OTT, LBFGS, "otsharp PyTorch", "POT autograd"]),
+    "main": ([POT], [OTT, LBFGS, "otsharp PyTorch"]),
+    "hard": ([SPLR], [POT, OTT]),
+    "wide": ([OTT], [POT, LBFGS]),
+    "tall": ([POT], [OTT, LBFGS]),
+    "grid": ([OTT], [POT]),
+    "image": ([OTT], []),
+    "batch": ([POT], []),
+    "cloud": ([POT], [MATRIX, OTT]),
+    "embed": (["GeomLoss tensorized"], [MATRIX]),
+    "cells": ([POT], [MATRIX, OTT]),
+    "surface": (["GeomLoss multiscale"], []),
 }
 _TINY_DRAWS = 3  # times as many seeds: POT's iterations on 16 points vary tenfold
 
@@ -40,7 +40,7 @@ def compare(name: str, options: Any, details: list[list[str]]) -> dict[str, np.n
     for seed in tqdm(range(options.seed, options.seed + count), name, disable=None):
         case = Case(name, seed, options.data, options.scale)
         further = [*OURS, *others] if seed == options.seed and not options.only_named else []
-        results = {runner: measure(case, runner) for runner in found}
+        results = {runner: measure(case, runner, options.patience) for runner in found}
         results |= {runner: measure(case, runner, options.limit) for runner in further}
         for runner, result in results.items():
             error = gradient_error(case, result.gradient)
@@ -60,6 +60,7 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=3, help="how many")
     parser.add_argument("--scale", type=float, default=1.0, help="of the matrices' entries")
     parser.add_argument("--limit", type=float, default=30, help="seconds for each further runner")
+    parser.add_argument("--patience", type=float, default=120, help="and for each of the others")
     parser.add_argument("--only-named", action="store_true", help="leave further runners out")
     options = parser.parse_args()
     print(report.machine())
@@ -77,7 +78,8 @@ def main() -> int:
             ratios.setdefault(name, (rival.split(" + ")[0], np.median(ratio)))
             rival += f" (gradient wrong on {faults.sum():.0f} of {len(ours)})" * bool(faults.any())
             speed_up = f"**{np.median(ratio):.1f}×** ({ratio.min():.1f} to {ratio.max():.1f})"
-            rows.append([*first, rival, f"{np.median(theirs):.3g}", speed_up])
+            shown = [f"{np.median(theirs):.3g}", speed_up]
+            rows.append([*first, rival, *(["no result", ""] if np.isnan(theirs).any() else shown)])
             first = [""] * 3
     header = ["Workload", "Seconds", "Gradient's error", "Beside", "Its seconds", "Times faster"]
     report.write_table(options.out / "speed.md", header, rows)

@@ -99,18 +99,18 @@ def run_geomloss_loss(problem: Workload, backend: str) -> Job:
     return job
 
 
-def pot_plan(a: Any, b: Any, cost: Any, reg: float) -> Any:
+def pot_plan(a: Any, b: Any, cost: Any, reg: float, tol: float = TOL) -> Any:
     import ot
 
-    # POT stops on the 2-norm of one marginal's error; for evenly spread errors this is TOL in ours.
-    threshold = TOL / len(b) ** 0.5
+    # POT stops on the 2-norm of one marginal's error; for evenly spread errors this is our tol.
+    threshold = tol / len(b) ** 0.5
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return ot.sinkhorn(a, b, cost, reg, numItermax=MAX_ITER, stopThr=threshold)
 
 
 def run_pot(problem: Workload) -> Job:
-    return with_cholesky(problem, functools.partial(pot_plan, reg=problem.reg))
+    return with_cholesky(problem, functools.partial(pot_plan, reg=problem.reg, tol=problem.tol))
 
 
 def run_regot(problem: Workload, solver: str) -> Job:

@@ -149,7 +149,8 @@ def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
     if compat.is_dask_array(array):
         raise TypeError(
             f"{name} is a Dask array, which only the three losses, plan, value_and_grad and "
-            "pairwise take, and solve in one problem's cost, beside NumPy arrays. Call `.compute()` on it."
+            "pairwise take, and solve in one problem's cost, beside NumPy arrays. "
+            "Call `.compute()` on it."
         )
     if is_traced(array):
         raise TypeError(f"{name} is traced by JAX, but {why}. Call this outside jit and grad.")

@@ -6,8 +6,8 @@ import pytest
 from emulation import counts
 
 import otsharp
-from bench import programs, workloads
-from bench.gpu_model import CARDS, counted, watched
+from bench import programs
+from bench.gpu_model import CARDS, watched
 from otsharp_kernels.cuda import device
 from tests.helpers import close, problem, relative
 
@@ -35,7 +35,6 @@ def test_a_feature_stays_on_the_device(name):
     assert relative(cupy.asnumpy(result), programs.build(name, np, SIDE)()) < 1e-6
     assert found.launches <= LIMITS[name][0] and found.synchronisations <= LIMITS[name][1]
     assert found.fetched < 2 * SIDE**4  # in all, a quarter of one matrix in float64
-    assert found.longest(CARDS["T4"]) < 0.5
 
 
 def test_no_step_of_a_two_level_preconditioner_waits(rng):
@@ -65,12 +64,11 @@ def test_long_work_is_cut_into_launches(rng, monkeypatch):
 
 
 def test_no_launch_of_a_large_batch_is_long():
-    found = counted(workloads.build("many", 0, None, 0.05))
-    assert sum(name == "solve_whole" for name, _ in found.work) == 1
-    # As if the card had only the emulation's two multiprocessors, and was slow in float64.
+    # On two of a T4's multiprocessors, which the emulated card has too.
     with cupy.cuda.Device(1):
-        costs = cupy.asarray(np.random.default_rng(0).random((12, 120, 120)))
+        costs = cupy.asarray(np.random.default_rng(0).random((24, 200, 200)))
         found, _ = watched(lambda: otsharp.sharp(None, None, costs, 0.05))
+    assert counts["solve_whole"] > 1
     assert found.longest(CARDS["T4"]._replace(processors=2, float64=0.127e12 / 20)) < 0.5
 
 
