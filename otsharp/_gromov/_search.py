@@ -23,6 +23,7 @@ from ._steps import Point, Steps, entropy
 
 _WORTHWHILE = 1e-3  # of `sharp`: the gain over the first start that another must promise
 _START_TOL = 1e-3  # of the linear problem that gives a start
+_TIE = 1e-12  # of the objective: the rounding by which two descents to one minimum differ
 _SAMPLE_STARTS = 4  # which together take less than one step on all the points
 _ON_SAMPLE = Limits(0.0, 30, False)  # steps enough, since its moments are a few percent off anyway
 
@@ -190,12 +191,16 @@ class Search(Field):
 
 
 def _best(outcomes: Iterator[Outcome], count: int) -> list[tuple[Outcome, int]]:
-    """For each item, the outcome with its least objective, and its place there."""
+    """For each item, the outcome with its least objective, and its place there.
+
+    Of two that differ only by rounding, the earlier start wins, as it would in any other batch.
+    """
     best: dict[int, tuple[tuple[float, int], Outcome, int]] = {}
     for outcome in outcomes:
         for place, rank in enumerate(zip(outcome.numbers[0].tolist(), outcome.ids.tolist())):
-            if (item := rank[1] % count) not in best or rank < best[item][0]:
-                best[item] = rank, outcome, place
+            old = best.setdefault(rank[1] % count, (rank, outcome, place))[0]
+            if rank[1] < old[1] if math.isclose(rank[0], old[0], rel_tol=_TIE) else rank < old:
+                best[rank[1] % count] = rank, outcome, place
     return [best[k][1:] for k in range(count)]
 
 

@@ -79,9 +79,10 @@ extern "C" int resident(int architecture, int most, int shared, int reserved, in
 
 def launched_with(name):
     """Each number of threads that a kernel may get, and its dynamic shared bytes."""
-    bound = re.search(rf"__launch_bounds__\((\d+)[^)]*\)\s+{name}\(", source.text())[1]
+    found = re.search(rf"__launch_bounds__\((\d+)[^)]*\)\s+{name}\((COST)?", source.text())
+    least = int(found[1]) if found[2] and name != "solve_whole" else 32  # tiles have one size
     narrow = name.startswith("sweep") and not name.endswith("wide")
-    return [(threads, 64 * threads * narrow) for threads in range(32, int(bound) + 1, 32)]
+    return [(threads, 64 * threads * narrow) for threads in range(least, int(found[1]) + 1, 32)]
 
 
 @pytest.mark.parametrize("card", CHIPS)

@@ -116,8 +116,8 @@ __device__ __forceinline__ void sweep(const Real *kernel, SWEEP_PARAMETERS, doub
         v_top = largest(v_top);
     }
     // Each thread's own part of v, for lack of registers. A wide one waits where the sums will go.
-    extern __shared__ double narrow[];  // NARROW for each thread, so that small blocks take little
-    Sum *scaling = reinterpret_cast<Sum *>(OWNED == NARROW ? narrow : columns + columns_at) + mine;
+    extern __shared__ double own_part[];  // NARROW for each thread, so that small blocks take little
+    Sum *scaling = reinterpret_cast<Sum *>(OWNED == NARROW ? own_part : columns + columns_at) + mine;
     const auto held = [=](int c) { return OWNED == NARROW || c * WARP < width - mine; };
 #pragma unroll 4
     for (int c = 0; c < OWNED; ++c) {
