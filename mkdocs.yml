@@ -12,6 +12,7 @@ nav:
   - costs.md
   - plans.md
   - exact.md
+  - gromov.md
   - derivatives.md
   - barycenters.md
   - learning.md

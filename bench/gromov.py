@@ -72,10 +72,10 @@ def views(seed: int, data: Path) -> Alignment:
     )
 
 
-def ours(problem: Alignment, as_points: bool = False) -> np.ndarray:
+def ours(problem: Alignment, as_points: bool = False, starts: int | None = None) -> np.ndarray:
     within = [PointCloud(x, x) for x in problem.points] if as_points else problem[:2]
     tol = 1e-6 if problem.reg else None
-    return otsharp.gromov(None, None, *within, problem.reg, problem.cost, tol=tol).plan
+    return otsharp.gromov(None, None, *within, problem.reg, problem.cost, 0.5, starts, tol=tol).plan
 
 
 def pot(problem: Alignment) -> np.ndarray:
@@ -136,6 +136,7 @@ def main() -> int:
             [f"`{build.__name__}`", "POT", f"{theirs:.2f}", "", f"{problem.objective(plans):.6f}"]
         )
         jobs = {"otsharp": functools.partial(ours, problem)}
+        jobs["otsharp, with `starts=1`"] = functools.partial(ours, problem, False, 1)
         if problem.points:
             jobs["otsharp, on the points"] = functools.partial(ours, problem, True)
             jobs["OTT, on the points"] = functools.partial(ott, problem)

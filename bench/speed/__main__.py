@@ -77,7 +77,8 @@ def main() -> int:
             ratio = theirs / ours * (np.nan if wrong.any() else 1)
             ratios.setdefault(name, (rival.split(" + ")[0], np.median(ratio)))
             rival += f" (gradient wrong on {faults.sum():.0f} of {len(ours)})" * bool(faults.any())
-            speed_up = f"**{np.median(ratio):.1f}×** ({ratio.min():.1f} to {ratio.max():.1f})"
+            speed_up = f"**{np.median(ratio):.1f}×**"
+            speed_up += f" ({ratio.min():.1f} to {ratio.max():.1f})" * (len(ratio) > 1)
             shown = [f"{np.median(theirs):.3g}", speed_up]
             rows.append([*first, rival, *(["no result", ""] if np.isnan(theirs).any() else shown)])
             first = [""] * 3

@@ -70,6 +70,22 @@ def test_ott(given):
 
 
 @pytest.mark.filterwarnings("ignore")  # of its own imports
+def test_otts_gromov(given):
+    jax, _ = pytest.importorskip("jax"), pytest.importorskip("ott")
+    from ott.geometry.pointcloud import PointCloud
+    from ott.solvers import quadratic
+
+    a, b, cloud = given
+    within = [otsharp.PointCloud(x, x) for x in (cloud.x, cloud.y)]
+    reg = within[0].mean() * within[1].mean()
+    with jax.enable_x64():
+        x, y, p, q = map(jax.numpy.asarray, (cloud.x, cloud.y, a, b))
+        options = {"epsilon": reg / 2, "min_iterations": 50, "max_iterations": 50}
+        theirs = quadratic.solve(PointCloud(x), PointCloud(y), a=p, b=q, **options).matrix
+    close(otsharp.gromov(a, b, *within, reg, starts=1).plan, theirs, 2e-4)
+
+
+@pytest.mark.filterwarnings("ignore")  # of its own imports
 @pytest.mark.parametrize("rho", [None, RHO])
 def test_geomloss(given, rho):
     torch, geomloss = pytest.importorskip("torch"), pytest.importorskip("geomloss")
