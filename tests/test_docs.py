@@ -7,6 +7,7 @@ import pytest
 
 from .helpers import ROOT, run_python
 
+pytestmark = pytest.mark.whole
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
 STRICT = "-W", "error::UserWarning"
 

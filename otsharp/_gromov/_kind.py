@@ -160,7 +160,9 @@ class GromovKind(Kind):
                 require_finite(key.name, device.receive(arrays[key], widen=False))
         for part in (x for x in self.within if x.kind.places):
             x, y = part.own(arrays).values()
-            if x is not y and not np.array_equal(to_host(as_float(x)), to_host(as_float(y))):
+            # Under `vmap` their leading axes may differ, and broadcast.
+            differ = x.shape[-1] != y.shape[-1]
+            if x is not y and (differ or np.any(to_host(as_float(x)) != to_host(as_float(y)))):
                 raise ValueError(
                     f"{part.name} holds the costs within one side, so it must be a "
                     "PointCloud(x, x), but its two sets of points differ."

@@ -214,7 +214,7 @@ def test_hessians(rng, name, mode):
 def test_changing_a_field_leaves_the_solution_as_it_was():
     solution = otsharp.solve(*map(torch.tensor, SMALL), 0.5)
     fields = {x for x, y in vars(otsharp.Solution).items() if isinstance(y, property)}
-    for name in fields - {"stats", "entries"}:
+    for name in fields - {"stats", "entries", "_kind"}:
         before = getattr(solution, name).clone()
         getattr(solution, name).zero_()
         assert before.any() and torch.equal(getattr(solution, name), before)

@@ -11,6 +11,7 @@ from bench.gpu_model import CARDS, watched
 from otsharp_kernels.cuda import device
 from tests.helpers import close, problem, relative
 
+pytestmark = pytest.mark.whole
 SIDE = 28  # so that there are more pairs than the dense simplex takes to the host
 # The launches and the waits, with about a third to spare.
 LIMITS = {

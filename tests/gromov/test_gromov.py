@@ -168,15 +168,15 @@ def test_grids_and_other_metrics(rng):
 
 
 def test_clouds_take_no_matrix(rng):
-    x = rng.normal(size=(6000, 2)) * [1, 0.3]
+    x = rng.normal(size=(4000, 2)) * [1, 0.3]
     x[:, 1] += x[:, 0] ** 2 / 3
     y = x[::-1, ::-1]
     otsharp.gromov(None, None, PointCloud(x[:1500], x[:1500]), PointCloud(y[:1500], y[:1500]))
     tracemalloc.start()
-    g = otsharp.gromov(None, None, PointCloud(x, x, memory=2e7), PointCloud(y, y))
+    g = otsharp.gromov(None, None, PointCloud(x, x, memory=1e7), PointCloud(y, y))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert g.sharp < 1e-9 and peak < 4 * 6000**2
+    assert g.sharp < 1e-9 and peak < 4 * 4000**2
 
 
 @pytest.mark.parametrize("reg", [0, 0.05])
