@@ -85,7 +85,7 @@ def _sections(options: Any) -> Iterator[tuple[str, bool]]:
     yield _checked("The installation", "otsharp")
     yield _checked("The tests", "pytest", "-q", "--tb=short", "-k", options.tests)
     yield from _timed(options)
-    yield _features(options.side, 0.0 if caveat else 2.0)
+    yield _features(options.side, 1e-3 if caveat else 2.0)
 
 
 def main() -> int:
