@@ -126,11 +126,10 @@ def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
 def _whole_work(arguments: tuple[Any, ...]) -> Work:
     from emulation import peek
 
-    (n, m), (first, last) = arguments[11:13], arguments[16:18]
-    passes = peek(arguments[-3])[0, first:last].sum()
+    (n, m), passes = arguments[11:13], peek(arguments[-3])[0].sum()
     # Every loop takes whole warps. A small problem has a direct solve in about each pass.
     lanes, step = -(-max(n, m) // 32) * 32, m * m if m <= 40 else 100
-    return Work(0, 0, passes * lanes * (n + m + 3 * _EXP[1] + step), blocks=last - first)
+    return Work(0, 0, passes * lanes * (n + m + 3 * _EXP[1] + step), blocks=arguments[17])
 
 
 @dataclasses.dataclass

@@ -100,7 +100,16 @@ def leave(monkeypatch, free):
     monkeypatch.setattr(state, "capacity", state.used + free)
 
 
-def test_running_out_of_memory_leaves_the_library_usable(rng, monkeypatch):
+@pytest.fixture
+def own_pool(monkeypatch):
+    """The usual one keeps the free parts of blocks that earlier tests' arrays still hold."""
+    pool = cupy.cuda.MemoryPool()
+    monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: pool)
+    with cupy.cuda.using_allocator(pool.malloc):
+        yield
+
+
+def test_running_out_of_memory_leaves_the_library_usable(rng, monkeypatch, own_pool):
     small, large = problem(rng), problem(rng, 300, 300)
     leave(monkeypatch, 1_000_000)
     with pytest.raises(MemoryError):
@@ -108,7 +117,7 @@ def test_running_out_of_memory_leaves_the_library_usable(rng, monkeypatch):
     close(otsharp.sharp(*small, 0.1, backend="cupy"), otsharp.sharp(*small, 0.1))
 
 
-def test_the_memory_check_asks_for_what_the_kernel_takes(rng, monkeypatch):
+def test_the_memory_check_asks_for_what_the_kernel_takes(rng, monkeypatch, own_pool):
     monkeypatch.setattr("otsharp._base.memory._WORTH_CHECKING", 0)
     cost, light = cupy.asarray(rng.random((900, 900))), masses(rng, 900)
     leave(monkeypatch, 6 * cost.size)

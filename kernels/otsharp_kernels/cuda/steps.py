@@ -1,6 +1,8 @@
 """The optional fused steps, with the contracts of otsharp's `FusedSteps`."""
 
+import functools
 from collections.abc import Callable
+from typing import cast
 
 import cupy
 import numpy as np
@@ -165,6 +167,15 @@ def solve_whole(
 ) -> tuple[Array, Array, Array]:
     n, m = shape_of(cost)
     items = len(a)
+    each = _MANY_PASSES * WARP * over(max(n, m), WARP) * (n + m + _BIN)
+    if items > (most := processors() * max(int(allowance() // each), 1)):
+        parts = []
+        for own in (slice(first, first + most) for first in range(0, items, most)):
+            part = functools.partial(_part, items=own)
+            sliced = cast(Cost, tuple(map(part, cost)))
+            parts.append(solve_whole(sliced, part(a), part(b), part(start), part(guess), options))
+        rows, columns, numbers = (cupy.concatenate(x, axis=1) for x in zip(*parts))
+        return rows, columns, numbers
     size = (
         (_HISTORY + 2 * ANDERSON_DEPTH + 2 + m) * m
         + ANDERSON_DEPTH**2
@@ -173,12 +184,12 @@ def solve_whole(
     threads = threads_for(max(n, m), _RESIDENT)
     blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // size, 1))
     found = cupy.empty((4, items, n)), cupy.empty((4, items, m)), cupy.empty((4, items))
-    given = items, *map(contiguous, (a, b, start, guess)), *map(float, options)
-    arguments, scratch = tiled(cost, items).arguments, cupy.empty((blocks, size))
-    each = _MANY_PASSES * WARP * over(max(n, m), WARP) * (n + m + _BIN)
-    most = processors() * max(int(allowance() // each), 1)
-    for first in range(0, items, most):
-        count = min(most, items - first)
-        own = *arguments, first, first + count, *given, *found, scratch, size
-        launch("solve_whole", min(blocks, count), threads, *own)
+    given = *tiled(cost, items).arguments, 0, items, *map(contiguous, (a, b, start, guess))
+    scratch = cupy.empty((blocks, size))
+    launch("solve_whole", blocks, threads, *given, *map(float, options), *found, scratch, size)
     return found
+
+
+def _part(array: Array, items: slice) -> Array:
+    """Unless it is no array, or all items share it."""
+    return array[items] if isinstance(array, cupy.ndarray) and len(array) > 1 else array

@@ -227,15 +227,14 @@ struct Whole : Item {
 };
 
 // The contract is that of otsharp's `solve_whole`. Each block has `size` numbers of `scratch`.
-// This launch solves the items from `before` up to `last`.
 extern "C" __global__ void __launch_bounds__(256, 1)
-    solve_whole(COST_PARAMETERS, Index last, Index items, const double *a, const double *b, const double *start,
+    solve_whole(COST_PARAMETERS, Index items, const double *a, const double *b, const double *start,
                 const double *guess, double inverse_reg, double tol, double share, double budget,
                 double kappa_a, double kappa_b, double least_marginal, double extra_range, double warm,
                 double symmetric, double adjoint, double *rows, double *columns, double *numbers,
                 double *scratch, Index size) {
 #pragma unroll 1
-    for (Index k = before + blockIdx.x; k < last; k += gridDim.x) {
+    for (Index k = blockIdx.x; k < items; k += gridDim.x) {
         Whole item = {{{}, int(n), int(m), int(least(m, ANDERSON_DEPTH)), kappa_a, kappa_b, least_marginal, a + k * n, b + k * m}};
         item.vectors = scratch + blockIdx.x * size;
         item.scaling = item.column(HISTORY + 2 * ANDERSON_DEPTH) + ANDERSON_DEPTH * ANDERSON_DEPTH;
