@@ -25,8 +25,9 @@ def _squares(x: Any, y: Any) -> Any:
 
 def _graph(x: np.ndarray, xp: Any) -> otsharp.Sparse:
     """Each point's distances to its 30 nearest."""
-    lengths, columns = KDTree(x).query(x, 30)
-    parts = lengths.ravel() ** 2, columns.ravel().astype("i"), 30 * np.arange(len(x) + 1, dtype="i")
+    k = min(30, len(x))
+    lengths, columns = KDTree(x).query(x, k)
+    parts = lengths.ravel() ** 2, columns.ravel().astype("i"), k * np.arange(len(x) + 1, dtype="i")
     if xp is np:
         from scipy.sparse import csr_matrix
     else:
