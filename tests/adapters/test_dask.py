@@ -24,6 +24,8 @@ def client():
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+        # An old Dask never ends if it is closed while it starts a killed worker again.
+        client.wait_for_workers(2, timeout=120)
 
 
 def wait_until(condition):
