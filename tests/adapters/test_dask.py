@@ -24,8 +24,6 @@ def client():
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
-        # An old Dask never ends if it is closed while it starts a killed worker again.
-        client.wait_for_workers(2, timeout=120)
 
 
 def wait_until(condition):
@@ -109,6 +107,9 @@ def test_a_worker_is_lost_midway(client, rng, tmp_path):
     close(found, otsharp.pairwise(A, A, grid, 0.1))
 
 
+@pytest.mark.skipif(
+    distributed.__version__.startswith("2025.1."), reason="that cluster then hangs as it closes"
+)
 def test_one_problem_outlives_a_worker(client, rng, monkeypatch):
     from otsharp._costs._dask._workers import Remote
 
