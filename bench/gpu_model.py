@@ -44,6 +44,8 @@ _EXP, _PLAIN, _LOGGED = (0, 33), (0, 3), (130, 1)
 _TILED = {"soft_sums": _EXP, "weigh_float64": _EXP, "pull": (0, 41), "weigh_float32": (15, 7)}
 _TILED |= {"extent": _PLAIN, "vjp_matrix": _PLAIN, "write_costs": _PLAIN, "stream": (15, 5)}
 _STEPS = {"ascend": 4 + 3 + 2, "iterate": 4}  # where each kernel has its items' numbers
+_COARSE = {"coarse_solve": 15, "coarse_spread": 14}  # the same, or None outside a step
+_ITERATION = np.array([100, 0, 20])  # `Work` for each bin in a step of conjugate gradients
 
 
 class Work(NamedTuple):
@@ -56,6 +58,7 @@ class Work(NamedTuple):
     blocks: float = math.inf  # where they may be too few to fill a card
     launched: tuple[str, int, int] | None = None  # our kernel, its threads and its dynamic bytes
     least: float = SHORTEST
+    then: Any = None  # more `Work` of the same launch, which has to wait for this
 
     def seconds(self, card: Card) -> float:
         counts = np.array([self.float32, self.float64]) + self.swept * np.array(card.sweep)
@@ -66,15 +69,16 @@ class Work(NamedTuple):
             threads = self.launched[1] * occupancy.resident_blocks(card.chip, *self.launched)
             busy = min(threads / ENOUGH, 1)
         arithmetic = (counts / (card.float32, card.float64)).sum() / share
-        return max(memory / busy, arithmetic / busy, self.least)
+        later = self.then._replace(least=0).seconds(card) if self.then else 0
+        return max(memory / busy, arithmetic / busy, self.least) + later
 
 
 def _busy(name: str, arguments: tuple[Any, ...]) -> np.ndarray:
     """The items that a sweep or a step is about to work on."""
     from emulation import peek
 
-    if name in _STEPS:
-        return peek(arguments[_STEPS[name]])[:, 1] == 0
+    if (place := (_STEPS | _COARSE).get(name)) is not None:
+        return np.ones(1) if arguments[place] is None else peek(arguments[place])[:, 1] == 0
     v, w, known = arguments[6:9]
     return ~np.isnan(peek(next(x for x in (v, known, w) if x is not None))[:, 0])
 
@@ -90,7 +94,7 @@ def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
         return Work(size, 0, 4 * entries) if "float64" in name else Work(size, swept=entries)
     if name in _STEPS:
         busy, m = _busy(name, arguments), arguments[name == "ascend"]
-        n, depth, each = *arguments[:3:2], np.array([100 * m, 0, 20 * m])
+        n, depth, each = *arguments[:3:2], _ITERATION * m
         if name == "iterate":  # half of it descends, and half turns
             each = each * ((arguments[-3] is not None) + arguments[-1]) / 2
         if name == "ascend":
@@ -109,10 +113,18 @@ def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
     if name == "placed_product":
         halves = sum(x is not None for x in arguments[7:9])
         return Work(size, 0, 2 * halves * blocks * math.prod(arguments[:2]), blocks=blocks)
-    if name == "coarse_solve":  # whose time is that of one block's steps, one after another
-        band, count, parts = arguments[2:5]
-        rounds = 2 * count * math.ceil(band / 16)
-        return Work(size, 0, arguments[9].size, blocks=blocks / parts, least=rounds * LATENCY)
+    if name in _COARSE:
+        (m, _, band, count, parts), place = arguments[:5], _COARSE[name]
+        share = _busy(name, arguments).mean()
+        items = blocks / parts
+        size = sum(x.nbytes for x in arguments[5 : place - 2] if x is not None)
+        # The last block of each item takes half of a step alone, after the substitutions.
+        alone = Work(*(items * share * m * _ITERATION / 2), blocks=items)
+        alone = None if arguments[place] is None else alone
+        if name == "coarse_spread":
+            return Work(share * size, blocks=blocks, then=alone)
+        least = max(share * 2 * count * math.ceil(band / 16) * LATENCY, SHORTEST)
+        return Work(share * size, 0, share * arguments[11].size, 0, items, None, least, alone)
     if name.startswith("separable"):
         (height, width), nodes = arguments[:2], arguments[4].size
         if name == "separable":
@@ -178,7 +190,8 @@ def watched(job: Callable[[], Any]) -> tuple[Counted, Any]:
         def launch(grid: Any, block: Any, arguments: tuple[Any, ...], shared_mem: int) -> None:
             ours.add(name)
             # A fused step that is given a sweep's columns ends a pass.
-            if name in _STEPS and arguments[-1 if name == "ascend" else -3] is not None:
+            columns = {"ascend": -1, "iterate": -3, "coarse_solve": -1}.get(name)
+            if columns and arguments[columns] is not None:
                 found.passes += bool(_busy(name, arguments).any())
             work = _work(name, grid[0], arguments)
             loaded(cupy.cuda.runtime.getDevice()).function(name)(grid, block, arguments, shared_mem)

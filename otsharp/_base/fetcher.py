@@ -18,8 +18,10 @@ def _waits(array: Array) -> bool:
 
 def fetched(arrays: Sequence[Array]) -> list[np.ndarray]:
     """Arrays of floats on the host, in float64."""
-    if arrays and type(arrays[0]) is np.ndarray:
-        return [np.asarray(x, float) for x in arrays]
+    away = [x for x in arrays if type(x) is not np.ndarray]
+    if len(away) < len(arrays) or not away:
+        rest = iter(fetched(away) if away else ())
+        return [np.asarray(x, float) if type(x) is np.ndarray else next(rest) for x in arrays]
     if len(arrays) < 2 or not _waits(arrays[0]):
         return [to_host(x).astype(float) for x in arrays]
     xp = namespace(arrays[0])

@@ -75,6 +75,7 @@ class Coarse(NamedTuple):
     reg: float  # the least at which it looks like the fine problem
     # From the coarse rows' potential f / reg, the log-sums over them for each fine column.
     lift: Callable[[Array], Array]
+    lightest: float | None = None  # of b's positive masses, if the host knows it
 
 
 class Cost(Protocol):

@@ -29,6 +29,7 @@ def _approach(attempt: Attempt) -> None:
     if coarse is not None and coarse.reg <= operator.reg * max(top, 1):
         attempt.backend.note(("start", coarse.name, 0))
         smaller = operator.like(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
+        smaller.log_least_mass = math.log(coarse.lightest) if coarse.lightest else None
         settings = attempt.settings._replace(max_iter=attempt.budget // 2)
         inner = Attempt(smaller, 0.0 * coarse.b, settings)
         _approach(inner)

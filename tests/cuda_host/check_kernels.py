@@ -135,6 +135,16 @@ def test_the_coarse_step_solves_with_the_banded_matrix(rng, items, groups, width
     for _ in range(2):  # the tickets are back at 0
         close(step(cupy.asarray(residual)).get(), wanted, 1e-12)
 
+    # Within conjugate gradients, the same kernels take the step's two halves too.
+    links = rng.random((300, 300)) / 300
+    links, marginal = cupy.asarray(links + links.T), cupy.asarray(2 + rng.random((items, 300)))
+    given = marginal**-0.5, marginal, cupy.asarray(residual), cupy.asarray([1e-9, 30.0][:items])
+    together, apart = (steps.ConjugateGradients(*given, x) for x in (step, step.__call__))
+    for run in [together, apart] * 5:
+        run.step(run.scaled @ links)
+    close(together.found().get(), apart.found().get(), 1e-9)
+    assert together.busy().tolist() == apart.busy().tolist() == [True, False][:items]
+
 
 @pytest.mark.parametrize("rho", RHOS, ids=str)
 def test_andersons_steps_in_slices(monkeypatch, rho):

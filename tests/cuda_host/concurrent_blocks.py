@@ -47,6 +47,12 @@ def main():
 
     step = coarse.coarse_solver(sparse.eye_array(136), np.ones((1, 136)), 0)(np.full((1, 136), 2.0))
     np.testing.assert_allclose(step(v).get(), 0.25)
+    # With no kernel, S is the marginal. The preconditioned system has two eigenvalues.
+    marginal = cupy.asarray(np.tile([1.0, 2.0], (1, 68)))
+    run = steps.ConjugateGradients(v, marginal, v, cupy.asarray(np.zeros(1)), step)
+    for _ in range(2):
+        run.step(cupy.asarray(np.zeros((1, 136))))
+    np.testing.assert_allclose(run.found().get(), 1 / marginal.get())
 
     steps._SLICE, cost = 8, rng.random((60, 50))
     with mock.patch.object(Policy, "takes_whole", return_value=False):

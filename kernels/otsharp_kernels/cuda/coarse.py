@@ -8,12 +8,13 @@ by entry would leave a GPU idle, so each block's step is one small matrix produc
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import cupy
 import numpy as np
 
 from .._types import Array, Value
-from ._tiles import THREADS, contiguous, over
+from ._tiles import contiguous, over
 from .device import launch
 
 _WIDEST_BAND, _THREADS = 256, 512  # as in coarse.cu
@@ -37,32 +38,47 @@ def _steps(factor: np.ndarray, items: int, band: int, count: int) -> np.ndarray:
     return np.concatenate([np.concatenate(forwards, axis=3), backwards], axis=1)
 
 
+class CoarseStep(NamedTuple):
+    """For one stream at a time."""
+
+    sizes: tuple[int, int, int, int, int]  # the kernels' first arguments
+    by_group: tuple[Array, ...]  # R by its rows, and the groups' scales
+    by_bin: tuple[Array, ...]  # the same for Rᵀ
+    tickets: Array
+    steps: Array
+
+    def __call__(self, residual: Array) -> Array:
+        return self._run(contiguous(residual), (None,) * 5, None)
+
+    def iterate(self, state: tuple[Array, ...], columns: Array) -> None:
+        """A whole step of conjugate gradients, from the kernel's product with the direction."""
+        self._run(None, state, contiguous(columns))
+
+    def _run(self, residual: Array, state: tuple[Array, ...], columns: Array) -> Array:
+        items, (m, _, band, count, _) = len(self.steps), self.sizes
+        x, out = cupy.empty((items, 2, (count + 2) * band)), cupy.empty((items, m))
+        given = *self.sizes, *self.by_group, x, self.tickets, self.steps, residual, *state, columns
+        launch("coarse_solve", items * _PARTS, _THREADS, *given)
+        given = *self.sizes, *self.by_bin, x, self.tickets, out, *state
+        launch("coarse_spread", items * _PARTS, _THREADS, *given)
+        return out
+
+
 def coarse_solver(
     restriction: Value, scale: np.ndarray, bandwidth: int
-) -> Callable[[np.ndarray], Callable[[Array], Array]] | None:
-    """Each step is for one stream at a time."""
+) -> Callable[[np.ndarray], CoarseStep] | None:
     (items, groups), m, band = scale.shape, restriction.shape[1], max(bandwidth, _LEAST_BAND)
     count = over(groups, band)
     if band > _WIDEST_BAND or 4 * items * count * band**2 > _MOST_NUMBERS:
         return None
+    scales, tickets = cupy.asarray(scale), cupy.zeros(items * _PARTS, cupy.int32)
     by_group, by_bin = (
-        [cupy.asarray(z) for z in (x.indptr.astype("i"), x.indices.astype("i"), x.data)]
+        (*map(cupy.asarray, (x.indptr.astype("i"), x.indices.astype("i"), x.data)), scales)
         for x in (restriction.tocsr(), restriction.T.tocsr())
     )
-    scales, tickets = cupy.asarray(scale), cupy.zeros(items * _PARTS, cupy.int32)
-    sizes = m, groups, band, count
 
-    def with_factor(factor: np.ndarray) -> Callable[[Array], Array]:
+    def with_factor(factor: np.ndarray) -> CoarseStep:
         steps = cupy.asarray(np.ascontiguousarray(_steps(factor, items, band, count)))
-
-        def step(residual: Array) -> Array:
-            x, out = cupy.empty((items, (count + 2) * band)), cupy.empty((items, m))
-            given = *by_group, scales, steps, contiguous(residual), x, tickets
-            launch("coarse_solve", items * _PARTS, _THREADS, *sizes, _PARTS, *given)
-            given = items, *sizes, *by_bin, scales, x, out
-            launch("coarse_spread", over(items * m, THREADS), THREADS, *given)
-            return out
-
-        return step
+        return CoarseStep((m, groups, band, count, _PARTS), by_group, by_bin, tickets, steps)
 
     return with_factor

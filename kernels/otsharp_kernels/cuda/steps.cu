@@ -207,15 +207,23 @@ struct Item : Numbers {
         }
     }
 
-    // Half of a conjugate-gradient step: from the kernel's product to the new residual.
-    __device__ __forceinline__ void cg_update(const double *columns, const double *marginal,
-                                            const double *scaling) {
+    // An entry of S times the direction, from the kernel's product.
+    __device__ __forceinline__ double image_at(int j, const double *columns, const double *marginal,
+                                               const double *scaling) const {
+        return marginal[j] * column(DIRECTION)[j] - scaling[j] * columns[j];
+    }
+
+    // Half of a conjugate-gradient step: from the kernel's product to the new residual. Gives its length.
+    __device__ __forceinline__ double cg_update(const double *columns, const double *marginal,
+                                                const double *scaling) {
         double *image = column(COLUMNS), *direction = column(DIRECTION);
-        EACH_PLACE(j, m) image[j] = marginal[j] * direction[j] - scaling[j] * columns[j];
+        EACH_PLACE(j, m) image[j] = image_at(j, columns, marginal, scaling);
         const double curvature = dot(direction, image, m);
         const double length = curvature > 0.0 ? rz / curvature : 0.0;
         EACH_PLACE(j, m) column(SOLUTION)[j] += length * direction[j], column(CG_RESIDUAL)[j] -= length * image[j];
         if (!(length > 0.0)) rz = 0.0;
+        passes += 1;
+        return length;
     }
 
     // The other half. A `coarse_step` adds to the diagonal's step.
@@ -305,7 +313,7 @@ extern "C" __global__ void __launch_bounds__(512, 1)
         item.load(record);
     }
     if (item.status == DONE) return;
-    if (columns) item.cg_update(columns + own, marginal + own, scaling + own), item.passes += 1;
+    if (columns) item.cg_update(columns + own, marginal + own, scaling + own);
     if (directs) item.cg_direction(coarse_step ? coarse_step + own : nullptr, marginal + own, scaling + own, scaled + own);
     item.store(record, scaled + own);
 }

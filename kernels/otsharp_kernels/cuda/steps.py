@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array, Cost
 from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
 from ._tiles import WARP, contiguous, over, shape_of, threads_for, tiled
+from .coarse import CoarseStep
 from .device import allowance, launch, processors
 
 # The layout of `Record` and of the vectors in steps.cu and whole.cu.
@@ -150,10 +151,16 @@ class ConjugateGradients(_States):
         self._fetched = None
 
     def step(self, columns: Array) -> None:
-        self._run(None, columns, None, directs=not self._precondition)
         self._steps += 1
-        if self._precondition:
+        if isinstance(self._precondition, CoarseStep):
+            state = *self._fixed[1:3], self._numbers, self._vectors, self.scaled
+            self._precondition.iterate(state, columns)
+            self._fetched = None
+        elif self._precondition:
+            self._run(None, columns, None, directs=False)
             self._run(None, None, self._precondition(self._vector(_CG_RESIDUAL)))
+        else:
+            self._run(None, columns, None)
 
     def found(self) -> Array:
         return self._vector(_SOLUTION)

@@ -122,14 +122,12 @@ class Leaves:
             return Lists(*narrow(*common, cells, Lists(every, zeros, zeros + y.size), 1))
 
         # Each level of boxes narrows its parents' lists, and last the points themselves do.
-        count = x.leaves.halves.shape[0]
-        sample = np.unique(np.linspace(0, count - 1, _PROBED_LEAVES).astype(int))
-        if (
-            from_all(Cells(*(take(part, sample) for part in x.leaves))).counts.mean()
-            > clouds.backend.policy.lists_share * y.size
-        ):
-            return None
-        lists = from_all(x.boxes[0])
+        lists, most = from_all(x.boxes[0]), clouds.backend.policy.lists_share * y.size
+        if lists.counts.mean() > most:
+            count = x.leaves.halves.shape[0]
+            sample = np.unique(np.linspace(0, count - 1, _PROBED_LEAVES).astype(int))
+            if from_all(Cells(*(take(part, sample) for part in x.leaves))).counts.mean() > most:
+                return None
         for cells in x.boxes[1:]:
             lists = Lists(*narrow(*common, cells, lists, FAN))
         return cls(clouds, cost_range, Lists(*narrow(*common, x.leaves, lists, 1)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._backends import Backend, Points, Weighting, pull_rows
 from ..._base.arrays import pick, take_shared
+from ..._base.fetcher import fetched
 from ..._base.types import Array
 from .._cost import Operand
 from .._entries import Entries
@@ -59,8 +60,8 @@ class Distances(Entries):
 
     def restricted(self, rows: Array, columns: Array) -> "Distances":
         part = self._between(pick(self.source.x, None, rows), pick(self.source.y, None, columns))
-        boxes = box_of(part.source.x.mT), box_of(part.source.y.mT)
-        part.range = min(self._metric.range(*boxes), self.range)
+        corners = fetched([*box_of(part.source.x.mT), *box_of(part.source.y.mT)])
+        part.range = min(self._metric.range(corners, part.source.x), self.range)
         return part
 
     def vjp_matrix(self, operand: Operand, weights: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._backends import Points
 from ..._base.arrays import namespace, ratio
-from ..._base.fetcher import fetched
 from ..._base.libraries import widest_float
 from ..._base.types import Array, MetricName
 
@@ -48,13 +47,13 @@ class Metric(NamedTuple):
         """Two (items, d, n) clouds as the primitives take them, for a Euclidean norm."""
         return Points(x, y, squared=self.power == 2)
 
-    def range(self, x: Sequence[Array], y: Sequence[Array]) -> float:
+    def range(self, corners: Sequence[np.ndarray], like: Array) -> float:
         """A bound on that of the distances, from two `box_of`; inf if they overflow."""
-        xp = namespace(x[0])
-        x_low, x_high, y_low, y_high = fetched([*x, *y])
+        xp = namespace(like)
+        x_low, x_high, y_low, y_high = corners
         far = np.maximum(x_high - y_low, y_high - x_low)
         near = np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0)
-        if not far @ far < xp.finfo(widest_float(x[0])).max / 1e8:  # which leaves room for sums
+        if not far @ far < xp.finfo(widest_float(like)).max / 1e8:  # which leaves room for sums
             return np.inf
         if not self.euclidean:
             return float(far.sum() - near.sum())

@@ -118,7 +118,9 @@ class Piecewise:
         cost = cost_of(clouds.between(x.cloud, y.cloud))
         bridge = cost_of(clouds.between(clouds.y, x.cloud))  # fine columns to coarse rows
         problem = cost, x.masses, y.masses, reg
-        return Coarse("merged points", *problem, lambda f: bridge.reduce(reg, f).log_sums)
+        return Coarse(
+            "merged points", *problem, lambda f: bridge.reduce(reg, f).log_sums, y.lightest
+        )
 
     @cached_property
     def _floor(self) -> float:

@@ -5,8 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Backend, Centred
-from ..._base.arrays import device_of, namespace, pick, precision, ratio, take_shared
+from ..._base.arrays import (
+    device_of,
+    from_host,
+    namespace,
+    pick,
+    precision,
+    ratio,
+    take_shared,
+    to_host,
+)
 from ..._base.caching import cached_property
+from ..._base.fetcher import fetched
 from ..._base.libraries import widest_float
 from ..._base.types import Array, DType, Pair
 from .._kind import Use
@@ -29,8 +39,8 @@ def room_for(backend: Backend, wanted: float, memory: float | None) -> float:
 class Cloud:
     """(items, n, d) points in the caller's precision, and which of them have mass."""
 
-    def __init__(self, points: Array, occupied: Array | None = None, ordered: bool = False) -> None:
-        self.points, self.occupied, self.ordered = points, occupied, ordered
+    def __init__(self, points: Array, occupied: Array | None = None) -> None:
+        self.points, self.occupied = points, occupied
         self.xp = namespace(points)
         self.size = points.shape[1]
         self._centred: dict[DType, tuple[Array, Centred]] = {}
@@ -83,7 +93,17 @@ class Cloud:
 
     @cached_property
     def tree(self) -> Tree:
-        return Tree(self.by_axis[0, ...], self.ordered)
+        return Tree(to_host(self.by_axis[0, ...]).astype(float), self.by_axis, ordered=False)
+
+    def merged(self, masses: np.ndarray) -> tuple["Cloud", np.ndarray, float]:
+        """`Tree.merged`, as a cloud. The host keeps what it would otherwise wait to read back."""
+        centres, totals, moved = self.tree.merged(masses)
+        if precision(self.points).eps > 1e-10:  # both sides must have one dtype
+            centres = centres.astype(np.float32).astype(float)
+        cloud = Cloud(from_host(centres.T[None], self.points))
+        cloud.tree = Tree(centres, self.by_axis, ordered=True)
+        cloud.box = box_of(centres.T[None])
+        return cloud, totals, moved
 
 
 class Clouds(NamedTuple):
@@ -107,7 +127,10 @@ class Clouds(NamedTuple):
 
     @property
     def range(self) -> float:
-        return self.metric.range(self.x.box, self.y.box)
+        x, y = self.x, self.y
+        corners = fetched([*x.box, *y.box])
+        x.box, y.box = (corners[0], corners[1]), (corners[2], corners[3])  # so as to wait once
+        return self.metric.range(corners, x.points)
 
     @property
     def sorts(self) -> bool:

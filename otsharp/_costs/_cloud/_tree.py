@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._backends import Cells
-from ..._base.arrays import from_host, gather_last, namespace, ratio, to_host
+from ..._base.arrays import from_host, gather_last, namespace, ratio
 from ..._base.caching import cached_property
 from ..._base.types import Array
 
@@ -33,12 +33,11 @@ def _order(points: np.ndarray) -> np.ndarray:
 
 
 class Tree:
-    """Of (d, n) points. Its vectors are in that order, and padded to whole leaves."""
+    """Of (d, n) points. Its vectors are in that order, padded to whole leaves, beside ``like``."""
 
-    def __init__(self, points: Array, ordered: bool) -> None:
-        self.size = points.shape[1]
-        self._like = points
-        hosted = to_host(points).astype(float)
+    def __init__(self, hosted: np.ndarray, like: Array, ordered: bool) -> None:
+        self.size = hosted.shape[1]
+        self._like = like
         # Only the speed depends on the order, so float32 will do, once the numbers fit in it.
         moved = hosted - np.median(hosted[:, :: -(-self.size // 256)], axis=1, keepdims=True)
         order = np.arange(self.size) if ordered else _order(moved / (abs(moved).max() or 1))
@@ -47,10 +46,10 @@ class Tree:
         self.ranks[order] = np.arange(self.size)
         # At least one more, which stands for no column.
         padded = np.pad(order, (0, LEAF - self.size % LEAF), mode="edge")
-        self._order, self._ranks = from_host(padded, points), from_host(self.ranks, points)
-        self._real = from_host(np.arange(len(padded)) < self.size, points)
+        self._order, self._ranks = from_host(padded, like), from_host(self.ranks, like)
+        self._real = from_host(np.arange(len(padded)) < self.size, like)
         self._hosted = hosted.take(padded, axis=1)
-        self.points = from_host(self._hosted, points)
+        self.points = from_host(self._hosted, like)
 
     def sort(self, vectors: Array, fill: float) -> Array:
         return namespace(vectors).where(self._real, gather_last(vectors, self._order), fill)
@@ -79,14 +78,12 @@ class Tree:
             levels.append(Cells(*(from_host(x, self._like) for x in (middle[:, None], halves))))
         return levels[::-1]
 
-    def merged(self, masses: Array) -> tuple[Array, Array, float]:
-        """The (n, d) centres of near points, their masses, and the mean squared move."""
-        xp = namespace(masses)
-        count = -(-self.size // MERGED)
-        shares = xp.reshape(self.sort(masses, 0.0)[0, : count * MERGED], (count, MERGED))
-        points = xp.reshape(self.points[:, : count * MERGED], (-1, count, MERGED))
-        totals = xp.sum(shares, axis=1)
+    def merged(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The (d, n) centres of near points, their masses, and the mean squared move."""
+        shares = np.pad(masses[self.order], (0, -self.size % MERGED)).reshape(-1, MERGED)
+        points = self._hosted[:, : shares.size].reshape(-1, *shares.shape)
+        totals = shares.sum(axis=1)
         gaps = points - points[:, :, :1]
-        shifts = ratio(xp.vecdot(gaps, shares), totals)
-        blur = xp.sum((gaps - shifts[:, :, None]) ** 2 * shares, axis=(0, 1, 2))
-        return (points[:, :, 0] + shifts).mT, totals, float(to_host(blur))
+        shifts = ratio(np.vecdot(gaps, shares), totals)
+        blur = np.sum((gaps - shifts[:, :, None]) ** 2 * shares)
+        return points[:, :, 0] + shifts, totals, float(blur)
