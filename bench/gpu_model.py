@@ -5,6 +5,7 @@ Run it with tests/cuda_host on PYTHONPATH.
 
 import collections
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -43,6 +44,7 @@ CARDS = {
 _EXP, _PLAIN, _LOGGED = (0, 33), (0, 3), (130, 1)
 _TILED = {"soft_sums": _EXP, "weigh_float64": _EXP, "pull": (0, 41), "weigh_float32": (15, 7)}
 _TILED |= {"extent": _PLAIN, "vjp_matrix": _PLAIN, "write_costs": _PLAIN, "stream": (15, 5)}
+_DRY_PASSES = 500  # that a small problem is taken to need, where it is not run
 _STEPS = {"ascend": 4 + 3 + 2, "iterate": 4}  # where each kernel has its items' numbers
 _COARSE = {"coarse_solve": 15, "coarse_spread": 14}  # the same, or None outside a step
 _ITERATION = np.array([100, 0, 20])  # `Work` for each bin in a step of conjugate gradients
@@ -75,8 +77,10 @@ class Work(NamedTuple):
 
 def _busy(name: str, arguments: tuple[Any, ...]) -> np.ndarray:
     """The items that a sweep or a step is about to work on."""
-    from emulation import peek
+    from emulation import peek, state
 
+    if state.dry:
+        return np.ones(1)
     if (place := (_STEPS | _COARSE).get(name)) is not None:
         return np.ones(1) if arguments[place] is None else peek(arguments[place])[:, 1] == 0
     v, w, known = arguments[6:9]
@@ -110,6 +114,9 @@ def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
         entries = blocks * min(n, 32) * m / slabs
         size *= min(entries / (len(arguments[-1]) * groups * n * m), 1)
         return Work(size, entries * single, entries * (double + 2 * dimension))
+    if name == "narrow":
+        (dimension, probes), columns = arguments[1:3], arguments[-2].size
+        return Work(8 * columns, 0, columns * probes * (10 + 7 * dimension), blocks=blocks)
     if name == "placed_product":
         halves = sum(x is not None for x in arguments[7:9])
         return Work(size, 0, 2 * halves * blocks * math.prod(arguments[:2]), blocks=blocks)
@@ -136,9 +143,10 @@ def _work(name: str, blocks: int, arguments: tuple[Any, ...]) -> Work:
 
 
 def _whole_work(arguments: tuple[Any, ...]) -> Work:
-    from emulation import peek
+    from emulation import peek, state
 
-    (n, m), passes = arguments[11:13], peek(arguments[-3])[0].sum()
+    n, m = arguments[11:13]
+    passes = _DRY_PASSES * arguments[17] if state.dry else peek(arguments[-3])[0].sum()
     # Every loop takes whole warps. A small problem has a direct solve in about each pass.
     lanes, step = -(-max(n, m) // 32) * 32, m * m if m <= 40 else 100
     return Work(0, 0, passes * lanes * (n + m + 3 * _EXP[1] + step), blocks=arguments[17])
@@ -223,6 +231,28 @@ def watched(job: Callable[[], Any]) -> tuple[Counted, Any]:
     return found, result
 
 
+def planned(job: Callable[[], Any], card: Card) -> Counted:
+    """The launches that ``job`` would make on ``card``, at any size. It may not read its arrays."""
+    import cupy
+    import emulation
+
+    from otsharp_kernels.cuda import device
+
+    addresses = itertools.count(1 << 48, 1 << 40)  # far apart, or CuPy would copy what overlaps
+
+    def phantom(size: int) -> Any:
+        return cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(next(addresses), size, None, 0), 0)
+
+    fast = card.float32 <= 4 * card.float64
+    loaded = device._loaded(0)._replace(processors=card.processors, fast_doubles=fast)
+    with (
+        mock.patch.object(emulation.state, "dry", True),
+        mock.patch.object(device, "_loaded", lambda _: loaded),
+        cupy.cuda.using_allocator(phantom),
+    ):
+        return watched(job)[0]
+
+
 def main() -> None:
     parser = report.parser(__doc__, data=True)
     parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
@@ -236,7 +266,8 @@ def main() -> None:
         found = counted(problem)
         if not found.error < problem.right:
             raise SystemExit(f"The gradient of {name} is {found.error:.1e} from the CPU's.")
-        total = Work(*np.sum([work[:4] for _, work in found.work], axis=0))
+        parts = [x[:4] for _, work in found.work for x in (work, work.then) if x]
+        total = Work(*np.sum(parts, axis=0))
         sizes = total.bytes, total.swept, total.float32 + total.float64
         by_card = [found.seconds(card) for card in CARDS.values()]
         times = found.host_seconds, *(x.total() for x in by_card)

@@ -7,8 +7,9 @@ from emulation import counts
 
 import otsharp
 from bench import programs
-from bench.gpu_model import CARDS, watched
-from otsharp_kernels.cuda import device
+from bench.gpu_model import CARDS, planned, watched
+from otsharp._backends._steps import WholeOptions
+from otsharp_kernels.cuda import clouds, device, primitives, steps
 from tests.helpers import close, problem, relative
 
 pytestmark = pytest.mark.whole
@@ -62,15 +63,58 @@ def test_long_work_is_cut_into_launches(rng, monkeypatch):
             otsharp.plan(None, None, given, 0.2),
         )
         assert counts[kernel] > 4
+    x = rng.random(1600)
+    given = None, None, otsharp.PointCloud(x, x**1.2), 1e-3
+    counts.clear()
+    assert relative(otsharp.sharp(*given, backend="cupy"), otsharp.sharp(*given)) < 1e-5
+    assert counts["narrow"] > 20
 
 
-def test_no_launch_of_a_large_batch_is_long():
-    # On two of a T4's multiprocessors, which the emulated card has too.
-    with cupy.cuda.Device(1):
-        costs = cupy.asarray(np.random.default_rng(0).random((24, 200, 200)))
-        found, _ = watched(lambda: otsharp.sharp(None, None, costs, 0.05))
-    assert counts["solve_whole"] > 1
-    assert found.longest(CARDS["T4"]._replace(processors=2, float64=0.127e12 / 20)) < 0.5
+def _huge_clouds(name, points, axes):
+    x, g = cupy.empty((1, axes, points)), cupy.empty((1, points))
+    cost, weighting = (x, x, True), (g, g, g, g, cupy.empty(1))
+    return {
+        "reduce": lambda: primitives.reduce(cost, 0.1, g, g[None], g[None]),
+        "stream": lambda: primitives.stream(cost, 0.1, g, g, g, g, 0),
+        "pull": lambda: primitives.pull(cost, 0.1, weighting),
+    }[name]()
+
+
+def _huge_kernel():
+    cost, g = (cupy.empty((1, 784, 40_000)),) * 2 + (True,), cupy.empty((1, 40_000))
+    primitives.absorb(cost, 0.1, g, 1e-3, -20.0, np.inf)[0].product(g, g, -1)
+
+
+def _huge_batch(items, side):
+    a, cost = cupy.empty((items, side)), (cupy.empty((items, side, side)), cupy.empty(items))
+    steps.solve_whole(cost, a, a, a, a, WholeOptions(10.0, 1e-6, 0.5, 1000))
+
+
+def _long_lists():
+    count, y = 31_250, cupy.empty((3, 10**6))
+    lists = cupy.empty(1, "i"), np.zeros(count, int), np.full(count, 20_000)
+    cells = cupy.empty((count, 32, 3)), cupy.empty((count, 3))
+    clouds.narrow(y, y[0], 0.1, -20.0, True, cells, lists, 1)
+
+
+HUGE = {
+    "sums over a million points": lambda: _huge_clouds("reduce", 10**6, 3),
+    "a pass in 30 dimensions": lambda: _huge_clouds("stream", 300_000, 30),
+    "a gradient in the points": lambda: _huge_clouds("pull", 10**6, 3),
+    "a kernel of 6 GB": _huge_kernel,
+    "a million tiny problems": lambda: _huge_batch(10**6, 16),
+    "a batch of 8 GB": lambda: _huge_batch(4000, 500),
+    "lists of 2.5 GB": _long_lists,
+}
+
+
+@pytest.mark.parametrize("card", CARDS)
+@pytest.mark.parametrize("name", HUGE)
+def test_no_launch_is_long(name, card, monkeypatch):
+    assert planned(HUGE[name], CARDS[card]).longest(CARDS[card]) < 0.5
+    if card == "T4":  # on which each would take longer, if it were not cut
+        monkeypatch.setattr(device, "_QUARTER_SECOND", 1e18)
+        assert planned(HUGE[name], CARDS[card]).longest(CARDS[card]) > 0.5
 
 
 def test_one_problem_of_middle_size_is_not_left_to_one_multiprocessor(rng):

@@ -1,12 +1,16 @@
 """The optional primitives for point clouds, with the contracts of otsharp's generic ones."""
 
+import itertools
+
 import cupy
 import numpy as np
 
 from .._types import Array, DType
 from ._tiles import CITYBLOCK, contiguous, item_stride, threads_for, tiled
-from .device import launch
+from .device import allowance, launch, processors
 from .primitives import pull_matrix
+
+_PROBE, _PROBE_AXIS = 10, 7  # float64 instructions of `narrow` for a probe and a column
 
 
 def _either(*arrays: Array) -> list[Array]:
@@ -73,12 +77,16 @@ def narrow(
     places = lists[0]
     starts, room = (np.repeat(x, fan)[:count] for x in lists[1:])
     own = np.cumsum(room) - room
-    table = cupy.asarray(np.column_stack([starts, room, own]).astype(np.int64))
     found = cupy.zeros(room.sum() + 1, cupy.int32)
     lengths = cupy.empty(count, cupy.int64)
-    given = *map(contiguous, (y, g)), 1 / reg, float(floor), int(squared), *map(contiguous, cells)
-    arguments = y.shape[1], d, probes, *given, places, table, found, lengths
-    launch("narrow", count, threads_for(room.max()), *arguments)
+    fixed = y.shape[1], d, probes, *map(contiguous, (y, g)), 1 / reg, float(floor), int(squared)
+    turns = own * probes * (_PROBE + _PROBE_AXIS * d) // (processors() * allowance())
+    for first, end in itertools.pairwise([0, *(np.flatnonzero(np.diff(turns)) + 1), count]):
+        part = slice(first, end)
+        table = np.column_stack([starts[part], room[part], own[part] - own[first]])
+        given = *(contiguous(x[part]) for x in cells), places, cupy.asarray(table.astype(np.int64))
+        out = found[own[first] : own[first] + room[part].sum() + 1], lengths[part]
+        launch("narrow", len(table), threads_for(room.max()), *fixed, *given, *out)
     return found, own, lengths.get()
 
 

@@ -15,6 +15,7 @@ from . import compiler
 
 counts = collections.Counter()  # of "launches", of "synchronisations", and of each kernel by name
 state = SimpleNamespace(used=0, capacity=1 << 33, launched_on=set(), watch=None)
+state.dry = False  # whether launches and copies are only counted, and touch no memory
 # The multiprocessors, and how much slower float64 is: a data-centre card and a consumer's.
 state.attributes = [{16: 2, 87: 2}, {16: 2, 87: 64}]
 _ATTRIBUTES = {1: 1024, 2: 1024, 5: 2**31 - 1, 8: 48 << 10, 10: 32, 75: 8, 76: 0}
@@ -110,7 +111,7 @@ class _Runtime:
         return 0
 
     def memcpyAsync(to, source, size, kind, stream):
-        ctypes.memmove(to, source, size)
+        ctypes.memmove(to, source, 0 if state.dry else size)
         if kind == _TO_HOST:  # which counts as the wait that follows it
             counts["bytes to the host"] += size
         else:
@@ -121,7 +122,7 @@ class _Runtime:
         _wait()
 
     def memsetAsync(to, value, size, stream):
-        ctypes.memset(to, value, size)
+        ctypes.memset(to, value, 0 if state.dry else size)
         launched("fill", stream)
 
     def memset(to, value, size):
@@ -145,7 +146,7 @@ class _Driver:
         name, run = _kernels[function]
         assert y == z == ty == tz == 1, f"{name}: the emulation has one axis"
         assert 0 < blocks < 2**31 and 0 < threads <= 1024, f"{name}: {blocks}×{threads} threads"
-        fault = run(blocks, threads, shared, arguments)
+        fault = None if state.dry else run(blocks, threads, shared, arguments)
         assert fault is None, f"{name}: {fault.decode()}"
         launched(name, stream, blocks * threads)
 
