@@ -177,9 +177,14 @@ class Counted:
 
 
 def counted(problem: workloads.Workload) -> Counted:
+    """Long work is cut as on a T4, which takes the most launches."""
     import cupy
 
-    found, gradient = watched(run_otsharp(problem.converted(cupy.asarray)))
+    from otsharp_kernels.cuda import device
+
+    share = CARDS["T4"].processors / device.processors() / (8 if device.has_fast_doubles() else 1)
+    with mock.patch.object(device, "_QUARTER_SECOND", device._QUARTER_SECOND * share):
+        found, gradient = watched(run_otsharp(problem.converted(cupy.asarray)))
     wanted = run_otsharp(problem)()
     found.error = float(np.linalg.norm(gradient.get() - wanted) / np.linalg.norm(wanted))
     return found

@@ -41,6 +41,7 @@ class Solved:
         self._chunk, self.cost = chunk, cost
         # Both values, the marginal error, whether it converged, the passes and the state.
         self.summary = self._field(Summary(raw=True))
+        _, self.regularized, _, self.converged, *_ = self.summary
 
     def _field(self, field: Field) -> list[Array]:
         chunk = self._chunk

@@ -7,11 +7,9 @@ import numpy as np
 from .._base.arrays import finite_or, from_host, namespace, norm1, take
 from .._base.types import Array, Pair
 from .._graph import constant, joined
+from . import _vertices
 from ._linear import Linear, Solved, Warm
 from ._quadratic import OnMoments, OnPlan, Quadratic, gradient_at
-from ._sides import Matrix
-
-_SPARSE_FROM = 1 << 14  # entries in all plans, from which a sparse product repays its setting up
 
 
 def flat(values: Array) -> Array:
@@ -47,6 +45,10 @@ class Trial(NamedTuple):
 class Steps(NamedTuple):
     form: Quadratic
     linear: Linear
+
+    @property
+    def reg(self) -> float:
+        return self.linear.chunk.reg
 
     def take(self, items: np.ndarray) -> "Steps":
         return Steps(self.form.take(items), self.linear.take(items))
@@ -95,7 +97,7 @@ class Steps(NamedTuple):
         if isinstance(self.form, OnPlan):
             return norm1(flat(gap)) / mass
         energy = dot(first.gradient - second.gradient, gap)
-        return xp.sqrt(xp.abs(energy) / (self.linear.chunk.reg * mass))
+        return xp.sqrt(xp.abs(energy) / (self.reg * mass))
 
     def trial(self, gradient: Array, tol: float, warm: Warm | None, last: Point) -> Trial:
         """``warm`` has potentials for the gradient itself. ``last`` is any earlier point."""
@@ -120,44 +122,14 @@ class Steps(NamedTuple):
         form, zeros = self.form, self.linear.shares.map(lambda x: 0.0 * x)
         if isinstance(form, OnPlan):
             solved = self.linear.solve(cost, is_cloud, tol, warm, None)
-            return Trial(self._updated(form, solved.plan(), last), solved, zeros)
+            plan = solved.plan()
+            if not self.reg and _vertices.is_quicker(form, plan):
+                return Trial(Point(plan, _vertices.gradient(form, plan, last)), solved, zeros)
+            return Trial(self.at(plan), solved, zeros)
         rows, columns = form.features.map(lambda x: x.value)
         columns = namespace(cost).broadcast_to(columns, (cost.shape[0], *columns.shape[1:]))
         solved = self.linear.solve(cost, is_cloud, tol, warm, columns)
         return Trial(self.at(rows.mT @ solved.applied()), solved, zeros)
-
-    def _updated(self, form: OnPlan, plan: Array, last: Point | None) -> Point:
-        """A vertex is sparse, and late steps change few of its rows, so most products are saved."""
-        x, y = form.within
-        large = type(plan) is np.ndarray and plan.size >= _SPARSE_FROM
-        if self.linear.chunk.reg or not (large and isinstance(x, Matrix) and isinstance(y, Matrix)):
-            return self.at(plan)
-        from scipy.sparse import csr_array
-
-        (items, n, m), shared = plan.shape, len(y.values.value) == 1
-        updates = last is not None and items == 1 and np.count_nonzero(last.z) <= n + m
-        base: Array = form.linear and form.linear.value
-        before, base = last if last and updates else (None, base)
-        places = np.flatnonzero(plan != (0 if before is None else before))
-        change = plan.take(places) - (0 if before is None else before.take(places))
-        rows, columns = np.divmod(places, m)
-        kept = np.unique(rows) if updates else np.arange(items * n)
-        starts = np.searchsorted(rows, np.append(kept, items * n))
-        ways = [False] if x.symmetric and y.symmetric else [False, True]
-        parts = (
-            change * (-4 * form.alpha / len(ways)),
-            columns + (not shared) * (rows // n * m),
-            starts,
-        )
-        sparse = csr_array(parts, (len(kept), m if shared else items * m))
-        for flipped in ways:
-            # By the rows of the transposes, which a symmetric matrix has in the order of memory.
-            first, second = (z.values.value for z in (x, y))
-            first, second = (z if flipped or len(ways) == 1 else z.mT for z in (first, second))
-            right = (sparse @ second.reshape(-1, m)).reshape(items, -1, m)
-            term = x.multiply((first[:, kept] if updates else first).mT, right)
-            base = term if base is None else np.add(term, base, out=term)
-        return Point(plan, base)
 
 
 def entropy(plan: Array) -> Array:

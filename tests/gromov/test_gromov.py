@@ -129,7 +129,7 @@ def test_the_routes_for_large_matrices(rng, monkeypatch, reg, directed):
     x, y = rng.random((70, 2)), rng.random((60, 3))
     X, Y = cdist(x, x, "sqeuclidean") + directed * x[:, :1] * x[:, 1], cdist(y, y, "sqeuclidean")
     wanted, notes = otsharp.gromov(None, None, X, Y, reg, starts=1), []
-    monkeypatch.setattr(otsharp._gromov._steps, "_SPARSE_FROM", 0)
+    monkeypatch.setattr(otsharp._gromov._vertices, "_SPARSE_FROM", 0)
     with forced(notes.append, recover_points_from=0, dense_simplex_up_to=0):
         found = otsharp.gromov(None, None, X, Y, reg, starts=1)
     assert (("cost", "recovered points", 0) in notes) != directed
