@@ -22,7 +22,7 @@ RIVALS = {
     "wide": ([OTT], [POT, LBFGS]),
     "tall": ([POT], [OTT, LBFGS]),
     "grid": ([OTT], [POT]),
-    "image": ([OTT], []),
+    "image": ([OTT], [POT, LBFGS]),
     "batch": ([POT], []),
     "cloud": ([POT], [MATRIX, OTT]),
     "embed": (["GeomLoss tensorized"], [MATRIX]),
