@@ -14,7 +14,7 @@ from typing import Protocol, Self, TypeAlias
 import numpy as np
 
 from .._backends import Backend, Matrix, Weighting, row_factors
-from .._base.arrays import finite_or, from_host, namespace, to_host
+from .._base.arrays import finite_or, from_host, namespace, ratio, to_host
 from .._base.types import ROWS, Array, DType, Pair, Side, Unchecked
 from ._cloud._distances import X
 from ._cost import Explicit, Kernel, Operand, Sums, oriented
@@ -125,8 +125,11 @@ class Stacked:
         found = self._map("reduce", [(reg, *own) for own in zip(self._cut(g), self._cut(x))])
         logs = xp.stack([own[0] for own in found])
         top = finite_or(xp.max(logs, axis=0), 0.0)
-        log_sums = top + xp.log(xp.sum(xp.exp(logs - top), axis=0))
-        shares = [finite_or(xp.exp(own[0] - log_sums), 0.0)[:, None, :] for own in found]
+        weights = xp.exp(logs - top)
+        total = xp.sum(weights, axis=0)
+        log_sums = top + xp.log(total)
+        # By division, so that they sum to 1 however few digits a large log-sum has left.
+        shares = [ratio(weights[k, ...], total)[:, None, :] for k in range(len(found))]
         rows, columns = [None, None], [None, None]
         if x is not None:
             rows = [sum(own[k] * share for own, share in zip(found, shares)) for k in (1, 2)]
@@ -161,9 +164,8 @@ class Stacked:
 
         def by_rows(v: Array, w: Array, power: int) -> tuple[Array, Array]:
             rows, columns = zip(*over(_product, [(v, own, power) for own in self._cut(w)]))
-            return None if v is None else xp.concat(rows, axis=1), None if w is None else sum(
-                columns
-            )
+            joined = None if v is None else xp.concat(rows, axis=1)
+            return joined, None if w is None else sum(columns)
 
         if self._side is ROWS:
             return Kernel(xp.concat(shifts, axis=1), by_rows)

@@ -101,3 +101,11 @@ def test_bad_costs_are_refused_by_their_place(rng):
     matrix[4, 1] = np.nan
     with pytest.raises(ValueError, match=r"cost\[4, 1\] is NaN"):
         otsharp.solve(None, None, da.from_array(matrix, 2), 0.1)
+
+
+def test_chunks_that_share_a_column_lose_no_digits_to_a_large_cost(rng):
+    x, y = rng.random((4, 3)), rng.random((300, 3)) + 1000
+    # Moving a cloud adds terms in one index, which change neither the plan nor this gradient.
+    wanted = otsharp.solve(None, None, PointCloud(x, y - 1000), 0.2, tol=1e-12).grad("cost")
+    found = otsharp.solve(None, None, PointCloud(da.from_array(x, 2), y), 0.2, tol=1e-7)
+    assert abs(found.grad("cost").compute() - wanted).sum() < 1e-6
