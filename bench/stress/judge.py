@@ -26,7 +26,7 @@ Verdict = tuple[bool, list[str], dict[str, float]]
 def slopes_of(case: Case) -> dict[str, tuple[np.ndarray, int]]:
     """Each distance's derivative in either of its points, and the axis that a gradient sums."""
     cloud, dense = case.cost, case.dense[:, :, None]
-    x, y = np.float64(cloud.x)[:, None], np.float64(cloud.y)
+    x, y = np.asarray(cloud.x, float)[:, None], np.asarray(cloud.y, float)
     slopes = 2 * (x - y), 2 * (y - x)
     if cloud.metric == "euclidean":
         slopes = [slope / np.where(dense > 0, 2 * dense, np.inf) for slope in slopes]
