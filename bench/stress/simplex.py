@@ -64,6 +64,9 @@ def judge_vertex(case: Case, a: np.ndarray, b: np.ndarray, backend: str) -> list
     b *= total / b.sum()
     size = (plan[used] @ abs(cost[used]) + a @ abs(f) + b @ abs(g)) / total
     slack = (16 * eps + 1e-12) * size + 1e-300
+    if getattr(case.cost, "metric", None) == "cosine":
+        # The judge's own costs come from rounded unit vectors, so they are off by so much too.
+        slack += 2.0**-51 * (plan[used] @ np.sqrt(cost[used])) / total
     excess = np.concatenate([plan.sum(1) - a, plan.sum(0) - b]) / total
     dual = f[:, None] + g
     checks = {

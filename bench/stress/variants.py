@@ -152,7 +152,7 @@ def divergence_checks(
         f = truth.f if not found else np.log(np.maximum(np.diag(truth.plan), WIDE(1e-300) ** 9)) / 2
         found.append((truth.regularized * p.sum(), reg * (f - np.log(p)), truth))
     (cross, slope, truth), (first, own_slope, _), (second, _, _) = found
-    live, eps = a > 0, np.finfo(case.a.dtype).eps
+    live, eps = a > 0, float(np.finfo(case.a.dtype).eps)
     size = max(a.sum(), b.sum()) * (case.spread + case.dense.min() + 50 * reg) + abs(cross)
     weights, error = a[live] * (a[live] > 1e-15 * a.sum()), results["da"][live] - slope + own_slope
     error -= 0 if case.rho else weights @ error / a.sum()
