@@ -43,7 +43,7 @@ class Case(NamedTuple):
     @property
     def depth(self) -> float:
         """reg over the cost's range, which for distant clouds is mostly their distance."""
-        cloud = isinstance(self.cost, otsharp.PointCloud)
+        cloud = isinstance(self.cost, otsharp.PointCloud) and self.cost.metric in METRICS
         return self.reg / max(self.dense.max() if cloud else 0, self.spread)
 
 
