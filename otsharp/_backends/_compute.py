@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Iterator
 
-import array_api_compat as compat
 import numpy as np
 
 from .._base.arrays import device_of, namespace, to_host
@@ -38,10 +37,10 @@ class ComputeDevice:
 
     def scope(self, entries: float = math.inf) -> Scope:
         """Around all work here, on so many entries. Logs of empty bins are meant to be -inf."""
-        if entries < _UNTHREADED and self.like is _ON_HOST:
-            sample = self.output.sample
-            if type(sample) is np.ndarray or not compat.is_jax_array(sample):
-                return np.errstate(all="ignore")
+        # Beside PyTorch's spinning threads, even one small threaded product takes milliseconds.
+        plain = self.like is _ON_HOST and type(self.output.sample) is np.ndarray
+        if plain and entries < _UNTHREADED:
+            return np.errstate(all="ignore")
         return self._scope()
 
     @contextlib.contextmanager

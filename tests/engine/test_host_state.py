@@ -132,6 +132,19 @@ def test_a_limit_that_is_set_during_a_call_is_kept():
         assert value == [wanted]
 
 
+def test_even_a_small_call_on_tensors_holds_blas(monkeypatch):
+    torch, seen, solve = pytest.importorskip("torch"), [], _running._solve_all
+
+    def watched(*arguments):
+        seen.append([limit.get() for limit in blas._LIMITS])
+        return solve(*arguments)
+
+    monkeypatch.setattr(_running, "_solve_all", watched)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        otsharp.sharp(None, None, torch.eye(5), 0.1, backend="numba")
+    assert seen == [[1] * len(blas._LIMITS)]
+
+
 def test_a_limit_for_each_thread_is_given_back_by_that_thread(monkeypatch):
     own, both = threading.local(), threading.Barrier(2)
 
