@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otsharp
+from otsharp._engine.batch import _running
 from otsharp_kernels.cpu import blas, threads
 
 from ..helpers import masses, run_python
