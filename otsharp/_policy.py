@@ -17,7 +17,7 @@ _LEVEL_NEWTON = 60  # passes of Newton's method that a level of the annealing is
 _HANDOVER = 60, 6  # Newton's method would take about so many passes, and so many direct solves
 _TALL = 100  # a pivot moves a share of all bins, which beyond this aspect outweighs the pricing
 _TIES_GAIN = 16  # in the entries that the dense simplex takes, which then still ends in a second
-_START_PAIRS, _MOST_STARTS = 12 << 10, 32  # in all the starts of a small Gromov problem
+_MOST_STARTS = 32  # of a Gromov problem, however small
 _VECTOR_WORK = 30  # of a pass, for each bin, in entries of a stored matrix
 
 
@@ -89,6 +89,7 @@ class Policy:
     starts_together: float = 1 << 19  # pairs in all the starts that descend as one batch
     gromov_samples_from: float = 3000  # points a side, whose starts are tried on a sample
     every_start_up_to: float = 1 << 10  # pairs, on which a step is all overhead: about 30 bins
+    start_pairs: int = 12 << 10  # in all the starts of such a problem
 
     # Higher derivatives, which otherwise sum a function of pairs band by band.
     expand_from: float = 1 << 15  # pairs, for the cost's own primitives: a Hessian on `easy`
@@ -157,7 +158,7 @@ class Policy:
         """How many by default, and whether even those that lag are followed to their end."""
         if pairs > self.every_start_up_to:
             return 2, False
-        return min(_START_PAIRS // pairs, _MOST_STARTS), True
+        return min(max(self.start_pairs // pairs, 2), _MOST_STARTS), True
 
     def expanded_up_to(self, pairs: int, separable: bool) -> int:
         """The vectors that a sum over pairs may be expanded into. A grid has no quick bands."""
