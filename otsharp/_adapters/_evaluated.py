@@ -13,7 +13,8 @@ from typing import cast
 import array_api_compat as compat
 import numpy as np
 
-from .._base.libraries import Loose, detached, is_differentiated, is_traced
+from .._base.libraries import Loose, detached, device_kind, is_differentiated, is_traced
+from .._base.memory import available_bytes, require_memory
 from .._base.types import SIDES, Array, Pair, Unchecked
 from .._costs import COST, MATRIX, FunctionKind, blocks_of, on_block
 from .._engine import Call, Curvature, Summary, Value, variant_of
@@ -40,6 +41,14 @@ def _costs(function: Callable[..., Array], x: Array, y: Array, first_only: bool 
     x, y = (compat.array_namespace(z).broadcast_to(z, (*batch, *z.shape[-2:])) for z in (x, y))
     if first_only:
         return on_block(function, x, y, slice(0, 1))
+    if is_traced(x) or device_kind(x) == "cpu":  # a GPU refuses by itself, where a CPU swaps
+        shape = *batch, x.shape[-2], y.shape[-2]
+        require_memory(
+            2 * 8 * math.prod(shape),  # the blocks, and then their join
+            available_bytes,
+            f"The metric function's matrix, of shape {shape}, which is needed whole here,",
+            'Use the metric "sqeuclidean", which needs no matrix, or fewer points.',
+        )
     # Larger blocks than the engine's, since each is a node of the framework's graph.
     blocks = blocks_of(math.prod(batch), x, y, accelerated=True)
     each = [functools.partial(on_block, function, rows=rows) for rows in blocks]

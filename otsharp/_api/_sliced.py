@@ -1,13 +1,14 @@
 """The public `sliced`."""
 
+import array_api_compat as compat
 import numpy as np
 
 from .._base.arrays import namespace
 from .._base.checks import generator, whole_number
-from .._base.libraries import untraced
+from .._base.libraries import concrete, on_device, untraced
 from .._base.reading import kept, read
 from .._base.types import Array, ArrayLike
-from .._costs import projected
+from .._costs import projected, result_dtype
 from .._inputs import layout_of, read_arguments
 from ._cloud import PointCloud
 from ._functions import sharp
@@ -55,8 +56,9 @@ def sliced(
             f"cloud must have the metric 'sqeuclidean' or 'euclidean', got {cloud.metric!r}."
         )
     a, b, projections = map(kept, (a, b, projections))
-    layout_of(read_arguments(a, b, cloud))  # whose messages have the shapes that were given
-    x, y = read("x", cloud.x), read("y", cloud.y)
+    arguments = read_arguments(a, b, cloud)
+    items = layout_of(arguments).items  # whose messages have the shapes that were given
+    x = read("x", cloud.x)
     d = x.shape[-1] if x.ndim > 1 else 1
     if isinstance(projections, list | tuple) or getattr(projections, "shape", ()) != ():
         directions = read("projections", projections)
@@ -65,8 +67,23 @@ def sliced(
             raise ValueError(f"projections must be a count, or of shape (count, {d}), got {shape}.")
     else:
         directions = generator(rng).normal(size=(whole_number("projections", projections), d))
-    lines = PointCloud(*projected(x, y, directions), cloud.metric)
-    a, b = (None if z is None else read(name, z) for name, z in (("a", a), ("b", b)))
-    a, b = (z if z is None or z.ndim == 1 else z[..., None, :] for z in (a, b))
-    costs = sharp(a, b, lines, 0.0, backend=backend, progress=progress)
-    return namespace(costs).mean(costs, axis=-1)
+    given = {key.name: array for key, array in arguments.arrays.items()}
+    for name, array in (*given.items(), ("projections", directions)):
+        if compat.is_dask_array(array):
+            concrete(name, array)  # which refuses it
+    a, b = (z if z is None or z.ndim == 1 else z[..., None, :] for z in map(given.get, "ab"))
+    with on_device(next((z for z in given.values() if not isinstance(z, np.ndarray)), x)):
+        sums = []
+        for places in projected(given | {"projections": directions}, items):
+            lines = PointCloud(*places, cloud.metric)
+            costs = sharp(a, b, lines, 0.0, backend=backend, progress=progress)
+            sums.append(namespace(costs).sum(costs, axis=-1))
+        mean = sum(sums[1:], sums[0]) / directions.shape[0]
+        # The directions decide the result's dtype only if they alone decide its library.
+        hosted = all(isinstance(z, np.ndarray) for z in given.values())
+        deciding = (
+            {"projections": directions}
+            if hosted and not isinstance(directions, np.ndarray)
+            else given
+        )
+        return namespace(mean).astype(mean, result_dtype(deciding))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base.arrays import device_of, namespace, to_host
-from .._base.libraries import as_float, eagerly, widest_float
+from .._base.libraries import as_float, eagerly, full_precision, widest_float
 from .._base.output import OutputDevice
 from .._base.stats import Note
 from .._base.types import Array
@@ -46,7 +46,8 @@ class ComputeDevice:
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
         sample = self.output.sample
-        with self.backend.scope(sample), eagerly(sample), np.errstate(all="ignore"):
+        exactly = full_precision(sample)
+        with self.backend.scope(sample), eagerly(sample), exactly, np.errstate(all="ignore"):
             yield
 
     def receive(self, array: Array, widen: bool = True) -> Array:

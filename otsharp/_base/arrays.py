@@ -150,6 +150,15 @@ def pick(array: Array, second: Array | None, third: Array) -> Array:
     return array[items[:, None, None], second[:, :, None], third[:, None, :]]
 
 
+def live_places(live: Array, width: int | None = None) -> Array:
+    """For each item, the places that are marked, in order. One with fewer repeats its first."""
+    xp = namespace(live)
+    if width is None:
+        width = max(int(to_host(xp.sum(xp.astype(live, xp.int32), axis=1)).max()), 1)
+    order = xp.argsort(xp.astype(~live, xp.int8), axis=1, stable=True)[:, :width]
+    return xp.where(xp.take_along_axis(live, order, axis=1), order, order[:, :1])
+
+
 def gather_last(array: Array, places: Array) -> Array:
     """``array[..., places]``."""
     xp = namespace(array)

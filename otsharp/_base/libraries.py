@@ -75,10 +75,25 @@ def on_device(array: Array) -> contextlib.AbstractContextManager[object]:
 
 
 def eagerly(array: Array) -> contextlib.AbstractContextManager[object]:
-    """Inside ``jax.jit``, even what is computed from an array that is not traced would be."""
-    if type(array) is np.ndarray or not compat.is_jax_array(array) or is_traced(array):
+    """Inside ``jax.jit`` or ``torch.func``, even what is computed from a constant is wrapped."""
+    if type(array) is np.ndarray or is_wrapped(array):
         return contextlib.nullcontext()
-    return sys.modules["jax"].ensure_compile_time_eval()
+    if compat.is_jax_array(array):
+        return sys.modules["jax"].ensure_compile_time_eval()
+    if compat.is_torch_array(array) and sys.modules["torch"]._C._are_functorch_transforms_active():
+        return sys.modules["torch"]._C._DisableFuncTorch()
+    return contextlib.nullcontext()
+
+
+def full_precision(array: Array) -> contextlib.AbstractContextManager[object]:
+    """Around a matrix product of the caller's arrays, which their library may narrow."""
+    if type(array) is np.ndarray:
+        return contextlib.nullcontext()
+    if compat.is_jax_array(array):
+        return sys.modules["jax"].default_matmul_precision("highest")
+    if compat.is_torch_array(array) and sys.modules["torch"]._C._is_any_autocast_enabled():
+        return sys.modules["torch"].autocast(array.device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
 @functools.cache

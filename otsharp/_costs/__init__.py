@@ -4,10 +4,12 @@ The layers above see a `Kind` while they check arguments, and a `Cost` while the
 """
 
 from ._cloud._cloud import CloudKind
-from ._cloud._mean import mean_distance, projected
+from ._cloud._mean import mean_distance, result_dtype
 from ._cloud._metric import METRICS
+from ._cloud._projections import projected
 from ._cost import Blocks, Coarse, Cost, Explicit, Flows, Kernel, Operand, Sums, oriented
 from ._dask._kinds import chunked_operand, on_workers
+from ._extent import WIDE, on_supports, warn_if_paid
 from ._function import FunctionKind, blocks_of, on_block
 from ._grid._grid import Grid, GridKind
 from ._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._backends import ComputeDevice, Matrix, assemble
-from .._base.arrays import from_host, full, namespace, take, to_host
+from .._base.arrays import from_host, full, namespace, take, take_shared, to_host
 from .._base.checks import require_finite
 from .._base.fetcher import fetched
 from .._base.libraries import as_float, detached, is_array, on_device
@@ -23,6 +23,7 @@ from ._cloud._cloud import CloudKind
 from ._cloud._distances import X, Y
 from ._cloud._points import room_for
 from ._cost import Explicit, Kernel, Operand
+from ._extent import cap_for, clipped
 from ._kind import Arrays, Loaded, Shapes, Use
 from ._matrix import MATRIX, Stored
 from ._stacked import Each, Stacked, Work, overall
@@ -71,6 +72,7 @@ class _Blocks(NamedTuple):
     batch: Shape  # of the items, or () if the function must not see that axis
     lowest: np.ndarray = np.zeros(1)  # of each item's costs
     range: float = 0.0
+    cap: float | None = None  # as `Loaded` has it
 
     @property
     def _bands(self) -> list[slice]:
@@ -100,7 +102,7 @@ class _Blocks(NamedTuple):
     def values(self, rows: slice) -> Array:
         x, y = self.points if self.batch else self.points.map(lambda z: z[0, ...])
         found = detached(on_block(cast(Unchecked, self.kind.metric), x, y, rows))
-        found = self.device.receive(found, widen=False)
+        found = clipped(self.device.receive(found, widen=False), self.cap)
         return found if self.batch else found[None, ...]
 
     def checked(self) -> Iterator[tuple[Array, Sequence[np.ndarray]]]:
@@ -131,12 +133,15 @@ class _Blocks(NamedTuple):
 
     def take(self, *items: np.ndarray) -> Explicit:
         if not self.batch:
-            return self.cost()
+            return self._replace(lowest=take_shared(self.lowest, items[0])).cost()
         with on_device(self.points.rows):
             points = self.points.map(lambda z: take(z, items[0]))
         return self._replace(
             points=points, lowest=self.lowest[items[0]], batch=items[0].shape
         ).cost()
+
+    def less(self, offset: np.ndarray, cost_range: float) -> "_Blocks":
+        return self._replace(lowest=offset, range=cost_range)
 
     def map(self, work: Work, each: Each) -> list[Unchecked]:
         return [work(self._piece(rows), *own) for rows, own in zip(self._bands, each)]
@@ -164,10 +169,11 @@ class _Blocks(NamedTuple):
         return assemble(bands, self.edges[-1])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FunctionKind(CloudKind):
     title = "PointCloud with a metric function"
     stays_for_free = False
+    __hash__ = None  # type: ignore[assignment]  # so that no cache keeps the function alive
 
     def require_gradient(self, operand: Operand) -> None:
         if operand in self.roles:
@@ -206,9 +212,11 @@ class FunctionKind(CloudKind):
                 matrix = full(shape, 0.0, device.like)
             loaded = MATRIX.loaded(device, device.xp.reshape(matrix, shape), batch, use)
             return loaded._replace(kept=(device, given))
-        lowest, cost_range, forbids = overall([extent for _, extent in blocks.checked()])
-        blocks = blocks._replace(lowest=lowest, range=cost_range)
-        return Loaded(blocks.cost(), [batch], forbids, kept=(device, given))
+        lowest, highest, forbids = overall([extent for _, extent in blocks.checked()])
+        cap = cap_for(lowest, highest, use.reg, device.like)
+        lowest, highest = clipped(lowest, cap), clipped(highest, cap)
+        blocks = blocks._replace(lowest=lowest, range=float((highest - lowest).max()), cap=cap)
+        return Loaded(blocks.cost(), [batch], forbids, kept=(device, given), cap=cap)
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         device, given = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)

@@ -62,6 +62,7 @@ class Loaded(NamedTuple):
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
     # Given the size of some entries, how far they may be from the true ones. None for no error.
     inexact: Callable[[float], float] | None = None
+    cap: float | None = None  # the size that its entries were clipped to, if they would overflow
     line: Callable[[], Line] | None = None
     # Where the kind has `places`: those, on the host, and from x - y the gradient of a cost in x.
     points: Callable[[], Pair[np.ndarray]] | None = None

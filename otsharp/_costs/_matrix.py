@@ -13,6 +13,7 @@ from .._base.arrays import (
     from_host,
     greatest,
     least,
+    live_places,
     namespace,
     pick,
     take_shared,
@@ -21,10 +22,11 @@ from .._base.arrays import (
 from .._base.checks import refuse
 from .._base.memory import require_memory
 from .._base.reading import is_foreign_sparse, is_sparse, place
-from .._base.types import COLUMNS, Array, Shape, Side
+from .._base.types import COLUMNS, Array, Pair, Shape, Side
 from .._graph import Node, Space
 from ._cost import Kernel, Operand
 from ._entries import Entries
+from ._extent import cap_for, clipped, extent_or_zero, on_supports
 from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 
 
@@ -74,6 +76,17 @@ class Stored(Entries):
         return weights
 
 
+@on_supports.register
+def _on_supports(cost: Stored, live: Pair[Array]) -> Stored:
+    """The range stays whole, which tells the solver to gather the supports."""
+    if type(cost) is not Stored:  # a matrix of distances has no offset
+        return cost
+    xp = namespace(live.rows)
+    lowest = cost.backend.extent(pick(cost.source.values, *live.map(live_places)))[0]
+    offset = xp.where(lowest < math.inf, xp.astype(lowest, cost.offset.dtype), cost.offset)
+    return Stored(cost.backend, cost.source._replace(offset=offset), cost.range)
+
+
 class MatrixKind(Kind):
     title = "cost matrix"
     stays_for_free = False
@@ -111,13 +124,12 @@ class MatrixKind(Kind):
             refuse("cost", values, lambda entries: ~(entries > -math.inf), rule)
         if forbids := greatest(top) == math.inf:
             # Where every pair is forbidden, whether that is an error depends on the masses.
-            lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
-        cost_range = greatest(highest - lowest)
-        if not cost_range / use.reg < 1e300 and cost_range > 1e150 > 1 / use.reg:
-            rule = "that overflows when divided by reg. To forbid a pair, use inf"
-            refuse("cost", values, lambda x: np.where(np.isfinite(x), abs(x), 0), rule)
-        cost = Stored(device.backend, Matrix(flat, from_host(lowest, device.like)), cost_range)
-        return Loaded(cost, [batch], top == math.inf if forbids else None)
+            lowest, highest = extent_or_zero(lowest, highest)
+        if cap := cap_for(lowest, highest, use.reg, device.like):
+            flat, lowest, highest = (clipped(x, cap) for x in (flat, lowest, highest))
+        source = Matrix(flat, from_host(lowest, device.like))
+        cost = Stored(device.backend, source, greatest(highest - lowest))
+        return Loaded(cost, [batch], top == math.inf if forbids else None, cap=cap)
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         return space.matrix(arrays[COST])

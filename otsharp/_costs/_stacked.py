@@ -15,9 +15,11 @@ import numpy as np
 
 from .._backends import Backend, Matrix, Weighting, row_factors
 from .._base.arrays import finite_or, from_host, namespace, ratio, to_host
+from .._base.fetcher import fetched
 from .._base.types import ROWS, Array, DType, Pair, Side, Unchecked
 from ._cloud._distances import X
 from ._cost import Explicit, Kernel, Operand, Sums, oriented
+from ._extent import extent_or_zero, on_supports
 from ._matrix import Stored
 from ._table import Table, dense_costs, table_of
 
@@ -41,6 +43,9 @@ class Pieces(Protocol):
 
     def take(self, *items: np.ndarray) -> Explicit: ...
 
+    def less(self, offset: np.ndarray, cost_range: float) -> "Pieces":
+        """The same matrices, with another offset and range."""
+
     def map(self, work: Work, each: Each) -> list[Unchecked]: ...
 
     def kernels(
@@ -52,12 +57,14 @@ class Pieces(Protocol):
         """The bands that ``work`` gives, one above the other."""
 
 
-def overall(extents: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, float, np.ndarray | None]:
-    """From the pieces' `extent`: each item's least cost, their range, and `Loaded.forbids`."""
-    lowest, highest, top = np.stack([np.stack(x) for x in extents], axis=1)
-    lowest, highest = (finite_or(x, 0.0) for x in (lowest.min(axis=0), highest.max(axis=0)))
+def overall(
+    extents: Sequence[Sequence[np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """From the pieces' `extent`: each item's least and greatest cost, and `Loaded.forbids`."""
+    lowest, highest, top = np.stack([np.stack(x) for x in extents], axis=1).astype(float)
     forbids = top.max(axis=0) == math.inf
-    return lowest, float((highest - lowest).max()), forbids if forbids.any() else None
+    lowest, highest = extent_or_zero(lowest.min(axis=0), highest.max(axis=0))
+    return lowest, highest, forbids if forbids.any() else None
 
 
 def _call(piece: Explicit, side: Side, method: str, *arguments: Unchecked) -> Unchecked:
@@ -257,6 +264,25 @@ class Stacked:
         parts = zip(self._weightings(weighting), self._cut(factors.rows))
         each = [(reg, own, factors._replace(rows=rows)) for own, rows in parts]
         return self._gradient(operand, "vjp_product", each)
+
+
+def _extent_between(piece: Explicit, rows: Array, columns: Array) -> tuple[Array, ...] | None:
+    """That of the marked rows and columns, unless the piece is one of distances."""
+    if type(piece) is not Stored:
+        return None
+    marked = rows[:, :, None] & columns[:, None, :]
+    return piece.backend.extent(namespace(rows).where(marked, piece.source.values, math.inf))
+
+
+@on_supports.register
+def _on_supports(cost: Stacked, live: Pair[Array]) -> Stacked:
+    extents = cost._pieces.map(_extent_between, [(x, live.columns) for x in cost._cut(live.rows)])
+    if extents[0] is None:
+        return cost
+    lowest, highest, _ = overall([fetched(x) for x in extents])
+    cost_range = float((highest - lowest).max())
+    pieces = cost._pieces.less(lowest, cost_range)
+    return type(cost)(cost.backend, pieces, from_host(lowest, cost.offset), cost_range)
 
 
 @dense_costs.register

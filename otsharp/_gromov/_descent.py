@@ -7,6 +7,7 @@ gradient instead, and accept its plan if that is no worse.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from .._base.arrays import precision, ratio, take, to_host
 from .._base.fetcher import fetched
 from .._base.types import Array, Pair
+from ._definition import Entries, ordinary_cost, sharp_by_definition
 from ._extrapolation import Extrapolation
 from ._line import NOISE, Move, Value, move
 from ._linear import Warm
@@ -27,6 +29,17 @@ _PATIENCE = 30  # steps with no gain in the objective or the error, after which 
 _LOWER = 0.9  # of the least error so far, under which an error counts as a gain
 _WARM_SHARE = 0.3  # of the linear cost: after a greater change, the last duals only mislead
 _WARM_REGS = 30  # and so do the potentials, after a change of so many times reg
+_DIGITS = 1e-6  # of an exact plan's objective: a rounding from which it is evaluated by definition
+_RESOLVED = 1e-3  # of the objective: the gains that a descent must be able to see
+_DWARFED = 1e6  # times the ordinary costs' squares, from which the objective's terms are huge
+_MATCHED = 1e-9  # of those squares: an objective that is 0, and so the least of all
+
+
+class Ending(Enum):
+    CONVERGED = "converged"
+    OUT_OF_STEPS = "out of steps"
+    STALLED = "stalled"  # on rounding, in the descent or in its linear problems
+    DWARFED = "dwarfed"  # by costs whose rounding hides the gains
 
 
 class Limits(NamedTuple):
@@ -42,6 +55,7 @@ class Outcome(NamedTuple):
     numbers: np.ndarray  # (4, descents): the objective, its sharp part, the steps, and the error
     ids: np.ndarray
     histories: list[list[float]]
+    endings: list[Ending]
     arrays: list[Array]  # z, the linear cost, and the summary of its solution
 
 
@@ -128,7 +142,9 @@ class Descent:
         if done.any():
             converged = settled & to_host(trial.solved.converged)
             error = np.where(converged, 0.0, np.maximum(now.error, 2 * tol))
-            yield self._outcome(trial, np.flatnonzero(done), error)
+            short = Ending.OUT_OF_STEPS if is_last else Ending.STALLED
+            endings = np.where(converged, np.array(Ending.CONVERGED), np.array(short))
+            yield self._outcome(trial, np.flatnonzero(done), error, endings)
         if not done.all():
             self._ask_next(trial, moved.length)
         self.keep(np.flatnonzero(~done))
@@ -177,17 +193,46 @@ class Descent:
             return warm
         return warm.plus(Pair(0.0, (steps.linear.shares.rows[:, None, :] @ change)[:, 0, :]))
 
-    def _outcome(self, trial: Trial, items: np.ndarray, error: np.ndarray) -> Outcome:
+    def _plans(self, trial: Trial, items: np.ndarray) -> list[Entries] | None:
+        if isinstance(self._steps.form, OnMoments):
+            return trial.solved.entries(items)
+        return [Entries.of(self._best.z[k, ...]) for k in items.tolist()]
+
+    def _final_values(self, trial: Trial, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every descent's `sharp`, with that of these made sure, and whose gains rounding hid."""
+        steps, now = self._steps, self._progress
+        rounding = NOISE * precision(self._best.z).eps
+        errors = (rounding + (4 * self._limits.tol if steps.reg else 0.0)) * now.scale
+        # On the polytope the quadratic term is a sum of squares, so under 0 it is only rounding.
+        sharp = np.where((now.sharp < 0) & (now.sharp >= -errors), 0.0, now.sharp)
+        doubtful = items[errors[items] > (_RESOLVED if steps.reg else _DIGITS) * abs(sharp[items])]
+        ordinary = now.scale.copy()
+        for item in doubtful.tolist():
+            size = ordinary_cost(steps.form.within, steps.linear.shares, item)
+            ordinary[item] = steps.form.alpha * (size * steps.linear.totals[item]) ** 2
+        is_huge = (now.scale > _DWARFED * ordinary) & (errors > _RESOLVED * ordinary)
+        # A dense plan's sum is long, and without huge costs `tol` covers the formula's error.
+        doubtful = doubtful[is_huge[doubtful]] if steps.reg else doubtful
+        is_matched = np.zeros(len(sharp), bool)
+        plans = self._plans(trial, doubtful) if len(doubtful) else None
+        for item, plan in zip(doubtful.tolist(), plans or ()):
+            if (value := sharp_by_definition(steps.form, item, plan)) is not None:
+                sharp[item] = value
+                is_matched[item] = not steps.reg and 0 <= value <= _MATCHED * ordinary[item]
+        return sharp, is_huge & ~is_matched
+
+    def _outcome(
+        self, trial: Trial, items: np.ndarray, error: np.ndarray, endings: np.ndarray
+    ) -> Outcome:
         now, arrays = self._progress, [self._best.z, trial.solved.cost]
         if self._limits.keeps_plan and isinstance(self._steps.form, OnMoments):
             arrays = [trial.solved.plan(), trial.solved.matrix()]
-        # On the polytope the quadratic term is a sum of squares, so under 0 it is only rounding.
-        slack = (4 * self._limits.tol + NOISE * precision(arrays[0]).eps) * now.scale
-        sharp = np.where((now.sharp < 0) & (now.sharp >= -slack), 0.0, now.sharp)
+        sharp, is_dwarfed = self._final_values(trial, items)
+        endings = np.where(is_dwarfed, np.array(Ending.DWARFED), endings)
         objective = sharp + (now.objective - now.sharp)
         numbers = np.stack([objective, sharp, self._count + 0 * sharp, error])[:, items]
         histories = [
             [*self._histories[k][:-1], last] for k, last in zip(items, numbers[0].tolist())
         ]
         arrays = [take(x, items) for x in (*arrays, *trial.solved.summary)]
-        return Outcome(numbers, now.ids[items], histories, arrays)
+        return Outcome(numbers, now.ids[items], histories, endings[items].tolist(), arrays)

@@ -61,12 +61,17 @@ class Part(NamedTuple):
         return None
 
 
-class _Unsolved(NamedTuple):
+class Unsolved(NamedTuple):
     """What the engine needs of a `Cost` to cut a batch into chunks."""
 
     shape: Pair[int]
     footprint: int
     range: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, bins: Pair[int], footprint: int) -> Cost:
+        return cast(Cost, cls(bins, footprint))
 
     def take(self, *items: np.ndarray) -> Self:
         return self
@@ -78,6 +83,7 @@ class GromovKind(Kind):
     across: Part | None
     alpha: float  # 1 unless it is fused
     keeps_plan: bool = False  # whether to return the plan, even where its moments would do
+    has_few_features: bool = False  # beside the bins that it had before its empty ones were cut
 
     title = "Gromov problem"
 
@@ -148,7 +154,8 @@ class GromovKind(Kind):
             return None
         first, second, *shared = cast(list[int], found)
         counts = Pair(first, second).map(lambda d: d + 1 + sum(shared))
-        return counts if max(counts) <= max(_FEW_FEATURES, min(cores[COST]) / 4) else None
+        few = max(counts) <= max(_FEW_FEATURES, min(cores[COST]) / 4)
+        return counts if few or self.has_few_features else None
 
     def stores_moments(self, cores: Shapes) -> bool:
         return not self.keeps_plan and self.features(cores) is not None
@@ -176,7 +183,7 @@ class GromovKind(Kind):
             require_memory(
                 8 * held, device.backend.free_bytes, f"Aligning {n} bins with {m}", advice
             )
-        return Loaded(cast(Cost, _Unsolved(Pair(n, m), held)))
+        return Loaded(Unsolved.of(Pair(n, m), held))
 
     def rebuild(self, arrays: Arrays) -> Unchecked:
         raise TypeError("A Solution is that of a linear problem, and never keeps this kind.")

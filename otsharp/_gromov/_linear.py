@@ -1,15 +1,17 @@
 """The linear problems, which the engine solves: the same masses, under one cost after another."""
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._base.arrays import from_host, namespace, take
+from .._base.arrays import from_host, namespace, take, to_host
 from .._base.libraries import Rounding
 from .._base.types import ROWS, Array, Pair, Shape
 from .._costs import COST, MATRIX, CloudKind, Loaded, dense_costs
 from .._engine import Chunk, Field, Plan, Product, Start, Summary, variant_of
 from .._inputs import VALUES, Histograms, Problem
+from ._definition import MOST_ENTRIES, Entries
 from ._kind import GromovKind
 
 
@@ -54,6 +56,18 @@ class Solved:
 
     def plan(self) -> Array:
         return self._field(Plan())[0]
+
+    def entries(self, items: np.ndarray) -> list[Entries] | None:
+        """Of these items' plans, unless they are dense and large."""
+        chunk = self._chunk
+        if chunk.reg:
+            if math.prod(chunk.task.cost.shape) > MOST_ENTRIES:
+                return None
+            plans = self.plan()
+            return [Entries.of(plans[k, ...]) for k in items.tolist()]
+        rows, columns, flows = chunk.vertex.entries
+        masses = flows * to_host(chunk.mass)[:, None]
+        return [Entries(*(x[k, masses[k] > 0] for x in (rows, columns, masses))) for k in items]
 
     def applied(self) -> Array:
         """The plan times the ``values`` that it was solved with."""

@@ -12,7 +12,17 @@ from .._base.types import COLUMNS, ROWS, Array, Pair
 from .._engine import Chunk
 from .._graph import Node, Space, constant, joined, matmul, total, transposed
 from ._kind import GromovKind
-from ._sides import Nodes, Points, Within, centred, matrix_of, points_of, taken, within_of
+from ._sides import (
+    Nodes,
+    Points,
+    Within,
+    centred,
+    matrix_of,
+    near_if_empty,
+    points_of,
+    taken,
+    within_of,
+)
 
 _RIDGE = 1e-6  # of a covariance's trace, so that features which do not vary stay finite
 
@@ -69,6 +79,8 @@ class OnMoments(NamedTuple):
     weights: Node  # of each moment's square
     constant: Node
     linear: Node
+    alpha: float
+    across: Pair[Node] | None  # the points of a fused cost
 
     def quadratic(self, z: Node) -> Node:
         return z * self.weights
@@ -93,9 +105,15 @@ class OnMoments(NamedTuple):
         return Pair(*map(matmul, (own, other), maps)).oriented(side)
 
     def take(self, items: np.ndarray) -> "OnMoments":
-        within = self.within.map(lambda side: side.take(items))
-        features = self.features.map(lambda x: taken(x, items))
-        return OnMoments(within, features, *(taken(x, items) for x in self[2:]))
+        return OnMoments(
+            within=self.within.map(lambda side: side.take(items)),
+            features=self.features.map(lambda x: taken(x, items)),
+            weights=taken(self.weights, items),
+            constant=taken(self.constant, items),
+            linear=taken(self.linear, items),
+            alpha=self.alpha,
+            across=self.across and self.across.map(lambda x: taken(x, items)),
+        )
 
 
 Quadratic: TypeAlias = OnPlan | OnMoments
@@ -144,7 +162,7 @@ def on_moments(
         spreads = (total(x * x * a, 1, 2) for x, a in zip(points, masses))
         fixed += sum(spreads, total(gap * gap, 2) * mass) * (1 - alpha)
         features = Pair(*(joined(x, y, 2) for x, y in zip(features, points)))
-    return OnMoments(cast(Pair[Within], within), features, weights, fixed, linear)
+    return OnMoments(cast(Pair[Within], within), features, weights, fixed, linear, alpha, across)
 
 
 def quadratic_of(chunk: Chunk, nodes: Nodes, masses: Pair[Node], by_moments: bool) -> Quadratic:
@@ -153,6 +171,7 @@ def quadratic_of(chunk: Chunk, nodes: Nodes, masses: Pair[Node], by_moments: boo
     within = Pair(*(within_of(part, chunk, nodes, x) for part, x in zip(kind.within, masses)))
     if by_moments:
         across = kind.across and points_of(kind.across, nodes, chunk.task.masses.rows)
+        across = across and Pair(*(near_if_empty(x, y, chunk) for x, y in zip(across, masses)))
         return on_moments(cast(Pair[Points], within), masses, kind.alpha, across)
     linear = kind.across and matrix_of(kind.across, chunk, nodes, masses) * (1 - kind.alpha)
     return OnPlan(within, kind.alpha, _squares(within, masses) * kind.alpha, linear)

@@ -8,18 +8,20 @@ from typing import cast
 import numpy as np
 
 from .._base.arrays import finite_or, from_host, namespace, norm1, take, to_host
+from .._base.fetcher import fetched
 from .._base.types import COLUMNS, SIDES, Array, Pair, Shape
-from .._base.warnings import warn_short
+from .._base.warnings import warn, warn_short
 from .._costs import COST
 from .._engine import Chunk, Field, Form, Quantity, parted, state_shape, variables
 from .._inputs import Layout, Problem
-from ._descent import Descent, Limits, Outcome
+from ._descent import Descent, Ending, Limits, Outcome
 from ._kind import FIRST_CLOUD, FIRST_PLAN, GromovKind
 from ._linear import Linear
 from ._quadratic import OnMoments, OnPlan, Quadratic, on_moments, quadratic_of
-from ._sides import recovered, settled
+from ._sides import EXACT_FIT, recovered, settled
 from ._starts import descriptions, sampled
 from ._steps import Point, Steps, entropy
+from ._supports import Supports
 
 _WORTHWHILE = 1e-3  # of `sharp`: the gain over the first start that another must promise
 _START_TOL = 1e-3  # of the linear problem that gives a start
@@ -45,19 +47,51 @@ def on_device(problem: Problem) -> Problem:
 
 
 def _form(chunk: Chunk) -> Quadratic:
-    problem, layout = chunk.problem, chunk.problem.layout
-    kind, nodes = cast(GromovKind, layout.kind), variables(chunk, set())
-    masses = layout.masses.map(nodes.__getitem__)
-    form = quadratic_of(chunk, nodes, masses, kind.features(layout.cores) is not None)
-    if not isinstance(form, OnPlan):
-        return form
-    large = math.prod(layout.bins) >= problem.device.backend.policy.recover_points_from
-    if large and len(chunk.items) == 1 and not kind.across:
-        points = [recovered(*pair, problem.rounding.eps) for pair in zip(form.within, masses)]
-        if all(points):
-            problem.device.backend.note(("cost", "recovered points", 0))
-            return on_moments(Pair(*points), masses, kind.alpha, None)  # type: ignore[arg-type]
-    return form._replace(within=form.within.map(settled))
+    layout, nodes = chunk.problem.layout, variables(chunk, set())
+    by_moments = cast(GromovKind, layout.kind).features(layout.cores) is not None
+    form = quadratic_of(chunk, nodes, layout.masses.map(nodes.__getitem__), by_moments)
+    return form._replace(within=form.within.map(settled)) if isinstance(form, OnPlan) else form
+
+
+def _on_points(chunk: Chunk, form: Quadratic) -> tuple[OnMoments | None, float]:
+    """Large matrices that are about squared distances, as those, and their misfit."""
+    layout, backend = chunk.problem.layout, chunk.problem.device.backend
+    large = math.prod(layout.bins) >= backend.policy.recover_points_from
+    if not isinstance(form, OnPlan) or form.linear or not large or len(chunk.items) > 1:
+        return None, math.inf
+    masses = layout.masses.map(variables(chunk, set()).__getitem__)
+    (x, first), (y, second) = map(recovered, form.within, masses)
+    if x is None or y is None:
+        return None, math.inf
+    backend.note(("cost", "recovered points", 0))
+    return on_moments(Pair(x, y), masses, form.alpha, None), max(first, second)
+
+
+def _usual_starts(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """`Policy.gromov_starts` for each item, by its own bins."""
+    policy, xp = chunk.problem.device.backend.policy, chunk.xp
+    n, m = fetched([xp.sum(xp.astype(x > 0, x.dtype), axis=1) for x in chunk.task.masses])
+    starts, to_the_end = zip(*(policy.gromov_starts(int(pairs)) for pairs in n * m))
+    return np.array(starts), np.array(to_the_end)
+
+
+def _warn_of(endings: list[Ending], errors: np.ndarray, measure: str, limits: Limits) -> None:
+    advice = {
+        Ending.OUT_OF_STEPS: f"It took all of max_iter={limits.max_iter} steps: raise max_iter, "
+        "reg or tol.",
+        Ending.STALLED: "It can make no more progress at this precision: raise reg or tol. If reg "
+        "is far under the squares of the costs, reg=0 gives about the same plan.",
+    }
+    for ending, remedy in advice.items():
+        own = errors[[x is ending for x in endings]]
+        warn_short("The Gromov descent", measure, own, limits.tol, remedy, len(endings))
+    if count := endings.count(Ending.DWARFED):
+        which = f" for {count} of {len(endings)} items" if len(endings) > 1 else ""
+        warn(
+            f"The Gromov descent may have missed a minimum{which}: some costs within a side are so "
+            "much larger than the others that their rounding hides its gains. Leave distant points "
+            "out, and give unreachable pairs a cost of a few times the largest other one."
+        )
 
 
 def _on_cloud(steps: Steps, points: Array) -> tuple[Point, np.ndarray, np.ndarray]:
@@ -66,6 +100,13 @@ def _on_cloud(steps: Steps, points: Array) -> tuple[Point, np.ndarray, np.ndarra
     # With entropy it is solved so roughly that it is no plan to compare with.
     penalty = np.full(points.shape[0], math.inf if steps.linear.chunk.reg else 0.0)
     return point, penalty, to_host(steps.sharp(point) + solved.summary[1] - solved.summary[0])
+
+
+def _from_near(steps: Steps, start: Point, limits: Limits) -> Iterator[Outcome]:
+    """From the minima of nearly the same problems."""
+    count = start.z.shape[0]
+    limits = limits._replace(is_near=True)
+    return Descent(steps, start, np.full(count, math.inf), np.arange(count), limits).run()
 
 
 def _first(chunk: Chunk, steps: Steps) -> tuple[Point, np.ndarray]:
@@ -114,9 +155,9 @@ class Search(Field):
         return on_device(problem)
 
     def _outcomes(
-        self, chunk: Chunk, steps: Steps, limits: Limits, starts: int, to_the_end: bool
+        self, chunk: Chunk, steps: Steps, limits: Limits, starts: np.ndarray, to_the_end: np.ndarray
     ) -> Iterator[Outcome]:
-        """Start k of item i has the id ``k * items + i``."""
+        """The last two are as in `_usual_starts`. Item i's start k has the id k * items + i."""
         problem, count = chunk.problem, len(chunk.items)
         policy, pairs = problem.device.backend.policy, math.prod(problem.layout.bins)
         opening, bar = np.empty((2, count))
@@ -124,41 +165,51 @@ class Search(Field):
             opening[outcome.ids] = [history[0] for history in outcome.histories]
             bar[outcome.ids] = outcome.numbers[0] - _WORTHWHILE * abs(outcome.numbers[1])
             yield outcome
-        together = max(int(policy.starts_together // (count * pairs)), 1)
-        for first in range(1, starts, together):
-            ids = np.arange(first * count, min(first + together, starts) * count)
-            own = steps if len(ids) == count else steps.take(ids % count)
+        opening[to_the_end] = bar[to_the_end] = math.inf
+        together, most = max(int(policy.starts_together // (count * pairs)), 1), int(starts.max())
+        for first in range(1, most, together):
+            ids = np.arange(first * count, min(first + together, most) * count)
+            ids = ids[ids // count < starts[ids % count]]
+            is_each_once = np.array_equal(ids % count, np.arange(count))
+            own = steps if is_each_once else steps.take(ids % count)
             points = descriptions(own.form.within, own.linear.shares, ids // count - 1)
-            weight = 2 * cast(GromovKind, problem.layout.kind).alpha * own.linear.mass
+            weight = 2 * own.form.alpha * own.linear.mass
             start, penalty, objective = _on_cloud(own, points * weight**0.5)
             descent = Descent(own, start, penalty, ids, limits)
-            if to_the_end:
-                yield from descent.run()
-            else:
-                # Finding the start took a step. If that has left it behind the first, it gives up.
-                descent.keep(np.flatnonzero(objective < opening[ids % count]))
-                yield from descent.run(np.tile(bar, starts))
+            # Finding the start took a step. If that has left it behind the first, it gives up.
+            descent.keep(np.flatnonzero(objective < opening[ids % count]))
+            yield from descent.run(None if to_the_end.all() else np.tile(bar, most))
 
-    def _search(self, chunk: Chunk, limits: Limits) -> Iterator[Outcome]:
+    def _from_starts(self, chunk: Chunk, steps: Steps, limits: Limits) -> Iterator[Outcome]:
         """Large clouds try their starts on a sample, whose moments are near the whole's."""
         problem, count = chunk.problem, len(chunk.items)
-        policy, bins = problem.device.backend.policy, problem.layout.bins
-        linear = Linear(chunk, chunk.task.masses, to_host(chunk.mass).astype(float))
-        steps = Steps(_form(chunk), linear)
-        usual, to_the_end = policy.gromov_starts(math.prod(bins))
-        if {FIRST_PLAN, FIRST_CLOUD} & {*problem.extras}:
-            usual = 1
-        elif isinstance(steps.form, OnMoments) and min(bins) >= policy.gromov_samples_from:
+        policy, bins, linear = problem.device.backend.policy, problem.layout.bins, steps.linear
+        every = np.ones(count, bool)
+        has_init = bool({FIRST_PLAN, FIRST_CLOUD} & {*problem.extras})
+        is_large = isinstance(steps.form, OnMoments) and min(bins) >= policy.gromov_samples_from
+        if is_large and not has_init:
             few = Pair(*map(sampled, steps.form.within, linear.shares))
             # At any reg, the simplex is the quickest on so few points.
             exact = Chunk(problem._replace(reg=0.0, regs=None), chunk.items, chunk.settings, None)
             sample = Steps(steps.form, Linear(exact, few, linear.totals))
-            found = self._outcomes(exact, sample, _ON_SAMPLE, self.starts or _SAMPLE_STARTS, True)
-            start = steps.at(_gathered(_best(found, count))[0])
-            ids, limits = np.arange(count), limits._replace(is_near=True)
-            return Descent(steps, start, np.full(count, math.inf), ids, limits).run()
-        starts = self.starts or usual
-        return self._outcomes(chunk, steps, limits, starts, to_the_end or bool(self.starts))
+            starts = np.full(count, self.starts or _SAMPLE_STARTS)
+            found = self._outcomes(exact, sample, _ON_SAMPLE, starts, every)
+            return _from_near(steps, steps.at(_gathered(_best(found, count))[0]), limits)
+        if self.starts or has_init:
+            return self._outcomes(chunk, steps, limits, np.full(count, self.starts or 1), every)
+        return self._outcomes(chunk, steps, limits, *_usual_starts(chunk))
+
+    def _search(self, chunk: Chunk, limits: Limits) -> Iterator[Outcome]:
+        """Points that only nearly have the matrices' distances give no more than a start."""
+        linear = Linear(chunk, chunk.task.masses, to_host(chunk.mass).astype(float))
+        steps = Steps(_form(chunk), linear)
+        on_points, misfit = _on_points(chunk, steps.form)
+        if on_points is None:
+            return self._from_starts(chunk, steps, limits)
+        found = self._from_starts(chunk, Steps(on_points, linear), limits)
+        if misfit <= EXACT_FIT:
+            return found
+        return _from_near(steps, steps.of_plan(_gathered(_best(found, 1))[0]), limits)
 
     def quantity(self, problem: Problem) -> Quantity:
         layout, xp = problem.layout, problem.device.xp
@@ -167,23 +218,28 @@ class Search(Field):
             tol, self.max_iter, not cast(GromovKind, layout.kind).stores_moments(layout.cores)
         )
 
+        endings: dict[int, Ending] = {}
+
         def compute(chunk: Chunk) -> Iterator[Array]:
-            chosen = _best(self._search(chunk, limits), len(chunk.items))
+            supports = Supports(chunk)
+            chosen = _best(self._search(supports.chunk, limits), len(chunk.items))
             for item, (outcome, place) in zip(chunk.items.tolist(), chosen):
                 self.histories[item] = outcome.histories[place]
+                endings[item] = outcome.endings[place]
             numbers = np.array([outcome.numbers[:, place] for outcome, place in chosen]).T
             numbers = from_host(numbers.copy(), chunk.mass)
             regularized, sharp, steps, error = (numbers[k, :] for k in range(4))
             z, cost, *summary, state = _gathered(chosen)
+            z, cost, state = supports.restored(z, cost, state)
             summary = [xp.astype(x, sharp.dtype) for x in summary]
             yield from (sharp, regularized, *summary[:3], error, steps, z, cost, *summary[3:])
             yield parted(state, problem.rounding.double)
 
         def warned(errors: Array) -> Array:
             measure = "last step's relative gain" if self.exact else "last change in the plan"
-            advice = f"It may take max_iter={self.max_iter} steps: raise max_iter, reg or tol."
-            warn_short("The Gromov descent", measure, to_host(errors), tol, advice)
-            return xp.astype(errors == 0, errors.dtype)
+            in_order = [endings[item] for item in range(layout.items)]
+            _warn_of(in_order, to_host(errors), measure, limits)
+            return from_host(np.array([1.0 * (x is Ending.CONVERGED) for x in in_order]), errors)
 
         forms = [Form(shape, wide=k >= 5) for k, shape in enumerate(self.shapes(layout))]
         forms[5] = forms[5]._replace(finish=warned)

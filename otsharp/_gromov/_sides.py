@@ -1,22 +1,26 @@
 """The costs within one side, as what multiplies by them. All is in nodes, to be differentiated."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from .._base.arrays import from_host, namespace, precision, take_shared, to_host
+from .._base.arrays import clamp, from_host, namespace, precision, take_shared, to_host
 from .._base.fetcher import Fetcher
 from .._base.types import Array, Pair
 from .._costs import COST, MATRIX, GridKind, Operand, Use, table_of
 from .._engine import Chunk
-from .._graph import Node, constant, joined, matmul, square, total, transposed
+from .._graph import Node, constant, following, joined, matmul, square, total, transposed
 from ._kind import GromovKind, Part
 
 Nodes: TypeAlias = Mapping[Operand, Node]
 Multiply: TypeAlias = Callable[[Array, Array], Array]
 
 _SKETCH = 40  # random vectors, which find the points of a matrix in up to about as many dimensions
+_LARGEST_COST = 1e40  # of an empty bin
+_SINGLE_NOISE = 16 * 2.0**-23  # of distances that were computed in float32
+EXACT_FIT = 1024 * 2.0**-52  # and in float64
 
 
 def taken(node: Node, items: np.ndarray) -> Node:
@@ -93,6 +97,19 @@ def matrix_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Pair[Node]) -> Nod
     return space.dense(part.kind.formula(space, own)) + space.offset
 
 
+def _clamped(values: Node, kept: Array, largest: float, chunk: Chunk) -> Node:
+    """An empty bin's numbers are multiplied by 0 in the end, so their powers must stay finite."""
+    if all(side.mass_range.lightest for side in chunk.problem.masses):
+        return values
+    given = values.value
+    largest = largest if precision(given).eps < 1e-10 else largest**0.4
+    return following(namespace(given).where(kept, given, clamp(given, -largest, largest)), values)
+
+
+def near_if_empty(points: Node, masses: Node, chunk: Chunk) -> Node:
+    return _clamped(points, masses.value > 0, _LARGEST_COST**0.5, chunk)
+
+
 def within_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Node) -> Within:
     layout, multiply = chunk.problem.layout, chunk.problem.device.backend.clouds.matmul
     dimension, by_moments = (
@@ -100,19 +117,21 @@ def within_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Node) -> Within:
         cast(GromovKind, layout.kind).features(layout.cores),
     )
     if dimension is None or (dimension > masses.shape[1] and not by_moments):
-        return Matrix(matrix_of(part, chunk, nodes, Pair(masses, masses)), multiply)
+        live = masses.value > 0
+        matrix = matrix_of(part, chunk, nodes, Pair(masses, masses))
+        return Matrix(_clamped(matrix, live & live.mT, _LARGEST_COST, chunk), multiply)
     # The two sets are equal, and each has half of the gradient.
-    x, y = points_of(part, nodes, chunk.task.masses.rows)
+    x, y = (near_if_empty(z, masses, chunk) for z in points_of(part, nodes, masses.value))
     return Points(centred((x + y) * 0.5, masses), multiply)
 
 
-def recovered(side: Within, masses: Node, rounding: float) -> Points | None:
-    """The points that one matrix has the squared distances of, if they have few dimensions.
+def recovered(side: Within, masses: Node) -> tuple[Points | None, float]:
+    """Points in few dimensions whose squared distances are about one matrix, and their misfit.
 
     It is classical scaling (Torgerson 1952) on a random sketch (Halko, Martinsson and Tropp 2011).
     """
     if isinstance(side, Points):
-        return side
+        return side, 0.0
     like, n = side.values.value, masses.shape[1]
     probes = np.random.default_rng(0).normal(size=(n, _SKETCH + 1))
 
@@ -123,13 +142,12 @@ def recovered(side: Within, masses: Node, rounding: float) -> Points | None:
     images = times(side, probes)
     gram = (images.mean(axis=0) - images)[:, 1:] / 2  # x xᵀ times the probes, by Nyström's method
     values, vectors = np.linalg.eigh(probes[:, 1:].T @ gram)
-    noise = 16 * max(rounding, 64 * precision(like).eps)
-    if (kept := values > noise * values[-1]).all() or not kept.any():
-        return None
+    if (kept := values > _SINGLE_NOISE * values[-1]).all() or not kept.any():
+        return None, math.inf
     points = from_host((gram @ (vectors[:, kept] / np.sqrt(values[kept])))[None], like)
     found = Points(centred(constant(points), masses), side.multiply)
-    off = np.linalg.norm(times(found, probes) - images) / np.linalg.norm(images)
-    return found if off <= noise else None
+    misfit = float(np.linalg.norm(times(found, probes) - images) / np.linalg.norm(images))
+    return found if misfit <= _SINGLE_NOISE else None, misfit
 
 
 def settled(side: Within) -> Within:

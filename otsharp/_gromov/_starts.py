@@ -19,10 +19,15 @@ _SAMPLE = 700  # points, up to which the dense simplex takes them
 
 
 def _times(side: Within, vectors: np.ndarray, like: Array) -> np.ndarray:
-    """``X v`` as (items, bins, 1), and ``Xᵀ v`` beside it if that differs."""
+    """``X v`` as (items, bins, 1), and ``Xᵀ v`` beside it if that may differ."""
     given = constant(from_host(vectors[:, :, None], like))
     ways = [False] if side.symmetric else [False, True]
     return np.concatenate([to_host(side.times(given, x).value) for x in ways], axis=2, dtype=float)
+
+
+def _one_in_all(columns: np.ndarray) -> np.ndarray:
+    """Weighted so that a symmetric item is described alike beside a neighbour that is not."""
+    return columns / np.sqrt(columns.shape[2])
 
 
 def _profiles(side: Within, shares: np.ndarray, like: Array) -> np.ndarray:
@@ -32,9 +37,8 @@ def _profiles(side: Within, shares: np.ndarray, like: Array) -> np.ndarray:
     scores = means[:, :, 0] - np.vecdot(shares, means[:, :, 0])[:, None]
     size = np.sqrt(np.vecdot(shares, scores**2) + 1e-12 * np.vecdot(shares, squares[:, :, 0]))
     deviations = np.sqrt(np.maximum(squares - means[:, :, :1] ** 2, 0))
-    return np.concatenate(
-        [means, deviations, _times(side, shares * ratio(scores, size[:, None]), like)], axis=2
-    )
+    trends = _times(side, shares * ratio(scores, size[:, None]), like)
+    return np.concatenate([_one_in_all(means), deviations, _one_in_all(trends)], axis=2)
 
 
 def sampled(side: Within, shares: Array) -> Array:
@@ -82,10 +86,10 @@ def descriptions(within: Pair[Within], shares: Pair[Array], seeds: np.ndarray) -
         any_left = 1.0 * (unused.rows[items, i] & unused.columns[items, j])[:, None]
         unused.rows[items, i] = unused.columns[items, j] = False
         ones = (any_left * (np.arange(z.shape[1]) == at[:, None]) for z, at in ((a, i), (b, j)))
-        first, second = (_times(side, own, like) for side, own in zip(within, ones))
+        first, second = (_one_in_all(_times(side, own, like)) for side, own in zip(within, ones))
         x, y = np.concatenate([x, first], axis=2), np.concatenate([y, second], axis=2)
         apart = np.minimum(apart, abs(first - first[items, i][:, None, :]).sum(axis=2))
         i = np.where(unused.rows, apart, -1.0).argmax(axis=1)
     both = np.concatenate([x, y], axis=1)
-    both[:, :, count:] /= np.sqrt(both.shape[2] - count)
+    both[:, :, count:] /= np.sqrt(_LANDMARKS)
     return from_host(both, like)

@@ -35,7 +35,7 @@ from ._averaged import (
 from ._clouds import GivenClouds, checked_size, listed, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
 from ._masses import Histograms, MassRange
-from ._partial import bordered
+from ._partial import bordered, require_room_for_border
 from ._problem import Problem, check, debiasing_problem
 from ._spread import can_spread
 from ._vectors import read_direction, read_points, read_values

@@ -1,13 +1,14 @@
 """Whether some plan avoids the forbidden pairs: a maximum flow, on the host."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import host_simplex
 from .._base.arrays import to_host
 from .._base.reading import place
-from .._base.types import COLUMNS, ROWS, Array, Pair
+from .._base.types import COLUMNS, ROWS, Array, Pair, Side
 from .._costs import Loaded, table_of
 from ._layout import Layout
 from ._masses import Histograms
@@ -16,12 +17,19 @@ _FIRST_ARCS = 32  # of each row of a dense matrix. So many at random nearly alwa
 _MORE_ARCS = 8  # times as many, in each later attempt
 
 
-def require_feasible(
+class Infeasibility(NamedTuple):
+    item: int
+    side: Side
+    bins: np.ndarray  # of that side, which hold more than their partners can take,
+    share: float  # by so much of the total mass
+
+
+def infeasibility(
     layout: Layout, masses: Pair[Histograms], costs: Loaded, tol: float, held: Pair[bool]
-) -> None:
-    """``held`` says which marginals must be met exactly."""
+) -> Infeasibility | None:
+    """That of the first item that has no plan. ``held`` says which marginals must be met."""
     if costs.forbids is None or not any(held):
-        return
+        return None
     a, b = (to_host(side.shares) for side in masses)
     like = masses.rows.shares[:1, ...]
     allowed = functools.lru_cache(1)(lambda k: table_of(costs.cost).allowed(int(k), like))
@@ -39,14 +47,23 @@ def require_feasible(
             stranded = own[~reach].sum()
             bins = np.flatnonzero(~reach & (own > 0))
         if stranded > tol / 4 + 1e-14:
-            where = place(" in item ", np.unravel_index(item, layout.batch)) if layout.batch else ""
-            first, second = (key.name for key in layout.masses.oriented(side))
-            raise ValueError(
-                f"cost: no plan avoids the forbidden pairs{where}. The bins "
-                f"{np.array2string(bins, threshold=8)} of {first} hold {stranded:.3g} of the "
-                f"total mass more than the bins of {second} that they may reach. Allow more "
-                "pairs, change the masses, or let both give way with `unbalanced`."
-            )
+            return Infeasibility(int(item), side, bins, stranded)
+    return None
+
+
+def require_feasible(
+    layout: Layout, masses: Pair[Histograms], costs: Loaded, tol: float, held: Pair[bool]
+) -> None:
+    if (lack := infeasibility(layout, masses, costs, tol, held)) is None:
+        return
+    where = place(" in item ", np.unravel_index(lack.item, layout.batch)) if layout.batch else ""
+    first, second = (key.name for key in layout.masses.oriented(lack.side))
+    raise ValueError(
+        f"cost: no plan avoids the forbidden pairs{where}. The bins "
+        f"{np.array2string(lack.bins, threshold=8)} of {first} hold {lack.share:.3g} of the "
+        f"total mass more than the bins of {second} that they may reach. Allow more "
+        "pairs, change the masses, or let both give way with `unbalanced`."
+    )
 
 
 def _stranded_mass(allowed: Array, a: np.ndarray, b: np.ndarray) -> tuple[float, np.ndarray]:

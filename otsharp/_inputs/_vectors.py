@@ -27,8 +27,8 @@ def _read(name: str, value: ArrayLike) -> Array:
     array = read(name, value.compute() if compat.is_dask_array(value) else value)  # type: ignore[union-attr]
     if not is_wrapped(array):
         hosted = isinstance(array, np.ndarray)
-        plain = np.asarray(array) if hosted else concrete(name, detached(array))
-        with on_device(plain):
+        with on_device(array):
+            plain = np.asarray(array) if hosted else concrete(name, detached(array))
             require_finite(name, as_float(plain))
     return array
 

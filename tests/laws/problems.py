@@ -162,7 +162,9 @@ class Problem:
         """The cost, as a user would pass it."""
         if self.kind in GRIDS:
             metric = "cityblock" if "cityblock" in self.kind else "sqeuclidean"
-            return otsharp.Grid.from_axes([self.grid_unit * x for x in (self.ticks, SECOND_AXIS)], metric)
+            return otsharp.Grid.from_axes(
+                [self.grid_unit * x for x in (self.ticks, SECOND_AXIS)], metric
+            )
         if self.kind == "sparse":
             return otsharp.Sparse(sparse_like(self.cost, self.allowed))
         return self.cost if self.kind == "matrix" else self.between(self.x, self.y)

@@ -56,7 +56,9 @@ class Case(NamedTuple):
             return {x.name: in_numpy(x.of(result, posed)) for x in fields or self.fields}
 
 
-EVERY_CASE = [Case(x, kind, variant) for x in OPERATIONS for kind in x.kinds for variant in x.variants]
+EVERY_CASE = [
+    Case(x, kind, variant) for x in OPERATIONS for kind in x.kinds for variant in x.variants
+]
 CASES = [case for case in EVERY_CASE if not case.refusal()]
 
 

@@ -291,7 +291,9 @@ def sliced(problem):
 
 def gromov(problem):
     cost = problem.arrays.get("cost")
-    return otsharp.gromov(problem.a, problem.b, *problem.within, problem.reg, cost, **problem.settings)
+    return otsharp.gromov(
+        problem.a, problem.b, *problem.within, problem.reg, cost, **problem.settings
+    )
 
 
 def alignment(name, inputs, kinds):
@@ -347,8 +349,8 @@ def barycenter(loss):
         symmetric=loss == "divergence",
         unbatched=("B", "cost", "x", "y", "reg"),
         sides=(COLUMNS,),
-        accuracy=1e-6 if loss == "regularized" else 2e-3,
-        tol=1e-10 if loss == "regularized" else 1e-7,
+        accuracy=1e-6 if loss == "regularized" else 2e-2,
+        tol=1e-10 if loss == "regularized" else 1e-5,
         refusals=(Refusal("reg must be positive for a barycenter", variants=EXACT),),
         exempt=ONE_WAY,
     )

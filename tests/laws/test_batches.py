@@ -29,12 +29,17 @@ def test_an_item_gets_what_it_gets_alone(case, draw):
     items = [first, *(first.having(**{k: x.arrays[k] for k in names}) for x in others)]
     # One neighbour is in another unit, and another at its own reg.
     unit = draw.one_of([1.0, 1e-3, 4.0], "a neighbour's unit")
-    items[1] = items[1].having(**{k: items[1].arrays[k] * unit for k in names if k in (*COSTS, *POINTS)})
+    items[1] = items[1].having(
+        **{k: items[1].arrays[k] * unit for k in names if k in (*COSTS, *POINTS)}
+    )
     items[2] = items[2].having(**{k: 2 * items[2].arrays[k] for k in names if k == "reg"})
     if {"a", "b"} <= {*names} and "mass" not in first.arrays:
         items[2] = items[2].having(**{k: 3 * items[2].arrays[k] for k in names if k in MASSES})
     if "direction" in first.arrays:
-        items = [x.having(direction=x.a * np.roll(x.a, 1) - np.roll(x.a * np.roll(x.a, 1), -1)) for x in items]
+        items = [
+            x.having(direction=x.a * np.roll(x.a, 1) - np.roll(x.a * np.roll(x.a, 1), -1))
+            for x in items
+        ]
         names.append("direction")
 
     fields, route = case.unique_fields(), draw.route()

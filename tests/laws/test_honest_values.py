@@ -136,7 +136,9 @@ class Truth:
         problem, values = self.problem, []
         for direction in problem.projections:
             unit = direction[:, None] / np.linalg.norm(direction)
-            values.append(oracle.loss_of(problem.having(x=problem.x @ unit, y=problem.y @ unit), "sharp"))
+            values.append(
+                oracle.loss_of(problem.having(x=problem.x @ unit, y=problem.y @ unit), "sharp")
+            )
         self.equal(found, np.mean(values), 1e-13)
 
     def quadratic_sharp(self, found):

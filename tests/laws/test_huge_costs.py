@@ -51,7 +51,9 @@ def unless_it_warns(case, problem, route, fields):
 
 
 def must_move_everything(case):
-    return has_a_matrix(case) and case.variant in ("entropic", "exact") and not is_a_barycenter(case)
+    return (
+        has_a_matrix(case) and case.variant in ("entropic", "exact") and not is_a_barycenter(case)
+    )
 
 
 @law("huge costs: paid", must_move_everything)
@@ -85,9 +87,11 @@ def test_a_distant_point_that_both_clouds_have_stays_or_is_warned_of(case, draw)
         places = {side: np.append(np.arange(problem.sizes[side]), -1) for side in (ROWS, COLUMNS)}
         padded = on_bins(problem, places, place)
         a, b = (np.append(masses, 2.0) for masses in (problem.a, problem.b))
-        return padded.having(a=a, b=b)
+        more = {"mass": problem.mass + 2} if "mass" in problem.arrays else {}
+        return padded.having(a=a, b=b, **more)
 
-    meanings = "sharp", "regularized", "divergence", "exact value", "plan"
+    meanings = "sharp", "regularized", "divergence", "exact value"
+    meanings += () if problem.exact else ("plan",)  # since coarse costs tie
     fields = [x for x in case.unique_fields() if x.meaning in meanings]
     if not fields:
         return

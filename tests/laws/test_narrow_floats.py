@@ -21,10 +21,7 @@ class Narrow(NamedTuple):
     context: object = contextlib.nullcontext
 
 
-NARROW = {
-    "float32": Narrow(2.0**-23, np.float32),
-    "float16": Narrow(2.0**-10, np.float16),
-}
+NARROW = {"float32": Narrow(2.0**-23, np.float32), "float16": Narrow(2.0**-10, np.float16)}
 if torch:
     NARROW["bfloat16"] = Narrow(2.0**-7, lambda x: torch.tensor(x, dtype=torch.bfloat16))
     NARROW["autocast"] = Narrow(

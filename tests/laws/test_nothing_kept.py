@@ -47,8 +47,8 @@ def assert_nothing_is_kept(problem, use):
         use(own)
         del own, inputs
         alive = [name for name, reference in references.items() if reference() is not None]
-        assert not arrays_in_cycles()
-        assert not alive
+        assert not (cycle := arrays_in_cycles()), f"A cycle holds an array: {cycle}"
+        assert not alive, f"Still alive: {alive}"
 
 
 @law("nothing kept")

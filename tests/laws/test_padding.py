@@ -14,7 +14,9 @@ LONGEST_GRID = 1e149  # beyond which a Grid refuses its coordinates
 
 def has_empty_bins(case):
     """A barycenter is free to fill any of its own bins, and on one space those are all the bins."""
-    one_space = case.kind in GRIDS or (case.operation.symmetric and case.kind in ("matrix", "sparse"))
+    one_space = case.kind in GRIDS or (
+        case.operation.symmetric and case.kind in ("matrix", "sparse")
+    )
     return len(case.operation.sides) == 2 or (case.operation.sides and not one_space)
 
 
@@ -29,7 +31,9 @@ def test_padding_changes_no_result(case, draw):
     places = for_each_side(problem, with_gaps)
     places = {side: places[side] for side in case.operation.sides}
     if problem.kind == "sparse":
-        places = {side: places.get(side, np.arange(size)) for side, size in problem.sizes.items() if side}
+        places = {
+            side: places.get(side, np.arange(size)) for side, size in problem.sizes.items() if side
+        }
     wanted = case.run(problem, route)
     found = case.run(on_bins(problem, places, filler), route)
 

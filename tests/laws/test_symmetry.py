@@ -65,7 +65,10 @@ def in_another_unit(case, problem, factor):
 @law("scaling the costs", lambda case: case.kind != "cosine")  # which has no unit
 def test_a_unit_of_cost_scales_the_results(case, draw):
     problem, factor = problem_of(draw), draw.one_of([1e-12, 1e-3, 7.0, 1e12], "factor")
-    wanted, found = case.run(problem), case.run(in_another_unit(case, problem, factor), draw.route())
+    wanted, found = (
+        case.run(problem),
+        case.run(in_another_unit(case, problem, factor), draw.route()),
+    )
     fields = [x for x in case.unique_fields() if x.cost_power is not None]
     found = {x.name: found[x.name] / factor**x.cost_power for x in fields}
     assert_same(case, found, wanted, fields)
@@ -106,18 +109,23 @@ def test_moving_the_origin_changes_only_what_is_measured_from_it(case, draw):
         shifted = problem.having(**{k: x + shift for k, x in problem.arrays.items() if k in names})
     wanted, found = case.run(problem), case.run(shifted, draw.route())
     for field in fields:
-        difference = found[field.name] - np.where(np.isfinite(wanted[field.name]), wanted[field.name], 0)
+        difference = found[field.name] - np.where(
+            np.isfinite(wanted[field.name]), wanted[field.name], 0
+        )
         if field.meaning in ("map", "points"):
             found[field.name] = found[field.name] - shift
         elif case.kind in TABLES and field.cost_power and field.name != "hvp":
-            # By the same number everywhere. The definitions' law says which, for a value.
+            # By the same number everywhere, which for a value is the shift times the plan's mass.
             level = difference[np.isfinite(difference)].mean()
-            assert min(abs(level / shift - x) for x in shares_of_a_shift(problem)) < 1e-5, field.name
+            if not any(field.axes):
+                moved = 0 if "divergence" in field.meaning else moved_mass(case, problem)
+                assert_close(field.name, level / shift, moved, case.operation.accuracy)
             found[field.name] = found[field.name] - level
     assert_same(case, found, wanted, fields)
 
 
-def shares_of_a_shift(problem):
-    """What a field in units of cost may gain: nothing, a share of a dual, or the plan's mass."""
-    mass = problem.arrays.get("mass", 2.0)
-    return 0, 0.5, 1, -1, mass, mass / 2
+def moved_mass(case, problem):
+    if case.operation.within:  # whose costs within the sides count only by their differences
+        return problem.a.sum() / 2 * ("cost" in problem.arrays)
+    own = {"Sparse": 1, "SinkhornRegressor": -1}
+    return own.get(case.operation.name, problem.arrays.get("mass", 2.0))

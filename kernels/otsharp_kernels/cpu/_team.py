@@ -6,6 +6,7 @@ part that no helper has claimed, so it never waits for one to arrive.
 """
 
 import functools
+import weakref
 
 import numpy as np
 from numba import types
@@ -121,10 +122,6 @@ class Team:
         self._work = functools.partial(product.compiled(), *arguments)
         self._absent = list(range(1, parts))
 
-    def _help(self, role: int) -> None:
-        self._work(role, 0, 0)
-        self._absent.append(role)
-
     def product(self, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
         if v is not None:
             self._v[:] = v
@@ -136,6 +133,13 @@ class Team:
             (w is not None) * len(self._w),
         )
         while self._absent:
-            threads.submit(functools.partial(self._help, self._absent.pop()))
+            threads.submit(functools.partial(_help, weakref.ref(self), self._absent.pop()))
         self._work(0, 0, 0)
         return self._rows.copy(), self._sums.sum(axis=0)
+
+
+def _help(reference: "weakref.ref[Team]", role: int) -> None:
+    """On a busy machine this may wait long in the queue, where it must keep no kernel alive."""
+    if (team := reference()) is not None:
+        team._work(role, 0, 0)
+        team._absent.append(role)

@@ -136,12 +136,20 @@ def run_all(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
         finally:
             _local.stop = None
 
+    # A helper may come long after the end, and until then must keep none of the work alive.
+    wanted = [work]
+
+    def help_if_wanted() -> None:
+        for job in wanted[:]:
+            job()
+
     try:
-        _pool.submit(work, helpers)
+        _pool.submit(help_if_wanted, helpers)
         work()
         for _ in tasks:
             if (error := outcomes.get()) is not None:
                 raise error
     finally:
         stop.set()
+        wanted.clear()
     return results

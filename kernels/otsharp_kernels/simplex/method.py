@@ -14,7 +14,7 @@ from .._types import Value
 from .arcs import NOISE, Arcs, find, head, least, shifted
 from .tree import Tree, attach, link, pivot, refresh
 
-_DUST = 2.0**-49  # of the total mass, 1: what the rounding of the masses may leave over,
+_DUST = 2.0**-51  # of the total mass, 1: what rounding may leave over for each bin of the problem,
 _SLIGHT = 2.0**-30  # if it is also under this share of the bins' own
 _OUTLIER = 1024.0  # times the dearest reduced cost so far, from which the start leaves an arc out
 _SAMPLED_ROWS = 8  # that give the first of those
@@ -23,8 +23,8 @@ _FEW_PIVOTS = 16  # between two looks at whether a plan that is out of budget is
 _STUBBORN = 128  # pivots for each node, after which rounding may be making them: its bar doubles
 
 
-def _is_dust(amount: float, first: float, second: float) -> bool:
-    return amount <= min(_DUST, _SLIGHT * min(first, second))
+def _is_dust(tree: Tree, amount: float, first: float, second: float) -> bool:
+    return amount <= min(_DUST * (tree.root + 2), _SLIGHT * min(first, second))
 
 
 def _least_gap(tree: Tree, arcs: Arcs) -> float:
@@ -65,7 +65,7 @@ def start(tree: Tree, arcs: Arcs) -> float:
             j = n + head(arcs, i, arc)
             excess = tree.flow[i] - tree.flow[j]
             # On a tie the row is left, so that the arc with no flow points up.
-            excess = 0.0 if _is_dust(abs(excess), tree.mass[i], tree.mass[j]) else excess
+            excess = 0.0 if _is_dust(tree, abs(excess), tree.mass[i], tree.mass[j]) else excess
             used_up, partner = (j, i) if excess >= 0 else (i, j)
             tree.parent[used_up], tree.cost[used_up] = partner, arcs.costs[arc]
             tree.flow[partner] = abs(excess)
@@ -119,8 +119,10 @@ def stranded(tree: Tree) -> float:
     for node in range(tree.root):
         if tree.parent[node] == tree.root and node < tree.n:
             sent += tree.flow[node]
-        elif tree.parent[node] == tree.root and not _is_dust(tree.flow[node], tree.mass[node], 1.0):
-            received += tree.flow[node]
+        elif tree.parent[node] == tree.root:
+            received += tree.flow[node] * (
+                not _is_dust(tree, tree.flow[node], tree.mass[node], 1.0)
+            )
     return min(sent, received)
 
 
@@ -190,12 +192,12 @@ def settle(tree: Tree, check: Value) -> tuple[float, float]:
     for node in range(tree.root):
         check[node] = tree.mass[node]
     for node in range(tree.root):
-        parent = tree.parent[node]
-        if parent == tree.root or _is_dust(tree.flow[node], tree.mass[node], tree.mass[parent]):
+        parent, flow = tree.parent[node], tree.flow[node]
+        if parent == tree.root or _is_dust(tree, flow, tree.mass[node], tree.mass[parent]):
             tree.flow[node] = 0.0
         else:
             # A light bin must not carry the rounding of heavy ones, perhaps at a huge cost.
-            tree.flow[node] = min(tree.flow[node], min(tree.mass[node], tree.mass[parent]))
+            tree.flow[node] = min(flow, min(tree.mass[node], tree.mass[parent]))
             value += tree.flow[node] * tree.cost[node]
             check[node] -= tree.flow[node]
             check[parent] -= tree.flow[node]

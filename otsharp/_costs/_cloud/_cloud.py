@@ -9,10 +9,10 @@ from typing import ClassVar, cast
 import numpy as np
 
 from ..._backends import ComputeDevice
-from ..._base.arrays import precision, to_host
+from ..._base.arrays import clamp, precision, to_host
 from ..._base.checks import require_finite
 from ..._base.libraries import as_float
-from ..._base.types import SIDES, MetricName, Pair, Shape, Side
+from ..._base.types import SIDES, Array, MetricName, Pair, Shape, Side
 from ..._graph import Node, Space, power, total
 from .._cost import Operand
 from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
@@ -21,6 +21,13 @@ from ._distances import X, Y
 from ._metric import METRICS
 from ._piecewise import Piecewise, cost_of
 from ._points import Cloud, Clouds
+
+_FARTHEST, _FARTHEST_SINGLE = 1e45, 1e12  # coordinates, whose squares are near the cap on costs
+
+
+def farthest_for(like: Array) -> float:
+    """The coordinate that a point of no mass is brought back to, so that no distance overflows."""
+    return _FARTHEST if precision(like).eps < 1e-10 else _FARTHEST_SINGLE
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,9 @@ class CloudKind(Kind):
             occupied = use.occupied(side, batches[operand])
             if not plain:
                 require_finite(operand.name, points)
+                if occupied is not None and not metric.of_directions:
+                    farthest = min(farthest_for(device.like), float(xp.finfo(flat.dtype).max))
+                    flat = xp.where(occupied[:, :, None], flat, clamp(flat, -farthest, farthest))
             if metric.of_directions:
                 wide = xp.astype(flat, device.like.dtype, copy=False)
                 directions[operand] = Directions.of(operand.name, wide, occupied, batches[operand])

@@ -1,37 +1,61 @@
-"""Two clouds' mean distance and projections, in their own library, which can differentiate them."""
+"""Two clouds' mean distance, in their own library, which can differentiate it."""
+
+import itertools
+from collections.abc import Mapping
 
 import array_api_compat as compat
 import numpy as np
 
-from ..._base import libraries
 from ..._base.arrays import device_of, namespace
 from ..._base.checks import require_finite
-from ..._base.libraries import Loose, as_float, detached, is_traced, is_wrapped, on_device
+from ..._base.libraries import (
+    Loose,
+    as_float,
+    detached,
+    is_traced,
+    is_wrapped,
+    on_device,
+    widest_float,
+)
 from ..._base.output import mixed_libraries
 from ..._base.types import Array, DType, Namespace
 from ._cosine import Directions
-from ._metric import METRICS, Metric
+from ._metric import Metric
 
 
-def _together(x: Array, y: Array) -> tuple[Namespace, Array, Array, DType]:
-    """Both as (..., count, d) floats of one library, and the dtype of the result."""
-    foreign = [z for z in (x, y) if not isinstance(z, np.ndarray)]
-    if len({namespace(z) for z in foreign}) > 1:
-        raise mixed_libraries("x", x, "y", y)
-    leaders = foreign or [z for z in (x, y) if type(z) is not Loose] or [np.zeros(1)]
+def _leaders(arrays: Mapping[str, Array]) -> list[Array]:
+    """Those that decide the results' library and dtype."""
+    foreign = {name: z for name, z in arrays.items() if not isinstance(z, np.ndarray)}
+    for (name, first), (other_name, other) in itertools.pairwise(foreign.items()):
+        if namespace(first) is not namespace(other):
+            raise mixed_libraries(name, first, other_name, other)
+    return [*foreign.values()] or [z for z in arrays.values() if type(z) is not Loose]
+
+
+def _widest(array: Array) -> DType:
+    if is_traced(array):
+        return compat.array_namespace(array).asarray(0.0).dtype
+    return widest_float(array)
+
+
+def result_dtype(arrays: Mapping[str, Array]) -> DType:
+    leaders = _leaders(arrays) or [np.zeros(1)]
     xp = compat.array_namespace(*leaders)
     floats = [z.dtype for z in leaders if xp.isdtype(z.dtype, "real floating")]
-    default = xp.asarray(0.0).dtype if is_traced(leaders[0]) else libraries.widest_float(leaders[0])
-    dtype = xp.result_type(*floats) if floats else default
-    wide = xp.result_type(dtype, xp.float32) if foreign else xp.float64
-    place = device_of(leaders[0])
+    return xp.result_type(*floats) if floats else _widest(leaders[0])
+
+
+def in_one_library(arrays: Mapping[str, Array]) -> tuple[Namespace, dict[str, Array]]:
+    """In its widest float, so that narrow numbers give the wide result."""
+    leader = (_leaders(arrays) or [np.zeros(1)])[0]
+    xp, wide, place = compat.array_namespace(leader), _widest(leader), device_of(leader)
 
     def converted(z: Array) -> Array:
-        hosted = isinstance(z, np.ndarray)
-        z = xp.asarray(np.array(z), dtype=wide, device=place) if hosted else xp.astype(z, wide)
-        return z if z.ndim > 1 else z[:, None]
+        if isinstance(z, np.ndarray):
+            return xp.asarray(np.array(z), dtype=wide, device=place)
+        return xp.astype(z, wide)
 
-    return xp, converted(x), converted(y), dtype
+    return xp, {name: converted(z) for name, z in arrays.items()}
 
 
 def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
@@ -49,7 +73,7 @@ def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
     return xp.sum(gaps * (left * (1 - right) + right * (1 - left)), axis=(-2, -1))
 
 
-def _check(name: str, given: Array, metric: Metric) -> None:
+def check_points(name: str, given: Array, metric: Metric) -> None:
     if is_wrapped(given):
         return
     with on_device(given), np.errstate(all="ignore"):
@@ -63,9 +87,10 @@ def _check(name: str, given: Array, metric: Metric) -> None:
 
 def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
     """That of the squares is both variances plus the squared distance between the means."""
-    _check("x", x, metric)
-    _check("y", y, metric)
-    xp, x, y, dtype = _together(x, y)
+    check_points("x", x, metric)
+    check_points("y", y, metric)
+    dtype, (xp, arrays) = result_dtype({"x": x, "y": y}), in_one_library({"x": x, "y": y})
+    x, y = (z if z.ndim > 1 else z[:, None] for z in arrays.values())
     if not metric.euclidean:
         return xp.astype(xp.mean(_cityblock(xp, x, y)), dtype)
     if metric.of_directions:
@@ -75,20 +100,3 @@ def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
     first, second = (xp.mean(z, axis=-2, keepdims=True) for z in (x, y))
     parts = (xp.mean(xp.sum(z * z, axis=-1)) for z in (x - first, y - second, first - second))
     return xp.astype(sum(parts), dtype)
-
-
-def projected(x: Array, y: Array, directions: Array) -> tuple[Array, Array]:
-    """Both clouds' places along each of the (count, d) directions, as (..., count, points, 1)."""
-    for name, points in ("x", x), ("y", y):
-        _check(name, points, METRICS["euclidean"])
-    _check("projections", directions, METRICS["cosine"])  # which has no use for a length of 0
-    own, x, y, dtype = _together(x, y)
-    xp, x, directions, _ = _together(x, directions)
-    xp, y, directions, _ = _together(y, directions)
-    units = xp.astype(
-        directions / xp.sqrt(xp.sum(directions * directions, axis=1, keepdims=True)), x.dtype
-    )
-    # Around one of the points first, so that clouds far from the origin lose nothing.
-    origin = detached(x)[..., :1, :]
-    x, y = ((units @ (z - origin).mT)[..., None] for z in (x, y))
-    return (xp.astype(x, dtype), xp.astype(y, dtype)) if xp is own else (x, y)

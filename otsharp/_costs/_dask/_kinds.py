@@ -19,6 +19,7 @@ from ..._base.types import COLUMNS, ROWS, Array, Pair, Side, Unchecked
 from .._cloud._cloud import CloudKind
 from .._cloud._distances import X, Y
 from .._cost import Cost, Operand
+from .._extent import cap_for, clipped
 from .._function import FunctionKind, blocks_of, on_block
 from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 from .._matrix import MATRIX, MatrixKind, Stored
@@ -66,17 +67,22 @@ def _extent(piece: Stored, first: int) -> tuple[Array, ...]:
     return found
 
 
-def _less(piece: Stored, lowest: Array, cost_range: float) -> Stored:
-    return Stored(piece.backend, piece.source._replace(offset=lowest), cost_range)
+def _clipped(piece: Stored, cap: float) -> Stored:
+    source = piece.source._replace(values=clipped(piece.source.values, cap))
+    return Stored(piece.backend, source, piece.range)
 
 
-def _matrix_on_workers(device: ComputeDevice, rows: _Rows) -> Loaded:
+def _matrix_on_workers(device: ComputeDevice, rows: _Rows, use: Use) -> Loaded:
     count = rows.array.numblocks[0]
     pieces = Remote.of(rows.array, rows.array.shape[1], rows.backend, _stored, [()] * count)
-    lowest, cost_range, forbids = overall(pieces.map(_extent, [(k,) for k in pieces.edges[:-1]]))
-    pieces = pieces.derived(_less, [(lowest := lowest.astype(float), cost_range)] * count)
+    lowest, highest, forbids = overall(pieces.map(_extent, [(k,) for k in pieces.edges[:-1]]))
+    if cap := cap_for(lowest, highest, use.reg, device.like):
+        pieces = pieces.derived(_clipped, [(cap,)] * count)
+        lowest, highest = clipped(lowest, cap), clipped(highest, cap)
+    cost_range = float((highest - lowest).max())
+    cost = Spread(device.backend, pieces.less(lowest, cost_range), lowest, cost_range)
     device.backend.note(("cost", "Dask chunks", 0))
-    return Loaded(Spread(device.backend, pieces, lowest, cost_range), forbids=forbids)
+    return Loaded(cost, forbids=forbids, cap=cap)
 
 
 def _require_symmetric(matrix: Array, cost: Cost) -> None:
@@ -99,7 +105,7 @@ class _Matrix(MatrixKind):
     rows: _Rows
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        return _matrix_on_workers(device, self.rows)
+        return _matrix_on_workers(device, self.rows, use)
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         if side is ROWS:
@@ -169,13 +175,13 @@ class _Function(FunctionKind):
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
         points = Pair(X, Y).map(lambda key: arrays[key].reshape(len(arrays[key]), -1))
-        loaded = _matrix_on_workers(device, self._matrix(self.rows, points.columns))
+        loaded = _matrix_on_workers(device, self._matrix(self.rows, points.columns), use)
         return loaded._replace(kept=(device, points))
 
     def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
         device, points = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)
         rows = self.rows.like(points.columns) if side is COLUMNS else self.rows
-        return _matrix_on_workers(device, self._matrix(rows, points.on(side)))
+        return _matrix_on_workers(device, self._matrix(rows, points.on(side)), use)
 
 
 def chunked_operand(kind: Kind, arrays: Arrays) -> Operand | None:

@@ -95,6 +95,10 @@ def _task(function: Work, constants: Sequence[Unchecked], *inputs: Unchecked) ->
     return delayed(functools.partial(function, *constants), pure=False)(*inputs)
 
 
+def _less(piece: Stored, offset: Array, cost_range: float) -> Stored:
+    return Stored(piece.backend, piece.source._replace(offset=offset), cost_range)
+
+
 def _memory_limit(dask_worker: Unchecked) -> float:
     return dask_worker.memory_manager.memory_limit or available_bytes()
 
@@ -141,6 +145,9 @@ class Remote(NamedTuple):
         """What ``make`` gives from each piece, kept in its place."""
         tasks = (_task(_hold, (None, make, own), held) for own, held in zip(each, self.held))
         return self._replace(held=sys.modules["dask"].persist(*tasks, optimize_graph=False))
+
+    def less(self, offset: np.ndarray, cost_range: float) -> "Remote":
+        return self.derived(_less, [(offset, cost_range)] * len(self.held))
 
     def map(self, work: Work, each: Each) -> list[Unchecked]:
         """The last argument may be lazy.

@@ -34,9 +34,9 @@ _NARROW = 0.55  # the plan's width, in steps, under which a node sends mass to a
 
 
 def _cloud(backend: Backend, coordinates: np.ndarray, power: int, like: Array) -> Entries:
-    """The Euclidean distance to this power, among (d, n) nodes whose coordinates start at 0."""
+    """The Euclidean distance to this power, among (d, n) nodes."""
     points = from_host(coordinates[None], like)
-    diagonal = float((coordinates.max(axis=1) ** 2).sum()) ** (power / 2)
+    diagonal = float((np.ptp(coordinates, axis=1) ** 2).sum()) ** (power / 2)
     return Distances(backend, Metric(True, power), points, points, diagonal)
 
 
@@ -49,7 +49,9 @@ class Separable:
         self, backend: Backend, axes: Sequence[np.ndarray], power: int, like: Array, use: Use
     ) -> None:
         self.backend, self._power, self._like, self._use = backend, power, like, use
-        self._ticks = [ticks - ticks.min() for ticks in axes if len(ticks) > 1] or [np.zeros(1)]
+        # From the tick nearest to 0, which costs no other its digits, however far some are.
+        shifted = [ticks - ticks[abs(ticks).argmin()] for ticks in axes if len(ticks) > 1]
+        self._ticks = shifted or [np.zeros(1)]
         self._sides = [len(ticks) for ticks in self._ticks]
         self._axes = [_cloud(backend, ticks[None], power, like) for ticks in self._ticks]
         size = math.prod(self._sides)

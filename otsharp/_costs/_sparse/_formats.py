@@ -37,18 +37,34 @@ def _from_scipy(matrix: Unchecked) -> tuple[Format, tuple[Array, Array], Array]:
     return Format(matrix.format, old), (matrix.indptr, matrix.indices), matrix.data
 
 
+def _refuse_a_second_derivative(gradient: Array) -> None:
+    if sys.modules["torch"].is_grad_enabled():
+        raise NotImplementedError(
+            "PyTorch's own backward pass through a sparse tensor has no derivative, so a second "
+            "derivative through the values of a Sparse cost would lack terms. Leave out "
+            "create_graph, or pass a dense cost with inf at the pairs that are forbidden."
+        )
+
+
+def _values_of(matrix: Unchecked) -> Array:
+    values = matrix.values()
+    if values.requires_grad:
+        values.register_hook(_refuse_a_second_derivative)
+    return values
+
+
 def _from_torch(matrix: Unchecked) -> tuple[Format, tuple[Array, Array], Array]:
     name = str(matrix.layout).removeprefix("torch.sparse_")
     if name == "csr":
-        return Format("csr"), (matrix.crow_indices(), matrix.col_indices()), matrix.values()
+        return Format("csr"), (matrix.crow_indices(), matrix.col_indices()), _values_of(matrix)
     if name == "csc":
-        return Format("csc"), (matrix.ccol_indices(), matrix.row_indices()), matrix.values()
+        return Format("csc"), (matrix.ccol_indices(), matrix.row_indices()), _values_of(matrix)
     if name != "coo":
         raise TypeError(f"matrix has the layout {matrix.layout}. Convert it to COO, CSR or CSC.")
     # Only a coalesced tensor's values have a gradient. One that loses entries has duplicates.
     merged = matrix.coalesce()
     indices = merged.indices() if merged._nnz() == matrix._nnz() else matrix._indices()
-    return Format("coo"), (indices[0], indices[-1]), merged.values()
+    return Format("coo"), (indices[0], indices[-1]), _values_of(merged)
 
 
 def _from_jax(matrix: Unchecked) -> tuple[Format, tuple[Array, Array], Array]:

@@ -19,10 +19,12 @@ from ..._base.arrays import (
     to_host,
     with_zeros,
 )
+from ..._base.fetcher import fetched
 from ..._base.memory import require_memory
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Side, Unchecked
 from ..._graph import Listing
 from .._cost import Flows, Kernel, Operand, Sums
+from .._extent import extent_or_zero, on_supports
 from .._matrix import Stored
 from .._table import Table, dense_costs, table_of
 from ._pattern import Pattern
@@ -180,6 +182,17 @@ class Listed:
         raise NotImplementedError(f"A Sparse cost has no gradient in {operand.name}.")
 
     vjp = vjp_product = vjp_matrix
+
+
+@on_supports.register
+def _on_supports(cost: Listed, live: Pair[Array]) -> Listed:
+    xp, ends = namespace(cost.values), cost.pattern.ends
+    rows, columns = (xp.take(x, from_host(y, cost.values), axis=1) for x, y in zip(live, ends))
+    between = xp.where(rows & columns, cost.values, math.inf)
+    lowest, highest = extent_or_zero(*fetched(cost.backend.extent(between[:, None, :])[:2]))
+    values = xp.broadcast_to(cost.values, between.shape)
+    offset, cost_range = from_host(lowest, values), float((highest - lowest).max())
+    return Listed(cost.backend, cost.pattern, values, offset, cost_range)
 
 
 @dense_costs.register

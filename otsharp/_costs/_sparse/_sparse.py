@@ -14,6 +14,7 @@ from ..._base.reading import is_foreign_sparse, is_sparse, place
 from ..._base.types import COLUMNS, ROWS, Array, Namespace, Pair, Side, Unchecked
 from ..._graph import Node, Space
 from .._cost import Operand
+from .._extent import cap_for, clipped, extent_or_zero
 from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
 from .._matrix import describe
 from .._public import Described
@@ -69,13 +70,15 @@ class _SparseKind(Kind):
             item, entry = np.argwhere(~((hosted := to_host(values)) > -math.inf))[0]
             value = "NaN" if np.isnan(hosted[item, entry]) else "-inf"
             raise ValueError(f"{_name(pattern, entry)} is {value}, but costs must be numbers.")
-        lowest, highest = (np.where(lowest == math.inf, 0.0, x) for x in (lowest, highest))
+        lowest, highest = extent_or_zero(lowest, highest)
+        if cap := cap_for(lowest, highest, use.reg, values):
+            values, lowest, highest = (clipped(x, cap) for x in (values, lowest, highest))
         cost = Listed(
             backend, pattern, values, from_host(lowest, values), greatest(highest - lowest)
         )
         eps = rounding_of(arrays[COST]).eps
         forbids = (top == math.inf) | (pattern.count < math.prod(pattern.shape))
-        return Loaded(cost, [batches[COST]], forbids if forbids.any() else None, kept=eps)
+        return Loaded(cost, [batches[COST]], forbids if forbids.any() else None, kept=eps, cap=cap)
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         return space.matrix(arrays[COST])

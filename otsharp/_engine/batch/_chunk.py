@@ -7,18 +7,21 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._backends import Found
-from ..._base.arrays import finite_or, from_host, full, take, to_host, with_zeros
+from ..._base.arrays import finite_or, from_host, full, greatest, least, take, to_host, with_zeros
 from ..._base.caching import cached_property
 from ..._base.types import SIDES, Array, Pair, Shape, Side
-from ..._costs import Cost, Loaded, Operand, Table, table_of
+from ..._costs import WIDE, Cost, Loaded, Operand, Stored, Table, on_supports, table_of
 from ..._graph import Node, Space, lazy
-from ..._inputs import VALUES, Histograms, Problem, bordered
+from ..._inputs import VALUES, Histograms, Problem, bordered, require_room_for_border
 from ..._solver import Settings
+from ..exact._flows import make_whole
 from ..exact._routes import find_vertex, hosted_masses
 from ..exact._vertex import Vertex
 from ..solved._duals import Duals
 from ..solved._light import settle_potentials
 from ..solved._transport import Task, Transport
+
+_SINGLE_EPS = 2.0**-23  # half precision has the same default tol, so it may leave no more unmoved
 
 
 class Start(NamedTuple):
@@ -30,6 +33,16 @@ class Start(NamedTuple):
     witness: tuple[np.ndarray, np.ndarray] | None = None
     basis: Array = None  # of an exact solution: the nodes' parents, then their flows
     same_masses: bool = False  # whether that is known to be feasible, so the simplex may keep it
+
+
+def without_padding(cost: Cost, masses: Pair[Array], reg: float) -> Cost:
+    """With an offset and a range that empty bins have not set, where they could do harm."""
+    if isinstance(cost.offset, float) or not cost.range > WIDE * reg:
+        return cost
+    # The simplex needs no range of a matrix, and an offset of 0 or more costs it no digits.
+    if not reg and isinstance(cost, Stored) and least(to_host(cost.offset)) >= 0:
+        return cost
+    return on_supports(cost, masses.map(lambda shares: shares > 0))
 
 
 class Chunk:
@@ -45,8 +58,18 @@ class Chunk:
         penalty = problem.penalty
         self.reg = problem.reg if problem.regs is None else float(problem.reg_of(items)[0])
         self.xp = problem.device.xp
-        rest = penalty, penalty and self.totals, problem.symmetric, Pair(a.mass_range, b.mass_range)
-        self.task = Task(self.cost_of(problem.costs), masses, self.reg, *rest)
+        cost = self.cost_of(problem.costs)
+        if problem.moved is None and not (a.mass_range.lightest and b.mass_range.lightest):
+            cost = without_padding(cost, masses, self.reg)
+        self.task = Task(
+            cost=cost,
+            masses=masses,
+            reg=self.reg,
+            penalty=penalty,
+            totals=penalty and self.totals,
+            symmetric=problem.symmetric,
+            mass_range=Pair(a.mass_range, b.mass_range),
+        )
         self._inner: Chunk | None = None
         self.others: list[Chunk] = []  # that a quantity has solved too, and whose errors count
         if problem.moved is not None:
@@ -67,11 +90,12 @@ class Chunk:
         """The balanced problem for moving the partial mass between these sides' histograms."""
         problem, count = self.problem, len(self.items)
         assert problem.moved is not None
+        require_room_for_border(problem, cost)
         totals = (problem.masses.on(side).totals for side in sides)
         *each, moved = (self.rows_of(x.reshape(-1), x.shape) for x in (*totals, problem.moved))
         shares = sides.map(self.task.masses.on)
         extras = {key: with_zeros(self.extra(key), 1) for key in problem.extras if key == VALUES}
-        inner = bordered(problem, cost, (shares, Pair(*each), moved), self.reg, extras)
+        inner = bordered(problem, cost, (shares, Pair(*each), moved), self.reg, extras, self.items)
         if start is not None:
             own = functools.partial(self.rows_of, own=start.batch)
             witness = start.witness and (own(start.witness[0]), own(start.witness[1]))
@@ -98,6 +122,8 @@ class Chunk:
 
     def _vertex(self) -> Vertex:
         start, problem, guess = self._start, self.problem, None
+        line = problem.costs.line and problem.costs.line()
+        line = line and line._replace(points=self.of_places(line.points))
         if start is not None:
             parts = *start.potentials, *[start.basis] * start.same_masses
             hosted = [to_host(self.rows_of(x, start.batch)) for x in parts]
@@ -107,17 +133,20 @@ class Chunk:
             numbers = np.zeros((4, len(self.items)))
             numbers[:2] = [self.rows_of(x, start.batch) for x in start.witness]
             found = Found(guess, np.rint(parents).astype(np.int64), flows.astype(float), numbers)
-            return Vertex(self.task.cost, hosted_masses(self.task), self.task.masses.rows, found)
-        line = problem.costs.line and problem.costs.line()
-        line = line and line._replace(points=self.of_places(line.points))
+            task = self.task
+            return Vertex(task.cost, hosted_masses(task), task.masses.rows, found, line)
         with_duals = bool(self.settings.adjoint)
-        return find_vertex(self.task, line, guess, self.simplex_limits, with_duals)
+        vertex = find_vertex(self.task, line, guess, self.simplex_limits, with_duals)
+        totals = problem.masses.rows.totals
+        if greatest(totals) >= 2:
+            make_whole(vertex, self.rows_of(totals.reshape(-1), totals.shape))
+        return vertex
 
     @property
     def simplex_limits(self) -> tuple[int, float]:
-        """The most pivots, and how far the masses may have been rounded."""
-        a, b = self.problem.masses
-        return self.settings.max_iter, 4 * max(a.rounding.eps, b.rounding.eps, 2.0**-50)
+        """The most pivots, and the mass that may stay where it is, as the masses' rounding."""
+        eps = max(side.rounding.eps for side in self.problem.masses)
+        return self.settings.max_iter, 4 * min(max(eps, 2.0**-50), _SINGLE_EPS)
 
     def of_places(self, places: Pair[np.ndarray]) -> Pair[np.ndarray]:
         """One row per item, from what the cost has for each side."""
@@ -131,11 +160,11 @@ class Chunk:
         if (self.transport.solved.error > slack).any() or (moved > allowed).any():
             raise ValueError("cost was changed in place after `solve`. Solve again, or copy it.")
 
-    def cost_of(self, costs: Loaded, among: np.ndarray | slice = slice(None)) -> Cost:
+    def cost_of(self, costs: Loaded) -> Cost:
         layout = self.problem.layout
         if layout.items == 1:
             return costs.cost
-        return costs.cost.take(*(layout.sources(own, self.items[among]) for own in costs.batches))
+        return costs.cost.take(*(layout.sources(own, self.items) for own in costs.batches))
 
     def variable(self, key: Operand) -> Node:
         """An operand of each item, in a formula. One that was not given is 0."""

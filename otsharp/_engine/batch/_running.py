@@ -11,7 +11,7 @@ from ..._base.arrays import from_host, full, greatest, namespace, precision, tak
 from ..._base.progress import progress_bar
 from ..._base.types import Array, Shape
 from ..._base.warnings import missing, warn_short
-from ..._costs import Stored, table_of
+from ..._costs import Stored, table_of, warn_if_paid
 from ..._inputs import Problem
 from ..._solver import Settings
 from ._chunk import Chunk, Start
@@ -147,6 +147,10 @@ def _outcome(chunk: Chunk, quantities: Sequence[Quantity]) -> _Outcome:
         results += quantity.compute(chunk)
     if chunk.inner.solved is None:  # the quantities had their own way, and their own warnings
         return _Outcome(results, np.zeros(0), np.zeros(0), 0)
+    if (cap := chunk.problem.costs.cap) is not None:
+        warn_if_paid(
+            cap, to_host(chunk.inner.transport.sharp) if chunk.reg else chunk.inner.vertex.value
+        )
     measures = _measures(chunk.inner)
     for other in chunk.others:
         measures = [*map(np.maximum, measures, _measures(other))]

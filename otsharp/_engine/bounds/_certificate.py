@@ -23,6 +23,7 @@ from ..solved._transport import Transport
 
 _STAND_IN = 1e4  # times the dearest pair in use, from which a route is better avoided
 _SAMPLED_ROWS = 15  # enough for a median that no few distant bins can move
+_FEW_PAIRS = 1 << 20  # of a cost that is not stored, up to which a detour is looked for
 _NEAR = 0.01  # the share of a row's columns that count as near it
 
 
@@ -147,8 +148,9 @@ def bounds_of(
     hops = 1 if costs.forbids is None else min(transport.cost.shape)
     cost_range, whole = transport.solved.operator.cost.range, transport.cost.range
     price = np.full(len(cost), hops * cost_range)
-    stored = costs.inexact is None and transport.cost.footprint == math.prod(transport.cost.shape)
-    if stored and (1e3 * noise * price > wanted).any():
+    pairs = math.prod(transport.cost.shape)
+    fits = pairs == transport.cost.footprint or pairs <= _FEW_PAIRS
+    if costs.inexact is None and fits and (1e3 * noise * price > wanted).any():
         price = np.minimum(price, _detour(transport, misplaced + noise))
     entries = costs.inexact(cost_range + float(cost.max())) if costs.inexact else 0.0
     above = noise * (price + cost) + hops * _negligible(transport, noise * cost_range) + entries

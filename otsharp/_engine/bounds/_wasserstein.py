@@ -14,7 +14,7 @@ import numpy as np
 from ..._base.arrays import finite_or, from_host, namespace, precision, take, to_host
 from ..._base.types import Array, Pair, Shape
 from ..._base.warnings import warn
-from ..._costs import Line
+from ..._costs import Line, warn_if_paid
 from ..._inputs import Layout, Problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
@@ -22,7 +22,8 @@ from ..exact._routes import find_vertex
 from ..fields._field import Field
 from ..fields._state import parted, state_shape
 from ..solved._duals import Duals
-from ..solved._transport import Transport
+from ..solved._support import Support
+from ..solved._transport import Task, Transport
 from ._certificate import bounds_of, short_move
 from ._lines import along
 
@@ -33,6 +34,7 @@ _ROUGH = 1e-4  # the marginal error of a level, at most
 _LOOSE = 1e-4  # the rtol under which the simplex is quicker at any size
 _ROUNDED = 1e-8  # of a value or a short move: a gap that no entropic level would close further
 _PATIENCE = 10  # levels in which the gap must shrink by a tenth
+_DISTANT = 100.0  # the range over that of the bins with mass, from which the others are left out
 
 
 class _Found(NamedTuple):
@@ -62,9 +64,20 @@ def _sorted(chunk: Chunk, line: Line, rtol: float) -> _Found:
     return _Found(np.maximum(value - error, 0), value + error, value, 2 * error, reg, potentials)
 
 
-def _by_simplex(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found | None:
+def _without_distant_padding(task: Task) -> Task:
+    """The bounds allow for rounding in proportion to the range, which empty points must not set."""
+    if not isinstance(task.cost.offset, float) or all(x.lightest for x in task.mass_range):
+        return task  # a matrix has been seen to by its chunk
+    supports = task.masses.map(lambda masses: Support(masses, 0.0))
+    cost = task.cost.explicit().restricted(*supports.map(Support.compact))
+    if cost.range * _DISTANT > task.cost.range:
+        return task
+    return task._replace(cost=cost, masses=Pair(*map(Support.gather, supports, task.masses)))
+
+
+def _by_simplex(chunk: Chunk, task: Task, rtol: float, offset: np.ndarray) -> _Found | None:
     """If that is the quicker way, and rounding lets its bounds meet."""
-    task, costs = chunk.task, chunk.problem.costs
+    costs = chunk.problem.costs
     bins, like = sum(task.cost.shape), task.masses.rows
     large = bins > task.cost.backend.policy.simplex_bounds_up_to
     # Between forbidden pairs, rounding an entropic plan has too high a price.
@@ -100,8 +113,8 @@ def _next_level(level: _Level, bias: np.ndarray, wanted: np.ndarray, price: np.n
     return _Level(level.reg * step, min(tol, level.tol / 2 if step == 1 else _ROUGH))
 
 
-def _bracketed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
-    task, budget = chunk.task, chunk.settings.max_iter
+def _bracketed(chunk: Chunk, task: Task, rtol: float, offset: np.ndarray) -> _Found:
+    budget = chunk.settings.max_iter
     count = len(offset)
     xp = namespace(task.masses.rows)
     eps = precision(task.masses.rows).eps
@@ -154,7 +167,7 @@ def _bracketed(chunk: Chunk, rtol: float, offset: np.ndarray) -> _Found:
         if len(kept) < len(items):
             items = items[kept]
             masses = Pair(*(take(x, kept) for x in task.masses))
-            task = task._replace(cost=chunk.cost_of(chunk.problem.costs, items), masses=masses)
+            task = task._replace(cost=task.cost.take(kept), masses=masses)
 
 
 @dataclass(frozen=True)
@@ -177,9 +190,16 @@ class ExactCost(Field):
             like = chunk.task.masses.rows
             mass = to_host(chunk.totals.rows).astype(float)
             offset = to_host(chunk.task.cost.offset + 0.0 * like[:, 0]).astype(float)
-            found = _sorted(chunk, line(), rtol) if line else None
-            found = found or (_by_simplex(chunk, rtol, offset) if self.by_simplex else None)
-            found = found or _bracketed(chunk, rtol, offset)
+            if line:
+                found = _sorted(chunk, line(), rtol)
+            else:
+                task = _without_distant_padding(chunk.task)
+                exact = _by_simplex(chunk, task, rtol, offset) if self.by_simplex else None
+                found = exact or _bracketed(chunk, task, rtol, offset)
+                if task is not chunk.task:  # whose potentials are on other bins
+                    unknown = np.full((len(mass), sum(chunk.task.cost.shape)), np.nan)
+                    found = found._replace(potentials=unknown)
+            warn_if_paid(problem.costs.cap, found.value + offset)
             *ends, value = (mass * (x + offset) for x in found[:3])
             # Outwards by more than the offset, the mass and the caller's dtype can round them.
             share = narrow.eps + (2 + like.shape[1] / 2) * precision(like).eps

@@ -38,6 +38,7 @@ from ..._inputs import (
     with_reg,
 )
 from ..batch._chunk import Start
+from ..exact._flows import at_mass
 from ..exact._vertex import entries_of
 from ..fields._exact import shown
 from ..fields._state import parted
@@ -130,7 +131,8 @@ class Record(NamedTuple):
                 if self.a.shape[-1] == n
                 else self.a.reshape(*self.layout().batches[MASSES.rows], n)
             )
-            masses = masses.reshape(*batch, -1) * np.add.reduce(flat, -1, float, keepdims=True)
+            totals = np.add.reduce(flat, -1, float, keepdims=True)
+            masses = at_mass(masses.reshape(*batch, -1), totals)
         shape = *batch, n + m - 1
         return (
             rows.reshape(shape),

@@ -58,6 +58,9 @@ def staircase(line: Line, masses: Pair[np.ndarray], with_duals: bool) -> Found:
 
     costs = np.where(parents < 0, 0.0, abs(places - places[every, parents])) ** line.power
     flat = every * shares.shape[1] + np.maximum(parents, 0)
+    # A bin that nothing hangs from sends all that it has, which may be too little for the levels.
+    children = np.bincount(flat[parents >= 0], minlength=shares.size).reshape(shares.shape)
+    flows = np.where((children == 0) & (parents >= 0), shares, flows)
     received = np.bincount(flat.ravel(), flows.ravel(), shares.size)
     numbers = np.zeros((4, items))
     numbers[0] = np.vecdot(flows, costs)

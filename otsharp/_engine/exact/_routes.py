@@ -10,6 +10,7 @@ from ..._base.types import Array, Pair
 from ..._costs import Line, Stored, dense_costs
 from ..solved._support import Support
 from ..solved._transport import Task
+from ._flows import serve_light_bins
 from ._generation import generate
 from ._line import staircase
 from ._vertex import Vertex, offsets_of
@@ -97,7 +98,9 @@ def find_vertex(
         if (guess is not None or not small) and _is_inflated(task, masses, found):
             backend.note(("fallbacks", "no guess", 0))
             found = solve(task, masses, np.zeros(found.duals.shape), limits)
-    vertex = Vertex(task.cost, masses, task.masses.rows, found)
+    vertex = Vertex(task.cost, masses, task.masses.rows, found, line)
+    if line is None:
+        serve_light_bins(vertex)
     backend.note(("route", route, 0))
     backend.note(("passes", "pivots", int(greatest(vertex.pivots))))
     return vertex

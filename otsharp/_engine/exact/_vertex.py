@@ -14,9 +14,10 @@ from ..._backends import Found
 from ..._base.arrays import from_host, precision, to_host
 from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ..._costs import Cost, oriented
+from ..._costs import Cost, Line, oriented
 
 _PROVEN = 2.0**17  # roundings of its own terms, within which the duality gap counts as none
+_LONG_LINE = 1 << 20  # pairs, from which halving the rows of a line is quicker than a pass over all
 
 
 class Entries(NamedTuple):
@@ -53,11 +54,38 @@ def c_transform(cost: Cost, g: np.ndarray, like: Array) -> tuple[np.ndarray, np.
     return costs - np.take_along_axis(g, columns, axis=1) + offsets_of(cost, like)[:, None], columns
 
 
+def _c_transform_on_line(x: np.ndarray, y: np.ndarray, g: np.ndarray, power: int) -> np.ndarray:
+    """The best j for each of the points x, for one item.
+
+    Under a convex cost the best column moves right as the row does. So the middle row of a run
+    splits the columns between the rows on either side (Aggarwal and others 1987).
+    """
+    rows, columns = np.argsort(x), np.argsort(y)
+    columns = columns[g[columns] > -math.inf]
+    x, y, g = x[rows], y[columns], g[columns]
+    # Row k's best column is at k + 1, between two that bound all rows'.
+    best = np.full(len(x) + 2, len(y) - 1)
+    best[0] = 0
+    step = 1 << len(x).bit_length()
+    while step := step // 2:
+        middles = np.arange(step, len(x) + 1, 2 * step)
+        low, high = best[middles - step], best[np.minimum(middles + step, len(x) + 1)]
+        counts = high - low + 1
+        starts = np.cumsum(counts) - counts
+        tried = np.arange(counts.sum()) + np.repeat(low - starts, counts)
+        reduced = abs(np.repeat(x[middles - 1], counts) - y[tried]) ** power - g[tried]
+        is_least = reduced == np.repeat(np.minimum.reduceat(reduced, starts), counts)
+        best[middles] = np.minimum.reduceat(np.where(is_least, tried, len(y) - 1), starts)
+    return columns[best[1:-1]][np.argsort(rows)]
+
+
 class Vertex:
     """The duals are -inf at an empty bin until they are `completed`."""
 
-    def __init__(self, cost: Cost, masses: Pair[np.ndarray], like: Array, found: Found) -> None:
-        self.cost, self.masses, self._like = cost, masses, like
+    def __init__(
+        self, cost: Cost, masses: Pair[np.ndarray], like: Array, found: Found, line: Line | None
+    ) -> None:
+        self.cost, self.masses, self._like, self._line = cost, masses, like, line
         self.n = masses.rows.shape[1]
         self.duals, self.parents, self.flows, numbers = found
         self.value, self.error, self.gap, self.pivots = (numbers[k] for k in range(4))
@@ -68,21 +96,38 @@ class Vertex:
         bar = _PROVEN * 2.0**-52 if precision(self._like).eps < 1e-10 else 1e-5
         return self.gap * (self.gap > bar)
 
-    @cached_property
+    @property
     def entries(self) -> Entries:
         return entries_of(self.parents, self.flows, self.n)
 
     def split(self, on_nodes: np.ndarray) -> Pair[np.ndarray]:
         return Pair(on_nodes[:, : self.n], on_nodes[:, self.n :])
 
+    def transform(self, side: Side) -> tuple[np.ndarray, np.ndarray]:
+        """The `c_transform` of the other side's duals, for every bin of this one."""
+        other = self.split(self.duals).on(side.other)
+        return c_transform(oriented(self.cost, side), other, self._like)
+
+    def _at_empty_bins(self, side: Side, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `c_transform` of the duals ``other``. It may leave out the bins that have mass."""
+        if self._line is None or math.prod(self.cost.shape) < _LONG_LINE:
+            return c_transform(oriented(self.cost, side), other, self._like)
+        masses, power = self.masses.on(side), self._line.power
+        own_points, other_points = self._line.points.oriented(side)
+        duals, partners = np.zeros(masses.shape), np.zeros(masses.shape, np.int64)
+        for item, g in enumerate(other):
+            empty = np.flatnonzero(masses[item] == 0)
+            x, y = (z[min(item, len(z) - 1)] for z in (own_points, other_points))
+            partners[item, empty] = best = _c_transform_on_line(x[empty], y, g, power)
+            duals[item, empty] = abs(x[empty] - y[best]) ** power - g[best]
+        return duals, partners
+
     @cached_property
     def _transforms(self) -> dict[Side, tuple[np.ndarray, np.ndarray]]:
         """For the sides that have empty bins, from the other side's bins with mass."""
         duals = self.split(self.duals)
         lacking = (side for side in SIDES if not self.masses.on(side).all())
-        return {
-            x: c_transform(oriented(self.cost, x), duals.on(x.other), self._like) for x in lacking
-        }
+        return {side: self._at_empty_bins(side, duals.on(side.other)) for side in lacking}
 
     def completed(self, side: Side) -> np.ndarray:
         """The gradient in a side's masses: at an empty bin the c-transform, which may be inf."""
@@ -95,7 +140,7 @@ class Vertex:
         """Finite duals that hold between two empty bins too, and whose means are equal."""
         f, g = (np.nan_to_num(self.completed(side), posinf=0.0) for side in SIDES)
         if len(self._transforms) == 2:
-            lowered = c_transform(oriented(self.cost, COLUMNS), f, self._like)[0]
+            lowered = self._at_empty_bins(COLUMNS, f)[0]
             g = np.where(self.masses.columns > 0, g, np.minimum(g, lowered))
         shift = (np.vecdot(self.masses.columns, g) - np.vecdot(self.masses.rows, f))[:, None] / 2
         return Pair(f + shift, g - shift)

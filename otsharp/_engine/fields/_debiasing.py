@@ -36,7 +36,8 @@ class DebiasingTerm:
                 elif operand == REG:
                     yield in_reg(chunk, "kl") / 2
                 elif operand == COST:  # too large to keep, so what it is made from is
-                    yield xp.concat([*SIDES.map(transport.logs), chunk.mass[:, None] / 2], axis=1)
+                    numbers = transport.cost.offset + 0.0 * chunk.mass, chunk.mass / 2
+                    yield xp.concat([*SIDES.map(transport.logs), xp.stack(numbers, axis=1)], axis=1)
                 elif places:
                     plan = transport.plan(chunk.mass)
                     yield transport.cost.explicit().vjp(places.rows, chunk.reg, plan)
@@ -59,7 +60,9 @@ class DebiasingTerm:
         if operand == COST:
             n = transport.cost.shape[0]
             mass = found[:, -1:] if scale is None else found[:, -1:] * scale[:, None]
-            plan = plain_weighting(found[:, :n], found[:, n:-1], mass)
+            # The two problems have other empty bins, and so perhaps other offsets.
+            shift = (found[:, -2] - transport.cost.offset) / chunk.reg
+            plan = plain_weighting(found[:, :n] + shift[:, None], found[:, n:-2], mass)
             return gradient - transport.matrix(plan, gradient.dtype)
         found = found if scale is None else found * scale[:, None]
         return gradient - xp.reshape(found, gradient.shape)

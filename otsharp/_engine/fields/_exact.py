@@ -15,8 +15,9 @@ from ..._base.arrays import finite_or, from_host, full, to_host
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Shape, Side
 from ..._costs import COST, Operand
 from ..._inputs import VALUES, Layout, Problem, debiasing_problem
-from ..batch._chunk import Chunk
+from ..batch._chunk import Chunk, without_padding
 from ..batch._running import Form, Quantity
+from ..exact._flows import at_mass
 from ..exact._routes import find_vertex
 from ..exact._vertex import Entries, Vertex, entries_of, in_order, potentials_along
 from ..solved._centring import centred, ordinary
@@ -32,7 +33,7 @@ def on_device(chunk: Chunk, values: np.ndarray) -> Array:
 def plan_of(chunk: Chunk, vertex: Vertex | None = None) -> Entries:
     """At the caller's mass."""
     entries = (vertex or chunk.vertex).entries
-    return entries._replace(masses=entries.masses * to_host(chunk.mass)[:, None])
+    return entries._replace(masses=at_mass(entries.masses, to_host(chunk.mass)[:, None]))
 
 
 def summed_into(size: int, bins: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -88,13 +89,14 @@ class ExactValue(Value):
     ) -> Quantity:
         layout, places = problem.layout, problem.layout.kind.places
         dtype = self.cost_dtype(problem) if COST in operands else None
-        debiased = self.loss == "divergence" and not layout.kind.stays_for_free
+        # Where staying is free the other two terms are 0, but their gradient in the cost is not.
+        debiased = self.loss == "divergence" and (COST in operands or not layout.kind.stays_for_free)
         own_costs = [debiasing_problem(problem, side).costs for side in SIDES if debiased]
 
         def compute(chunk: Chunk) -> Iterator[Array]:
             vertex, task = chunk.vertex, chunk.task
-            sides = zip(map(chunk.cost_of, own_costs), task.masses)
-            tasks = (task._replace(cost=cost, masses=Pair(x, x)) for cost, x in sides)
+            sides = zip(map(chunk.cost_of, own_costs), (Pair(x, x) for x in task.masses))
+            tasks = (task._replace(cost=without_padding(x, y, 0.0), masses=y) for x, y in sides)
             halves = [find_vertex(x, None, None, chunk.simplex_limits) for x in tasks]
             value = (
                 vertex.value - (halves[0].value + halves[1].value) / 2 if halves else vertex.value

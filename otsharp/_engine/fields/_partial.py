@@ -15,14 +15,10 @@ from ..._costs import COST, Cost, Operand, table_of
 from ..._inputs import MASSES, MOVED, REG, VALUES, Layout, Problem, debiasing_problem
 from ..batch._chunk import Chunk
 from ..batch._running import Form, Quantity
-from ._field import Field, dense_dtype, gradient_forms
+from ._field import Field, gradient_forms
 from ._plans import LogPlan, Plan, Potential, Product
 from ._sampling import Sample
 from ._values import Value
-
-
-def _require_room(problem: Problem) -> None:
-    dense_dtype(problem, "With `mass`, three copies of the cost's matrix", 3)
 
 
 def _inner_operands(operands: Sequence[Operand]) -> list[Operand]:
@@ -65,7 +61,6 @@ class PartialValue(Value):
         for_autograd: bool = False,
         weights: Array = None,
     ) -> Quantity:
-        _require_room(problem)
         if COST in operands:
             self.cost_dtype(problem)
         needed, places = _inner_operands(operands), problem.layout.kind.places
@@ -132,7 +127,6 @@ class Partial(Field):
         return self.inner.shapes(layout)
 
     def quantity(self, problem: Problem) -> Quantity:
-        _require_room(problem)
         _, forms, wants_duals = self.inner.quantity(problem)
 
         def compute(chunk: Chunk) -> Iterator[Array]:

@@ -21,7 +21,7 @@ from ..._base.arrays import finite_or, greatest, namespace, precision, ratio
 from ..._base.caching import cached_property
 from ..._base.libraries import Rounding
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Side
-from ..._costs import Cost, Sums, oriented, table_of
+from ..._costs import WIDE, Cost, Sums, oriented, table_of
 from ..._inputs import MassRange
 from ..._solver import Adjoint, Penalty, Settings, find_potentials, solve_adjoint
 from ._centring import HEAVY, ordinary
@@ -29,7 +29,6 @@ from ._levels import Levels, levels_of
 from ._support import Support
 
 _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
-_PADDED = 1e5  # the cost's range over reg, from which it is likely to be that of padding
 _UNKNOWN = Pair(MassRange(), MassRange())
 
 
@@ -97,7 +96,7 @@ class Transport:
         self.supports = Pair(first, second)
         whole = first.whole and second.whole
         # A very wide range may be all in the empty bins, where it would only slow the annealing.
-        padded = not whole and cost.range > _PADDED * reg and cost.explicit() is cost
+        padded = not whole and cost.range > WIDE * reg and cost.explicit() is cost
         if reduced and (padded or cost.is_cheaper_on(first.width, second.width)):
             cost = cost.explicit()
             if not whole:

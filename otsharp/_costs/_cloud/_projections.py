@@ -1,0 +1,64 @@
+"""Two clouds' places along some directions, in their own library, which can differentiate them."""
+
+from collections.abc import Iterator, Mapping
+
+from ..._base.arrays import to_host
+from ..._base.libraries import as_float, detached, full_precision, is_wrapped, on_device
+from ..._base.types import Array, Namespace, Pair
+from ._cloud import farthest_for
+from ._mean import check_points, in_one_library
+from ._metric import METRICS
+
+_PIECE = 1 << 22  # places that are held at once
+
+
+def _require_lengths(directions: Array) -> None:
+    if is_wrapped(directions):
+        return
+    with on_device(directions):
+        is_zero = ~to_host(as_float(detached(directions))).any(axis=1)
+    if is_zero.any():
+        raise ValueError(
+            f"projections[{is_zero.argmax()}] is a zero vector, which has no direction. Drop it."
+        )
+
+
+def _occupied(xp: Namespace, masses: Array, points: Array) -> Array:
+    """As (..., count, 1), which points have mass in any item that shares them."""
+    live = (masses > 0)[..., None]
+    while live.ndim > points.ndim:
+        live = xp.any(live, axis=0)
+    shared = tuple(axis for axis in range(-live.ndim, -2) if points.shape[axis] == 1)
+    return xp.any(live, axis=shared, keepdims=True) if shared else live
+
+
+def projected(given: Mapping[str, Array], items: int) -> Iterator[Pair[Array]]:
+    """For a few directions at a time, the places as (..., directions, points, 1).
+
+    ``given`` has x, y and projections, and a and b unless they are uniform. The places are in the
+    widest float, since a narrow one would round away the gaps between near clouds.
+    """
+    for name in "x", "y", "projections":
+        check_points(name, given[name], METRICS["euclidean"])
+    _require_lengths(given["projections"])
+    xp, arrays = in_one_library(given)
+    clouds = [z if z.ndim > 1 else z[:, None] for z in (arrays["x"], arrays["y"])]
+    origin = detached(clouds[0])[..., :1, :]
+    for k, name in enumerate("ab"):
+        if name in arrays:
+            live, farthest = _occupied(xp, arrays[name], clouds[k]), farthest_for(clouds[k])
+            clouds[k] = xp.where(live, clouds[k], xp.clip(clouds[k], -farthest, farthest))
+        if name == "a" and name in arrays:
+            weights = xp.astype(live, origin.dtype)
+            counts = xp.clip(xp.sum(weights, axis=-2, keepdims=True), 1.0)
+            origin = xp.sum(weights * detached(clouds[0]), axis=-2, keepdims=True) / counts
+    # Around the points that have mass, so that clouds far from the origin lose nothing.
+    x, y = (points - origin for points in clouds)
+    directions = arrays["projections"]
+    units = directions / xp.sqrt(xp.sum(directions * directions, axis=1, keepdims=True))
+    step = max(_PIECE // (max(items, 1) * (x.shape[-2] + y.shape[-2])), 1)
+    for first in range(0, units.shape[0], step):
+        some = units[first : min(first + step, units.shape[0]), :]
+        with full_precision(some):
+            places = Pair((some @ x.mT)[..., None], (some @ y.mT)[..., None])
+        yield places
