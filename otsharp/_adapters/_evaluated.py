@@ -41,7 +41,8 @@ def _costs(function: Callable[..., Array], x: Array, y: Array, first_only: bool 
     x, y = (compat.array_namespace(z).broadcast_to(z, (*batch, *z.shape[-2:])) for z in (x, y))
     if first_only:
         return on_block(function, x, y, slice(0, 1))
-    if is_traced(x) or device_kind(x) == "cpu":  # a GPU refuses by itself, where a CPU swaps
+    # A GPU refuses by itself, where a CPU would swap, and Dask holds a few chunks at a time.
+    if is_traced(x) or (not compat.is_dask_array(x) and device_kind(x) == "cpu"):
         shape = *batch, x.shape[-2], y.shape[-2]
         require_memory(
             2 * 8 * math.prod(shape),  # the blocks, and then their join

@@ -100,6 +100,8 @@ def to_host(array: Array) -> np.ndarray:
         return array.get()
     if compat.is_jax_array(array):
         return np.asarray(array)
+    if compat.is_dask_array(array):
+        return to_host(array.compute())
     try:
         return np.from_dlpack(array)
     except (BufferError, RuntimeError):

@@ -80,9 +80,9 @@ class Arcs(Space):
         costs: Callable[[], Array],
         table: tuple[np.ndarray, Shape],
     ) -> None:
-        """``add_at`` is the backend's, and ``costs`` gives the cost's table.
+        """``add_at`` is the backend's, and ``costs`` gives the arcs' costs.
 
-        ``table`` has each arc's place in that, and its shape.
+        ``table`` has each arc's place in the cost's table, and that table's shape.
         """
         super().__init__(len(ends.rows), bins, like)
         self._ends, self._add_at, self._costs = ends, add_at, costs
@@ -106,6 +106,9 @@ class Arcs(Space):
 
     def _at(self, values: Node, side: Side) -> Node:
         k, places = values.shape[2], self._ends.on(side)
+        if values.shape != (shape := (self.items, self.bins.on(side), k)):
+            # Broadcast by a sum, whose derivative adds up what the items or the bins share.
+            values = values + constant(full(shape, 0.0, self.like))
         return linear(values, (*places.shape, k), *self._selection(places, self.bins.on(side), k))
 
     def outer(self, rows: Node, columns: Node) -> Node:
@@ -134,7 +137,7 @@ class Arcs(Space):
         return self.lifted(values)
 
     def fixed(self) -> Node:
-        return self.lifted(lazy((self.items, *self._table), self._costs))
+        return lazy((*self._ends.rows.shape, 1), self._costs)
 
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
         x, y = map(self._at, points, SIDES)

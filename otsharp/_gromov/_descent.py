@@ -127,7 +127,7 @@ class Descent:
         self._count += 1
         is_last = self._count == self._limits.max_iter
         finest = max(tol / 4, 64 * precision(self._asked.z).eps)
-        inner = max(min(_ROUGH, _INNER * now.error.min()), finest)
+        inner = max(min(_ROUGH, _INNER * float(now.error.min())), finest)
         inner = finest if is_last or not steps.reg else inner
         is_fine = inner <= max(tol, finest)
 

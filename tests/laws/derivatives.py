@@ -1,27 +1,18 @@
-"""One function of two numbers, whose derivatives involve every input and every field of a case.
+"""A function of one number, whose derivatives involve every input and every field of a case.
 
-Each input x moves to ``x + s u + t v``, along random directions u and v, and the fields are summed
-with random weights. So one gradient, one tangent and one mixed derivative check them all at once.
+Each input x moves to ``x + t v`` along a random direction v, and the fields are summed with random
+weights. So one gradient, one tangent and one second derivative check them all at once.
 """
-
-from typing import NamedTuple
 
 import array_api_compat as compat
 import numpy as np
 
+import otsharp
+
 from .hosts import finite_sum, stored
 from .problems import MASSES
 from .routes import on_route
-
-STEP = 2e-4
-FINEST_TOL = 1e-13  # which second differences need
-
-
-class Slopes(NamedTuple):
-    value: float
-    along_s: float
-    along_t: float
-    mixed: float
+from .running import assert_close
 
 
 def order_of(case, field):
@@ -30,7 +21,12 @@ def order_of(case, field):
 
 
 def differentiable_fields(case):
-    return [x for x in case.unique_fields() if order_of(case, x) == 2]
+    """A framework takes a metric function whole, as a matrix, which has no new points."""
+    fields = (x for x in case.unique_fields() if order_of(case, x) == 2)
+    hidden = case.kind == "function"
+    if hidden and case.operation.result is otsharp.Barycenter:
+        return []
+    return [x for x in fields if not (hidden and x.name == "map")]
 
 
 def direction_of(rng, problem, name):
@@ -45,22 +41,21 @@ def direction_of(rng, problem, name):
     return direction / 8 if name in ("reg", "mass", "price") else direction
 
 
-class Surface:
+class Line:
     def __init__(self, case, problem, rng, route="small", constants=()):
         self.case, self.route, self.fields = case, route, differentiable_fields(case)
-        self.problem = problem.replace(settings={"tol": FINEST_TOL})
+        self.problem = problem.replace(settings={"tol": case.operation.finest_tol})
         moving = [x for x in problem.arrays if x not in ("direction", *constants)]
-        self.directions = {x: [direction_of(rng, problem, x) for _ in "uv"] for x in moving}
+        self.directions = {name: direction_of(rng, problem, name) for name in moving}
         self.seed = rng.integers(2**32)
+        # A search that stops on its objective finds its point only to the root of that.
+        self.step, self.accuracy = (1e-5, 1e-5) if case.operation.accuracy <= 1e-6 else (5e-4, 1e-2)
 
-    def __call__(self, s, t, convert=np.asarray):
-        """``convert`` brings a NumPy array to the library of s and t."""
+    def __call__(self, t, convert=np.asarray):
+        """``convert`` brings a NumPy array to the library of t."""
         problem = self.problem.converted(convert)
-        moved = {
-            name: problem.arrays[name] + s * convert(u) + t * convert(v)
-            for name, (u, v) in self.directions.items()
-        }
-        return self.at(problem.having(**moved))
+        moves = self.directions.items()
+        return self.at(problem.having(**{k: problem.arrays[k] + t * convert(v) for k, v in moves}))
 
     def at(self, problem):
         weights = np.random.default_rng(self.seed)
@@ -70,12 +65,8 @@ class Surface:
         found = [x if compat.is_array_api_obj(stored(x)) else np.asarray(x) for x in found]
         return sum(finite_sum(weights.uniform(0.5, 1, tuple(stored(x).shape)), x) for x in found)
 
-    def by_differences(self):
-        signs = np.array([-1, 1])
-        corners = np.array([[self(STEP * i, STEP * j) for j in signs] for i in signs])
-        return Slopes(
-            value=corners.mean(),
-            along_s=signs @ corners.mean(axis=1) / (2 * STEP),
-            along_t=corners.mean(axis=0) @ signs / (2 * STEP),
-            mixed=signs @ corners @ signs / (4 * STEP**2),
-        )
+    def slope_of(self, function):
+        return (float(function(self.step)) - float(function(-self.step))) / (2 * self.step)
+
+    def assert_slope(self, name, found, wanted):
+        assert_close(name, float(found), wanted, max(self.accuracy, 1e-4 * ("second" in name)))

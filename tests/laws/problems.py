@@ -47,7 +47,6 @@ POINTS = ("x", "y", "new_x")
 MIRRORS = {"a": "b", "A": "B", "x": "y", "within_x": "within_y", "row_values": "column_values"}
 MIRRORS |= {second: first for first, second in MIRRORS.items()}
 
-SECOND_AXIS = np.array([0.0, 0.5])  # of every grid, so each tick of the first axis is two bins
 REG = 0.25
 PRICE = 0.75
 
@@ -95,7 +94,7 @@ class Problem:
     one_space: bool = False  # whether both sides have the same bins, and the cost is symmetric
     ticks: np.ndarray | None = None  # of a grid's first axis
     allowed: np.ndarray | None = None  # the pairs that a sparse cost lists
-    grid_unit: float = 1.0
+    second_axis: tuple = (0.0, 0.5)  # so that each tick of the first is two bins
     memory: int | None = None
     metric: object = metric_function
     settings: dict = field(default_factory=dict)  # tol and backend
@@ -162,9 +161,7 @@ class Problem:
         """The cost, as a user would pass it."""
         if self.kind in GRIDS:
             metric = "cityblock" if "cityblock" in self.kind else "sqeuclidean"
-            return otsharp.Grid.from_axes(
-                [self.grid_unit * x for x in (self.ticks, SECOND_AXIS)], metric
-            )
+            return otsharp.Grid.from_axes([self.ticks, self.second_axis], metric)
         if self.kind == "sparse":
             return otsharp.Sparse(sparse_like(self.cost, self.allowed))
         return self.cost if self.kind == "matrix" else self.between(self.x, self.y)
@@ -225,10 +222,18 @@ def drawn(rng, kind, variant, n, m, symmetric=False, coarse=False, empty=False):
     def uniform(*shape):
         return rng.integers(1, 129, shape) / 128 if coarse else rng.random(shape)
 
+    def points(count):
+        """Around the origin, so that their directions differ, and on a line not too near."""
+        if kind == "line":
+            shifts = np.round(uniform(count, 1) * 8) / 16 if coarse else uniform(count, 1) / 2
+            return (rng.permutation(count)[:, None] + shifts) / 4
+        return uniform(count, 3) - 0.50390625
+
     def near_distances(size):
         points = uniform(size, 2) * 7 / 8
         points = np.round(8 * points) / 8 if coarse else points
-        return cdist(points, points, "sqeuclidean") + np.ceil(uniform(size, size) * 8) / 128
+        noise = np.ceil(uniform(size, size) * 8) / 128 if coarse else uniform(size, size) / 16
+        return cdist(points, points, "sqeuclidean") + noise
 
     one_space = kind in GRIDS or (symmetric and kind in TABLES)
     ticks = None
@@ -248,14 +253,14 @@ def drawn(rng, kind, variant, n, m, symmetric=False, coarse=False, empty=False):
         "A": first[1:],
         "B": second[1:],
         "cost": np.maximum(cost, cost.T) if one_space else cost,
-        "x": uniform(n, dimension),
-        "y": uniform(m, dimension),
+        "x": points(n),
+        "y": points(m),
         "within_x": within_x,
         "within_y": np.maximum(within_y, within_y.T),
         "row_values": uniform(n, 2),
         "column_values": uniform(m, 2),
         "direction": direction,
-        "new_x": uniform(3, dimension),
+        "new_x": points(3),
         "projections": uniform(4, dimension) - 0.50390625,
         "weights": np.array([0.375, 0.625]),
     }

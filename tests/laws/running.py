@@ -43,9 +43,21 @@ class Case(NamedTuple):
         fields = (x for x in self.fields if not (x.of_the_method or law in x.exempt))
         return [x for x in fields if not (ties and (x.of_the_plan or x.name == "map"))]
 
+    def is_turn(self, turn, turns):
+        """For a slow check that ``turns`` hosts share out: whether this one takes this case.
+
+        Neighbours in the table go to different hosts, so that each meets every operation, and
+        every kind of cost with every variant.
+        """
+        operation = self.operation
+        place = operation.kinds.index(self.kind) + operation.variants.index(self.variant)
+        turns = min(turns, len(operation.kinds))
+        return (OPERATIONS.index(operation) + place - turn) % turns == 0
+
     def problem(self, rng, n=5, m=4, **traits):
         operation = self.operation
         problem = drawn(rng, self.kind, self.variant, n, m, operation.symmetric, **traits)
+        problem = problem.having(reg=operation.reg) if "reg" in problem.arrays else problem
         problem = problem.only(operation.arrays(self.kind))
         return problem.replace(settings={"tol": operation.tol})
 

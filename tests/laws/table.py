@@ -12,7 +12,7 @@ import array_api_compat as compat
 
 import otsharp
 
-from .problems import CLOUDS, COLUMNS, GRIDS, KINDS, ROWS, TABLES, VARIANTS
+from .problems import CLOUDS, COLUMNS, GRIDS, KINDS, REG, ROWS, TABLES, VARIANTS
 
 PAIRS = ROWS, COLUMNS
 WITH_POINTS = (*CLOUDS, "function")
@@ -75,7 +75,9 @@ class Operation:
     unbatched: tuple = ()  # the arrays that take no batch axes
     sides: tuple = PAIRS  # whose bins have given masses
     accuracy: float = 1e-6  # to which two runs agree, at the `tol` below
-    tol: float | None = 1e-10
+    tol: float = 1e-10
+    finest_tol: float = 1e-13  # that it can reach, for finite differences
+    reg: float = REG
     refusals: tuple = ()
     exempt: dict = field(default_factory=dict)
 
@@ -351,6 +353,8 @@ def barycenter(loss):
         sides=(COLUMNS,),
         accuracy=1e-6 if loss == "regularized" else 2e-2,
         tol=1e-10 if loss == "regularized" else 1e-5,
+        finest_tol={"sharp": 1e-15, "regularized": 1e-13, "divergence": 1e-9}[loss],
+        reg=REG / 2 if loss == "divergence" else REG,  # which undoes a wider blur only slowly
         refusals=(Refusal("reg must be positive for a barycenter", variants=EXACT),),
         exempt=ONE_WAY,
     )
@@ -359,7 +363,7 @@ def barycenter(loss):
 def cloud_barycenter(loss):
     def call(problem):
         clouds, masses = [problem.x, problem.y], [problem.a, problem.b]
-        given = clouds, problem.reg, masses, problem.weights, len(problem.new_x), loss
+        given = clouds, problem.reg, masses, problem.weights, problem.new_x.shape[0], loss
         return otsharp.cloud_barycenter(*given, **problem.settings)
 
     points = Field("points", "points", (None, None), cost_power=None, derivatives=2)
@@ -374,6 +378,7 @@ def cloud_barycenter(loss):
         result=otsharp.CloudBarycenter,
         accuracy=1e-3,
         tol=1e-8,
+        finest_tol=1e-15,
         exempt={
             "reordering": starts,
             "swapping": starts,

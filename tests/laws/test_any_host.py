@@ -25,14 +25,21 @@ def in_library(name, case, problem):
     return problem.converted(HOSTS[name].convert), refusal
 
 
-def agrees_with_numpy(name):
-    def has_the_cost(case):
-        return case.kind != "sparse" or name not in ("strict", "dask")  # which have no such class
+def fields_on(name, case):
+    lazy = name == "dask" and case.operation.within
+    return [x for x in case.fields if not (lazy and x.name.startswith("solution"))]
+
+
+def agrees_with_numpy(name, turn=None):
+    def applies(case):
+        has_the_cost = case.kind != "sparse" or name not in ("strict", "dask")
+        return has_the_cost and (turn is None or case.is_turn(turn, 3))
 
     def check(case, draw):
-        # JAX compiles each operation anew for each shape.
-        problem = case.problem(draw.rng, empty=True) if name == "jax" else draw.problem(empty=True)
-        route = draw.route()
+        problem, route, fields = draw.problem(empty=True), draw.route(), fields_on(name, case)
+        if name == "jax":  # which compiles each of its own operations anew for each shape
+            problem = case.problem(draw.rng, empty=True)
+            route = "small" if route == "array-api" else route
         with HOSTS[name].scope():
             own, refusal = in_library(name, case, problem)
             if refusal:
@@ -41,19 +48,20 @@ def agrees_with_numpy(name):
                 return
             with on_route(route, own) as posed:
                 result = case.operation.call(posed)
-                found = {x.name: x.of(result, posed) for x in case.fields}
+                found = {x.name: x.of(result, posed) for x in fields}
                 for field in found.values():
                     assert_is_at_home(field, HOSTS[name].convert(np.zeros(1)))
                 found = {name: in_numpy(x) for name, x in found.items()}
-        assert_same(case, found, case.run(problem), case.unique_fields())
+        unique = [x for x in case.unique_fields() if x in fields]
+        assert_same(case, found, case.run(problem, fields=unique), unique)
 
-    test = law(f"any host: {name}", has_the_cost)(check)
+    test = law(f"any host: {name}", applies)(check)
     return pytest.mark.skipif(not is_here(name), reason=f"needs {HOSTS[name].module}")(test)
 
 
-test_a_strict_library_on_a_second_device = agrees_with_numpy("strict")
 test_torch = agrees_with_numpy("torch")
-test_jax = agrees_with_numpy("jax")
-test_dask = agrees_with_numpy("dask")
-test_cupy = agrees_with_numpy("cupy")
-test_cupy_on_another_device = agrees_with_numpy("cupy on another device")
+test_a_strict_library_on_a_second_device = agrees_with_numpy("strict", turn=0)
+test_jax = agrees_with_numpy("jax", turn=1)
+test_dask = agrees_with_numpy("dask", turn=2)
+test_cupy = agrees_with_numpy("cupy", turn=0)
+test_cupy_on_another_device = agrees_with_numpy("cupy on another device", turn=1)

@@ -2,60 +2,97 @@
 
 import warnings
 
-import hypothesis
-import numpy as np
 import pytest
 
-from .derivatives import Surface, differentiable_fields
-from .running import assert_close, law
+import otsharp
+
+from .derivatives import Line, differentiable_fields
+from .kept import assert_nothing_is_kept
+from .running import law
 
 torch = pytest.importorskip("torch")
+forward_ad = torch.autograd.forward_ad
 jax = pytest.importorskip("jax")
 
 
 def has_derivatives(case):
-    return differentiable_fields(case) and bool({*case.operation.arrays(case.kind)} - {"a", "b"})
+    return differentiable_fields(case) and case.operation.name != "Grid"  # which has no arrays
 
 
-def surface_of(case, draw, route):
-    problem = case.problem(draw.rng, empty=True)
+def line_of(case, draw, route, constants=()):
+    """Where its inputs have empty bins, a barycenter's own bins empty and fill, with a kink."""
+    problem = case.problem(draw.rng, empty=case.operation.result is not otsharp.Barycenter)
     if "mass" in problem.arrays:
         problem = problem.having(mass=1.25)
-    return Surface(case, problem, draw.rng, route)
+    return Line(case, problem, draw.rng, route, constants)
 
 
-def assert_slopes(case, surface, **found):
-    wanted = surface.by_differences()
-    # An exact plan and a city block have kinks, and differences across one say nothing.
-    for name, slope in found.items():
-        accuracy = max(case.operation.accuracy, 1e-4 if name == "mixed" else 1e-5)
-        assert_close(name, float(slope), getattr(wanted, name), accuracy)
+def in_torch(case, draw):
+    # PyTorch has no second derivative through making a sparse tensor, and no forward mode.
+    return line_of(case, draw, draw.route(), ["cost"] * (case.kind == "sparse"))
 
 
-@law("any host: derivatives in torch", has_derivatives)
+def at(t):
+    return torch.tensor(t, dtype=torch.float64, requires_grad=True)
+
+
+def slope_and_curvature(line):
+    t = at(0.0)
+    (slope,) = torch.autograd.grad(line(t, torch.tensor), t, create_graph=True)
+    (curvature,) = torch.autograd.grad(slope, t, allow_unused=True, materialize_grads=True)
+    return slope.item(), curvature.item()
+
+
+def is_for_jax(case):
+    """Compiling is slow. But only JAX differentiates a sparse cost's mean twice."""
+    return has_derivatives(case) and (case.is_turn(0, 9) or case.operation.name == "Sparse")
+
+
+def is_for_torch(case):
+    return has_derivatives(case) and not is_for_jax(case)
+
+
+@law("any host: derivatives in torch", is_for_torch)
 def test_torch(case, draw):
-    surface = surface_of(case, draw, draw.route())
-    s, t = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    value = surface(s, t, torch.tensor)
-    (along_s,) = torch.autograd.grad(value, s, create_graph=True)
-    (mixed,) = torch.autograd.grad(along_s, t, allow_unused=True, materialize_grads=True)
-    with warnings.catch_warnings(), torch.autograd.forward_ad.dual_level():
-        warnings.filterwarnings("ignore", module="torch")
-        dual = torch.autograd.forward_ad.make_dual(t.detach(), torch.ones_like(t))
-        along_t = torch.autograd.forward_ad.unpack_dual(surface(0.0, dual, torch.tensor)).tangent
-    slopes = {"value": value, "along_s": along_s, "along_t": along_t, "mixed": mixed}
-    assert_slopes(case, surface, **{name: x.detach() for name, x in slopes.items()})
+    def gradient(t):
+        return torch.autograd.grad(line(t := at(t), torch.tensor), t)[0]
+
+    line = in_torch(case, draw)
+    slope, curvature = slope_and_curvature(line)
+    line.assert_slope("the gradient", slope, line.slope_of(line))
+    line.assert_slope("the second derivative", curvature, line.slope_of(gradient))
+    if case.kind != "sparse":
+        with warnings.catch_warnings(), forward_ad.dual_level():
+            warnings.filterwarnings("ignore", module="torch")  # of its own imports
+            found = line(forward_ad.make_dual(at(0.0).detach(), at(1.0).detach()), torch.tensor)
+            line.assert_slope("the tangent", forward_ad.unpack_dual(found).tangent, slope)
 
 
-@law("any host: derivatives in jax", has_derivatives)
+@law("nothing kept: by autograd", lambda case: is_for_torch(case) and case.is_turn(1, 9))
+def test_a_second_derivative_keeps_nothing(case, draw):
+    line = in_torch(case, draw)
+
+    def use(problem):
+        line.problem = problem
+        slope_and_curvature(line)
+        del line.problem
+
+    assert_nothing_is_kept(line.problem, use)
+
+
+@law("any host: derivatives in jax", is_for_jax)
 def test_jax_under_jit(case, draw):
-    surface = surface_of(case, draw, "small")
+    line = line_of(case, draw, "small")
 
     @jax.jit
-    def slopes(s, t):
-        at = jax.value_and_grad(lambda s, t: surface(s, t, jax.numpy.asarray))
-        return jax.jvp(lambda t: at(s, t), (t,), (1.0,))
+    def slopes(t):
+        """The value and the gradient, then the tangents of both."""
+        return jax.jvp(jax.value_and_grad(lambda t: line(t, jax.numpy.asarray)), (t,), (1.0,))
 
     with jax.enable_x64():
-        (value, along_s), (along_t, mixed) = slopes(0.0, 0.0)
-    assert_slopes(case, surface, value=value, along_s=along_s, along_t=along_t, mixed=mixed)
+        (value, slope), (tangent, curvature) = slopes(0.0)
+        wanted = line.slope_of(lambda t: slopes(t)[0][1])
+    line.assert_slope("the value", value, line(0.0))
+    line.assert_slope("the gradient", slope, line.slope_of(line))
+    line.assert_slope("the tangent", tangent, float(slope))
+    line.assert_slope("the second derivative", curvature, wanted)

@@ -58,7 +58,10 @@ def in_another_unit(case, problem, factor):
     if problem.kind == "function":
         return problem.replace(metric=lambda x, y, own=problem.metric: within * own(x, y))
     if problem.kind in GRIDS:
-        return problem.replace(grid_unit=within ** (1 if "cityblock" in case.kind else 0.5))
+        unit = within ** (1 if "cityblock" in case.kind else 0.5)
+        return problem.replace(
+            ticks=unit * problem.ticks, second_axis=unit * np.array(problem.second_axis)
+        )
     return times(problem, within ** (1 / DEGREES[problem.kind]), POINTS)
 
 

@@ -37,34 +37,20 @@ def _from_scipy(matrix: Unchecked) -> tuple[Format, tuple[Array, Array], Array]:
     return Format(matrix.format, old), (matrix.indptr, matrix.indices), matrix.data
 
 
-def _refuse_a_second_derivative(gradient: Array) -> None:
-    if sys.modules["torch"].is_grad_enabled():
-        raise NotImplementedError(
-            "PyTorch's own backward pass through a sparse tensor has no derivative, so a second "
-            "derivative through the values of a Sparse cost would lack terms. Leave out "
-            "create_graph, or pass a dense cost with inf at the pairs that are forbidden."
-        )
-
-
-def _values_of(matrix: Unchecked) -> Array:
-    values = matrix.values()
-    if values.requires_grad:
-        values.register_hook(_refuse_a_second_derivative)
-    return values
-
-
 def _from_torch(matrix: Unchecked) -> tuple[Format, tuple[Array, Array], Array]:
+    from ._torch import values_of
+
     name = str(matrix.layout).removeprefix("torch.sparse_")
     if name == "csr":
-        return Format("csr"), (matrix.crow_indices(), matrix.col_indices()), _values_of(matrix)
+        return Format("csr"), (matrix.crow_indices(), matrix.col_indices()), values_of(matrix)
     if name == "csc":
-        return Format("csc"), (matrix.ccol_indices(), matrix.row_indices()), _values_of(matrix)
+        return Format("csc"), (matrix.ccol_indices(), matrix.row_indices()), values_of(matrix)
     if name != "coo":
         raise TypeError(f"matrix has the layout {matrix.layout}. Convert it to COO, CSR or CSC.")
     # Only a coalesced tensor's values have a gradient. One that loses entries has duplicates.
     merged = matrix.coalesce()
     indices = merged.indices() if merged._nnz() == matrix._nnz() else matrix._indices()
-    return Format("coo"), (indices[0], indices[-1]), _values_of(merged)
+    return Format("coo"), (indices[0], indices[-1]), values_of(merged)
 
 
 def _from_jax(matrix: Unchecked) -> tuple[Format, tuple[Array, Array], Array]:
@@ -124,7 +110,9 @@ def put_together(form: Format, pattern: Pattern, values: Array) -> Unchecked:
         first = np.searchsorted(first, np.arange(pattern.shape.on(side) + 1, dtype=first.dtype))
         first = first.astype(np.int32 if pattern.count < 2**31 else np.int64)
     if compat.is_torch_array(values):
-        return _to_torch(form, (first, second), values, shape)
+        from ._torch import sparse_tensor
+
+        return sparse_tensor(form.name, (first, second), pattern, values)
     if compat.is_cupy_array(values):
         from cupyx.scipy import sparse
     else:
@@ -134,14 +122,3 @@ def put_together(form: Format, pattern: Pattern, values: Array) -> Unchecked:
         values, first, second = (xp.asarray(x, copy=True) for x in (values, first, second))
         parts = (values, (first, second)) if form.name == "coo" else (values, second, first)
         return getattr(sparse, f"{form.name}_{'matrix' if old else 'array'}")(parts, shape=shape)
-
-
-def _to_torch(form: Format, indices: tuple[Array, Array], values: Array, shape: Unchecked) -> Array:
-    torch = sys.modules["torch"]
-    first, second = (torch.tensor(x, dtype=torch.int64, device=values.device) for x in indices)
-    if form.name == "coo":
-        return torch.sparse_coo_tensor(
-            torch.stack([first, second]), values, shape, check_invariants=False
-        ).coalesce()
-    make = getattr(torch, f"sparse_{form.name}_tensor")
-    return make(first, second, values, shape, check_invariants=False)

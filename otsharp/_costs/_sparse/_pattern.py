@@ -10,6 +10,7 @@ from ..._base.types import COLUMNS, ROWS, Pair, Side
 
 _GROUP = 2.0  # columns in a group, over those in a row: a few hops across
 _MOST_GROUPS = 8192  # which a sparse factor takes in a fraction of a second, in 3-D too
+_HUB = 100  # times the usual number of a bin's pairs
 _MOST_ROUNDS = 30  # of growing the groups. Bins that none has reached by then join the first
 _MOST_NEIGHBOURS = 30  # of a group, on average. With more the graph has no geometry, and mixes fast
 
@@ -89,6 +90,9 @@ class Pattern:
         """From random seeds, a hop at a time: the aggregation of algebraic multigrid."""
         own, other = self.by(side), self.by(COLUMNS if side is ROWS else ROWS)
         size = self.shape.on(side)
+        # A bin that is paired with most others, like a partial problem's border, leaves no mesh.
+        if max(np.diff(x.starts).max() for x in (own, other)) > _HUB * self.count / size:
+            return None
         count = int(min(size * size / (_GROUP * self.count), size / 4, _MOST_GROUPS)) + 1
         groups = np.full(size, -1, np.int16)
         groups[np.random.default_rng(0).choice(size, count, replace=False)] = np.arange(count)

@@ -65,9 +65,11 @@ def _sorted(chunk: Chunk, line: Line, rtol: float) -> _Found:
 
 
 def _without_distant_padding(task: Task) -> Task:
-    """The bounds allow for rounding in proportion to the range, which empty points must not set."""
-    if not isinstance(task.cost.offset, float) or all(x.lightest for x in task.mass_range):
-        return task  # a matrix has been seen to by its chunk
+    """The bounds allow for rounding in proportion to the range, which empty bins must not set."""
+    # The chunk has narrowed the range of a sparse cost, or of one in pieces, with no dense copy.
+    is_narrowed = not isinstance(task.cost.offset, float) and task.cost.explicit() is not task.cost
+    if is_narrowed or all(x.lightest for x in task.mass_range):
+        return task
     supports = task.masses.map(lambda masses: Support(masses, 0.0))
     cost = task.cost.explicit().restricted(*supports.map(Support.compact))
     if cost.range * _DISTANT > task.cost.range:

@@ -92,8 +92,11 @@ class Entropic:
         self.masses = masses
         shares = (x * column(ratio(1.0, y)) for x, y in zip(masses, self._totals))
         self._at = Parameters(*shares, formula(space), *numbers)  # type: ignore[call-arg]
-        found = column(xp.concat([finite_or(x, 0.0) for x in logs], axis=1))
-        self._z = root(found, self._residual, self._at, self._solve, self._solve_transposed)
+        self._found = column(xp.concat([finite_or(x, 0.0) for x in logs], axis=1))
+
+    def _root(self) -> Node:
+        """z. It refers to this object, so keeping it would make a cycle that holds the arrays."""
+        return root(self._found, self._residual, self._at, self._solve, self._solve_transposed)
 
     def _split(self, z: Node) -> Pair[Node]:
         n, m = self.space.bins
@@ -175,7 +178,7 @@ class Entropic:
         return self._side_terms(z, at, False) - at.reg * self._mean(self._gibbs(z, at), at)
 
     def value(self, loss: Term) -> Node:
-        z, at = self._z, self._at
+        z, at = self._root(), self._at
         balanced = not self._chunk.problem.penalty
         if loss == "sharp":
             kernel = self._gibbs(z, at)
@@ -191,7 +194,7 @@ class Entropic:
     def plan(self) -> Node:
         """As a function of pairs."""
         at = self._at
-        return self._gibbs(self._z, at) * self.space.outer(at.a * self._mass, at.b)
+        return self._gibbs(self._root(), at) * self.space.outer(at.a * self._mass, at.b)
 
     def _counts(self, side: Side) -> Node:
         """1 where a potential is finite. The others have no derivative."""
@@ -199,7 +202,7 @@ class Entropic:
         return column(self._chunk.xp.astype(masses > 0, masses.dtype)) * self._sends.on(side)
 
     def potentials(self) -> Pair[Node]:
-        sides = zip(SIDES, self._scalings(self._z), self.masses)
+        sides = zip(SIDES, self._scalings(self._root()), self.masses)
         f, g = (self._at.reg * (x + log(y, self._least)) * self._counts(k) for k, x, y in sides)
         if self._chunk.problem.penalty:
             return Pair(f, g)
@@ -211,7 +214,7 @@ class Entropic:
     def log_plan(self) -> Node:
         """As a function of pairs. Where it is -inf, it stands for nothing."""
         at, space = self._at, self.space
-        f, g = (x + log(y, self._least) for x, y in zip(self._logs(self._z, at), (at.a, at.b)))
+        f, g = (x + log(y, self._least) for x, y in zip(self._logs(self._root(), at), (at.a, at.b)))
         return (
             space.spread(f) + space.spread(g, COLUMNS) - at.cost * space.spread(power(at.reg, -1))
         )
@@ -220,6 +223,6 @@ class Entropic:
         """Of the columns' places, for new rows that have this cost and these log-sums."""
         at, rows = self._at, finite_or(-log_sums, -math.inf)[:, :, None]
         value = space.kernel(self._stacked._replace(rows=rows), self._chunk.reg)
-        logs = Pair(space.one, self._split(self._z).columns)
+        logs = Pair(space.one, self._split(self._root()).columns)
         kernel = space.gibbs(value, logs, cost, power(at.reg, -1))
         return space.product(kernel, at.b * places) / space.product(kernel, at.b)

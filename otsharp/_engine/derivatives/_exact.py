@@ -3,14 +3,12 @@
 The flows along the basis are linear in the masses, and do not depend on the cost.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from ..._base.arrays import from_host, to_host
-from ..._base.types import Array, Pair
-from ..._costs import dense_costs
+from ..._base.arrays import finite_or, from_host, to_host
+from ..._base.types import SIDES, Array, Pair
 from ..._graph import Arcs, Node, Space, following, joined, linear, total
 from ..batch._chunk import Chunk
 from ..exact._vertex import entries_of, flows_along, potentials_along
@@ -22,7 +20,15 @@ class Basis:
         parents = vertex.spanning()
         rows, columns, flows = entries_of(parents, vertex.flows, vertex.n)
         add_at = chunk.problem.device.backend.clouds.add_at
-        costs = functools.partial(dense_costs, chunk.task.cost.explicit(), like)
+
+        def costs() -> Array:
+            """An arc of the basis costs the sum of its two duals."""
+            f, g = (
+                np.take_along_axis(vertex.completed(x), y, 1)
+                for x, y in zip(SIDES, (rows, columns))
+            )
+            return from_host(finite_or(f + g, 0.0), like)[:, :, None]
+
         table = chunk.table.places(rows, columns), chunk.table.shape
         self.space = Arcs(
             Pair(rows, columns), Pair(*chunk.task.cost.shape), like, add_at, costs, table

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._backends import Found, host_simplex
-from ..._base.arrays import finite_or, greatest, precision, take, to_host
+from ..._base.arrays import finite_or, greatest, namespace, precision, take, to_host
 from ..._base.types import Array, Pair
 from ..._costs import Line, Stored, dense_costs
 from ..solved._support import Support
@@ -16,6 +16,8 @@ from ._line import staircase
 from ._vertex import Vertex, offsets_of
 
 _INFLATED = 2.0**20  # the duals over the cost, from which their rounding may hide a better plan
+_NEGLIGIBLE = 2.0**-44  # a share of the mass that the other bins can take up as their rounding
+_HUGE = 1e290  # less which a dual is feasible, for a bin that has no partner
 _SAMPLE, _TIED = 32, 16  # costs tie if, in so many rows and columns, each comes so many times
 _UNCOPIED = 1 << 22  # entries of a matrix, up to which the simplex picks out the supports itself
 
@@ -75,6 +77,10 @@ def _is_inflated(task: Task, masses: Pair[np.ndarray], found: Found) -> bool:
     return bool(((values > 0) & (sizes > _INFLATED * values + 4 * abs(offsets))).any())
 
 
+def _without_negligible(masses: Array) -> Array:
+    return namespace(masses).where(masses < _NEGLIGIBLE, 0.0, masses)
+
+
 def hosted_masses(task: Task) -> Pair[np.ndarray]:
     a, b = task.masses
     if precision(a).eps < 1e-10:
@@ -100,6 +106,13 @@ def find_vertex(
             found = solve(task, masses, np.zeros(found.duals.shape), limits)
     vertex = Vertex(task.cost, masses, task.masses.rows, found, line)
     if line is None:
+        if vertex.unproven.any() and any(((x > 0) & (x < _NEGLIGIBLE)).any() for x in masses):
+            # The dual of such a bin may be so large that those below it have no digits left.
+            backend.note(("fallbacks", "without light bins", 0))
+            heavy = task._replace(masses=task.masses.map(_without_negligible))
+            found = solve(heavy, hosted_masses(heavy), guess, limits)
+            found.duals[(found.duals == -math.inf) & (np.concatenate(masses, axis=1) > 0)] = -_HUGE
+            vertex = Vertex(task.cost, masses, task.masses.rows, found, line)
         serve_light_bins(vertex)
     backend.note(("route", route, 0))
     backend.note(("passes", "pivots", int(greatest(vertex.pivots))))

@@ -90,7 +90,9 @@ class ExactValue(Value):
         layout, places = problem.layout, problem.layout.kind.places
         dtype = self.cost_dtype(problem) if COST in operands else None
         # Where staying is free the other two terms are 0, but their gradient in the cost is not.
-        debiased = self.loss == "divergence" and (COST in operands or not layout.kind.stays_for_free)
+        debiased = self.loss == "divergence" and (
+            COST in operands or not layout.kind.stays_for_free
+        )
         own_costs = [debiasing_problem(problem, side).costs for side in SIDES if debiased]
 
         def compute(chunk: Chunk) -> Iterator[Array]:
