@@ -1,7 +1,5 @@
-import collections
 import importlib.util
 import os
-import zlib
 
 import hypothesis
 import numpy as np
@@ -14,6 +12,8 @@ from otsharp_kernels import may_compile
 from .libraries import LIBRARIES, Library
 
 os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS", "cpu")
+# The tests compile thousands of tiny programs, each of which runs once.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.pop("OTSHARP_BACKEND", None)
 may_compile.set()  # so that no test depends on which have run before it
 
@@ -25,31 +25,10 @@ hypothesis.settings.register_profile(
     deadline=None,
     derandomize=True,
     database=None,
-    phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate],  # shrinking can take minutes
+    phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate, hypothesis.Phase.shrink],
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
-
-
-FEW_CASES = 4  # of one test, up to which --half keeps them all
-
-
-def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=[1, 2], help="of the cases of each test with many")
-
-
-def pytest_collection_modifyitems(config, items):
-    """The two halves make the whole. Each has every test, and all cases of those marked `whole`."""
-    if half := config.getoption("half"):
-        tests, dropped = collections.defaultdict(list), []
-        for item in items:
-            if not item.get_closest_marker("whole"):
-                tests[item.nodeid.split("[")[0]].append(item)
-        for cases in (x for x in tests.values() if len(x) > FEW_CASES):
-            dropped += sorted(cases, key=lambda x: zlib.crc32(x.nodeid.encode()))[2 - half :: 2]
-        config.hook.pytest_deselected(items=dropped)
-        gone = set(dropped)
-        items[:] = [item for item in items if item not in gone]
 
 
 def pytest_generate_tests(metafunc):

@@ -1,6 +1,7 @@
 """Problems, and answers that share no code with otsharp."""
 
 import itertools
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -82,3 +83,24 @@ def run_python(*arguments, env=(), cwd=ROOT, check=True):
     output = done.stdout + done.stderr
     assert (done.returncode == 0) == check, output[-6000:]
     return output
+
+
+def _run_preloaded(*arguments):
+    from . import preloaded
+
+    preloaded.run(*arguments)
+
+
+def run_forked(code, folder):
+    """Run a script in a new process that has the libraries imported, and return what it printed."""
+    script, log = folder / "script.py", folder / "output.txt"
+    script.write_text(code, "utf-8")
+    can_fork = "forkserver" in multiprocessing.get_all_start_methods()
+    context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
+    context.set_forkserver_preload(["tests.preloaded"])
+    process = context.Process(target=_run_preloaded, args=(str(script), folder, log))
+    process.start()
+    process.join(800)
+    process.kill()
+    assert process.exitcode == 0, log.read_text("utf-8")[-6000:]
+    return log.read_text("utf-8")

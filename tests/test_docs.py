@@ -5,11 +5,9 @@ import re
 
 import pytest
 
-from .helpers import ROOT, run_python
+from .helpers import ROOT, run_forked, run_python
 
-pytestmark = pytest.mark.whole
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
-STRICT = "-W", "error::UserWarning"
 
 
 def require_imports(code):
@@ -27,18 +25,17 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs_and_draws_what_it_says(script, tmp_path):
-    require_imports(script.read_text("utf-8"))
-    assert run_python(*STRICT, script, cwd=tmp_path, env={"MPLBACKEND": "agg"})
-    promised = set(re.findall(r"\w+\.png", script.read_text("utf-8")))
+    require_imports(code := script.read_text("utf-8"))
+    assert re.search(r"^\s*assert ", code, re.M), "an example checks its own result"
+    assert run_forked(code, tmp_path)
+    promised = set(re.findall(r"\w+\.png", code))
     assert {path.name for path in tmp_path.glob("*.png")} == promised
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
     require_imports(code_of(page))
-    assert "finished" in run_python(
-        *STRICT, "-c", f"{code_of(page)}\nprint('finished')", cwd=tmp_path
-    )
+    assert "finished" in run_forked(f"{code_of(page)}\nprint('finished')", tmp_path)
 
 
 def test_the_site_builds_without_a_warning(tmp_path):

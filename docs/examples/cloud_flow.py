@@ -21,3 +21,4 @@ for step in range(21):
 
 figure.savefig("cloud_flow.png", dpi=90)
 print(f"sharp distance {solution.sharp:.4f}")
+assert solution.sharp < 0.01, "the cloud has reached the other"

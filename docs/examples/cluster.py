@@ -19,3 +19,4 @@ if __name__ == "__main__":
     np.fill_diagonal(distances, np.inf)
     same = digits.target[distances.argmin(axis=1)] == digits.target[:60]
     print(f"{same.mean():.0%} of the digits have a nearest neighbour of their own class.")
+    assert same.mean() > 0.8

@@ -24,3 +24,5 @@ for axis, image, title in zip(axes, (source, target, recoloured), ("source", "pa
     axis.set(title=title, xticks=[], yticks=[])
 figure.savefig("colour_transfer.png", dpi=90)
 print("Wrote colour_transfer.png")
+# The result's mean colour is now the palette's.
+assert np.allclose(recoloured.mean(axis=(0, 1)), target.mean(axis=(0, 1)), atol=0.03)

@@ -18,3 +18,7 @@ guesses = model.predict(upper[:10]) * lower[100:].sum(axis=(1, 2)).mean()
 completed = np.concatenate([images[:10, :4], guesses.clip(0, 16)], axis=1)
 sheet = np.vstack([np.hstack(images[:10]), np.zeros((2, 80)), np.hstack(completed)])
 plt.imsave("digits.png", np.kron(sheet, np.ones((8, 8))), cmap="gray_r")
+
+# The guesses are nearer to the true halves than the mean of all halves is.
+errors = [abs(x - lower[:10]).mean() for x in (guesses, lower[100:].mean(axis=0))]
+assert errors[0] < errors[1]

@@ -22,3 +22,7 @@ for axis, picture, title in zip(axes, pictures, ("a", "1/3", "1/2", "2/3", "b", 
     axis.imshow(picture, "coolwarm" if picture is gradient else "gray_r")
     axis.set(title=title, xticks=[], yticks=[])
 figure.savefig("images.png", dpi=90)
+
+# Halfway, the centre of mass is halfway between the two images'.
+centres = [(rows * picture).sum() for picture in (pair[0], steps.histogram[1], pair[1])]
+assert abs(centres[1] - (centres[0] + centres[2]) / 2) < 0.1

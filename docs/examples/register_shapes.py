@@ -25,3 +25,5 @@ for axis, share in zip(axes, (0, 0.5, 1)):
 figure.subplots_adjust(0, 0, 1, 1, 0, 0)
 figure.savefig("register_shapes.png", dpi=90)
 print(f"sharp distance {solution.sharp:.5f} after {solution.n_iter} passes")
+# The points have landed on the torus: as far from its axis, in the mean, as its own.
+assert abs(np.hypot(*matched[:, :2].T).mean() - radius.mean()) < 0.005

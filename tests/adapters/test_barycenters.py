@@ -5,7 +5,7 @@ import pytest
 
 import otsharp
 
-from ..helpers import close, masses, relative, slope
+from ..helpers import close, relative, slope
 
 torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # PyTorch's own imports
@@ -122,15 +122,6 @@ def test_under_jit_and_vmap(rng):
             slope(lambda t: points(START, START + 1, weights[0] + [t, 0]), 1e-3),
             1e-4,
         )
-
-
-def test_the_cost_is_followed_too(rng):
-    stack, cost = masses(rng, 2, 4), rng.random((3, 4))
-
-    def function(cost):
-        return otsharp.barycenter(stack, cost, 0.2, loss="regularized", tol=1e-12).histogram
-
-    assert_slopes(function, [cost], rng, 1e-4)
 
 
 def test_bad_input_keeps_its_errors():

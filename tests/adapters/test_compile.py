@@ -85,7 +85,7 @@ class Loss(torch.nn.Module):
 
 
 @pytest.mark.parametrize("strict", [False, True])
-def test_an_exported_program_takes_new_sizes_and_has_every_derivative(rng, strict):
+def test_an_exported_program_takes_new_sizes_and_has_second_derivatives(rng, strict):
     given = tuple(x.detach() for x in leaves(rng.random((5, 2)), rng.random((4, 2)), 0.2))
     sizes = {0: torch.export.Dim("n", min=2)}, {0: torch.export.Dim("m", min=2)}, None
     program = torch.export.export(Loss(), given, dynamic_shapes=sizes, strict=strict)
@@ -119,13 +119,14 @@ def test_a_derivative_that_a_graph_lacks_is_never_0(rng, form):
     def by_func(function):
         return torch.func.jvp(lambda z: function(z, y, reg), (x,), (x,))[1]
 
-    # A compiled graph drops the other two for PyTorch's own operations as well.
-    for derivative in [by_func] if form == "compiled" else [by_duals, twice, by_func]:
-        try:
-            found = derivative(function)
-        except (RuntimeError, TypeError):
-            continue
-        close(found, derivative(loss))
+    # A compiled graph drops these two for PyTorch's own operations as well.
+    for derivative in [] if form == "compiled" else [by_duals, twice]:
+        close(derivative(function), derivative(loss))
+    if form == "compiled":
+        close(by_func(function), by_func(loss))
+    else:
+        with pytest.raises(NotImplementedError):
+            by_func(function)
 
 
 def test_bad_arguments_get_their_usual_errors(rng):

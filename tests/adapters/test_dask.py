@@ -20,6 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")  # a killed w
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
+        # Or the others wait for half a minute for a worker that has been killed.
+        da.core.config.set({"distributed.comm.timeouts.connect": "3s"}),
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):

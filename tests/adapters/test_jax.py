@@ -4,7 +4,7 @@ import pytest
 import otsharp
 
 from ..helpers import SWAP, close, masses, problem
-from .autograd_cases import case, every_case
+from .autograd_cases import case
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -15,14 +15,6 @@ def x64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
-
-
-@every_case
-def test_check_grads(name, kind):
-    from jax.test_util import check_grads
-
-    function, arrays = case(name, kind, jax.nn.softmax)
-    check_grads(jax.jit(function), arrays, order=1, modes=["rev"], atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("double", [True, False])

@@ -6,87 +6,33 @@ import pytest
 
 import otsharp
 
-from ..helpers import SWAP, close, slope
+from ..helpers import SWAP, close, masses, slope
 
 torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # PyTorch's own imports
-KINDS = ["matrix", "grid", "sqeuclidean", "euclidean", "cosine", "cityblock"]
 LOSSES = ["sharp", "regularized", "divergence"]
-FIELDS = [*LOSSES, "plan", "log_plan", "f", "g", "apply", "map", "pairwise", "entries"]
-VARIANTS = ["balanced", "held", "unbalanced", "one price", "partial", "exact", "exact partial"]
 
 
-def exists(field, kind, variant):
-    if field == "map":
-        return kind not in ("matrix", "grid") and variant in VARIANTS[:4]
-    if "exact" in variant:
-        return field not in ("f", "g", "regularized")
-    return field != "entries" and (field, variant) != ("divergence", "one price")
+@pytest.mark.parametrize("field", [*LOSSES, "plan", "log_plan", "f"])
+def test_with_both_sides_held_the_total_mass_may_move(rng, field):
+    """The laws move the masses only along a fixed total."""
+    given = [torch.tensor(x) for x in (masses(rng, 2, 4), masses(rng, 4), rng.random((4, 4)))]
+    tilts = [torch.tensor(rng.normal(size=x.shape)) for x in given]
 
+    def along(t):
+        a, b, cost = (x * (t * tilt).exp() for x, tilt in zip(given, tilts))
+        a, b = (x / x.sum(-1, keepdim=True) * (2 + t) for x in (a, b))
+        problem, options = (a, b, cost + cost.T, 0.3), {"unbalanced": np.inf, "tol": 1e-13}
+        if field == "divergence":
+            return otsharp.divergence(*problem, **options).sin().sum()
+        return getattr(otsharp.solve(*problem, **options), field).sin().sum()
 
-def case(field, kind, variant, own):
-    """A function of unconstrained arrays, and those. It has empty bins, and axes that broadcast."""
-    rng, stacks = np.random.default_rng(3), field == "pairwise"
-    first, second, third = ((2,), (1,), ()) if stacks else ((2, 1), (2,), (1,))
-    shapes = {"grid": [], "matrix": [(*third, 4, 4)]}.get(kind, [(*third, 4, 2), (4, 2)])
-    shapes = [(*first, 4), (*second, 4), (), (), (4, 2), *shapes]
-    present = own(np.array([1.0, 0, 1, 1])), own(np.array([1.0, 1, 1, 0]))
+    def at(function):
+        return lambda t: function(torch.tensor(t, dtype=torch.float64)).item()
 
-    def function(a, b, reg, number, values, *arrays):
-        a, b = ((0.3 + x * x) * mask for x, mask in zip((a, b), present))
-        if variant in ("balanced", "exact", "held"):
-            a, b = (
-                x / x.sum(-1)[..., None] * (1 + number if variant == "held" else 2) for x in (a, b)
-            )
-        if kind == "matrix":
-            cost = 1 + arrays[0] + arrays[0].mT
-        else:
-            cost = otsharp.Grid((2, 2)) if kind == "grid" else otsharp.PointCloud(*arrays, kind)
-        options = {
-            "held": {"unbalanced": np.inf},
-            "unbalanced": {"unbalanced": 0.5 + number},
-            "one price": {"unbalanced": (np.inf, 0.5 + number)},
-        }.get(variant, {"mass": 0.5 + number / 3} if "partial" in variant else {})
-        problem, options["tol"] = (a, b, cost, 0 if "exact" in variant else 0.3 + reg / 5), 1e-13
-        if field in (*LOSSES, "plan", "pairwise"):
-            return getattr(otsharp, field)(*problem, **options)
-        found = getattr(otsharp.solve(*problem, **options), field)
-        if field in ("apply", "map"):
-            return found(values)
-        found = found[2] if field == "entries" else found
-        xp = torch if torch.is_tensor(found) else jax.numpy
-        return xp.where(xp.isfinite(found), found, 0.0)
-
-    return function, [rng.random(shape) for shape in shapes]
-
-
-EVERY = [(f, k, v) for f in FIELDS for k in KINDS for v in VARIANTS if exists(f, k, v)]
-# Each field with each kind, and the other variants on the kinds in turn.
-CASES = [x for k, x in enumerate(EVERY) if x[2] == "balanced" or k % 5 == 0]
-
-
-def leaves(arrays):
-    return [torch.tensor(x, requires_grad=True) for x in arrays]
-
-
-@pytest.mark.parametrize(("field", "kind", "variant"), CASES)
-def test_gradcheck_and_gradgradcheck(field, kind, variant):
-    function, arrays = case(field, kind, variant, torch.tensor)
-    torch.manual_seed(0)
-    options = {"atol": 1e-6, "rtol": 1e-5, "fast_mode": True, "check_undefined_grad": False}
-    assert torch.autograd.gradcheck(function, leaves(arrays), check_forward_ad=True, **options)
-    assert torch.autograd.gradgradcheck(
-        function, leaves(arrays), check_fwd_over_rev=True, **options
-    )
-
-
-@pytest.mark.parametrize(("field", "kind", "variant"), CASES[::5])
-def test_check_grads(field, kind, variant):
-    from jax.test_util import check_grads
-
-    with jax.enable_x64():
-        function, arrays = case(field, kind, variant, np.asarray)
-        check_grads(function, [*map(jax.numpy.asarray, arrays)], 2, atol=1e-5, rtol=1e-5, eps=1e-6)
+    first = torch.func.grad(along)
+    close(at(first)(0.0), slope(at(along)), 1e-6)
+    close(at(torch.func.jacfwd(first))(0.0), slope(at(first)), 1e-5)
 
 
 def test_a_third_derivative_agrees_with_high_precision():

@@ -19,13 +19,6 @@ def leaves(arrays, dtype=torch.float64):
 
 
 @every_case
-@pytest.mark.parametrize("batched", [False, True])
-def test_gradcheck(name, kind, batched):
-    function, arrays = case(name, kind, softmax, batched)
-    assert torch.autograd.gradcheck(function, leaves(arrays), atol=1e-6, fast_mode=True)
-
-
-@every_case
 def test_func_grad_and_vmap_in_either_order(name, kind):
     function, arrays = case(name, kind, softmax, batched=False)
     first, *rest = leaves(arrays)

@@ -50,7 +50,7 @@ INAPPLICABLE = {
 
 
 CHECKS = parametrize_with_checks(
-    [OnAnyTarget(otsharp.Grid(2), 0.5, n_neighbors=3, tol=1e-9)],
+    [OnAnyTarget(otsharp.Grid(2), 0.5, "regularized", n_neighbors=3, tol=1e-12)],
     expected_failed_checks=lambda estimator: INAPPLICABLE,
 )
 

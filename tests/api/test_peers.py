@@ -52,6 +52,13 @@ def test_pots_barycenters(rng):
     )
 
 
+def test_pots_barycenter_has_its_cost_transposed(rng):
+    stack, cost = masses(rng, 3, 5), rng.random((5, 5))
+    ours = otsharp.barycenter(stack, cost, 0.2, loss="regularized").histogram
+    close(ours, ot.bregman.barycenter(stack.T, cost.T, 0.2, stopThr=1e-12))
+    assert abs(ours - ot.bregman.barycenter(stack.T, cost, 0.2, stopThr=1e-12)).max() > 0.01
+
+
 def test_ott(given):
     jax, _ = pytest.importorskip("jax"), pytest.importorskip("ott")
     from ott.geometry.pointcloud import PointCloud
@@ -90,8 +97,13 @@ def test_otts_gromov(given):
 def test_geomloss(given, rho):
     torch, geomloss = pytest.importorskip("torch"), pytest.importorskip("geomloss")
     a, b, cloud = given
-    loss = geomloss.SamplesLoss(
-        blur=(REG / 2) ** 0.5, reach=rho and (rho / 2) ** 0.5, scaling=0.999
-    )
-    theirs = 2 * loss(*map(torch.tensor, (a, cloud.x, b, cloud.y)))
-    np.testing.assert_allclose(otsharp.divergence(a, b, cloud, REG, unbalanced=rho), theirs, 1e-3)
+    ours = otsharp.divergence(a, b, cloud, REG, unbalanced=rho)
+
+    def error(**options):
+        loss = geomloss.SamplesLoss(
+            blur=(REG / 2) ** 0.5, reach=rho and (rho / 2) ** 0.5, **options
+        )
+        return abs(2 * loss(*map(torch.tensor, (a, cloud.x, b, cloud.y))).item() / ours - 1)
+
+    # At its default scaling it stops early, as the manual says.
+    assert error(scaling=0.999) < 1e-3 < error()

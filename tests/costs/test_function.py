@@ -1,5 +1,7 @@
 """A metric function, against the matrix that it gives."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from array_api_compat import array_namespace
@@ -76,6 +78,18 @@ def test_the_other_calls(backend, rng, memory):
     close(solution.sample(5, 0), otsharp.solve(None, None, theirs, 0.1).sample(5, 0))
     with otsharp._backends.forced(dense_simplex_up_to=0):
         close(*(otsharp.sharp(None, None, z, 0) for z in (ours, theirs)), 1e-12)
+
+
+@pytest.mark.parametrize("reg", [0, 0.1])
+def test_memory_bounds_what_is_held(rng, monkeypatch, reg):
+    monkeypatch.setattr(_function, "_BLOCK", 1 << 14)
+    x, y, peaks = *rng.random((2, 1000, 1)), []
+    for memory in None, 1e6:
+        tracemalloc.start()
+        otsharp.sharp(None, None, PointCloud(x, y, cubes, memory), reg, tol=1e-2)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[0] > 8 * 1000**2 and peaks[1] < 3e6
 
 
 def test_labels_keep_their_dtype_and_a_stored_matrix_is_computed_once():

@@ -12,7 +12,6 @@ from otsharp._backends._steps import WholeOptions
 from otsharp_kernels.cuda import clouds, device, primitives, steps
 from tests.helpers import close, problem, relative
 
-pytestmark = pytest.mark.whole
 SIDE = 28  # so that there are more pairs than the dense simplex takes to the host
 # The launches and the waits, with about a third to spare.
 LIMITS = {

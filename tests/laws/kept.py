@@ -23,7 +23,7 @@ def collector_off():
         for owner in garbage:
             parts = gc.get_referents(owner)
             parts += [y for x in parts if not gc.is_tracked(x) for y in gc.get_referents(x)]
-            if any(type(x) is np.ndarray or compat.is_array_api_obj(x) and x.ndim for x in parts):
+            if any(type(x) is np.ndarray or (compat.is_array_api_obj(x) and x.ndim) for x in parts):
                 holders.append(owner)
         return holders and [getattr(x, "__qualname__", type(x).__qualname__) for x in garbage]
 

@@ -3,11 +3,13 @@
 import warnings
 
 import pytest
+from hypothesis import strategies as st
 
 import otsharp
 
 from .derivatives import Line, differentiable_fields
 from .kept import assert_nothing_is_kept
+from .problems import stacked
 from .running import law
 
 torch = pytest.importorskip("torch")
@@ -24,6 +26,14 @@ def line_of(case, draw, route, constants=()):
     problem = case.problem(draw.rng, empty=case.operation.result is not otsharp.Barycenter)
     if "mass" in problem.arrays:
         problem = problem.having(mass=1.25)
+    if (
+        "batches" not in case.operation.exempt
+        and case.kind != "sparse"
+        and draw(st.booleans(), "a batch")
+    ):
+        # Two items, which share all else, so that the other gradients are sums.
+        name = case.operation.inputs[0] if "a" in case.operation.inputs else "weights"
+        problem = stacked([problem, case.problem(draw.rng)], [name])
     return Line(case, problem, draw.rng, route, constants)
 
 
@@ -55,7 +65,9 @@ def is_for_torch(case):
 @law("any host: derivatives in torch", is_for_torch)
 def test_torch(case, draw):
     def gradient(t):
-        return torch.autograd.grad(line(t := at(t), torch.tensor), t)[0]
+        if case.kind == "sparse":  # which torch.func does not take
+            return torch.autograd.grad(line(t := at(t), torch.tensor), t)[0]
+        return torch.func.grad(lambda t: line(t, torch.tensor))(at(t).detach())
 
     line = in_torch(case, draw)
     slope, curvature = slope_and_curvature(line)

@@ -8,8 +8,8 @@ import pytest
 
 import otsharp
 
-from ..helpers import ROOT, run_python
-from ..test_docs import STRICT, code_of, require_imports
+from ..helpers import ROOT, run_forked
+from ..test_docs import code_of, require_imports
 from . import programs_2 as programs
 
 STORED = ROOT / "tests/stored"
@@ -56,8 +56,9 @@ def test_what_was_pickled_opens_whole(name):
 @pytest.mark.parametrize("name", RECORD["examples"])
 def test_an_example_of_the_release_still_runs(name, tmp_path):
     code, current = RECORD["examples"][name], ROOT / name
-    if current.exists() and code in (current.read_text("utf-8"), code_of(current)):
+    if current.exists() and (
+        current.read_text("utf-8").startswith(code) or code == code_of(current)
+    ):
         pytest.skip("the manual still has it, and test_docs.py runs that")
     require_imports(code)
-    (script := tmp_path / "example.py").write_text(f"{code}\nprint('finished')", "utf-8")
-    assert "finished" in run_python(*STRICT, script, cwd=tmp_path, env={"MPLBACKEND": "agg"})
+    assert "finished" in run_forked(f"{code}\nprint('finished')", tmp_path)
