@@ -10,7 +10,7 @@ from importlib import metadata
 import numpy as np
 
 from . import __version__, value_and_grad
-from ._backends import compile_all, diagnose
+from ._backends import compile_all, diagnose, kernels_in_use
 
 _PACKAGES = (
     "numpy numba array-api-compat array-api-extra cupy-cuda12x cupy-cuda13x torch jax dask "
@@ -33,7 +33,7 @@ def _answer(backend: str) -> np.ndarray:
 
 
 def _compile() -> int:
-    """Fill Numba's cache with every kernel, so that no later process waits for the compiler."""
+    """If they are not built, fill Numba's cache with the kernels, so that no later call waits."""
     start = time.perf_counter()
     print(f"{compile_all()} kernels are ready, after {time.perf_counter() - start:.0f} s.")
     return 0
@@ -64,6 +64,8 @@ def main(arguments: Sequence[str] = ()) -> int:
         except Exception as error:  # the report must go on to the other backends
             right, verdict = False, f"FAILED: {error!r}"
         print(f"  {name}: {verdict}")
+        if name == "numba":
+            print(f"    Its kernels are {kernels_in_use()}.")
         failed |= not right
     return int(failed)
 

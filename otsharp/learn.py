@@ -17,7 +17,6 @@ except ImportError as error:
 from collections.abc import Callable
 
 from ._api import sharp
-from ._backends import falling_back
 from ._barycenter import Inputs, search
 from ._base.arrays import to_host
 from ._base.checks import flag, one_of, positive, require_finite, whole_number
@@ -148,10 +147,6 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """One histogram of mass 1 for each row, shaped like the training targets."""
-        return self._predict(kept(X))
-
-    @falling_back
-    def _predict(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "y_fit_")
         self._check_options()
         X, problem = self._inputs(X, reset=False), self._problem(self.y_fit_)
@@ -232,7 +227,6 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
         uniform = check(read_arguments(None, None, self.cost), options, has_plan=False)
         return uniform.device.output.receive(histograms)
 
-    @falling_back
     def _problem(self, histograms: np.ndarray) -> Problem:
         # Plain "y" is taken: it names a PointCloud's points.
         given = histograms if type(histograms) is Loose else self._beside_cost(histograms)

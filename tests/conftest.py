@@ -7,7 +7,6 @@ import pytest
 
 import otsharp
 from bench.stress.routes import forced
-from otsharp_kernels import may_compile
 
 from .libraries import LIBRARIES, Library
 
@@ -15,7 +14,6 @@ os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS", "cpu")
 # The tests compile thousands of tiny programs, each of which runs once.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.pop("OTSHARP_BACKEND", None)
-may_compile.set()  # so that no test depends on which have run before it
 
 collect_ignore = [] if importlib.util.find_spec("emulation") else ["cuda_host"]
 

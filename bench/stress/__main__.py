@@ -19,7 +19,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
-    every = *KINDS, "barycenter", "cloud_barycenter", "hessian", "gromov"
+    every = *KINDS, "barycenter", "cloud_barycenter", "hessian", "gromov", "laws"
     parser.add_argument("--kinds", nargs="+", choices=every, default=every)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()

@@ -14,6 +14,7 @@ from .clouds import draw_clouds, judge_clouds
 from .draws import METRICS, Case, draw, in_another_form, plain
 from .gromov import draw_alignment, judge_alignment
 from .hessians import draw_product, judge_product
+from .laws import draw_law, judge_law
 from .routes import forced
 from .simplex import judge_exact, judge_partial, judge_vertex
 
@@ -167,6 +168,10 @@ def _guarded(group: str, label: str, verdict: Callable[[], Verdict]) -> tuple[st
 
 def verdict_of(task: tuple[int, str, str]) -> tuple[str, *Verdict, str]:
     seed, kind, backend = task
+    if kind == "laws":  # which choose the backend themselves
+        name, entry = draw_law(seed)
+        label = f"seed {seed}: the law of {name}, on {entry}"
+        return _guarded("the laws", label, lambda: (*judge_law(name, entry, seed), {}))
     if kind == "barycenter":
         average = draw_average(seed)
         label = f"seed {seed} on {backend}: {average.loss} barycenter {average.inputs.shape}"

@@ -1,14 +1,8 @@
-"""Compiled kernels beneath otsharp. They take plain arrays and are not a public interface."""
+"""Compiled kernels beneath otsharp. They take plain arrays and are not a public interface.
 
-import threading
-
-# Until this is set, the CPU kernels are only loaded from Numba's cache. It is never cleared.
-may_compile = threading.Event()
-
-
-class CompileError(RuntimeError):
-    """The installed compiler cannot build a kernel."""
-
-
-class NotCompiled(Exception):
-    """A kernel is not in the cache, and `may_compile` is not set."""
+cpu       launches the CPU's kernels on threads, and imports no compiler
+source    those kernels, in Numba
+builder   turns that source into an extension module, when the package is built
+simplex   the network simplex, in plain Python that ``source`` compiles. So is ``flow``
+cuda      the GPU's kernels
+"""

@@ -5,7 +5,7 @@ along it, and a column may push back what it has carried. A node's *label* is at
 from a column with room. Nodes are discharged first in, first out, and the labels are made exact now
 and then by a search (Cherkassky and Goldberg 1997).
 
-It is plain Python on arrays, like the simplex, and ``cpu/simplex.py`` compiles it.
+It is plain Python on arrays, like the simplex, and ``source/simplex.py`` compiles it.
 """
 
 from collections.abc import Callable
@@ -103,19 +103,18 @@ def _discharge(net: Network, node: int, last: int) -> int:
     return last
 
 
-def push_round(given: Value, n: int, is_first: int) -> float:
-    """Exact labels, then about as much work in pushes. Gives the excess that could reach room."""
+def push_round(given: Value, n: int, is_first: int) -> bool:
+    """Exact labels, then about as much work in pushes. Says whether any excess could reach room."""
     net = Network(*given, n)  # type: ignore[call-arg]
     if is_first:
         _link_columns(net)
     _search(net, True)
     first = last = work = 0
-    movable = 0.0
     for node in range(len(net.labels)):
         if _is_active(net, node) and net.labels[node] < _FAR:
-            movable += net.excess[node]
             net.queue[last] = node
             last += 1
+    movable = last > 0
     while first < last and work < len(net.ends):
         node = net.queue[first % len(net.queue)]
         first += 1
@@ -132,7 +131,7 @@ def push_round(given: Value, n: int, is_first: int) -> float:
 
 
 def stranded(
-    starts: Array, heads: Array, a: Array, b: Array, run: Callable[..., float] = push_round
+    starts: Array, heads: Array, a: Array, b: Array, run: Callable[..., bool] = push_round
 ) -> tuple[float, Array]:
     """The mass of ``a`` that no flow can place, and the nodes that it can reach: a minimum cut.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._backends import falling_back, named_backend
+from .._backends import named_backend
 from .._base.arrays import namespace
 from .._base.caching import cached_property
 from .._base.libraries import concrete, snapshot, untraced
@@ -213,7 +213,6 @@ class Job:
         core = self.layout.kind.explicit_core(key, self.layout.cores[key])
         return array.reshape(tuple(array.shape[:depth]) + self.layout.padded(key) + core)
 
-    @falling_back
     def _run(self, arrays: Sequence[Array], lead: Shape) -> list[Array]:
         call, slots = self.call, self.slots(arrays)
         given = {**self.constants.arrays, **dict(zip(self.operands, arrays))}

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._adapters import hides_a_metric
-from .._backends import falling_back
 from .._barycenter import Inputs, move_points, search
 from .._base.arrays import from_host
 from .._base.checks import one_of, positive, whole_number
@@ -189,7 +188,6 @@ def _of_followed_clouds(
     return [found.reshape(shape[: clouds[0].ndim]), *rest]
 
 
-@falling_back
 def _of_clouds(
     clouds: Sequence[ArrayLike],
     masses: Sequence[ArrayLike | None],
@@ -297,7 +295,6 @@ def barycenter(
     return Barycenter(*followed(search, arguments, MASSES.rows, shape, init, loss, options))
 
 
-@falling_back
 def _of_histograms(
     histograms: ArrayLike,
     cost: CostLike,

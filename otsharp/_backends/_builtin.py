@@ -33,22 +33,14 @@ def load_array_api() -> Backend:
 
 def jit_disabled() -> bool:
     """Whether Numba is told to interpret, as coverage runs do. The kernels cannot be."""
-    try:
-        from numba import config
-    except Exception:  # which `load_numba` reports
-        return False
-    return bool(config.DISABLE_JIT)
+    return bool(getattr(getattr(sys.modules.get("numba"), "config", None), "DISABLE_JIT", False))
 
 
 def load_numba() -> Backend:
-    if jit_disabled():
-        raise RuntimeError("NUMBA_DISABLE_JIT is set. Unset it, or name no backend.")
-    try:
-        from otsharp_kernels.cpu import blas, clouds, primitives, runs, simplex, steps, threads
-    except Exception as error:  # a Numba whose private names have moved may raise anything
-        raise RuntimeError(
-            f"Numba cannot be imported ({error!r}). Reinstall it, or upgrade otsharp."
-        ) from error
+    """The CPU's kernels. They are written in Numba, and have mostly been built with the package."""
+    from otsharp_kernels.cpu import blas, clouds, kernels, primitives, runs, simplex, steps, threads
+
+    kernels.origin()  # which says why not, if they cannot run
 
     def sparse(kernel: Array, least: float) -> Triplets | None:
         if kernel.dense:

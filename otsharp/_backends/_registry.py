@@ -7,22 +7,16 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
 
 import array_api_compat as compat
 import numpy as np
-
-from otsharp_kernels import CompileError, NotCompiled, may_compile
 
 from .._base.libraries import device_kind
 from .._base.stats import Note
 from .._base.types import Array, Unchecked
 from . import _builtin
 from ._backend import PRIMITIVES, Backend, Primitive, Simplices
-from ._interim import TimeToCompile, interim_backend
 
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
 _SLOWER = "A slower backend runs in its place; name one to silence this."
 
 _BUILTIN = {
@@ -35,7 +29,6 @@ _loaded: dict[str, Backend] = {}
 _claims: dict[str, Callable[[Array], bool]] = {}
 _forced: list[tuple[Note | None, dict[str, Unchecked]]] = []
 _selected: ContextVar[str | None] = ContextVar("otsharp_backend", default=None)
-_in_interim: ContextVar[bool] = ContextVar("otsharp_interim", default=False)
 
 
 def register_backend(
@@ -170,65 +163,43 @@ def named_backend(backend: str | None) -> str | None:
 
 
 @functools.cache
-def _compiled() -> Backend:
-    """Numba's backend. If that cannot run, this warns, once."""
-    try:
-        return _load("array-api" if _builtin.jit_disabled() else "numba")
-    except RuntimeError as error:
-        warnings.warn(f"{error} {_SLOWER}", RuntimeWarning, stacklevel=2)
-        return _load("array-api")
-
-
 def _on_cpu() -> Backend:
-    return interim_backend() if _in_interim.get() and not may_compile.is_set() else _compiled()
+    """The compiled backend. If that cannot run, this warns, once."""
+    try:
+        return _load("numba")
+    except RuntimeError as error:
+        if not _builtin.jit_disabled():
+            warnings.warn(f"{error} {_SLOWER}", RuntimeWarning, stacklevel=2)
+        return _load("array-api")
 
 
 def compile_all() -> int:
     """Every CPU kernel, and their number."""
-    choose_backend("numba", None)  # which says why not, if Numba cannot run
-    from otsharp_kernels import cpu
+    _load("numba")  # which says why not, if it cannot run
+    from otsharp_kernels.cpu import kernels
 
-    return cpu.compile_all()
+    return kernels.compile_all()
 
 
-def compile_from_now() -> None:
-    """For work that cannot start again on another backend, and so must wait for the compiler."""
-    may_compile.set()
+def kernels_in_use() -> str:
+    """Where the CPU's kernels come from, and why."""
+    _load("numba")
+    from otsharp_kernels.cpu import kernels
+
+    origin = kernels.origin()
+    if origin.target:
+        return f"built with the package, for {origin.target}"
+    return f"compiled by Numba on first use, since {origin.reason}"
 
 
 def host_backend() -> str:
     """The name of the quickest for NumPy arrays."""
-    return _compiled().name
+    return _on_cpu().name
 
 
 def host_simplex() -> Simplices:
-    """It runs on the host for every backend, and is compiled wherever Numba can."""
+    """It runs on the host for every backend, and is compiled wherever the CPU's kernels are."""
     return _on_cpu().simplex
-
-
-def falling_back(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Start the call again if a kernel is not compiled yet, or should be now, or cannot be."""
-
-    @functools.wraps(function)
-    def call(*arguments: _P.args, **options: _P.kwargs) -> _R:
-        token = None
-        try:
-            while True:
-                try:
-                    return function(*arguments, **options)
-                except NotCompiled:
-                    token = token or _in_interim.set(True)
-                except TimeToCompile:
-                    pass
-                except CompileError as error:
-                    if _loaded.pop("numba", None):
-                        _loaders["numba"] = functools.partial(_refuse, str(error))
-                        _compiled.cache_clear()
-        finally:
-            if token:
-                _in_interim.reset(token)
-
-    return call
 
 
 def for_cuda() -> Backend | None:
@@ -267,8 +238,6 @@ def choose_backend(backend: str | None, array: Array, note: Note | None = None) 
 
 def _chosen(backend: str | None, array: Array) -> Backend:
     if (name := named_backend(backend)) is not None:
-        if name == "numba" and not may_compile.is_set():
-            may_compile.set()
         return _load(name)
     _discover()
     for name, claims in _claims.items():

@@ -22,8 +22,6 @@ class Stats(NamedTuple):
     def of(cls, notes: Iterable[tuple[str, str, int]]) -> "Stats":
         counts: dict[str, dict[str, int]] = {field: {} for field in cls._fields}
         for field, name, passes in notes:
-            if field == "backend" and counts[field]:  # the call has started again
-                counts = {field: {} for field in counts}
             counts[field][name] = counts[field].get(name, 0) + passes
         return cls._make(x if field == "passes" else tuple(x) for field, x in counts.items())
 

@@ -9,7 +9,7 @@ The norm is weighted by the masses, in which Sinkhorn's linearisation is symmetr
 by a *trust* that shrinks whenever a step is rejected, which the textbook lacks: far from the
 solution, exponentials make the extrapolation unsafe. A step takes one pass.
 
-The kernels' versions are `anderson` in ``cpu/_vectors.py`` and ``cuda/steps.cu``.
+The kernels' versions are `anderson` in ``source/vectors.py`` and ``cuda/steps.cu``.
 """
 
 import copy

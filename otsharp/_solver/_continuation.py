@@ -2,7 +2,7 @@
 
 Sinkhorn's iteration needs passes in proportion to the *depth*, the potentials' range over reg. So
 reg falls by a constant factor from a level where the depth is small, and each level is solved
-roughly from the last. The kernels' versions are in ``cpu/_whole.py`` and ``cuda/whole.cu``.
+roughly from the last. The kernels' versions are in ``source/whole.py`` and ``cuda/whole.cu``.
 """
 
 import math

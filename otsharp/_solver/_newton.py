@@ -8,7 +8,7 @@ One thing departs from the textbook. A marginal is exponential in psi, so the li
 only until it doubles. Sinkhorn's step r = log(b / Tᵀ1) is split into that part, ``linear``, and the
 rest, and only the first goes through S. At full damping the step is then exactly Sinkhorn's.
 
-The kernels' versions are `newton` in ``cpu/_whole.py`` and ``cuda/whole.cu``.
+The kernels' versions are `newton` in ``source/whole.py`` and ``cuda/whole.cu``.
 """
 
 import copy

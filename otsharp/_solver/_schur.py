@@ -7,7 +7,7 @@ Eliminating the rows from [[diag(a), T], [Tᵀ, diag(Tᵀ1)]] leaves the (m, m) 
 Undamped, it is a graph Laplacian on the columns: singular along constants, and nearly so along each
 block that the plan falls into. It is solved directly, or by preconditioned conjugate gradients
 (Hestenes and Stiefel 1952) at one pass a step. The kernels' versions of those are `cg_direction`
-and `cg_update` in ``cpu/_vectors.py`` and ``cuda/steps.cu``.
+and `cg_update` in ``source/vectors.py`` and ``cuda/steps.cu``.
 """
 
 import math

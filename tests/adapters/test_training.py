@@ -175,7 +175,7 @@ def test_without_numbas_compiler():
     print(otsharp.sharp(None, None, [[3.0]], 1.0))
     otsharp.sharp(None, None, [[3.0]], 1.0, backend="numba")
     """
-    output = run_python(code, env={"NUMBA_DISABLE_JIT": 1}, check=False)
+    output = run_python(code, env={"NUMBA_DISABLE_JIT": 1, "OTSHARP_KERNELS": "numba"}, check=False)
     assert output.startswith("3.0") and "cannot run: NUMBA_DISABLE_JIT is set" in output
 
 

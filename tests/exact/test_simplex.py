@@ -269,7 +269,7 @@ def test_without_the_jit():
     """
     cost = np.random.default_rng(0).random((20, 20))
     wanted = f"{cost[linear_sum_assignment(cost)].mean():.12f}\n"
-    assert run_python(code, env={"NUMBA_DISABLE_JIT": 1}) == 2 * wanted
+    assert run_python(code, env={"NUMBA_DISABLE_JIT": 1, "OTSHARP_KERNELS": "numba"}) == 2 * wanted
 
 
 def test_ctrl_c_stops_the_simplex():

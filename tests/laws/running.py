@@ -134,14 +134,14 @@ class Law(NamedTuple):
     check: Callable  # of a case and a Draw
     cases: list
 
-    def run(self, case, seed, examples=1, most_bins=MOST_BINS):
+    def run(self, case, seed, examples=1, most_bins=MOST_BINS, shrinks=True):
         @hypothesis.seed(seed)
         @hypothesis.settings(
             max_examples=examples,
             deadline=None,
             database=None,
             derandomize=False,
-            phases=[hypothesis.Phase.generate, hypothesis.Phase.shrink],
+            phases=[hypothesis.Phase.generate] + [hypothesis.Phase.shrink] * shrinks,
             report_multiple_bugs=False,
             suppress_health_check=list(hypothesis.HealthCheck),
         )

@@ -58,7 +58,7 @@ def must_move_everything(case):
 
 @law("huge costs: paid", must_move_everything)
 def test_a_row_of_huge_costs_is_paid_or_warned_of(case, draw):
-    """A constant in a row changes no plan, and adds to the value in proportion to the row's mass."""
+    """A constant in a row changes no plan, and adds its product with the mass to the value."""
     problem, size = draw.problem(), draw.one_of(HUGE, "size")
     fields = [x for x in case.unique_fields() if x.meaning in ("plan", "sharp", "exact value")]
     if not fields or problem.one_space:

@@ -1,4 +1,4 @@
-"""Once its results are dropped, a call holds no input, function or array, even with no collector."""
+"""With its results dropped, a call holds no input, function or array, even with no collector."""
 
 from .kept import assert_nothing_is_kept
 from .routes import on_route

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._types import Array
-from . import _rows, threads
-from ._compile import Kernel
+from ..layout import TILE
+from . import threads
 
 _THREADED_FROM = 1 << 18  # entries; below this, waking a thread costs more than it saves
 _SLAB = 1 << 25  # entries between two chances to notice Ctrl-C
@@ -26,12 +26,12 @@ def _aligned(height: int, width: int) -> np.ndarray:
 
 def _workspace(sums: np.ndarray | None, tile: int, scratch: int) -> tuple[np.ndarray, ...]:
     extra: tuple[np.ndarray, ...] = () if sums is None else (sums,)
-    extra += (_aligned(_rows.TILE + 1, tile),) if tile else ()
+    extra += (_aligned(TILE + 1, tile),) if tile else ()
     return (*extra, _aligned(1, scratch)) if scratch else extra
 
 
 def launch(
-    kernel: Kernel | Callable[..., None],
+    run: Callable[..., bool | None],
     arguments: tuple[Array, ...],
     items: int,
     n: int,
@@ -45,7 +45,6 @@ def launch(
     ``sums`` is added to by all rows of an item, and ``tile`` is the width of the scratch rows.
     ``scratch`` is the size of one more.
     """
-    run = kernel.compiled() if isinstance(kernel, Kernel) else kernel
     rows = items * n
     if rows * work < _THREADED_FROM or rows == 1:
         threads.checkpoint()

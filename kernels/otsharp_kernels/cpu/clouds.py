@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._types import Array, DType
-from . import _neighbours, _pairs
 from ._launch import launch, matmul
+from .kernels import kernel
 
 _c = np.ascontiguousarray
 
@@ -14,7 +14,7 @@ def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
     n, d = points.shape[1:]
     out, norms = np.empty((items, n, d), dtype), np.empty((items, n))
     launch(
-        _pairs.centre(points.dtype, out.dtype), (_c(points), _c(middle), out, norms), items, n, d
+        kernel("centre", points.dtype, out.dtype), (_c(points), _c(middle), out, norms), items, n, d
     )
     return out, norms
 
@@ -22,39 +22,41 @@ def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
 def distances(x: tuple[Array, ...], y: tuple[Array, ...], near: Array, root: bool) -> Array:
     out = matmul(x[1], y[1].mT)
     arguments = _c(x[0]), _c(y[0]), (x[2], y[2]), near, root, out
-    launch(_pairs.polish(x[0].dtype, out.dtype), arguments, *out.shape)
+    launch(kernel("polish", x[0].dtype, out.dtype), arguments, *out.shape)
     return out
 
 
 def part_near(
     x: Array, y: Array, costs: Array, weights: Array, near: Array, root: bool, to_columns: bool
 ) -> tuple[Array, Array]:
-    weights, kernel = _c(weights), _pairs.part_near(x.dtype, costs.dtype, weights.dtype)
+    weights, run = _c(weights), kernel("part_near", x.dtype, costs.dtype, weights.dtype)
     out = np.zeros((len(weights), *(y if to_columns else x).shape[1:]), weights.dtype)
     arguments = _c(x), _c(y), costs, near, root, to_columns, weights
     if to_columns:
-        launch(kernel, arguments, len(out), weights.shape[1], weights.shape[2], out)
+        launch(run, arguments, len(out), weights.shape[1], weights.shape[2], out)
     else:
-        launch(kernel, (*arguments, out), *weights.shape)
+        launch(run, (*arguments, out), *weights.shape)
     return weights, out
 
 
 def pull_far(weights: Array, own: Array, other: Array, near: Array, scale: Array) -> Array:
     out = matmul(weights, other)
     sums = _c(weights.sum(axis=2), float)
-    launch(_pairs.close(out.dtype), (own, sums, near, _c(scale), out), *out.shape)
+    launch(kernel("close", out.dtype), (own, sums, near, _c(scale), out), *out.shape)
     return out
 
 
 def cityblock(x: Array, y: Array) -> Array:
     out = np.empty((max(len(x), len(y)), x.shape[2], y.shape[2]))
-    launch(_pairs.cityblock, (_c(x), _c(y), out), len(out), x.shape[2], y[0].size)
+    launch(kernel("cityblock"), (_c(x), _c(y), out), len(out), x.shape[2], y[0].size)
     return out
 
 
 def cityblock_pull(x: Array, y: Array, weights: Array) -> Array:
     out = np.empty((len(weights), *x.shape[1:]))
-    launch(_pairs.cityblock_pull, (_c(x), _c(y), _c(weights), out), len(out), x.shape[2], y[0].size)
+    launch(
+        kernel("cityblock_pull"), (_c(x), _c(y), _c(weights), out), len(out), x.shape[2], y[0].size
+    )
     return out
 
 
@@ -86,10 +88,10 @@ def narrow(
         found,
     )
     work = int(counts.mean()) * (4 + fan * probes.shape[1]) + 1
-    launch(_neighbours.narrow, arguments, 1, len(counts), work, tile=int(counts.max()) + 1)
+    launch(kernel("narrow"), arguments, 1, len(counts), work, tile=int(counts.max()) + 1)
     return found
 
 
 def add_at(sums: Array, places: Array, values: Array) -> Array:
-    _neighbours.add_at.compiled()(_c(places), _c(values), sums, 0, len(sums))
+    kernel("add_at")(_c(places), _c(values), sums, 0, len(sums))
     return sums

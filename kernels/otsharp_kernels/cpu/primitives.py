@@ -1,4 +1,4 @@
-"""The primitives on NumPy arrays, as fused Numba kernels.
+"""The primitives on NumPy arrays, as fused kernels.
 
 Their contracts are those of otsharp's reference backend. A cost is either
 ``(values, offset)`` or ``(x, y, squared)``; every vector is float64.
@@ -10,10 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import layout
 from .._types import Array, Cost, DType, Weighting
-from . import _direct, _rows, _stabilized, _team, threads
-from ._compile import Kernel
+from . import _team, threads
 from ._launch import launch
+from .kernels import Kernel, kernel
 
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
 _SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
@@ -39,7 +40,7 @@ class Stored:
         self.dense = isinstance(storage, np.ndarray)
         entries = math.prod(shape) if self.dense else int(np.diff(storage[2]).sum())
         self.nbytes = entries * (storage.itemsize if self.dense else 12)
-        self._product = _team.products[storage.dtype if self.dense else None]
+        self._product = kernel("product", storage.dtype) if self.dense else kernel("sparse_product")
         self._work = entries // 3 if self.dense else 2 * entries
 
     @functools.cached_property
@@ -57,7 +58,7 @@ class Stored:
         if self._members is not None:
             return self._members.product(v, w, power)
         items, n, m = self.shape
-        run = self._product.compiled()
+        run = self._product
         rows = np.empty((items, n))
         columns = np.zeros((items, m))
         vectors = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
@@ -73,15 +74,15 @@ def pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
     """The kernels' view of a cost, and its shape."""
     if len(cost) == 3:
         x, y, squared = cost
-        kind = _rows.SQUARED if squared else _rows.EUCLIDEAN
+        kind = layout.SQUARED if squared else layout.EUCLIDEAN
         return (kind, _NO_DOUBLE, _NO_SINGLE, _c(x), _c(y), _NO_OFFSET), x.shape[2], y.shape[2]
     values, offset = cost
     if not values.flags.aligned:
         values = values.copy()
     _, n, m = values.shape
     if values.dtype == np.float64:
-        return (_rows.DOUBLE, values, _NO_SINGLE, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
-    return (_rows.SINGLE, _NO_DOUBLE, values, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
+        return (layout.DOUBLE, values, _NO_SINGLE, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
+    return (layout.SINGLE, _NO_DOUBLE, values, _NO_DOUBLE, _NO_DOUBLE, _c(offset)), n, m
 
 
 def _entry_work(cost: Cost) -> int:
@@ -99,15 +100,15 @@ def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = values.mT
     source, n, m = pack((values, _NO_OFFSET))
     out = np.empty((3, len(values), n))
-    launch(_direct.extent, (source, m, out), len(values), n, m, tile=m)
+    launch(kernel("extent"), (source, m, out), len(values), n, m, tile=m)
     highs = np.maximum.reduce(out, 2)
     return np.minimum.reduce(out[0], 1), highs[1], highs[2]
 
 
 def normalise(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
-    shares, totals = np.empty(masses.shape), np.empty(len(masses))
-    lightest, heaviest = _direct.normalise.compiled()(_c(masses), shares, totals, 0, len(totals))
-    return shares, totals, lightest, heaviest
+    shares, numbers = np.empty(masses.shape), np.empty(len(masses) + 2)
+    kernel("normalise")(_c(masses), shares, numbers, 0, len(masses))
+    return shares, numbers[:-2], numbers.item(-2), numbers.item(-1)
 
 
 def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:
@@ -118,7 +119,7 @@ def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[n
     columns = np.zeros((2, items, w.shape[1], m))
     arguments = source, 1 / reg, _c(g), x, w, log_sums, rows
     work = m * (_entry_work(cost) + (x.shape[1] + w.shape[1]) // 2)
-    launch(_direct.reduce, arguments, items, n, work, columns, m)
+    launch(kernel("reduce"), arguments, items, n, work, columns, m)
     return log_sums, rows[0], rows[1], columns[0], columns[1]
 
 
@@ -126,7 +127,7 @@ def cheapest(cost: Cost, g: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]
     source, n, m = pack(cost)
     out = np.empty((2, len(g), k, n))
     work = m * _entry_work(cost)
-    launch(_direct.cheapest, (source, _c(g), out), len(g), n, work, tile=max(m, 2 * k))
+    launch(kernel("cheapest"), (source, _c(g), out), len(g), n, work, tile=max(m, 2 * k))
     return out[0], out[1]
 
 
@@ -135,7 +136,7 @@ def entry_bytes(accuracy: float, floor: float) -> int:
 
 
 def _starts_dense(cost: Cost, reg: float, g: np.ndarray, floor: float, widest: int) -> bool:
-    """Whether `absorb_sparse` would give up within two rows. Then it need not be compiled."""
+    """Whether `absorb_sparse` would give up within two rows. Then it gets no memory."""
     if len(cost) == 3:
         return False
     logits = g[0] - cost[0][0, :2] / np.float64(reg)
@@ -162,7 +163,7 @@ def absorb(
         room = items * n * share
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
         arguments = (source, 1 / reg, _c(g), floor, shift), widest, storage
-        if not launch(_stabilized.absorb_sparse, arguments, items, n, work, tile=m):
+        if not launch(kernel("absorb_sparse"), arguments, items, n, work, tile=m):
             return Stored(storage, (items, n, m)), shift
         del storage, arguments
     if items * n * m > limit:
@@ -170,12 +171,12 @@ def absorb(
     single = size == 4
     matrix = np.empty((items, n, m), np.float32 if single else np.float64)
     recipe = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - _MARGIN, shift
-    launch(_stabilized.absorb_dense[matrix.dtype], (recipe, matrix), items, n, work, tile=m)
+    launch(kernel("absorb_dense", matrix.dtype), (recipe, matrix), items, n, work, tile=m)
     return Stored(matrix, matrix.shape), shift
 
 
 def _multiply(
-    kernel: Kernel,
+    run: Kernel,
     leading: tuple[Array, ...],
     shape: tuple[int, ...],
     work: int,
@@ -187,22 +188,22 @@ def _multiply(
     rows = np.empty((items, n))
     columns = np.zeros((items, m))
     v, w = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
-    launch(kernel, (*leading, (v, w, power, rows)), items, n, work, columns, tile)
+    launch(run, (*leading, (v, w, power, rows)), items, n, work, columns, tile)
     return rows, columns
 
 
 def product(
-    kernel: Stored | np.ndarray, v: Array, w: Array, power: int
+    matrix: Stored | np.ndarray, v: Array, w: Array, power: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    stored = kernel if isinstance(kernel, Stored) else Stored(kernel, kernel.shape)
+    stored = matrix if isinstance(matrix, Stored) else Stored(matrix, matrix.shape)
     return stored.product(v, w, power)
 
 
-def stacked(kernels: list[Stored]) -> Stored | None:
-    if any(kernel.dense or kernel.shape[0] > 1 for kernel in kernels):
+def stacked(matrices: list[Stored]) -> Stored | None:
+    if any(matrix.dense or matrix.shape[0] > 1 for matrix in matrices):
         return None
     values, places, counts = [], [], []
-    for own, columns, (bounds,) in (kernel.storage for kernel in kernels):
+    for own, columns, (bounds,) in (matrix.storage for matrix in matrices):
         # Each thread filled a run of its own.
         for run in np.split(bounds, 1 + np.flatnonzero(bounds[1:, 0] != bounds[:-1, 1])):
             values.append(own[run[0, 0] : run[-1, 1]])
@@ -211,7 +212,7 @@ def stacked(kernels: list[Stored]) -> Stored | None:
     ends = np.cumsum(lengths := np.concatenate(counts))
     bounds = np.stack([ends - lengths, ends], axis=1)[None]
     storage = *threads.run_all(np.concatenate, [values, places]), bounds
-    return Stored(storage, (1, len(ends), kernels[0].shape[2]))
+    return Stored(storage, (1, len(ends), matrices[0].shape[2]))
 
 
 def entries(stored: Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -233,13 +234,13 @@ def entries(stored: Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.nd
 def logged(stored: Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
     if not stored.dense:
         return None
-    kernel = stored.storage
+    matrix = stored.storage
 
     def multiply(v: Array, w: Array) -> tuple[Array, Array]:
-        run = _stabilized.product_logged[kernel.dtype]
-        return _multiply(run, (kernel,), kernel.shape, kernel.shape[2], (v, w, 0))
+        run = kernel("product_logged", matrix.dtype)
+        return _multiply(run, (matrix,), matrix.shape, matrix.shape[2], (v, w, 0))
 
-    return multiply, float(np.finfo(kernel.dtype).eps) / 2
+    return multiply, float(np.finfo(matrix.dtype).eps) / 2
 
 
 def stream(
@@ -248,20 +249,20 @@ def stream(
     source, n, m = pack(cost)
     leading = (source, 1 / reg, _c(g), _c(shift))
     work = m * _entry_work(cost)
-    return _multiply(_stabilized.product_streamed, leading, (len(g), n, m), work, (v, w, power), m)
+    return _multiply(kernel("product_streamed"), leading, (len(g), n, m), work, (v, w, power), m)
 
 
 def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType) -> np.ndarray:
     source, n, m = pack(cost)
     out = np.empty((len(weighting[0]), n, m), dtype)
     arguments = source, (1 / reg, floor, *map(_c, weighting)), out
-    launch(_direct.weigh[out.dtype], arguments, len(out), n, m * _entry_work(cost), tile=m)
+    launch(kernel("weigh", out.dtype), arguments, len(out), n, m * _entry_work(cost), tile=m)
     return out
 
 
 def pull(cost: Cost, reg: float, weighting: Weighting) -> np.ndarray:
     source, n, m = pack(cost)
     out = np.empty((len(weighting[0]), cost[0].shape[1], n))
-    arguments = source, (1 / reg, _rows.LOWEST, *map(_c, weighting)), out
-    launch(_direct.pull, arguments, len(out), n, 2 * m * _entry_work(cost), tile=m)
+    arguments = source, (1 / reg, layout.LOWEST, *map(_c, weighting)), out
+    launch(kernel("pull"), arguments, len(out), n, 2 * m * _entry_work(cost), tile=m)
     return out

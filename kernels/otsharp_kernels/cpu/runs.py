@@ -4,49 +4,13 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from numba import types
 
 from .._types import Array
 from . import primitives
-from ._compile import kernel, reads, writes
-from ._lanes import WIDTH, exp, load, row, store
 from ._launch import launch
-from ._rows import LOWEST
+from .kernels import kernel
 
 _ENTRY_WORK = 4  # of an entry with its exponential, over one of a dense product
-
-
-@kernel(
-    reads(1, types.int64),
-    reads(1, types.uint32),
-    reads(2),
-    types.float64,
-    reads(2),
-    writes(2),
-    writes(2),
-)
-def _absorb(
-    starts: Array,
-    heads: Array,
-    costs: Array,
-    inverse_reg: float,
-    g: Array,
-    out: Array,
-    shift: Array,
-    start: int,
-    stop: int,
-) -> None:
-    for flat in range(start, stop):
-        item, i = divmod(flat, shift.shape[1])
-        own, potential = row(costs, (min(item, len(costs) - 1),)), row(g, (item,))
-        entries, first, end = row(out, (item,)), starts[i], starts[i + 1]
-        top = -np.inf
-        for k in range(first, end):
-            entries[k] = potential[heads[k]] - own[k] * inverse_reg
-            top = max(top, entries[k])
-        shift[item, i] = top
-        for k in range(first, end, WIDTH):
-            store(entries, k, end, exp(load(entries, k, end, 0.0) - top, LOWEST))
 
 
 class Runs:
@@ -58,7 +22,7 @@ class Runs:
         out, shift = np.empty((items, count)), np.empty((items, n))
         costs, g = np.ascontiguousarray(costs), np.ascontiguousarray(g)
         arguments = self._starts, self._heads, costs, 1 / reg, g, out, shift
-        launch(_absorb, arguments, items, n, _ENTRY_WORK * count // n + 1)
+        launch(kernel("absorb_runs"), arguments, items, n, _ENTRY_WORK * count // n + 1)
         return out, shift
 
     def multiplier(self, entries: Array) -> Callable[[Array, Array, int], tuple[Array, Array]]:

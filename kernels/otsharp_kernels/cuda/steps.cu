@@ -1,6 +1,6 @@
 // The vector work of an Anderson step and of a conjugate-gradient step. One block finishes each item's.
 // They are otsharp/_solver/_anderson.py and _schur.py, which explain them, and have the names of
-// cpu/_vectors.py. The constants come from tuning.py. Every safeguard's decision stays on the device.
+// source/vectors.py. The constants come from tuning.py. Every safeguard's decision stays on the device.
 
 constexpr int TRAIL = 16, MOST_SLICES = 16;  // errors that are kept; blocks that may share an item
 

@@ -1,6 +1,6 @@
 // Solve, check and differentiate one small problem in each block, by the steps of steps.cu. The
 // kernel is kept in both orders, so that each thread makes a sum of its own and reads in line.
-// This is cpu/_whole.py, function by function, and that file says what each solves.
+// This is source/whole.py, function by function, and that file says what each solves.
 
 constexpr double FORBIDDEN = 1e300;
 enum { ROW_SUMS = ROW_VECTORS, WEIGHTS, SHIFT, WHOLE_ROW_VECTORS };

@@ -3,7 +3,7 @@
     minimise <T, M> over T ≥ 0 with T1 = a and Tᵀ1 = b, on the arcs (i, j) that exist
 
 It is plain Python on arrays, so that it runs without Numba too, and takes the same pivots there.
-``cpu/simplex.py`` compiles it.
+``source/simplex.py`` compiles it.
 
     arcs      the costs, dense or by rows, and the search for the cheapest
     tree      the basis, and one pivot on it

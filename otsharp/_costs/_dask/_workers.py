@@ -8,7 +8,7 @@ from typing import NamedTuple
 import array_api_compat as compat
 import numpy as np
 
-from ..._backends import ComputeDevice, compile_from_now
+from ..._backends import ComputeDevice
 from ..._base.arrays import from_host, to_host
 from ..._base.caching import cached_property
 from ..._base.libraries import is_array
@@ -52,7 +52,6 @@ class _Held:
         backend, *_, source = self._recipe
         if isinstance(source, _Held):
             return source.device
-        compile_from_now()
         return ComputeDevice(backend, gather({"cost": source})[1])
 
     @cached_property

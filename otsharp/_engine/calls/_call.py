@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, cast
 
-from ..._backends import falling_back
 from ..._base.arrays import to_host
 from ..._base.libraries import detached, is_wrapped
 from ..._base.types import Array, Shape
@@ -63,7 +62,6 @@ class Call(NamedTuple):
             return cast(Value, self.field).with_gradients(problem, self.wrt)
         return self.field.quantity(problem)
 
-    @falling_back
     def compute(self, arguments: Arguments) -> list[Array]:
         problem, start = self.pose(arguments)
         return compute_all(problem, [self.quantity(problem)], start, self.options.progress)

@@ -3,7 +3,7 @@
 This is ``otsharp/_barycenter/_bregman.py``, which explains it, for one dense cost of n bins by m
 whose range is at most `LIFT` times reg. Then K = exp(-M / reg) does not underflow, so all k inputs
 share it and nothing is absorbed. The scalings are lifted to peak at exp(LIFT), which keeps their
-products with K clear of denormals. ``s`` is the state of `_vectors`, for the k potentials in a row.
+products with K clear of denormals. ``s`` is the state of `vectors`, for the k potentials in a row.
 """
 
 import math
@@ -11,16 +11,16 @@ import math
 import numpy as np
 from numba import types
 
-from .. import tuning
+from .. import layout, tuning
 from .._types import Array, Value
 from ..tuning import ANDERSON_DEPTH, EPS, LIFT
-from . import _vectors as v
-from ._compile import kernel, reads, writes
-from ._lanes import WIDTH, at, exp, get, if_less, larger, largest, load, put, row, splat, total
-from ._routines import routine
-from ._rows import SOURCE, cost_row, offset_of
-from ._vectors import column, combine, copy, dot, padded, scale
-from ._whole import times, times_transposed
+from . import vectors as v
+from .declare import kernel, reads, writes
+from .lanes import WIDTH, at, exp, get, if_less, larger, largest, load, put, row, splat, total
+from .routines import routine
+from .rows import SOURCE, cost_row, offset_of
+from .vectors import column, combine, copy, dot, padded, scale
+from .whole import times, times_transposed
 
 _NEGLIGIBLE = -50.0  # the log of a lifted scaling that adds nothing to a sum, which is 1 or more
 _RENEWAL = 0.1  # each time that the error falls by this factor, Anderson's norm is renewed,
@@ -28,11 +28,6 @@ _SETTLED = 0.05  # until it is under this
 _SADDLE_DEPTH = 3  # as `_Saddle` has it
 _OWN_STEP = 0.6  # of Sinkhorn's. The plan's eigenvalues lie in [0, 1], where 2/3 would be ideal
 _OWN_TOL, _OWN_PASSES = 3e-5, 200  # of an input to itself. Its value's error is the square of that
-
-
-def scratch_size(k: int, n: int, m: int) -> int:
-    n, m = padded(n), padded(m)
-    return v.state_size(k * n, ANDERSON_DEPTH) + n * m + k * m + 2 * m + 5 * n
 
 
 @routine
@@ -116,7 +111,7 @@ _OPTIONS = types.UniTuple(types.float64, 4)
 
 
 @kernel(SOURCE, reads(3), reads(2), _OPTIONS, writes(3), writes(3), *[writes(2)] * 5)
-def project(
+def project_whole(
     source: Value,
     histograms: Array,
     weights: Array,
@@ -138,12 +133,12 @@ def project(
     n, m = padded(height), padded(width)
     size = k * n
     s = row(scratch, (0,))
-    matrix = at(column(s, v.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, size), 2 * v.SQUARE)
+    matrix = at(column(s, layout.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, size), 2 * layout.SQUARE)
     masses = at(matrix, n * m)
     spare = at(masses, k * m)  # starts with a 1 for each bin that is not padding
     mean = at(spare, n + 2 * m)  # of the potentials
     centre, mean_logs, own = at(mean, n), at(mean, 2 * n), at(mean, 3 * n)
-    trial, logs = column(s, v.TRIAL, size), column(s, v.COLUMNS, size)
+    trial, logs = column(s, layout.TRIAL, size), column(s, layout.COLUMNS, size)
     offset = offset_of(source, 0)
     for j in range(n):
         spare[j] = 1.0 if j < height else 0.0
@@ -153,13 +148,13 @@ def project(
             put(matrix, j * m + i, exp(exponent, -700.0) * spare[j])
     for item in range(start, stop):
         shares = row(weights, (item,))
-        copy(s, v.HEAD + v.COLUMN_VECTORS * size, s, 0)  # zeros
+        copy(s, layout.HEAD + layout.COLUMN_VECTORS * size, s, 0)  # zeros
         for q in range(k):
             copy(at(masses, q * m), m, row(histograms, (item, q)), width)
             copy(at(trial, q * n), n, row(psi, (item, q)), height)
             if debiased:
                 halves[item, q] = _own_term(at(masses, q * m), matrix, spare, mean, n)
-        s[v.FRESH], s[v.TRUST], s[v.MILESTONE] = 1.0, 1.0, np.inf
+        s[layout.FRESH], s[layout.TRUST], s[layout.MILESTONE] = 1.0, 1.0, np.inf
         last = history.shape[1]
         for step in range(last):
             _mean(mean, trial, shares, k, n)
@@ -179,31 +174,31 @@ def project(
                 objective += _own_marginal(mean, matrix, spare, own, n) / 2
                 error += _distance(own, centre, n)
                 combine(own, 1.5, mean_logs, -0.5, own, n)  # what each marginal steps towards
-                level = objective <= s[v.OBJECTIVE] + s[v.ERROR] or s[v.TRUST] < 1e-5
-                accepted = level and (error < s[v.ERROR] or s[v.TRUST] < 0.01)
+                level = objective <= s[layout.OBJECTIVE] + s[layout.ERROR] or s[layout.TRUST] < 1e-5
+                accepted = level and (error < s[layout.ERROR] or s[layout.TRUST] < 0.01)
             else:
                 scale(own, 1.0, mean_logs, n)
                 noise = tuning.OBJECTIVE_NOISE * EPS * (1 + abs(objective))
-                accepted = objective >= s[v.OBJECTIVE] - noise
+                accepted = objective >= s[layout.OBJECTIVE] - noise
             for q in range(k):
-                combine(at(column(s, v.NEXT, size), q * n), 1.0, own, -1.0, at(logs, q * n), n)
-            s[v.ACCEPTED] = 1.0 if s[v.FRESH] or accepted else 0.0
-            if s[v.ACCEPTED]:
-                s[v.OBJECTIVE], s[v.ERROR] = objective, error
+                combine(at(column(s, layout.NEXT, size), q * n), 1.0, own, -1.0, at(logs, q * n), n)
+            s[layout.ACCEPTED] = 1.0 if s[layout.FRESH] or accepted else 0.0
+            if s[layout.ACCEPTED]:
+                s[layout.OBJECTIVE], s[layout.ERROR] = objective, error
                 copy(row(on_bins, (0, item)), height, centre, n)
                 for j in range(height):
                     on_bins[1, item, j] = mean[j] - mean_logs[j] + bound
                 for q in range(k):
                     copy(row(psi, (item, q)), height, at(trial, q * n), n)
-            history[item, step] = s[v.OBJECTIVE]
-            numbers[0, item], numbers[1, item] = step + 1, s[v.ERROR]
-            last = min(last, step + tuning.WHILE_QUICK) if s[v.ERROR] <= enough else last
-            if not s[v.ERROR] > target or step == last:
+            history[item, step] = s[layout.OBJECTIVE]
+            numbers[0, item], numbers[1, item] = step + 1, s[layout.ERROR]
+            last = min(last, step + tuning.WHILE_QUICK) if s[layout.ERROR] <= enough else last
+            if not s[layout.ERROR] > target or step == last:
                 break
-            if s[v.ERROR] < s[v.MILESTONE]:  # Anderson's norm follows the barycenter
-                s[v.MILESTONE] = s[v.ERROR] * _RENEWAL * (s[v.ERROR] > _SETTLED)
-                s[v.SEEN], s[v.FRESH] = 0.0, 1.0
-                root = column(s, v.ROOT, size)
+            if s[layout.ERROR] < s[layout.MILESTONE]:  # Anderson's norm follows the barycenter
+                s[layout.MILESTONE] = s[layout.ERROR] * _RENEWAL * (s[layout.ERROR] > _SETTLED)
+                s[layout.SEEN], s[layout.FRESH] = 0.0, 1.0
+                root = column(s, layout.ROOT, size)
                 for q in range(k):
                     for j in range(n):
                         root[q * n + j] = math.sqrt(shares[q] * (centre[j] + 1e-14))

@@ -3,7 +3,7 @@
 This is ``otsharp/_solver/`` for one dense problem, without Python between its steps, and each
 function names the file there that explains it. ``cuda/whole.cu`` has the same functions.
 
-``s`` and ``r`` are the blocks of `_vectors`. ``costs`` is M / reg as an n×m matrix, which in memory
+``s`` and ``r`` are the blocks of `vectors`. ``costs`` is M / reg as an n×m matrix, which in memory
 is followed by the kernel K, an m×m system, and the potential of the last level.
 """
 
@@ -12,25 +12,21 @@ import math
 import numpy as np
 from numba import types
 
-from .. import tuning
+from .. import layout, tuning
 from .._types import Array, Value
+from ..layout import GUESS, START
 from ..tuning import ANDERSON_DEPTH, DRIFTED, EPS, WHOLE_NEWTON_LEADS, WHOLE_WARM_UP
-from . import _vectors as v
-from ._compile import kernel, reads, writes
-from ._lanes import WIDTH, at, get, if_less, larger, largest, load, put, row, splat, total
-from ._routines import routine
-from ._rows import HUGE, SOURCE, cost_row, offset_of
-from ._vectors import column, combine, copy, dot, padded, scale
+from . import vectors as v
+from .declare import kernel, reads, writes
+from .lanes import WIDTH, at, get, if_less, larger, largest, load, put, row, splat, total
+from .routines import routine
+from .rows import HUGE, SOURCE, cost_row, offset_of
+from .vectors import column, combine, copy, dot, padded, scale
 
 _LEAST_ENTRY = 1e-130  # of K, so that a product of two entries is a normal number
 _ROUNDING = 64 * EPS  # a ridge that keeps the system regular despite its own rounding
 _UNSEEN_GAIN = 1.5e-6  # an error whose square, the gain of a step, is lost in the objective
 _REFINEMENTS = 4  # of the adjoint
-
-
-def scratch_size(n: int, m: int) -> int:
-    n, m = padded(n), padded(m)
-    return v.state_size(m, ANDERSON_DEPTH) + v.ROW_VECTORS * n + 2 * n * m + m * m + 2 * m
 
 
 @routine
@@ -60,16 +56,16 @@ def times_transposed(matrix: Value, w: Value, out: Value, n: int, m: int) -> Non
 @routine
 def _absorb(s: Value, r: Value, costs: Value, factor: float, n: int, m: int) -> None:
     """``K = exp(psi + log b - factor * costs - SHIFT)``, whose rows peak at 1 (_operator.py)."""
-    g, psi = column(s, v.NEXT, m), column(s, v.PSI, m)
-    v.logarithms(g, column(s, v.MASS, m), -np.inf, m)
+    g, psi = column(s, layout.NEXT, m), column(s, layout.PSI, m)
+    v.logarithms(g, column(s, layout.MASS, m), -np.inf, m)
     combine(g, 1.0, g, 1.0, psi, m)
-    scale(column(s, v.ANCHOR, m), 1.0, psi, m)
+    scale(column(s, layout.ANCHOR, m), 1.0, psi, m)
     for i in range(n):
         entries = at(costs, (n + i) * m)
         combine(entries, 1.0, g, -factor, at(costs, i * m), m)
         top = v.exponentials(entries, entries, m)[0]
         # A row with only forbidden pairs is emptied, by a floor that no entry reaches.
-        r[v.SHIFT * n + i], floor = (top, _LEAST_ENTRY) if top > -1e-10 * HUGE else (0.0, 2.0)
+        r[layout.SHIFT * n + i], floor = (top, _LEAST_ENTRY) if top > -1e-10 * HUGE else (0.0, 2.0)
         for j in range(0, m, WIDTH):
             put(entries, j, if_less(floor, get(entries, j), get(entries, j), 0.0))
     v.restart(s, r, n, m)
@@ -77,9 +73,9 @@ def _absorb(s: Value, r: Value, costs: Value, factor: float, n: int, m: int) -> 
 
 @routine
 def _sweep(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
-    times(matrix, column(s, v.SCALING, m), r, n, m)
+    times(matrix, column(s, layout.SCALING, m), r, n, m)
     v.weigh_rows(s, r, n)
-    times_transposed(matrix, at(r, v.WEIGHTS * n), column(s, v.COLUMNS, m), n, m)
+    times_transposed(matrix, at(r, layout.WEIGHTS * n), column(s, layout.COLUMNS, m), n, m)
     v.safeguard(s, m)
 
 
@@ -88,10 +84,10 @@ def _solve_directly(
     s: Value, r: Value, matrix: Value, damping: float, right: Value, n: int, m: int
 ) -> None:
     """Solve ``(diag(Tᵀ1) - (1 - damping) Pᵀ diag(a) P) x = right`` in place (_schur.py)."""
-    system, weights = at(matrix, n * m), at(r, v.SPARE * n)
-    scaling = column(s, v.SCALING, m)
+    system, weights = at(matrix, n * m), at(r, layout.SPARE * n)
+    scaling = column(s, layout.SCALING, m)
     for i in range(0, n, WIDTH):
-        put(weights, i, if_less(0.0, get(r, i), get(r, v.WEIGHTS * n + i) / get(r, i), 0.0))
+        put(weights, i, if_less(0.0, get(r, i), get(r, layout.WEIGHTS * n + i) / get(r, i), 0.0))
     for k in range(0, m, 4):  # the upper triangle, four rows at a time
         for j in range(k // WIDTH * WIDTH, m, WIDTH):
             d0 = d1 = d2 = d3 = splat(0.0)
@@ -106,7 +102,7 @@ def _solve_directly(
             put(system, (k + 2) * m + j, d2 * lanes * scaling[k + 2])
             put(system, (k + 3) * m + j, d3 * lanes * scaling[k + 3])
     for k in range(m):
-        system[k * m + k] += column(s, v.MARGINAL, m)[k]
+        system[k * m + k] += column(s, layout.MARGINAL, m)[k]
     v.eliminate(system, m, m, right)
 
 
@@ -116,7 +112,7 @@ def _centre(s: Value, right: Value, m: int) -> float:
     lanes = norm = splat(0.0)
     for j in range(0, m, WIDTH):
         lanes += get(right, j)
-    combine(right, 1.0, right, -total(lanes), column(s, v.MARGINAL, m), m)
+    combine(right, 1.0, right, -total(lanes), column(s, layout.MARGINAL, m), m)
     for j in range(0, m, WIDTH):
         norm += larger(get(right, j), 0.0 - get(right, j))
     return total(norm)
@@ -125,24 +121,24 @@ def _centre(s: Value, right: Value, m: int) -> float:
 @routine
 def _coupling(s: Value) -> float:
     """The share of a change in psi that comes back through the rows: 1 if they are balanced."""
-    return 1 / (1 + s[v.KAPPA_A]) / (1 + s[v.KAPPA_B])
+    return 1 / (1 + s[layout.KAPPA_A]) / (1 + s[layout.KAPPA_B])
 
 
 @routine
 def _newton(s: Value, r: Value, matrix: Value, damping: float, n: int, m: int) -> None:
     """Make Newton's step the next trial, from the last sweep, which was at psi (_newton.py)."""
-    step, rest = column(s, v.STEP, m), column(s, v.COLUMNS, m)
-    wanted = column(s, v.WANTED if s[v.KAPPA_B] else v.MASS, m)
-    stiffness = 1 + s[v.KAPPA_B]
+    step, rest = column(s, layout.STEP, m), column(s, layout.COLUMNS, m)
+    wanted = column(s, layout.WANTED if s[layout.KAPPA_B] else layout.MASS, m)
+    stiffness = 1 + s[layout.KAPPA_B]
     for j in range(0, m, WIDTH):
-        marginal = get(column(s, v.COLUMNS, m), j)
+        marginal = get(column(s, layout.COLUMNS, m), j)
         linear = if_less(get(wanted, j), marginal + marginal, get(wanted, j) / marginal - 1.0, 1.0)
-        linear = if_less(s[v.FLOOR], marginal, linear, 0.0) / stiffness
+        linear = if_less(s[layout.FLOOR], marginal, linear, 0.0) / stiffness
         put(step, j, marginal * linear)
-        put(rest, j, get(column(s, v.RESIDUAL, m), j) - linear)
-        put(column(s, v.MARGINAL, m), j, marginal)
+        put(rest, j, get(column(s, layout.RESIDUAL, m), j) - linear)
+        put(column(s, layout.MARGINAL, m), j, marginal)
     _centre(s, step, m)
-    coupling = (1 - min(damping * s[v.ERROR], 1.0)) * _coupling(s)
+    coupling = (1 - min(damping * s[layout.ERROR], 1.0)) * _coupling(s)
     _solve_directly(s, r, matrix, 1 - coupling, step, n, m)
     combine(step, 1.0, step, 1.0, rest, m)
     v.make_trial(s, 1.0, m)
@@ -162,33 +158,43 @@ def _converge(
     matrix = at(costs, n * m)
     newton_leads = _direct_passes(n, m) <= WHOLE_NEWTON_LEADS
     # Newton's method takes over once Anderson's has spent about what it would.
-    handover = s[v.PASSES] + (warm_up if newton_leads else 30 + 4 * _direct_passes(n, m))
+    handover = s[layout.PASSES] + (warm_up if newton_leads else 30 + 4 * _direct_passes(n, m))
     damping = tuning.FIRST_DAMPING
-    s[v.SEEN], s[v.TRUST], s[v.MILESTONE], s[v.STATUS] = 0.0, 1.0, np.inf, DRIFTED
+    s[layout.SEEN], s[layout.TRUST], s[layout.MILESTONE], s[layout.STATUS] = (
+        0.0,
+        1.0,
+        np.inf,
+        DRIFTED,
+    )
     while True:
-        if s[v.STATUS] == DRIFTED:
+        if s[layout.STATUS] == DRIFTED:
             _absorb(s, r, costs, factor, n, m)
-        before, fresh = s[v.ERROR], s[v.FRESH]
+        before, fresh = s[layout.ERROR], s[layout.FRESH]
         _sweep(s, r, matrix, n, m)
-        ending = s[v.STATUS] == tuning.DONE or s[v.PASSES] >= budget
-        if not ending and s[v.PASSES] < handover and not newton_leads:
+        ending = s[layout.STATUS] == tuning.DONE or s[layout.PASSES] >= budget
+        if not ending and s[layout.PASSES] < handover and not newton_leads:
             v.anderson(s, min(ANDERSON_DEPTH, m), m)
-            s[v.DEADLINE] = max(s[v.DEADLINE], handover + tuning.NEWTON_PATIENCE)
+            s[layout.DEADLINE] = max(s[layout.DEADLINE], handover + tuning.NEWTON_PATIENCE)
             continue
         v.commit(s, m)
-        if not fresh and s[v.PASSES] > handover:
-            gained = s[v.GAIN] * (1 + s[v.KAPPA_B]) > before * before / 4 or before < _UNSEEN_GAIN
-            damping *= 1 / tuning.DAMPING_DOWN if s[v.ACCEPTED] and gained else tuning.DAMPING_UP
+        if not fresh and s[layout.PASSES] > handover:
+            gained = (
+                s[layout.GAIN] * (1 + s[layout.KAPPA_B]) > before * before / 4
+                or before < _UNSEEN_GAIN
+            )
+            damping *= (
+                1 / tuning.DAMPING_DOWN if s[layout.ACCEPTED] and gained else tuning.DAMPING_UP
+            )
             damping = min(max(damping, tuning.LEAST_DAMPING), tuning.MOST_DAMPING)
-        if not s[v.ACCEPTED] or s[v.STATUS] == DRIFTED:  # sweep at psi again
-            s[v.FRESH] = 1.0
-            s[v.PASSES] -= ending
+        if not s[layout.ACCEPTED] or s[layout.STATUS] == DRIFTED:  # sweep at psi again
+            s[layout.FRESH] = 1.0
+            s[layout.PASSES] -= ending
             v.make_trial(s, 0.0, m)
         elif ending:
             return
-        elif s[v.PASSES] < handover:
-            length = 1.0 if s[v.KAPPA_B] or fresh else tuning.OVERRELAXATION
-            scale(column(s, v.STEP, m), length, column(s, v.RESIDUAL, m), m)
+        elif s[layout.PASSES] < handover:
+            length = 1.0 if s[layout.KAPPA_B] or fresh else tuning.OVERRELAXATION
+            scale(column(s, layout.STEP, m), length, column(s, layout.RESIDUAL, m), m)
             v.make_trial(s, 1.0, m)
         else:
             _newton(s, r, matrix, damping, n, m)
@@ -197,21 +203,23 @@ def _converge(
 @routine
 def _symmetric_start(s: Value, r: Value, costs: Value, budget: float, n: int, m: int) -> None:
     """Average a symmetric problem's potential with its update (_starts.py)."""
-    step, masses = column(s, v.STEP, m), column(s, v.MASS, m)
-    share = 1 / (1 + s[v.KAPPA_A])
+    step, masses = column(s, layout.STEP, m), column(s, layout.MASS, m)
+    share = 1 / (1 + s[layout.KAPPA_A])
     _absorb(s, r, costs, 1.0, n, m)
-    while s[v.PASSES] < min(tuning.SYMMETRIC_STEPS, budget / 2) and s[v.STATUS] != DRIFTED:
-        s[v.FRESH] = 1.0
+    while (
+        s[layout.PASSES] < min(tuning.SYMMETRIC_STEPS, budget / 2) and s[layout.STATUS] != DRIFTED
+    ):
+        s[layout.FRESH] = 1.0
         _sweep(s, r, at(costs, n * m), n, m)
         v.commit(s, m)
-        combine(step, -share, at(r, v.SPARE * n), -share, at(r, v.SHIFT * n), m)
-        combine(step, 1.0, step, -1.0, column(s, v.PSI, m), m)
+        combine(step, -share, at(r, layout.SPARE * n), -share, at(r, layout.SHIFT * n), m)
+        combine(step, 1.0, step, -1.0, column(s, layout.PSI, m), m)
         mean = dot(masses, step, m)
         size = 0.0
         for j in range(m):
             step[j] = (step[j] - mean) * 2 / (2 + share) if masses[j] else 0.0
             size += masses[j] * abs(step[j])
-        if size <= s[v.TARGET] / 2:
+        if size <= s[layout.TARGET] / 2:
             return
         v.make_trial(s, 1.0, m)
 
@@ -221,13 +229,13 @@ def _anneal(s: Value, r: Value, costs: Value, top: float, budget: float, n: int,
     """Solve roughly at each level from ``top`` times reg, and extrapolate (_continuation.py)."""
     levels = math.ceil(math.log(top) / math.log(tuning.SCALING_FACTOR))
     factor = top ** (1 / levels)
-    psi, previous = column(s, v.PSI, m), at(costs, 2 * n * m + m * m)
+    psi, previous = column(s, layout.PSI, m), at(costs, 2 * n * m + m * m)
     for level in range(levels, 0, -1):
-        s[v.TARGET] = tuning.LEVEL_TOL
-        if s[v.PASSES] < budget - 1:
+        s[layout.TARGET] = tuning.LEVEL_TOL
+        if s[layout.PASSES] < budget - 1:
             _converge(s, r, costs, factor ** (-1.0 * level), WHOLE_WARM_UP, budget - 1, n, m)
-        mean = dot(column(s, v.MASS, m), psi, m)
-        extrapolates = level < levels and s[v.PASSES] < budget - 1
+        mean = dot(column(s, layout.MASS, m), psi, m)
+        extrapolates = level < levels and s[layout.PASSES] < budget - 1
         for j in range(m):
             here = psi[j] - mean
             psi[j] = here * factor + (here - previous[j] if extrapolates else 0.0)
@@ -240,14 +248,20 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
 
     ROW_LOGS gets the log-sums, ROW_SHARE ``(P⊙W) 1``, and BASE ``(T⊙W)ᵀ1`` (_sums.py).
     """
-    scaling, psi, by_column = column(s, v.SCALING, m), column(s, v.PSI, m), column(s, v.BASE, m)
-    scale(column(s, v.MARGINAL, m), 1.0, column(s, v.COLUMNS, m), m)
+    scaling, psi, by_column = (
+        column(s, layout.SCALING, m),
+        column(s, layout.PSI, m),
+        column(s, layout.BASE, m),
+    )
+    scale(column(s, layout.MARGINAL, m), 1.0, column(s, layout.COLUMNS, m), m)
     scale(by_column, 0.0, scaling, m)
-    top = psi[0] - column(s, v.ANCHOR, m)[0] - column(s, v.MOVE, m)[0]  # which SCALING lacks
+    top = (
+        psi[0] - column(s, layout.ANCHOR, m)[0] - column(s, layout.MOVE, m)[0]
+    )  # which SCALING lacks
     value = 0.0
     for i in range(n):
-        log_sum = r[v.SHIFT * n + i] + r[v.SPARE * n + i] + top
-        weight = r[v.WEIGHTS * n + i]
+        log_sum = r[layout.SHIFT * n + i] + r[layout.SPARE * n + i] + top
+        weight = r[layout.WEIGHTS * n + i]
         plain = excess = splat(0.0)
         for j in range(0, m, WIDTH):
             entry = get(costs, (n + i) * m + j) * get(scaling, j)
@@ -255,8 +269,8 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
             term = entry * (cost - get(psi, j) + log_sum)
             plain, excess = plain + entry * cost, excess + term
             put(by_column, j, get(by_column, j) + term * weight)
-        r[v.ROW_LOGS * n + i] = log_sum
-        r[v.ROW_SHARE * n + i] = total(excess) / (r[i] + tuning.TINY)
+        r[layout.ROW_LOGS * n + i] = log_sum
+        r[layout.ROW_SHARE * n + i] = total(excess) / (r[i] + tuning.TINY)
         value += total(plain) * weight
     return value
 
@@ -264,33 +278,39 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
 @routine
 def _round_trip(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
     """From x times the scaling in OUT: ``P x`` into SHIFT, and S's second term into COLUMNS."""
-    means, spare = at(r, v.SHIFT * n), at(r, v.SPARE * n)
-    times(matrix, column(s, v.OUT, m), means, n, m)
+    means, spare = at(r, layout.SHIFT * n), at(r, layout.SPARE * n)
+    times(matrix, column(s, layout.OUT, m), means, n, m)
     for i in range(0, n, WIDTH):
         mean = if_less(0.0, get(r, i), get(means, i) / get(r, i), 0.0)
         put(means, i, mean)
-        put(spare, i, mean * get(r, v.WEIGHTS * n + i) * _coupling(s))
-    times_transposed(matrix, spare, column(s, v.COLUMNS, m), n, m)
+        put(spare, i, mean * get(r, layout.WEIGHTS * n + i) * _coupling(s))
+    times_transposed(matrix, spare, column(s, layout.COLUMNS, m), n, m)
 
 
 @routine
 def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -> float:
     """After `_excess`, solve from the guess in SOLUTION. Gives what tol bounds (_adjoint.py)."""
     tol, stop_share, cost_range, noise, budget = limits
-    x, residual = column(s, v.SOLUTION, m), column(s, v.CG_RESIDUAL, m)
-    right, image, out = column(s, v.LOGS, m), column(s, v.COLUMNS, m), column(s, v.OUT, m)
-    scaling, marginal = column(s, v.SCALING, m), column(s, v.MARGINAL, m)
-    kappa = s[v.KAPPA_A]
+    x, residual = column(s, layout.SOLUTION, m), column(s, layout.CG_RESIDUAL, m)
+    right, image, out = (
+        column(s, layout.LOGS, m),
+        column(s, layout.COLUMNS, m),
+        column(s, layout.OUT, m),
+    )
+    scaling, marginal = column(s, layout.SCALING, m), column(s, layout.MARGINAL, m)
+    kappa = s[layout.KAPPA_A]
     tilt = (kappa / (1 + kappa)) ** 2
     size = 1.0  # of W under the plan
     for i in range(n):
-        weight, excess = r[v.WEIGHTS * n + i], r[v.ROW_SHARE * n + i]
+        weight, excess = r[layout.WEIGHTS * n + i], r[layout.ROW_SHARE * n + i]
         size += weight * r[i] * abs(excess)
         # The rows' right-hand side of `Duals`, less a constant that `_centre` would remove.
-        r[v.SPARE * n + i] = weight * (excess / (1 + kappa) + tilt * r[v.ROW_LOGS * n + i])
-    times_transposed(matrix, at(r, v.SPARE * n), right, n, m)
+        r[layout.SPARE * n + i] = weight * (
+            excess / (1 + kappa) + tilt * r[layout.ROW_LOGS * n + i]
+        )
+    times_transposed(matrix, at(r, layout.SPARE * n), right, n, m)
     for j in range(0, m, WIDTH):
-        put(right, j, get(column(s, v.BASE, m), j) - get(right, j) * get(scaling, j))
+        put(right, j, get(column(s, layout.BASE, m), j) - get(right, j) * get(scaling, j))
     target = tol * (min(size, cost_range) + _centre(s, right, m)) + noise
     for attempt in range(_REFINEMENTS + 1):
         for j in range(0, m, WIDTH):
@@ -306,31 +326,32 @@ def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -
             _solve_directly(s, r, matrix, 1 - _coupling(s) + min(1e-3 * tol, 1e-9), residual, n, m)
             combine(x, 1.0, x, 1.0, residual, m)
             continue
-        s[v.TARGET] = tuning.RESIDUAL_SLACK * stop_share * target
-        s[v.RZ] = 0.0
+        s[layout.TARGET] = tuning.RESIDUAL_SLACK * stop_share * target
+        s[layout.RZ] = 0.0
         for _ in range(int(min(1.5 * _direct_passes(n, m), budget))):
             v.cg_direction(s, 0.0, m)
-            if s[v.STATUS] != tuning.BUSY:
+            if s[layout.STATUS] != tuning.BUSY:
                 break
             _round_trip(s, r, matrix, n, m)
             v.cg_update(s, m)
             budget -= 1
     for j in range(0, m, WIDTH):  # a last Jacobi step, for the light bins
-        mass = larger(get(marginal, j), get(marginal if s[v.KAPPA_B] else column(s, v.MASS, m), j))
+        mass = larger(
+            get(marginal, j), get(marginal if s[layout.KAPPA_B] else column(s, layout.MASS, m), j)
+        )
         put(x, j, get(x, j) + if_less(0.0, mass, get(residual, j) / mass, 0.0))
     return tol * error / target if error else 0.0
 
 
 # The results in the order of otsharp's `WholeRows`, `WholeColumns` and `WholeNumbers`.
-_ON_ROWS = v.SUMS, v.ROW_LOGS, v.ROW_SHARE, v.SHIFT
-_ON_COLUMNS = v.PSI, v.MARGINAL, v.BASE, v.SOLUTION
-START, GUESS = 0, 3  # where the columns' results bring psi and the adjoint's guess
+_ON_ROWS = layout.SUMS, layout.ROW_LOGS, layout.ROW_SHARE, layout.SHIFT
+_ON_COLUMNS = layout.PSI, layout.MARGINAL, layout.BASE, layout.SOLUTION
 _PASSES, _ERROR, _VALUE, _RESIDUAL = range(4)
 _OPTIONS = types.UniTuple(types.float64, 11)  # otsharp's `WholeOptions`
 
 
 @kernel(SOURCE, reads(2), reads(2), _OPTIONS, writes(3), writes(3), writes(2), writes(2), writes(2))
-def solve(
+def solve_whole(
     source: Value,
     a: Array,
     b: Array,
@@ -355,13 +376,13 @@ def solve(
         while width > 1 and b[item, width - 1] == 0:
             width -= 1
         n, m = padded(height), padded(width)
-        r = at(column(s, v.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, m), 2 * v.SQUARE)
-        costs, psi = at(r, v.ROW_VECTORS * n), column(s, v.PSI, m)
-        copy(s, v.HEAD + v.COLUMN_VECTORS * m, s, 0)  # zeros
-        copy(at(r, v.ROW_MASS * n), n, row(a, (item,)), height)
-        copy(column(s, v.MASS, m), m, row(b, (item,)), width)
+        r = at(column(s, layout.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, m), 2 * layout.SQUARE)
+        costs, psi = at(r, layout.ROW_VECTORS * n), column(s, layout.PSI, m)
+        copy(s, layout.HEAD + layout.COLUMN_VECTORS * m, s, 0)  # zeros
+        copy(at(r, layout.ROW_MASS * n), n, row(a, (item,)), height)
+        copy(column(s, layout.MASS, m), m, row(b, (item,)), width)
         copy(psi, m, row(columns, (START, item)), width)
-        s[v.KAPPA_A], s[v.KAPPA_B], s[v.FLOOR] = kappa_a, kappa_b, floor
+        s[layout.KAPPA_A], s[layout.KAPPA_B], s[layout.FLOOR] = kappa_a, kappa_b, floor
         offset = offset_of(source, item)
         highest = splat(0.0)
         for i in range(n):
@@ -373,26 +394,26 @@ def solve(
 
         depth = min(largest(highest) + extra_range, tuning.MOST_DEPTH)
         if symmetric and not warm and n == m:
-            s[v.TARGET] = stop_share * tol
+            s[layout.TARGET] = stop_share * tol
             _symmetric_start(s, r, costs, budget, n, m)
         elif not warm and depth > tuning.EASY_DEPTH:
             _anneal(s, r, costs, depth / tuning.EASY_DEPTH, budget, n, m)
         share = tuning.NEWTON_STOP if _direct_passes(n, m) <= WHOLE_NEWTON_LEADS else stop_share
         attainable = EPS * (4 + math.sqrt(dot(psi, psi, m) / m)) * (1 + kappa_b)
-        s[v.TARGET] = max(share * tol, attainable)
+        s[layout.TARGET] = max(share * tol, attainable)
         _converge(s, r, costs, 1.0, 1.0 if warm else WHOLE_WARM_UP, budget, n, m)
-        numbers[_PASSES, item], numbers[_ERROR, item] = s[v.PASSES], s[v.ERROR]
+        numbers[_PASSES, item], numbers[_ERROR, item] = s[layout.PASSES], s[layout.ERROR]
         numbers[_VALUE, item] = _excess(s, r, costs, n, m)
         size = 0.0  # of the potentials
         for i in range(n):
-            size += r[v.WEIGHTS * n + i] * r[i] * abs(r[v.ROW_LOGS * n + i])
-            numbers[_ERROR, item] += r[v.ROW_MASS * n + i] * (r[i] == 0)  # with nowhere to go
+            size += r[layout.WEIGHTS * n + i] * r[i] * abs(r[layout.ROW_LOGS * n + i])
+            numbers[_ERROR, item] += r[layout.ROW_MASS * n + i] * (r[i] == 0)  # with nowhere to go
         for j in range(m):
-            size += column(s, v.MARGINAL, m)[j] * abs(psi[j])
+            size += column(s, layout.MARGINAL, m)[j] * abs(psi[j])
         # The potentials are rounded about four times here, and as often on their way into a plan.
         numbers[_ERROR, item] += 4 * EPS * size
         if adjoint_budget:
-            copy(column(s, v.SOLUTION, m), m, row(columns, (GUESS, item)), width)
+            copy(column(s, layout.SOLUTION, m), m, row(columns, (GUESS, item)), width)
             noise = 16 * EPS * (numbers[_VALUE, item] + size) * (1 + kappa_b)
             cost_range = largest(highest) if _coupling(s) == 1 else np.inf
             limits = tol, stop_share, cost_range, noise, adjoint_budget

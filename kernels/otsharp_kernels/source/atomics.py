@@ -1,20 +1,19 @@
 """Atomic operations on int64, and ways to wait, for threads that meet inside compiled code."""
 
 import ctypes
-import platform
 import sys
 
 from llvmlite import binding, ir
 from llvmlite.ir import IRBuilder
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._types import Value
+from .internals import declared_function, on_stack
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
-# By name, so that a cached kernel holds no address.
+# By name, so that a cached kernel holds no address. The built ones find these in ``module.c``.
 if sys.platform == "win32":
     _CLOCK, _YIELD = ctypes.cdll.ucrtbase._timespec64_get, ctypes.windll.kernel32.SwitchToThread
 else:
@@ -25,7 +24,7 @@ for _name, _function in ("otsharp_clock", _CLOCK), ("otsharp_yield", _YIELD):
 
 def _call(builder: IRBuilder, name: str, result: Value, *arguments: Value) -> Value:
     kind = ir.FunctionType(result, [x.type for x in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+    return builder.call(declared_function(builder.module, kind, name), arguments)
 
 
 @intrinsic
@@ -59,7 +58,7 @@ def pause(typing: object) -> Value:
     """Tell the processor that this is a wait."""
 
     def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> None:
-        if (machine := platform.machine().lower()) in ("x86_64", "amd64"):
+        if (machine := builder.module.triple.split("-")[0]) == "x86_64":
             _call(builder, "llvm.x86.sse2.pause", ir.VoidType())
         elif machine in ("aarch64", "arm64"):  # whose own `yield` takes no time on most cores
             _call(builder, "llvm.aarch64.isb", ir.VoidType(), _I32(15))
@@ -78,7 +77,7 @@ def nanoseconds(typing: object) -> Value:
     """By C's ``timespec_get``. That clock may be set back."""
 
     def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> Value:
-        time = cgutils.alloca_once(builder, ir.LiteralStructType([_I64, _I32, _I32]))
+        time = on_stack(builder, ir.LiteralStructType([_I64, _I32, _I32]))
         _call(builder, "otsharp_clock", _I32, time, _I32(1))
         seconds, rest = (builder.extract_value(builder.load(time), k) for k in (0, 1))
         return builder.add(builder.mul(seconds, _I64(10**9)), builder.zext(rest, _I64))

@@ -1,14 +1,13 @@
 """Kernels around the matrix products that give distances, and for the city-block distance."""
 
-import functools
 import math
 
 import numpy as np
-from numba import from_dtype, types
+from numba import types
 
 from .._types import Array, Value
-from ._compile import Kernel, helper, kernel, reads, writes
-from ._lanes import WIDTH, if_less, larger, largest, load, row, smaller, splat, sqrt, store, total
+from .declare import DOUBLE, SINGLE, helper, kernel, reads, writes
+from .lanes import WIDTH, if_less, larger, largest, load, row, smaller, splat, sqrt, store, total
 
 
 @helper
@@ -17,11 +16,11 @@ def _of(array: Array, item: int) -> int:
     return min(item, len(array) - 1)
 
 
-def _centre(points: Array, centre: Array, out: Array, norms: Array, start: int, stop: int) -> None:
+def centre(points: Array, middles: Array, out: Array, norms: Array, start: int, stop: int) -> None:
     _, n, d = out.shape
     for flat in range(start, stop):
         item, i = divmod(flat, n)
-        given, middle = row(points, (_of(points, item), i)), row(centre, (_of(centre, item),))
+        given, middle = row(points, (_of(points, item), i)), row(middles, (_of(middles, item),))
         moved, square = row(out, (item, i)), splat(0.0)
         for k in range(0, d, WIDTH):
             gap = load(given, k, d, 0.0) - load(middle, k, d, 0.0)
@@ -30,14 +29,7 @@ def _centre(points: Array, centre: Array, out: Array, norms: Array, start: int, 
         norms[item, i] = total(square)
 
 
-@functools.cache
-def centre(given: np.dtype, out: np.dtype) -> Kernel:
-    return kernel(reads(3, from_dtype(given)), reads(2), writes(3, from_dtype(out)), writes(2))(
-        _centre
-    )
-
-
-def _polish(
+def polish(
     x: Array, y: Array, norms: Value, near: Array, root: bool, out: Array, start: int, stop: int
 ) -> None:
     """Turn the products in ``out`` into distances."""
@@ -64,15 +56,7 @@ def _polish(
                 store(entries, j, m, sqrt(load(entries, j, m, 0.0)))
 
 
-@functools.cache
-def polish(given: np.dtype, out: np.dtype) -> Kernel:
-    points, norms = reads(3, from_dtype(given)), types.UniTuple(reads(2), 2)
-    return kernel(points, points, norms, reads(2), types.boolean, writes(3, from_dtype(out)))(
-        _polish
-    )
-
-
-def _part_near(
+def part_near(
     x: Array,
     y: Array,
     costs: Array,
@@ -110,15 +94,7 @@ def _part_near(
                 shares[j] = 0
 
 
-@functools.cache
-def part_near(given: np.dtype, costs: np.dtype, weights: np.dtype) -> Kernel:
-    points, out, flag = reads(3, from_dtype(given)), writes(3, from_dtype(weights)), types.boolean
-    return kernel(points, points, reads(3, from_dtype(costs)), reads(2), flag, flag, out, out)(
-        _part_near
-    )
-
-
-def _close(
+def close(
     own: Array, sums: Array, near: Array, scale: Array, out: Array, start: int, stop: int
 ) -> None:
     _, n, d = out.shape
@@ -128,12 +104,6 @@ def _close(
         for k in range(0, d, WIDTH):
             lanes = (load(points, k, d, 0.0) * sums[item, i] - load(far, k, d, 0.0)) * 2.0
             store(far, k, d, (lanes + load(rest, k, d, 0.0)) * scale[item])
-
-
-@functools.cache
-def close(dtype: np.dtype) -> Kernel:
-    real = from_dtype(dtype)
-    return kernel(reads(3, real), reads(2), reads(3, real), reads(1), writes(3, real))(_close)
 
 
 @helper
@@ -173,9 +143,18 @@ def cityblock_pull(x: Array, y: Array, weights: Array, out: Array, start: int, s
             out[item, axis, i] = total(lanes)
 
 
-def declare_all() -> None:
-    """Each kernel for every mix of dtypes that a call can bring."""
-    single, double = np.dtype(np.float32), np.dtype(np.float64)
-    for given, out in (single, single), (single, double), (double, double):
-        centre(given, out), polish(given, out), close(out)
-        part_near(given, out, out), part_near(given, out, given), part_near(given, out, double)
+def _declare(given: np.dtype, out: np.dtype) -> None:
+    """For points of one dtype, and products or weights of another."""
+    points, result, flag = reads(3, given), writes(3, out), types.boolean
+    kernel(points, reads(2), result, writes(2), dtypes=[given, out])(centre)
+    norms = types.UniTuple(reads(2), 2)
+    kernel(points, points, norms, reads(2), flag, result, dtypes=[given, out])(polish)
+    kernel(reads(3, out), reads(2), reads(3, out), reads(1), result, dtypes=[out])(close)
+    for costs in given, DOUBLE:
+        arguments = points, points, reads(3, costs), reads(2), flag, flag, result, result
+        kernel(*arguments, dtypes=[given, costs, out])(part_near)
+
+
+_declare(SINGLE, SINGLE)
+_declare(SINGLE, DOUBLE)
+_declare(DOUBLE, DOUBLE)

@@ -10,11 +10,12 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Value
+from ..layout import EUCLIDEAN, LOWEST
 from ..tuning import SCATTER
-from . import _lanes
-from ._compile import helper, kernel, reads, writes
-from ._lanes import WIDTH, exp, if_less, larger, largest, load, row, smaller, splat, store, total
-from ._rows import EUCLIDEAN, HUGE, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
+from . import lanes as simd
+from .declare import DOUBLE, SINGLE, helper, kernel, reads, writes
+from .lanes import WIDTH, exp, if_less, larger, largest, load, row, smaller, splat, store, total
+from .rows import HUGE, SOURCE, cost_row, logits, offset_of, top_logit
 
 _REAL = types.float64
 
@@ -29,7 +30,7 @@ def extent(source: Value, m: int, out: Array, tile: Array, start: int, stop: int
         first = costs[0]
         low, high, top = splat(np.inf), splat(-np.inf), splat(-np.inf)
         for j in range(0, m, WIDTH):
-            _lanes.prefetch(costs, j + 512)
+            simd.prefetch(costs, j + 512)
             value = larger(load(costs, j, m, first), -np.inf)
             low, top = smaller(value, low), larger(value, top)
             high = larger(if_less(value, np.inf, value, -np.inf), high)
@@ -61,9 +62,9 @@ def reduce(
         top = top_logit(costs, offset, inverse_reg, potential, m)
         lanes, low, high = splat(0.0), m, 0  # at a small reg, most of a row is under the floor
         for j in range(0, m, WIDTH):
-            _lanes.prefetch(costs, j + m)
+            simd.prefetch(costs, j + m)
             logit, weight = logits(costs, offset, inverse_reg, potential, j, m) - top, splat(0.0)
-            if _lanes.any_above(logit, LOWEST):
+            if simd.any_above(logit, LOWEST):
                 weight, low, high = exp(logit, LOWEST), min(low, j), j + 1
             store(weights, j, m, weight)
             lanes += weight
@@ -106,17 +107,15 @@ def _weigh_row(
         store(out, j, m, if_less(0.0, plan, plan * factor, 0.0))
 
 
-def _weigh(source: Value, weighting: Value, out: Array, tile: Array, start: int, stop: int) -> None:
+def weigh(source: Value, weighting: Value, out: Array, tile: Array, start: int, stop: int) -> None:
     for flat in range(start, stop):
         item, i = divmod(flat, out.shape[1])
         costs = cost_row(source, item, i, flat == start, tile)
         _weigh_row(costs, offset_of(source, item), weighting, item, i, row(out, (item, i)))
 
 
-weigh = {
-    np.dtype(name): kernel(SOURCE, _WEIGHTING, writes(3, getattr(types, name)), writes(2))(_weigh)
-    for name in ("float32", "float64")
-}
+for _dtype in SINGLE, DOUBLE:
+    kernel(SOURCE, _WEIGHTING, writes(3, _dtype), writes(2), dtypes=[_dtype])(weigh)
 
 
 @kernel(SOURCE, _WEIGHTING, writes(3), writes(2))
@@ -141,8 +140,12 @@ def pull(source: Value, weighting: Value, out: Array, tile: Array, start: int, s
 
 
 @kernel(reads(2), writes(2), writes(1))
-def normalise(masses: Array, shares: Array, totals: Array, start: int, stop: int) -> Value:
-    """Each row over its sum, and the least and greatest of those. NaN if a row is no histogram."""
+def normalise(masses: Array, shares: Array, numbers: Array, start: int, stop: int) -> None:
+    """Each row over its sum. ``numbers`` gets the sums, and then the least and the greatest share.
+
+    Those two are NaN if a row is no histogram.
+    """
+    numbers[-2] = numbers[-1] = np.nan
     m = masses.shape[1]
     lightest, heaviest = splat(np.inf), splat(0.0)
     for item in range(start, stop):
@@ -151,14 +154,14 @@ def normalise(masses: Array, shares: Array, totals: Array, start: int, stop: int
             term = load(given, j, m, 0.0) - lost
             lost = ((sums + term) - sums) - term
             sums += term
-        mass = totals[item] = total(sums) - total(lost)
+        mass = numbers[item] = total(sums) - total(lost)
         if not 0 < mass < np.inf:
-            return np.nan, np.nan
+            return
         for j in range(0, m, WIDTH):
             share = load(given, j, m, given[0]) / mass
             store(row(shares, (item,)), j, m, share)
             lightest, heaviest = smaller(share, lightest), larger(share, heaviest)
-    return -largest(0.0 - lightest), largest(heaviest)
+    numbers[-2], numbers[-1] = -largest(0.0 - lightest), largest(heaviest)
 
 
 @kernel(SOURCE, reads(2), writes(4), writes(2))
@@ -167,7 +170,7 @@ def cheapest(source: Value, g: Array, out: Array, tile: Array, start: int, stop:
     _, _, k, n = out.shape
     m = g.shape[1]
     values = row(tile, (len(tile) - 1,))
-    places = _lanes.at(values, k)
+    places = simd.at(values, k)
     runs = (m + WIDTH - 1) // WIDTH
     for flat in range(start, stop):
         item, i = divmod(flat, n)
@@ -179,7 +182,7 @@ def cheapest(source: Value, g: Array, out: Array, tile: Array, start: int, stop:
         first, bar = i * SCATTER % runs * WIDTH, np.inf
         for _ in range(runs):
             gains = load(potential, first, m, -np.inf) - (load(costs, first, m, 0.0) - offset)
-            if _lanes.any_above(gains, -bar):
+            if simd.any_above(gains, -bar):
                 for j in range(first, min(first + WIDTH, m)):
                     value, rank = (costs[j] - offset) - potential[j], k - 1
                     if value < bar:

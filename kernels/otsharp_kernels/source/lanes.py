@@ -13,12 +13,12 @@ from collections.abc import Callable
 from llvmlite import ir
 from llvmlite.ir import IRBuilder
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .._types import Value
+from ..layout import WIDTH as WIDTH
+from .internals import declared_function, item_pointer, on_stack, target_features, unpack_tuple
 
-WIDTH = 8
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _LONGS = ir.VectorType(_I64, WIDTH)
@@ -63,7 +63,7 @@ def _pinned(builder: IRBuilder, value: float) -> Value:
 
 def _call(builder: IRBuilder, name: str, result: Value, *arguments: Value) -> Value:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    return builder.call(declared_function(builder.module, signature, name), arguments)
 
 
 def _on_lanes(result: Value, emit: Callable[..., Value]) -> Value:
@@ -212,10 +212,9 @@ def row(typing: object, array: Value, indices: Value) -> Value:
     """A pointer to ``array[*indices, 0]``."""
 
     def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
-        view = context.make_array(array)(context, builder, arguments[0])
-        given = zip(cgutils.unpack_tuple(builder, arguments[1]), indices)
+        given = zip(unpack_tuple(builder, arguments[1]), indices)
         place = [context.cast(builder, index, kind, types.intp) for index, kind in given]
-        return cgutils.get_item_pointer(context, builder, array, view, [*place, _I64(0)])
+        return item_pointer(context, builder, array, arguments[0], [*place, _I64(0)])
 
     return types.CPointer(array.dtype)(array, indices), generate
 
@@ -269,7 +268,7 @@ def _span(
 def _read(builder: IRBuilder, pointer: Value, index: Value, stop: Value, fill: Value) -> Value:
     vector = fill.type
     address, whole, inside = _span(builder, pointer, vector.element, index, stop)
-    result = cgutils.alloca_once(builder, vector)
+    result = on_stack(builder, vector)
     # Masked access is slow on processors without it, so it serves the last lanes only.
     with builder.if_else(whole, likely=True) as (plain, masked):
         with plain:
@@ -315,7 +314,9 @@ def prefetch(typing: object, pointer: Value, index: Value) -> Value:
     """Start moving ``pointer[index]`` to the second-level cache. Any address is allowed."""
 
     def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
-        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        address = builder.bitcast(
+            builder.gep(arguments[0], [arguments[1]]), ir.IntType(8).as_pointer()
+        )
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.void(pointer, types.intp), generate
@@ -333,7 +334,7 @@ def append_above(
         first = _splat(builder, builder.trunc(at, _I32))
         indices = builder.add(first, ir.Constant(_INTS, list(range(WIDTH))))
         mask = builder.bitcast(kept, ir.IntType(WIDTH))
-        if "+avx512f" in context.codegen().magic_tuple()[2]:
+        if "+avx512f" in target_features(context):
             for lanes, target in (x, values), (indices, places):
                 name = f"llvm.masked.compressstore.v8{lanes.type.element.intrinsic_name}"
                 _call(builder, name, ir.VoidType(), lanes, builder.gep(target, [end]), kept)

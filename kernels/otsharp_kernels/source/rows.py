@@ -8,13 +8,11 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Value
-from ._compile import helper, reads
-from ._lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
-from ._routines import inlined
+from ..layout import DOUBLE, EUCLIDEAN, SINGLE, TILE
+from .declare import helper, reads
+from .lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
+from .routines import inlined
 
-DOUBLE, SINGLE, SQUARED, EUCLIDEAN = range(4)
-TILE = 8  # rows gathered at once from a transposed matrix: one cache line of each column
-LOWEST = -650.0  # exp of this, times a modest factor, is still a normal number
 HUGE = 1e300  # stands in for a forbidden cost, whose weight is exactly 0
 
 SOURCE = types.Tuple(

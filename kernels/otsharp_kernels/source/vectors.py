@@ -2,7 +2,7 @@
 
 These are ``otsharp/_solver/_anderson.py`` and ``_schur.py``, which explain them and define the
 symbols; ``cuda/steps.cu`` has them under the same names. `steps` runs them between two products
-with the kernel K, and `_whole` a problem at a time. A sweep is
+with the kernel K, and `whole` a problem at a time. A sweep is
 
     SUMS = K SCALING -> `weigh_rows` -> COLUMNS = Kᵀ WEIGHTS -> `safeguard` -> `anderson`
 
@@ -17,46 +17,69 @@ import math
 
 import numpy as np
 
-from .. import tuning
+from .. import layout, tuning
 from .._types import Value
+from ..layout import (
+    ACCEPTED,
+    ANCHOR,
+    BASE,
+    CG_RESIDUAL,
+    COLUMN_VECTORS,
+    COLUMNS,
+    DEADLINE,
+    DIRECTION,
+    DRIFT,
+    ERROR,
+    FLOOR,
+    FRESH,
+    GAIN,
+    HEAD,
+    KAPPA_A,
+    KAPPA_B,
+    LOGS,
+    MARGINAL,
+    MASS,
+    MILESTONE,
+    MOVE,
+    NEXT,
+    OBJECTIVE,
+    OUT,
+    PASSES,
+    PSI,
+    RESIDUAL,
+    ROOT,
+    ROW_BASE,
+    ROW_LOGS,
+    ROW_MASS,
+    ROW_SHARE,
+    ROWS_TERM,
+    RZ,
+    SCALING,
+    SEEN,
+    SHIFT,
+    SOLUTION,
+    SPARE,
+    SQUARE,
+    STATUS,
+    STEP,
+    STRIDE,
+    TARGET,
+    TRIAL,
+    TRIAL_DRIFT,
+    TRUST,
+    WANTED,
+    WEIGHTS,
+)
 from ..tuning import BUSY, DONE, DRIFTED, EPS, MAX_DRIFT, TINY
-from . import _lanes as simd
-from ._lanes import WIDTH, at, exp, get, if_less, larger, largest, log, put, smaller, splat, total
-from ._routines import inlined, routine
+from . import lanes as simd
+from .lanes import WIDTH, at, exp, get, if_less, larger, largest, log, put, smaller, splat, total
+from .routines import inlined, routine
 
-# The places of the numbers in s.
-TARGET, STATUS, PASSES, ERROR = range(4)  # the marginal error to reach, and the one reached
-KAPPA_A, KAPPA_B, FLOOR = range(4, 7)  # reg / rho on each side; the least marginal that is stepped
-OBJECTIVE, DRIFT, TRUST = range(7, 10)  # as `Iterate` and `Anderson` have them
-SEEN, FRESH = 10, 11  # the steps remembered so far; 1 if the trial is psi itself, on a new kernel
-MILESTONE, DEADLINE = 12, 13  # the error to get under, and by which pass, or it has stalled
-TRIAL_DRIFT, ROWS_TERM, GAIN, ACCEPTED = range(14, 18)  # of the trial: GAIN is in the objective
-RZ = 18  # the residual times the preconditioned residual, in conjugate gradients
-HEAD = 24
-# The vectors on the columns. Anderson's history follows them.
-PSI, TRIAL, ANCHOR = range(3)  # the accepted potential, the next one to try, and the kernel's
-MOVE, SCALING, COLUMNS = range(3, 6)  # TRIAL - ANCHOR less its maximum; exp of that; a product
-RESIDUAL, NEXT, STEP = range(6, 9)  # Sinkhorn's step at PSI and at TRIAL; the step to take
-MASS, LOGS, BASE = range(9, 12)  # b; if unbalanced, the marginal wanted at ANCHOR and its log
-WANTED, ROOT = 12, 13  # the marginal wanted at TRIAL; the root of the weights of Anderson's norm
-COLUMN_VECTORS = 14
-SOLUTION, CG_RESIDUAL, DIRECTION, MARGINAL, OUT = TRIAL, RESIDUAL, MOVE, WANTED, STEP
-# The vectors in r. The four after SUMS are to the rows what MASS to WANTED are to the columns.
-SUMS, ROW_MASS, ROW_LOGS, ROW_BASE, ROW_SHARE, WEIGHTS, SHIFT, SPARE = range(8)
-ROW_VECTORS = 8
-STRIDE = 24  # of Anderson's Gram matrix: its depth in whole lanes
-SQUARE = STRIDE * STRIDE
 LOG_TINY = math.log(TINY)
 LOG_TERMS = 10  # of the series in `log`, which give all of float64's digits
 
 
-@inlined
-def padded(size: int) -> int:
-    return (size + WIDTH - 1) // WIDTH * WIDTH
-
-
-def state_size(m: int, depth: int) -> int:
-    return HEAD + (COLUMN_VECTORS + 2 * depth) * padded(m) + 2 * SQUARE * bool(depth)
+padded = inlined(layout.padded)
 
 
 @inlined

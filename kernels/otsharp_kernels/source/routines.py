@@ -1,17 +1,13 @@
-"""Functions that are called only from kernels, and are compiled as a part of each.
-
-Numba would optimise and assemble every function by itself, and again inside each of its callers.
-With calls several deep, that takes most of the time of a first call.
-"""
+"""Functions that are called only from kernels, and are compiled as a part of each."""
 
 import inspect
 from collections.abc import Callable
 
 from numba import types
-from numba.core import compiler
 from numba.extending import lower_builtin, type_callable
 
 from .._types import Value
+from .internals import call_within
 
 _RESULTS = {
     None: types.none,
@@ -30,17 +26,8 @@ def _define(function: Callable[..., Value], inline: bool) -> Callable[..., Value
         return result(*map(types.unliteral, arguments))
 
     def generate(context: Value, builder: Value, kinds: Value, arguments: Value) -> Value:
-        library = context.active_code_library
-        known = vars(library).setdefault("otsharp_routines", {})
-        if (key := (function, kinds.args)) not in known:
-            flags = compiler.Flags()
-            flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-            flags.error_model, flags.forceinline, flags.nrt = "numpy", inline, False
-            known[key] = compiler.compile_internal(
-                context.typing_context, context, library, function, kinds.args, result, flags, {}
-            ).fndesc
         # Nothing here raises, so the status needs no test.
-        return context.call_internal_no_propagate(builder, known[key], kinds, arguments)[1]
+        return call_within(context, builder, function, kinds, arguments, inline)[1]
 
     infer.__signature__ = signature  # type: ignore[attr-defined]
     type_callable(function)(lambda context: infer)

@@ -12,20 +12,21 @@ from numba import types
 from numba.extending import overload
 
 from .._types import Array, Value
-from . import _lanes
-from ._compile import INNER, helper, kernel, reads, writes
-from ._lanes import WIDTH, at, exp, get, load, log, prefetch, put, row, splat, sqrt, store, total
-from ._rows import EUCLIDEAN, LOWEST, SOURCE, cost_row, logits, offset_of, top_logit
+from ..layout import EUCLIDEAN, LOWEST
+from . import lanes as simd
+from .declare import DOUBLE, SINGLE, helper, kernel, reads, writes
+from .internals import INNER_OPTIONS
+from .lanes import WIDTH, at, exp, get, load, log, prefetch, put, row, splat, sqrt, store, total
+from .rows import SOURCE, cost_row, logits, offset_of, top_logit
 
 _REAL, _INT = types.float64, types.intp
 VECTORS = types.Tuple((reads(2), reads(2), _INT, writes(2)))
 # The cost, 1 / reg, g, the exponent under which an entry is 0, and the shifts to fill in.
 _RECIPE = types.Tuple((SOURCE, _REAL, reads(2), _REAL, writes(2)))
 _TRIAL_ROWS = 64  # whose entries show whether the kernel is sparse
-_DTYPES = {np.dtype(name): getattr(types, name) for name in ("float32", "float64")}
 
 
-def _absorb_dense(recipe: Value, out: Array, tile: Array, start: int, stop: int) -> None:
+def absorb_dense(recipe: Value, out: Array, tile: Array, start: int, stop: int) -> None:
     source, inverse_reg, g, floor, shift = recipe
     _, n, m = out.shape
     for flat in range(start, stop):
@@ -40,15 +41,13 @@ def _absorb_dense(recipe: Value, out: Array, tile: Array, start: int, stop: int)
             )
 
 
-absorb_dense = {
-    dtype: kernel(_RECIPE, writes(3, real), writes(2))(_absorb_dense)
-    for dtype, real in _DTYPES.items()
-}
+for _dtype in SINGLE, DOUBLE:
+    kernel(_RECIPE, writes(3, _dtype), writes(2), dtypes=[_dtype])(absorb_dense)
 
-_SPARSE = types.Tuple((writes(1), writes(1, types.uint32), writes(3, _INT)))
+SPARSE = types.Tuple((writes(1), writes(1, types.uint32), writes(3, _INT)))
 
 
-@kernel(_RECIPE, _INT, _SPARSE, writes(2))
+@kernel(_RECIPE, _INT, SPARSE, writes(2))
 def absorb_sparse(
     recipe: Value, widest: int, sparse: Value, tile: Array, start: int, stop: int
 ) -> bool:
@@ -73,7 +72,7 @@ def absorb_sparse(
         for j in range(0, m, WIDTH):
             prefetch(costs, j + m)
             logit = logits(costs, offset, inverse_reg, potential, j, m) - top
-            end = _lanes.append_above(kept, columns, end, logit, j, floor)
+            end = simd.append_above(kept, columns, end, logit, j, floor)
         for k in range(first, end, WIDTH):
             store(kept, k, end, exp(load(kept, k, end, 0.0), floor))
         bounds[item, i, 0], bounds[item, i, 1] = first, end
@@ -149,7 +148,7 @@ def _product_dense(matrix: Array, vectors: Value, columns: Array, start: int, st
                 _add_four(sums, held, factors, j, m)
 
 
-def _product_logged(matrix: Array, vectors: Value, columns: Array, start: int, stop: int) -> None:
+def product_logged(matrix: Array, vectors: Value, columns: Array, start: int, stop: int) -> None:
     """With ``K log K`` for K, and the power 0."""
     v, w, _, rows = vectors
     _, n, m = matrix.shape
@@ -166,10 +165,8 @@ def _product_logged(matrix: Array, vectors: Value, columns: Array, start: int, s
         rows[item, i] = total(dot)
 
 
-product_logged = {
-    dtype: kernel(reads(3, real), VECTORS, writes(2))(_product_logged)
-    for dtype, real in _DTYPES.items()
-}
+for _dtype in SINGLE, DOUBLE:
+    kernel(reads(3, _dtype), VECTORS, writes(2), dtypes=[_dtype])(product_logged)
 
 
 def _product_sparse(matrix: Value, vectors: Value, columns: Array, start: int, stop: int) -> None:
@@ -213,16 +210,12 @@ def _product_sparse(matrix: Value, vectors: Value, columns: Array, start: int, s
                     sums[places[k]] += values[k] * factor
 
 
-FORMS: dict[Value, Value] = {dtype: reads(3, real) for dtype, real in _DTYPES.items()}
-FORMS[None] = _SPARSE
-
-
 def multiply(matrix: Value, vectors: Value, columns: Array, start: int, stop: int) -> None:
     """With a stored kernel of any form. It exists only in compiled code."""
     raise NotImplementedError
 
 
-@overload(multiply, jit_options=INNER, strict=False)
+@overload(multiply, jit_options=INNER_OPTIONS, strict=False)
 def _multiply(matrix: Value, vectors: Value, columns: Array, start: int, stop: int) -> Value:
     return _product_dense if isinstance(matrix, types.Array) else _product_sparse
 

@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 
 from .._types import Array, Value
-from ._compile import kernel, reads, writes
-from ._lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
+from .declare import kernel, reads, writes
+from .lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
 
 _INT, _REAL = types.intp, types.float64
 _LISTS = types.Tuple((writes(1, types.int32), writes(1, _INT), writes(1, _INT)))
