@@ -1,10 +1,12 @@
 """The kernels that were built with the package."""
 
+import ctypes
 import shutil
 
 import numpy as np
 import pytest
 
+import otsharp
 from otsharp_kernels.cpu import kernels
 
 from ..helpers import ROOT, run_python
@@ -81,6 +83,13 @@ def read_only(array):
     return array
 
 
+def unaligned(array):
+    """As an array is that Dask has received from another worker."""
+    shifted = np.frombuffer(bytearray(array.nbytes + 1), array.dtype, offset=1)
+    shifted[:] = array.ravel()
+    return shifted.reshape(array.shape)
+
+
 MASSES = np.array([[1.0, 3.0], [2.0, 2.0]])
 WRONG_ARGUMENTS = {
     "another dtype": {0: MASSES.astype("f")},
@@ -88,6 +97,7 @@ WRONG_ARGUMENTS = {
     "other axes": {0: MASSES[0]},
     "a C-contiguous array": {0: MASSES.T},
     "a writable array": {1: read_only(np.empty((2, 2)))},
+    "aligned memory": {1: unaligned(np.empty((2, 2)))},
     "cannot be interpreted as an integer": {4: 2.0},
     "fewer arguments": {5: 0},
 }
@@ -101,3 +111,16 @@ def test_a_kernel_refuses_arguments_of_another_type(wanted):
         normalise(*(arguments | WRONG_ARGUMENTS[wanted]).values())
     normalise(*arguments.values())
     assert arguments[1].tolist() == [[0.25, 0.75], [0.5, 0.5]]
+
+
+def from_ctypes(array):
+    """Its dtype names the order of its bytes, though that is the machine's own."""
+    return np.asarray((ctypes.c_double * array.size)(*array.flat)).reshape(array.shape)
+
+
+@pytest.mark.parametrize("reg", [0, 0.05])
+@pytest.mark.parametrize("size", [9, 700])
+@pytest.mark.parametrize("foreign", [unaligned, from_ctypes])
+def test_arrays_over_foreign_memory_are_read(rng, foreign, size, reg):
+    given = *rng.dirichlet(np.ones(size), 2), rng.random((size, size))
+    assert otsharp.sharp(*map(foreign, given), reg) == pytest.approx(otsharp.sharp(*given, reg))

@@ -116,6 +116,9 @@ static int refuse(Call *call, PyObject *given, const char *wanted) {
 
 /* NumPy's kind for a format of the struct module. It is 0 unless the bytes are in native order. */
 static char kind_of(const char *format) {
+    /* NumPy writes "=d" for an unaligned array, and "<d" for one that came from ctypes. Every
+     * target is little-endian. */
+    if (format[0] && strchr("@=<", format[0])) format++;
     if (!format[0] || format[1]) return 0;
     if (strchr("fd", format[0])) return 'f';
     return strchr("ilq", format[0]) ? 'i' : strchr("ILQ", format[0]) ? 'u' : 0;
@@ -130,7 +133,10 @@ static int add_array(Call *call, PyObject *given) {
     if (array->ndim != axes) return refuse(call, given, "other axes");
     if (array->itemsize != size || kind_of(array->format) != kind)
         return refuse(call, given, "another dtype");
-    if (array->len && (uintptr_t)array->buf % size) return refuse(call, given, "aligned memory");
+    /* An array that is a view of a message or a file, as Dask's are, may start at any byte. Every
+     * target can load from there, but the atomic operations on what is written cannot. */
+    if (use == 'w' && array->len && (uintptr_t)array->buf % size)
+        return refuse(call, given, "aligned memory");
     if (use != 's' && !PyBuffer_IsContiguous(array, 'C'))
         return refuse(call, given, "a C-contiguous array");
     if (use == 'w' && array->readonly) return refuse(call, given, "a writable array");
