@@ -55,7 +55,8 @@ class _Patient(Anderson["_Coupled"]):
 
     def propose(self, problem: "_Coupled", here: Iterate, budget: int) -> tuple[Array, int]:
         problem.record(cast(_Valued, here).value)
-        return super().propose(problem, here, budget)
+        step, passes = super().propose(problem, here, budget)
+        return problem.without_constants(step), passes
 
 
 class _Saddle(_Patient):
@@ -72,6 +73,21 @@ class _Saddle(_Patient):
 
 class _WhileQuick(_Saddle):
     patience = tuning.WHILE_QUICK
+
+
+class _Plain(_Patient):
+    """Unaccelerated debiased projections, for when `_Saddle` has stalled.
+
+    The divergence need not be convex. Where it is not, extrapolation leads back uphill.
+    """
+
+    depth = 1
+
+    def accepts(self, here: Iterate, trial: Iterate) -> Array:
+        return trial.error < math.inf
+
+    def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:
+        """With no history, each step is the plain one."""
 
 
 class _Projections(Continuation["_Coupled"]):
@@ -135,6 +151,16 @@ class _Coupled:
         """One potential a pair, with the weighted mean 0."""
         rows = self.xp.reshape(psi, self.operator.b.shape)
         return self._less_mean(rows, self._mean(rows))
+
+    def without_constants(self, step: Array) -> Array:
+        """A constant added to one input's potential changes no plan.
+
+        Anderson's method may extrapolate such constants without bound. The limit on a step's
+        length would then make it the same in every bin, and the iteration would stand still.
+        """
+        xp = self.xp
+        by_input = xp.reshape(step, (*self._weights.shape, -1))
+        return xp.reshape(by_input - by_input @ self._centre[:, :, None], step.shape)
 
     def value(self, log_sums: Array) -> Array:
         """The dual objective, which at the optimum is the mean regularized distance."""
@@ -296,6 +322,9 @@ def project(
         projections.method = _Saddle
     for attempt in range(4):
         reached = projections.converge(tol / 2 ** (attempt + 1))
+        if inputs.debiasing and not reached.all():
+            projections.method = _Plain
+            reached = projections.converge(tol / 2 ** (attempt + 1))
         if aim < tol and not attempt and reached.all():
             projections.method = _WhileQuick
             projections.converge(aim)

@@ -6,12 +6,13 @@ import math
 import numpy as np
 
 from .._backends import tuning
-from .._base.arrays import finite_or, merge, take, to_host
+from .._base.arrays import finite_or, from_host, full, live_places, merge, take, to_host
 from .._base.progress import progress_bar
-from .._base.types import SIDES, Array, Loss
+from .._base.types import SIDES, Array, Loss, Pair
 from .._base.warnings import warn_short
+from .._costs import WIDE, on_supports
 from .._engine import chunk_size, runner
-from .._inputs import MAX_ITER, debiasing_problem
+from .._inputs import MAX_ITER, Problem, debiasing_problem
 from ._bregman import project
 from ._descent import WINDOW, descend, either
 from ._members import Debiasing, Found, Inputs, Report, padded
@@ -35,6 +36,27 @@ def _without_zeros(inputs: Inputs) -> Inputs:
     order = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights != 0).sum(axis=1).max()]
     members, weights = (np.take_along_axis(part, order, axis=1) for part in (members, weights))
     return inputs._replace(members=np.where(weights == 0, members[:, :1], members), weights=weights)
+
+
+def _without_padding(problem: Problem) -> Problem:
+    """With a cost whose offset and range are those of the bins that some input fills.
+
+    The tolerances are shares of the transport cost above the offset, and annealing starts from the
+    range, so padding must set neither.
+    """
+    n, m = problem.layout.bins
+    shares = problem.masses.columns.shares
+    filled = problem.device.xp.any(shares > 0, axis=0, keepdims=True)
+    if to_host(filled).all():
+        return problem
+    every_row = full((1, n), 1.0, shares) > 0
+    cost = on_supports(problem.cost, Pair(every_row, filled))
+    if cost.range > WIDE * problem.reg and cost.explicit() is cost:
+        # Each empty bin takes the costs of the first filled one.
+        live = to_host(filled)
+        columns = np.where(live, np.arange(m), live.argmax())
+        cost = cost.restricted(live_places(every_row), from_host(columns, shares))
+    return problem._replace(costs=problem.costs._replace(cost=cost))
 
 
 def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
@@ -168,6 +190,10 @@ def search(
     progress: bool = False,
 ) -> tuple[Found, np.ndarray]:
     """Barycenters of mass 1, and which converged. Warns of the others."""
+    # Unless it is between clouds, the divergence uses the same cost from the rows to themselves.
+    if loss != "divergence" or inputs.problem.layout.kind.places is not None:
+        with inputs.problem.device.scope():
+            inputs = inputs._replace(problem=_without_padding(inputs.problem))
     problem, members, weights, _ = inputs
     xp = inputs.problem.device.xp
     if loss == "divergence":
