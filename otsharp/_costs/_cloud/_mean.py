@@ -65,7 +65,7 @@ def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
     batch = np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     both = xp.concat([xp.broadcast_to(z, (*batch, z.shape[-2], d)) for z in (x, y)], axis=-2)
     order = xp.argsort(both, axis=-2)
-    ranked = xp.take_along_axis(both, order, axis=-2)
+    ranked = xp.sort(both, axis=-2)  # since Dask has no `take_along_axis`
     sides = (xp.astype(z, order.dtype) for z in (order < n, order >= n))
     counts = (xp.cumulative_sum(z, axis=-2) for z in sides)
     left, right = (xp.astype(z[..., :-1, :], x.dtype) / size for z, size in zip(counts, (n, m)))
