@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -13,6 +14,10 @@ from .libraries import LIBRARIES, Library
 os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS", "cpu")
 # The tests compile thousands of tiny programs, each of which runs once.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# For pytest-xdist's workers and other child processes, which share the cores: an idle thread of
+# PyTorch or OpenBLAS sleeps, where it would spin. Their numbers of threads stay as they are.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.pop("OTSHARP_BACKEND", None)
 
 collect_ignore = [] if importlib.util.find_spec("emulation") else ["cuda_host"]
@@ -27,6 +32,12 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the collector the million objects of the libraries and the tests, which all stay."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_generate_tests(metafunc):

@@ -160,8 +160,9 @@ def test_a_count_may_be_a_whole_float():
 
 
 def test_messages_name_the_real_cause(backend, rng):
-    with pytest.raises(ValueError, match=r"cost\[0, 1\] is 1.79.*To forbid a pair, use inf"):
-        otsharp.sharp(None, None, [[0, np.finfo(float).max], [1, 0]], 0.1)
+    # The largest float is no error: a cost that the plan can avoid acts as inf.
+    largest, forbidden = ([[0, x], [1, 0]] for x in (np.finfo(float).max, np.inf))
+    close(otsharp.sharp(None, None, largest, 0.1), otsharp.sharp(None, None, forbidden, 0.1))
     for coordinates in np.linspace(0, 1, 5), [np.arange(3), np.arange(4)], rng.random((5, 2)):
         with pytest.raises(TypeError, match="not coordinates"):
             otsharp.Grid(coordinates)

@@ -150,11 +150,12 @@ def test_what_cannot_fit_on_200_000_points_is_refused_first(rng):
 def test_sliced_works_through_its_directions_in_pieces(rng, monkeypatch):
     x = rng.random((2000, 2))
     cloud = PointCloud(x, x + 1)
-    wanted, whole = traced(lambda: otsharp.sliced(None, None, cloud, 100))
-    monkeypatch.setattr("otsharp._costs._cloud._projections._PIECE", 30_000)
+    wanted = otsharp.sliced(None, None, cloud, 100)
+    one_piece = traced(lambda: otsharp.sliced(None, None, cloud, 7))[1]
+    monkeypatch.setattr("otsharp._costs._cloud._projections._PIECE", 7 * 2 * len(x))
     found, peak = traced(lambda: otsharp.sliced(None, None, cloud, 100))
     close(found, wanted, 1e-14)
-    assert peak < whole / 5
+    assert peak < 1.2 * one_piece
 
 
 def test_a_new_metric_at_each_step_is_not_kept(rng):

@@ -48,8 +48,10 @@ class Line:
         moving = [x for x in problem.arrays if x not in ("direction", *constants)]
         self.directions = {name: direction_of(rng, problem, name) for name in moving}
         self.seed = rng.integers(2**32)
-        # A search that stops on its objective finds its point only to the root of that.
-        self.step, self.accuracy = (1e-5, 1e-5) if case.operation.accuracy <= 1e-6 else (5e-4, 1e-2)
+        # A search that stops on its objective finds its point only to the root of that. A flat
+        # minimum then needs a long step, over that noise, and a sharply bent one a short step.
+        searches = case.operation.accuracy > 1e-6
+        self.steps, self.accuracy = ([5e-4, 2e-3, 1e-4], 1e-2) if searches else ([1e-5], 1e-5)
 
     def __call__(self, t, convert=np.asarray):
         """``convert`` brings a NumPy array to the library of t."""
@@ -65,8 +67,15 @@ class Line:
         found = [x if compat.is_array_api_obj(stored(x)) else np.asarray(x) for x in found]
         return sum(finite_sum(weights.uniform(0.5, 1, tuple(stored(x).shape)), x) for x in found)
 
-    def slope_of(self, function):
-        return (float(function(self.step)) - float(function(-self.step))) / (2 * self.step)
+    def assert_is_slope_of(self, name, found, function):
+        """By central differences, with one of the steps."""
+        for step in self.steps:
+            wanted = (float(function(step)) - float(function(-step))) / (2 * step)
+            try:
+                return self.assert_slope(name, found, wanted)
+            except AssertionError:
+                if step == self.steps[-1]:
+                    raise
 
     def assert_slope(self, name, found, wanted):
         assert_close(name, float(found), wanted, max(self.accuracy, 1e-4 * ("second" in name)))

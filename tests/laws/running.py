@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from otsharp._base.arrays import to_host
 
-from .problems import TIED, drawn
+from .problems import TABLES, TIED, drawn
 from .routes import on_route, routes_of
 from .table import OPERATIONS, Operation
 
@@ -37,9 +37,16 @@ class Case(NamedTuple):
     def fields(self):
         return [x for x in self.operation.fields if not self.refusal(x)]
 
+    @property
+    def has_ties(self):
+        """Whether several exact plans have the least cost."""
+        # In a symmetric matrix the last of a partial mass goes from i to j as cheaply as back.
+        mirrored = self.operation.symmetric and self.kind in TABLES and "partial" in self.variant
+        return self.variant.startswith("exact") and (self.kind in TIED or mirrored)
+
     def unique_fields(self, law=None):
         """Those that the mathematics fixes, and that the law applies to."""
-        ties = self.variant.startswith("exact") and self.kind in TIED
+        ties = self.has_ties
         fields = (x for x in self.fields if not (x.of_the_method or law in x.exempt))
         return [x for x in fields if not (ties and (x.of_the_plan or x.name == "map"))]
 

@@ -71,8 +71,8 @@ def test_torch(case, draw):
 
     line = in_torch(case, draw)
     slope, curvature = slope_and_curvature(line)
-    line.assert_slope("the gradient", slope, line.slope_of(line))
-    line.assert_slope("the second derivative", curvature, line.slope_of(gradient))
+    line.assert_is_slope_of("the gradient", slope, line)
+    line.assert_is_slope_of("the second derivative", curvature, gradient)
     if case.kind != "sparse":
         with warnings.catch_warnings(), forward_ad.dual_level():
             warnings.filterwarnings("ignore", module="torch")  # of its own imports
@@ -103,8 +103,7 @@ def test_jax_under_jit(case, draw):
 
     with jax.enable_x64():
         (value, slope), (tangent, curvature) = slopes(0.0)
-        wanted = line.slope_of(lambda t: slopes(t)[0][1])
+        line.assert_is_slope_of("the second derivative", curvature, lambda t: slopes(t)[0][1])
     line.assert_slope("the value", value, line(0.0))
-    line.assert_slope("the gradient", slope, line.slope_of(line))
+    line.assert_is_slope_of("the gradient", slope, line)
     line.assert_slope("the tangent", tangent, float(slope))
-    line.assert_slope("the second derivative", curvature, wanted)
