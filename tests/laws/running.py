@@ -37,18 +37,19 @@ class Case(NamedTuple):
     def fields(self):
         return [x for x in self.operation.fields if not self.refusal(x)]
 
-    @property
-    def has_ties(self):
-        """Whether several exact plans have the least cost."""
-        # In a symmetric matrix the last of a partial mass goes from i to j as cheaply as back.
-        mirrored = self.operation.symmetric and self.kind in TABLES and "partial" in self.variant
-        return self.variant.startswith("exact") and (self.kind in TIED or mirrored)
+    def is_tied(self, field):
+        """Whether the field depends on a choice among exact solutions of the same cost."""
+        if self.variant == "exact partial" and self.operation.symmetric and self.kind in TABLES:
+            # In a symmetric matrix the last of the mass goes from i to j as cheaply as back. The
+            # duals from a side to itself then tie too, and an empty bin's gradient reads them.
+            return field.of_the_plan or field.centred
+        ties = self.variant.startswith("exact") and self.kind in TIED
+        return ties and (field.of_the_plan or field.name == "map")
 
     def unique_fields(self, law=None):
         """Those that the mathematics fixes, and that the law applies to."""
-        ties = self.has_ties
         fields = (x for x in self.fields if not (x.of_the_method or law in x.exempt))
-        return [x for x in fields if not (ties and (x.of_the_plan or x.name == "map"))]
+        return [x for x in fields if not self.is_tied(x)]
 
     def is_turn(self, turn, turns):
         """For a slow check that ``turns`` hosts share out: whether this one takes this case.
@@ -90,7 +91,9 @@ def in_numpy(result):
     if compat.is_torch_array(result):
         result = result.detach().to_dense().double()
     elif hasattr(result, "todense"):
-        result = result.todense()
+        # CuPy's own `todense` needs cuSPARSE, which the emulation lacks.
+        is_cupy = compat.is_cupy_array(result.data)
+        result = (result.get() if is_cupy else result).todense()
     return np.asarray(to_host(result) if compat.is_array_api_obj(result) else result, float)
 
 

@@ -4,6 +4,7 @@ A new function or field must be listed here, and then every law runs on it. Wher
 sense for it, ``exempt`` says why.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -184,6 +185,11 @@ def with_gradients(loss):
     )
 
 
+def device_scope(array):
+    """CuPy computes only on its current device."""
+    return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
+
+
 def scattered(rows, columns, amounts, problem):
     """Listed pairs as a matrix, in their own library, so that autograd can follow the amounts."""
     xp, sizes = compat.array_namespace(amounts), problem.sizes
@@ -192,13 +198,15 @@ def scattered(rows, columns, amounts, problem):
         every = xp.arange(size, dtype=places.dtype, device=compat.device(places))
         return xp.astype(places[..., None] == every, amounts.dtype)
 
-    return (marks(rows, sizes[ROWS]) * amounts[..., None]).mT @ marks(columns, sizes[COLUMNS])
+    with device_scope(amounts):
+        return (marks(rows, sizes[ROWS]) * amounts[..., None]).mT @ marks(columns, sizes[COLUMNS])
 
 
 def counts_of_samples(solution, problem):
     rows, columns = solution.sample(SAMPLES, rng=0)
     xp = compat.array_namespace(rows)
-    return scattered(rows, columns, xp.ones_like(rows, dtype=xp.float32), problem)
+    with device_scope(rows):
+        return scattered(rows, columns, xp.ones_like(rows, dtype=xp.float32), problem)
 
 
 def potential(name, side, mirror):
