@@ -10,7 +10,6 @@ from otsharp_kernels.simplex import small
 from otsharp_kernels.simplex import sparse as sparse_simplex
 
 from .._base.memory import available_bytes
-from .._base.stats import Note
 from .._base.types import Array
 from .._policy import GENERIC, Policy
 from . import _reference
@@ -91,4 +90,5 @@ class Backend:
     one_thread: Callable[[], Scope] = contextlib.nullcontext  # around calls that share the cores
     free_bytes: Callable[[], float] = available_bytes
     policy: Policy = GENERIC
-    note: Note = lambda event: None  # hears of every route that is taken
+    # Told of every route that is taken: a field of `Stats`, what ran, and for a method its passes.
+    note: Callable[..., None] = lambda topic, name, passes=0: None

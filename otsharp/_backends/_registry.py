@@ -230,9 +230,13 @@ def choose_backend(backend: str | None, array: Array, note: Note | None = None) 
         note = listener or note
     if note is None:
         return found
-    note(("backend", found.name, 0))
+
+    def tell(topic: str, name: str, passes: int = 0) -> None:
+        note((topic, name, passes))
+
+    tell("backend", found.name)
     told = object.__new__(Backend)  # `dataclasses.replace` would take a tenth of a small call
-    vars(told).update(vars(found), note=note)
+    vars(told).update(vars(found), note=tell)
     return told
 
 

@@ -34,18 +34,18 @@ def project_whole(
     given = source, inputs.histograms.reshape(items, k, m), inputs.weights
     psi = np.zeros((items, k, n)) if start is None else start.reshape(items, k, n)
     if start is None and cost.range > _LEVEL_FROM * reg:
-        backend.note(("start", "annealed", 0))
+        backend.note("start", "annealed")
         options = 1 / (tuning.SCALING_FACTOR * reg), _LEVEL_TOL, 0.0, False
         psi = tuning.SCALING_FACTOR * kernel(*given, psi, options, _PASSES)[0]
     tol, aim = tols
     options = 1 / reg, aim / 2, tol / 2, own is not None
     psi, (centres, slopes), halves, duals, (passes, error) = kernel(*given, psi, options, _PASSES)
-    backend.note(("route", "whole-problem kernel", 0))
-    backend.note(("passes", "whole-problem kernel", longest := int(passes.max())))
+    backend.note("route", "whole-problem kernel")
+    backend.note("passes", "whole-problem kernel", longest := int(passes.max()))
     # The marginals are rounded as the potentials are.
     error = error + 4 * tuning.EPS * (1 + abs(psi).max(axis=(1, 2)))
     if not (error <= tol).all() or (own and np.isnan(halves).any()):
-        backend.note(("fallbacks", "steps", 0))
+        backend.note("fallbacks", "steps")
         return None
     passes = passes.astype(int)
     # An item that is done repeats its last value.

@@ -131,7 +131,7 @@ class Entries(ABC):
         least = self.backend.policy.shared_sums_from * (1 if math.prod(self.shape) > _SMALL else 4)
         if brief or not self._shares_kernel(g, least):
             return Sums(*self.backend.reduce(self.source, reg, g, x, w))
-        self.backend.note(("cost", "shared sums", 0))
+        self.backend.note("cost", "shared sums")
         sums, safe = _gibbs.reduce(self, reg, g, x, w)
         unsafe = np.flatnonzero(~to_host(safe))
         if not len(unsafe):
@@ -163,7 +163,7 @@ class Entries(ABC):
         # What does not fit whole may still fit as a sparse matrix, with its indices.
         limit = entries if size <= room else room / 12  # the bytes of a sparse entry
         stored = backend.absorb(source, reg, g, accuracy, floor, limit)
-        backend.note(("cost", "streamed kernel" if stored is None else "stored kernel", 0))
+        backend.note("cost", "streamed kernel" if stored is None else "stored kernel")
         if stored is not None:
             return kernel_of(backend, stored[0], stored[1], size)
         shift = self.reduce(reg, g).log_sums

@@ -160,7 +160,7 @@ class _Blocks(NamedTuple):
             return kept[k] if k in kept else build(self._piece(bands[k]), *each[k])
 
         self.device.backend.note(
-            ("cost", "stored pieces" if len(kept) == len(bands) else "recomputed pieces", 0)
+            "cost", "stored pieces" if len(kept) == len(bands) else "recomputed pieces"
         )
         return shifts, lambda work, given: [work(kernel_of(k), *own) for k, own in enumerate(given)]
 

@@ -96,7 +96,7 @@ def kernel(axes: Sequence[Explicit], reg: float, g: Array, a: Array, floor: floa
     proven = shallow and all(axis.within_range for axis in axes)
     if not proven and to_host(_lost(a, sums, top, least)).any():
         return None
-    axes[0].backend.note(("cost", "shared kernel", 0))
+    axes[0].backend.note("cost", "shared kernel")
     normaliser, lifted, shift = _normalisers(sums, top, least)
 
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ def _on_points(chunk: Chunk, form: Quadratic) -> tuple[OnMoments | None, float]:
     (x, first), (y, second) = map(recovered, form.within, masses)
     if x is None or y is None:
         return None, math.inf
-    backend.note(("cost", "recovered points", 0))
+    backend.note("cost", "recovered points")
     return on_moments(Pair(x, y), masses, form.alpha, None), max(first, second)
 
 

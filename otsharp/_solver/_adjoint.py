@@ -96,7 +96,7 @@ def solve_adjoint(
         left, allowed = fetched([norm1(residual), target])
         broken = ~(left < _DIVERGED)
         if broken.any() and not schur.plain:
-            operator.cost.backend.note(("fallbacks", "plain adjoint", 0))
+            operator.cost.backend.note("fallbacks", "plain adjoint")
             x = xp.where(from_host(broken, x)[:, None], 0.0, x)
             schur.plain, guess_size = True, 0.0
             attempts = _attempts(0 if operator.direct_passes < math.inf else math.inf)

@@ -54,7 +54,7 @@ class Method(ABC, Generic[Dual]):
 def narrows(cost: Cost, busy: np.ndarray) -> bool:
     found = cost.backend.policy.narrows(len(busy), len(busy) - int(busy.sum()), cost.work)
     if found:
-        cost.backend.note(("route", "narrowed batch", 0))
+        cost.backend.note("route", "narrowed batch")
     return found
 
 

@@ -96,6 +96,6 @@ class Attempt(Continuation[PlanOperator]):
                 short &= ~(solved.error <= 8 * self.attainable(0.0))
             if not (short & reached).any() or self.budget <= 0:
                 break
-            self.backend.note(("fallbacks", "finer kernel", 0))
+            self.backend.note("fallbacks", "finer kernel")
             self.problem = self.problem.at(self.problem.reg, self.problem.accuracy / 2)
         return solved, short

@@ -87,7 +87,7 @@ class Continuation(ABC, Generic[Dual]):
                 problem, psi = problem.take(items), take(psi, items)
             stage = stage._replace(passes=min(stage.passes, self.budget))
             found = self.ascend(stage, problem, psi, target[items])
-            self.backend.note(("passes", stage.method, int(found.passes.max())))
+            self.backend.note("passes", stage.method, int(found.passes.max()))
             self.psi = merge(self.psi, items, found.psi) if reached.any() else found.psi
             self.n_iter[items] += found.passes
             reached[items] = found.error <= target[items]
@@ -104,7 +104,7 @@ class Continuation(ABC, Generic[Dual]):
         # On a GPU a level's kernel and launches outweigh the few passes that a short one saves.
         if policy.waits and not must_finish and top <= 2 * tuning.SCALING_FACTOR:
             levels = 1
-        self.backend.note(("start", "annealed", 0))
+        self.backend.note("start", "annealed")
         factor = top ** (1 / levels)
         previous = None
         for level in range(levels, 0, -1):
@@ -114,6 +114,6 @@ class Continuation(ABC, Generic[Dual]):
             if previous is None or self.budget <= 0 or not policy.extrapolates:
                 self.psi = previous = _rescaled(self.psi, mean, factor)
             else:
-                self.backend.note(("start", "extrapolated", 0))
+                self.backend.note("start", "extrapolated")
                 self.psi, previous = _extrapolated(self.psi, mean, previous, factor)
         self.problem = self.problem.at(reg, accuracy)

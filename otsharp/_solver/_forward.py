@@ -48,7 +48,7 @@ def find_potentials(
     operator.log_least_mass = math.log(lightest) if lightest else None
     symmetric = symmetric and cost.backend.policy.symmetric_start
     origin = "warm" if start is not None else "symmetric" if symmetric else "cold"
-    cost.backend.note(("start", origin, 0))
+    cost.backend.note("start", origin)
     solved = _by_whole_kernel(operator, start, guess, settings, symmetric)
     if solved is None:
         return _by_steps(operator, start, settings, symmetric)
@@ -86,8 +86,8 @@ def _by_whole_kernel(
     passes, error = hosted[WholeNumbers.passes].astype(int), hosted[WholeNumbers.error]
     if (most := int(greatest(passes))) > settings.max_iter:
         passes = np.minimum(passes, most := settings.max_iter)
-    backend.note(("route", "whole-problem kernel", 0))
-    backend.note(("passes", "whole-problem kernel", most))
+    backend.note("route", "whole-problem kernel")
+    backend.note("passes", "whole-problem kernel", most)
     if settings.report is not None:
         settings.report(greatest(error))
     # The kernel has made the check too. Those of its results that are costs are in units of reg.
@@ -113,7 +113,7 @@ def _by_whole_kernel(
 def _by_steps(operator: PlanOperator, start: Array, settings: Settings, symmetric: bool) -> Solved:
     attempt = Attempt(operator, 0.0 * operator.b if start is None else start, settings)
     route = "fused steps" if attempt.backend.policy.fused else "generic steps"
-    attempt.backend.note(("route", route, 0))
+    attempt.backend.note("route", route)
     if start is None:
         (start_symmetric if symmetric else start_cold)(attempt)
     solved, short = attempt.finish()
@@ -142,7 +142,7 @@ def _again(
     operator, items = solved.operator, np.flatnonzero(short)
     if (budget := settings.max_iter - int(solved.n_iter[items].max())) <= 0:
         return solved
-    operator.cost.backend.note(("fallbacks", name, 0))
+    operator.cost.backend.note("fallbacks", name)
     operator.release()
     second = driver(operator.take(items), settings._replace(max_iter=budget))
     second.operator.release()

@@ -107,7 +107,7 @@ class Newton(Method[PlanOperator]):
             passes = min(budget, math.ceil(min(problem.direct_passes, _MOST_CG)))
             step = schur.solve_iteratively(right, target, passes)
             if schur.has_coarse and not schur.is_finite(step):
-                backend.note(("fallbacks", "plain Newton's step", 0))
+                backend.note("fallbacks", "plain Newton's step")
                 schur.plain = True
                 passes = min(passes, budget - schur.passes)
                 step = schur.solve_iteratively(right, target, passes)
@@ -117,7 +117,7 @@ class Newton(Method[PlanOperator]):
         if problem.is_tree and backend.policy.line_search:
             trials = min(backend.policy.line_search, (budget - schur.passes) // 2)
             step, self._share, searched = _line_search(problem, here, step, trials)
-            backend.note(("passes", "of which line search", searched))
+            backend.note("passes", "of which line search", searched)
         return step, schur.passes + searched
 
     def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:

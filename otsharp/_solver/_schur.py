@@ -67,7 +67,7 @@ class Schur:
     def solve_directly(self, right: Array, ridge: Array | float = 0.0) -> Array:
         """By LU, scaled to a unit diagonal, with a ``ridge`` of more damping to keep it regular."""
         xp, gram = self.operator.xp, self.operator.gram(self.here)
-        self.operator.cost.backend.note(("preconditioners", "direct solve", 0))
+        self.operator.cost.backend.note("preconditioners", "direct solve")
         # The Gram matrix's own sums make the diagonal, so that it is dominant despite rounding.
         degree = xp.sum(gram, axis=2)
         scale = ratio(1.0, xp.sqrt(degree))
@@ -112,7 +112,7 @@ class Schur:
         """What the preconditioner adds to the diagonal's step."""
         operator = self.operator
         found = operator.structure.preconditioner(self.here, operator.is_tree)
-        operator.cost.backend.note(("preconditioners", found.name if found else "diagonal", 0))
+        operator.cost.backend.note("preconditioners", found.name if found else "diagonal")
         if found is None:
             return None
         items = self.here.marginal.shape[0]

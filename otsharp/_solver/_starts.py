@@ -15,7 +15,7 @@ def start_cold(attempt: Attempt) -> None:
     # Far from the solution, a step of Newton's gains less than the plain steps that it costs.
     count = min(attempt.backend.policy.warm_up, attempt.budget // 4)
     if count > 0 and attempt.newton_leads:
-        attempt.backend.note(("passes", "sinkhorn", count))
+        attempt.backend.note("passes", "sinkhorn", count)
         attempt.psi = attempt.problem.sinkhorn(attempt.psi, count)
         attempt.n_iter += count
 
@@ -27,7 +27,7 @@ def _approach(attempt: Attempt) -> None:
     affordable = attempt.budget > _LEAST_BUDGET
     coarse = operator.cost.coarser(operator.a, operator.b, operator.reg) if affordable else None
     if coarse is not None and coarse.reg <= operator.reg * max(top, 1):
-        attempt.backend.note(("start", coarse.name, 0))
+        attempt.backend.note("start", coarse.name)
         smaller = operator.like(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
         smaller.log_least_mass = math.log(coarse.lightest) if coarse.lightest else None
         settings = attempt.settings._replace(max_iter=attempt.budget // 2)
@@ -54,13 +54,13 @@ def start_symmetric(attempt: Attempt) -> None:
     the usual costs. Taking 2 / (2 + share) of it divides the error by 3 or more, at any reg.
     """
     operator, xp = attempt.problem, attempt.problem.xp
-    attempt.backend.note(("start", "symmetric", 0))
+    attempt.backend.note("start", "symmetric")
     share = 1 / (1 + operator.kappa.rows)
     target = attempt.settings.stop_share * attempt.settings.tol
     for _ in range(min(tuning.SYMMETRIC_STEPS, attempt.budget // 2)):
         here = operator.stable_sweep(attempt.psi)
         attempt.n_iter += 1
-        attempt.backend.note(("passes", "symmetric sinkhorn", 1))
+        attempt.backend.note("passes", "symmetric sinkhorn", 1)
         step = finite_or(-share * operator.log_sums(here) - attempt.psi, 0.0)
         step = xp.where(operator.b > 0, step - xp.vecdot(here.rows, step)[:, None], 0.0)
         # A plan that falls into blocks has right marginals long before the two sides agree.

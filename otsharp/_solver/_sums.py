@@ -47,7 +47,7 @@ def measured_sums(
     large = operator.cost.work >= backend.policy.check_on_kernel_from
     # In a nearly flat kernel, the cost is all in the last digits.
     if kernel and here and kernel.logged and large and 8 * reg <= operator.cost.range:
-        backend.note(("cost", "checked on the kernel", 0))
+        backend.note("cost", "checked on the kernel")
         sums = _from_kernel(operator, kernel, kernel.logged, here)
         size = mean_size(here.wanted, psi)
         cost, size, drift, *measures = fetched([sums.cost, size, here.drift, *measure(sums)])

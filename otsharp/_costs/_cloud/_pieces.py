@@ -66,7 +66,7 @@ class PieceKernels:
         """As one kernel, in the quickest form that they allow."""
         backend, count = self._backend, self._cut.count
         stored = [self._stored[k] for k in sorted(self._stored)]
-        backend.note(("cost", "stored pieces" if len(stored) == count else "recomputed pieces", 0))
+        backend.note("cost", "stored pieces" if len(stored) == count else "recomputed pieces")
         forms = [kernel.stored for kernel in stored if kernel.stored is not None]
         if isinstance(self._cut, Leaves):
             flows = self._flows if backend.policy.leaf_groups else None
@@ -77,7 +77,7 @@ class PieceKernels:
             return stored[0]
         stacks = backend.policy.stacks_pieces and self._has_room_for_copy and len(forms) == count
         if stacks and (one := backend.stacked(forms)):
-            backend.note(("cost", "stacked pieces", 0))
+            backend.note("cost", "stacked pieces")
             return kernel_of(backend, one, self._shift)
         errors = [kernel.logged[1] for kernel in stored if kernel.logged]
         logged = (self._product, max(errors, default=math.inf)) if len(errors) == count else None

@@ -39,7 +39,7 @@ def cost_of(clouds: Clouds) -> Explicit:
     sizes = entries, clouds.dimension, kernel, room
     form = backend.policy.cloud_form(*sizes, clouds.sorts, clouds.memory is None, products)
     if form == "differences":
-        backend.note(("cost", "differences", 0))
+        backend.note("cost", "differences")
         return clouds.differences(clouds.range, room)
     return Tile(clouds) if form == "matrix" else Piecewise(clouds)
 
@@ -137,7 +137,7 @@ class Piecewise:
         leaves = None
         if self._clouds.sorts and g.shape[0] == 1:
             leaves = self._leaves(reg, g, self._floor if floor is None else floor)
-        self.backend.note(("cost", "lists of near points" if leaves else "bands of rows", 0))
+        self.backend.note("cost", "lists of near points" if leaves else "bands of rows")
         return leaves or Bands(self._clouds, self.range, whole)
 
     def _leaves(self, reg: float, g: Array, floor: float) -> Leaves | None:

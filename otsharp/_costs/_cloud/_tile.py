@@ -95,7 +95,7 @@ class Tile(Stored):
         elif cost_range is not None or (values := _single_distances(clouds, self._longest)) is None:
             values = _by_product(clouds, like.dtype)
         single = values.dtype != like.dtype
-        backend.note(("cost", "float32 distance matrix" if single else "distance matrix", 0))
+        backend.note("cost", "float32 distance matrix" if single else "distance matrix")
         if cost_range is None:
             lowest, highest, _ = backend.extent(values)
             cost_range = float(to_host(xp.max(highest - lowest, axis=0)))

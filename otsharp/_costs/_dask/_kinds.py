@@ -81,7 +81,7 @@ def _matrix_on_workers(device: ComputeDevice, rows: _Rows, use: Use) -> Loaded:
         lowest, highest = clipped(lowest, cap), clipped(highest, cap)
     cost_range = float((highest - lowest).max())
     cost = Spread(device.backend, pieces.less(lowest, cost_range), lowest, cost_range)
-    device.backend.note(("cost", "Dask chunks", 0))
+    device.backend.note("cost", "Dask chunks")
     return Loaded(cost, forbids=forbids, cap=cap)
 
 
@@ -139,7 +139,7 @@ class _Cloud(CloudKind):
         pieces = Remote.of(rows.array, m, rows.backend, _cloud, each)
         cost = Spread(device.backend, pieces, np.zeros(1), whole.cost.range)
         cost.dropped = whole.cost.dropped
-        device.backend.note(("cost", "Dask chunks", 0))
+        device.backend.note("cost", "Dask chunks")
         return whole._replace(cost=cost, kept=(device, Pair(*arrays.values())))
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:

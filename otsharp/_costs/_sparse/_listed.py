@@ -143,7 +143,7 @@ class Listed:
         runs, costs = self.prepared(self.side)
         entries, shift = runs.absorb(costs, reg, g)
         listed, (n, m) = self.pattern.by(self.side), self.shape
-        self.backend.note(("cost", "listed pairs", 0))
+        self.backend.note("cost", "listed pairs")
 
         def sparse(least: float) -> Triplets:
             items, kept = np.nonzero((hosted := to_host(entries)) > least)

@@ -112,7 +112,7 @@ def generate(
         optimal = simplex.optimise(budget)
         f, g = map(on_all, (n, m), live, simplex.duals)
         partners, costs, reduced = _arcs(cost, g, _MORE_ARCS, like)
-        cost.backend.note(("passes", "pricing", 1))
+        cost.backend.note("passes", "pricing", 1)
         if not optimal:
             break
         noise = 2 * NOISE * (abs(f) + abs(g[partners]))

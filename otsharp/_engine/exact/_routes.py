@@ -102,18 +102,18 @@ def find_vertex(
         found = solve(task, masses, guess, limits)
         # The duals keep the size of their guess. Without one, they have that of the costs in use.
         if (guess is not None or not small) and _is_inflated(task, masses, found):
-            backend.note(("fallbacks", "no guess", 0))
+            backend.note("fallbacks", "no guess")
             found = solve(task, masses, np.zeros(found.duals.shape), limits)
     vertex = Vertex(task.cost, masses, task.masses.rows, found, line)
     if line is None:
         if vertex.unproven.any() and any(((x > 0) & (x < _NEGLIGIBLE)).any() for x in masses):
             # The dual of such a bin may be so large that those below it have no digits left.
-            backend.note(("fallbacks", "without light bins", 0))
+            backend.note("fallbacks", "without light bins")
             heavy = task._replace(masses=task.masses.map(_without_negligible))
             found = solve(heavy, hosted_masses(heavy), guess, limits)
             found.duals[(found.duals == -math.inf) & (np.concatenate(masses, axis=1) > 0)] = -_HUGE
             vertex = Vertex(task.cost, masses, task.masses.rows, found, line)
         serve_light_bins(vertex)
-    backend.note(("route", route, 0))
-    backend.note(("passes", "pivots", int(greatest(vertex.pivots))))
+    backend.note("route", route)
+    backend.note("passes", "pivots", int(greatest(vertex.pivots)))
     return vertex
