@@ -34,46 +34,57 @@ class Anderson(Method[Dual]):
         weights = problem.norm()
         xp = namespace(weights)
         items, m = weights.shape
-        self._k = k = min(self.depth, m)
-        self._root = xp.sqrt(weights)
-        # Rings of k rows, each scaled so that its change has length 1.
-        self._changes = full((items, k, m), 0.0, weights)  # ΔR, times the root
+        k = min(self.depth, m)
+        self._capacity = k
+        self._steps = 0  # observed so far
+        self._root_weights = xp.sqrt(weights)
+        # The history is two ring buffers of k rows. Each row is scaled so that its change has
+        # length 1, which gives the Gram matrix a unit diagonal.
+        self._changes = full((items, k, m), 0.0, weights)  # ΔR, times the roots of the weights
         self._moves = full((items, k, m), 0.0, weights)  # ΔX + ΔR
         self._gram = full((items, k, k), 0.0, weights)  # of the changes
         ridge = tuning.ANDERSON_RIDGE if weights.dtype == xp.float64 else _SINGLE_RIDGE
         self._ridge = ridge * identity(k, weights)
         self.trust = full((items,), 1.0, weights)
-        self._seen = 0
 
     def take(self, items: np.ndarray) -> Self:
         other = copy.copy(self)
-        for name in "_root", "_changes", "_moves", "_gram", "trust":
-            setattr(other, name, take(getattr(self, name), items))
+        other._root_weights = take(self._root_weights, items)
+        other._changes = take(self._changes, items)
+        other._moves = take(self._moves, items)
+        other._gram = take(self._gram, items)
+        other.trust = take(self.trust, items)
         return other
 
     def propose(self, problem: Dual, here: Iterate, budget: int) -> tuple[Array, int]:
-        if not (used := min(self._seen, self._k)):
+        used = min(self._steps, self._capacity)
+        if used == 0:
             return here.residual, 0
+        # γ solves the normal equations of the least-squares problem.
         gram = self._gram[:, :used, :used] + self._ridge[:used, :used]
-        overlap = self._changes[:, :used, :] @ (self._root * here.residual)[:, :, None]
+        overlap = self._changes[:, :used, :] @ (self._root_weights * here.residual)[:, :, None]
         gamma = namespace(gram).linalg.solve(gram, overlap).mT * self.trust[:, None, None]
         return here.residual - (gamma @ self._moves[:, :used, :])[:, 0, :], 0
 
     def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:
         """A rejected trial is remembered too, since it says as much about r."""
-        xp, every = namespace(accepted), slice(None)
-        slot = self._seen % self._k
-        self._seen += 1
-        used = slice(0, min(self._seen, self._k))
+        xp = namespace(accepted)
+        every = slice(None)
+        slot = self._steps % self._capacity
+        self._steps += 1
+        used = slice(0, min(self._steps, self._capacity))
+
         change = trial.residual - here.residual
-        weighted = self._root * change
-        unit = ratio(1.0, xp.sqrt(xp.vecdot(weighted, weighted)))[:, None]
-        weighted = weighted * unit
+        weighted = self._root_weights * change
+        inverse_length = ratio(1.0, xp.sqrt(xp.vecdot(weighted, weighted)))[:, None]
+        weighted = weighted * inverse_length
         self._changes = assign(self._changes, (every, slot, every), weighted)
-        move = (trial.psi - here.psi + change) * unit
+        move = (trial.psi - here.psi + change) * inverse_length
         self._moves = assign(self._moves, (every, slot, every), move)
+
         overlap = (self._changes[:, used, :] @ weighted[:, :, None])[:, :, 0]
         self._gram = assign(self._gram, (every, slot, used), overlap)
         self._gram = assign(self._gram, (every, used, slot), overlap)
-        grown = xp.minimum(tuning.TRUST_FACTOR * self.trust + tuning.TRUST_GAIN, 1.0)
-        self.trust = xp.where(accepted, grown, self.trust / tuning.TRUST_FACTOR)
+
+        more_trust = xp.minimum(tuning.TRUST_FACTOR * self.trust + tuning.TRUST_GAIN, 1.0)
+        self.trust = xp.where(accepted, more_trust, self.trust / tuning.TRUST_FACTOR)

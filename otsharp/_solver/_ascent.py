@@ -10,11 +10,11 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Self, TypeVar, cast
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._backends import FusedRun, FusedSteps, tuning
+from .._backends import FusedRun, tuning
 from .._base.arrays import clamp, from_host, merge, namespace, precision, take, to_host
 from .._base.types import Array
 from .._costs import Cost
@@ -23,7 +23,9 @@ from ._operator import PlanOperator
 
 Dual = TypeVar("Dual", bound=DualProblem)
 Report = Callable[[float], None] | None
-_PACE = 0.04  # passes for each digit and each root of the depth, on the quicker problems
+# The quicker problems take about _PACE · log(1 / tol) · √depth passes. Looking at the errors any
+# earlier would only make the host wait.
+_PACE = 0.04
 _LONG_PASS = 1 << 25  # entries, from which one wasted pass costs a GPU more than a wait
 
 
@@ -34,6 +36,8 @@ class Ascent(NamedTuple):
 
 
 class Method(ABC, Generic[Dual]):
+    """A rule for steps, with what it remembers of each item."""
+
     patience: int  # steps in which the error must halve, or the item has stalled
 
     @abstractmethod
@@ -41,37 +45,45 @@ class Method(ABC, Generic[Dual]):
         """The step, and the passes that it took to find."""
 
     def accepts(self, here: Iterate, trial: Iterate) -> Array:
+        """For each item, whether the objective has fallen by no more than its rounding error."""
         noise = tuning.OBJECTIVE_NOISE * precision(here.psi).eps * (1 + here.drift)
         return trial.objective >= here.objective - noise
 
     @abstractmethod
-    def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None: ...
+    def observe(self, here: Iterate, trial: Iterate, accepted: Array) -> None:
+        """Learn from the outcome of the last step."""
 
     @abstractmethod
     def take(self, items: np.ndarray) -> Self: ...
 
 
-def narrows(cost: Cost, busy: np.ndarray) -> bool:
-    found = cost.backend.policy.narrows(len(busy), len(busy) - int(busy.sum()), cost.work)
-    if found:
+def _should_narrow(cost: Cost, busy: np.ndarray) -> bool:
+    """Whether so many items have finished that it pays to go on with only the ``busy`` ones."""
+    finished = len(busy) - int(busy.sum())
+    narrows = cost.backend.policy.narrows(len(busy), finished, cost.work)
+    if narrows:
         cost.backend.note("route", "narrowed batch")
-    return found
+    return narrows
 
 
 def is_due(operator: PlanOperator, run: FusedRun) -> bool:
     """Whether to read a fused run's errors now, for which the host must wait."""
     if run.due():
         return True
-    skips = operator.kernel is not None and operator.kernel.skips
-    return not skips and operator.cost.work * operator.a.shape[0] > _LONG_PASS
+    skips_finished = operator.kernel is not None and operator.kernel.skips
+    return not skips_finished and operator.cost.work * operator.a.shape[0] > _LONG_PASS
 
 
 def _where(accepted: Array, trial: Iterate, here: Iterate) -> Iterate:
+    """``trial`` for the items that have accepted it, and ``here`` for the others."""
     xp = namespace(accepted)
-    masks = {1: accepted, 2: accepted[:, None]}
-    pairs = ((getattr(trial, x.name), getattr(here, x.name)) for x in dataclasses.fields(here))
-    chosen = (old if new is old else xp.where(masks[new.ndim], new, old) for new, old in pairs)
-    return type(here)(*chosen)
+    mask_by_ndim = {1: accepted, 2: accepted[:, None]}
+    changes = {}
+    for field in dataclasses.fields(here):
+        new = getattr(trial, field.name)
+        old = getattr(here, field.name)
+        changes[field.name] = old if new is old else xp.where(mask_by_ndim[new.ndim], new, old)
+    return type(here)(**changes)
 
 
 def ascend(
@@ -83,92 +95,127 @@ def ascend(
     report: Report = None,
 ) -> Ascent:
     """Step until each item's error is within its ``target`` or stalls, or ``budget`` is spent."""
-    xp, policy, max_drift = namespace(psi), problem.cost.backend.policy, precision(psi).max_drift
-    longest = max_drift / policy.check_every  # so that no drift goes unnoticed for too long
-    goal = from_host(target, psi)
+    xp = namespace(psi)
+    policy = problem.cost.backend.policy
+    max_drift = precision(psi).max_drift
+    # Steps are short enough that those between two checks cannot outrun the kernel.
+    longest_step = max_drift / policy.check_every
+    device_target = from_host(target, psi)
     passes = np.zeros(len(target), int)
     busy = np.ones(len(target), bool)
-    milestone = np.full(len(target), np.inf)  # the error to get under,
-    deadline = np.zeros(len(target), int)  # and by which step
+    # An item has stalled unless its error gets under its milestone by its deadline, in steps.
+    milestone = np.full(len(target), np.inf)
+    deadline = np.zeros(len(target), int)
+
     here = problem.sweep(psi)
-    spent, counted, steps = 1, 0, 0
+    spent = 1
+    spent_at_last_check = 0
+    steps = 0
     while True:
         if steps % policy.check_every == 0 or spent >= budget:
-            error = to_host(xp.where(here.drift > max_drift, -1.0, here.error))  # in one read
+            # An error of -1 marks an item that needs a new kernel, so that one read tells both.
+            error = to_host(xp.where(here.drift > max_drift, -1.0, here.error))
             if error.min() < 0:
                 here = problem.absorb(here.psi)
                 error = to_host(here.error)
             if report is not None:
                 report(float(error.max()))
-            passes += busy * (spent - counted)
-            counted = spent
+            passes[busy] += spent - spent_at_last_check
+            spent_at_last_check = spent
             advanced = error < milestone
             milestone[advanced] = error[advanced] / 2
             deadline[advanced] = steps + method.patience
             busy = (error > target) & (steps < deadline)
             if spent >= budget or not busy.any():
-                return Ascent(here.psi, error, passes)
-            if narrows(problem.cost, busy):
+                return Ascent(psi=here.psi, error=error, passes=passes)
+            if _should_narrow(problem.cost, busy):
                 items = np.flatnonzero(busy)
                 problem.release()
-                narrowed = problem.take(items), take(here.psi, items), method.take(items)
-                rest = ascend(*narrowed, target[items], budget - spent, report)
+                rest = ascend(
+                    problem=problem.take(items),
+                    psi=take(here.psi, items),
+                    method=method.take(items),
+                    target=target[items],
+                    budget=budget - spent,
+                    report=report,
+                )
                 passes[items] += rest.passes
-                psi = merge(here.psi, items, rest.psi)
-                return Ascent(psi, merge(error, items, rest.error), passes)
-        step, extra = method.propose(problem, here, budget - spent - 1)
-        trial = problem.sweep(here.psi + clamp(step, -longest, longest))
+                return Ascent(
+                    psi=merge(here.psi, items, rest.psi),
+                    error=merge(error, items, rest.error),
+                    passes=passes,
+                )
+
+        step, step_passes = method.propose(problem, here, budget - spent - 1)
+        trial = problem.sweep(here.psi + clamp(step, -longest_step, longest_step))
         # An item that has finished goes along with the others, but must not get worse.
         closer = trial.error < here.error
-        accepted = xp.where(here.error > goal, method.accepts(here, trial), closer)
+        accepted = xp.where(here.error > device_target, method.accepts(here, trial), closer)
         method.observe(here, trial, accepted)
-        unanimous = not policy.waits and to_host(accepted).all()
-        here = trial if unanimous else _where(accepted, trial, here)
-        spent += 1 + extra
+        all_accepted = not policy.waits and to_host(accepted).all()
+        here = trial if all_accepted else _where(accepted, trial, here)
+        spent += 1 + step_passes
         steps += 1
 
 
 def ascend_fused(
-    operator: PlanOperator, psi: Array, target: np.ndarray, budget: int, report: Report = None
+    operator: PlanOperator,
+    psi: Array,
+    target: np.ndarray,
+    budget: int,
+    report: Report = None,
 ) -> Ascent:
     """`ascend` by Anderson's method, where the host only launches products and fused steps."""
-    steps = cast(FusedSteps, operator.cost.backend.steps)
+    steps = operator.cost.backend.steps
+    assert steps is not None
     masses = operator.a, operator.b
     run = steps.ascent(masses, psi, operator.kappa, operator.marginal_floor, target)
     kernel = operator.kernel or operator.build(psi)
     run.restart(operator.anchor, kernel.shift)
     depth = operator.potential_range / operator.reg
     run.expect(_PACE * -math.log(target.min()) * math.sqrt(depth))
-    found, errors, passes = psi, np.empty(len(target)), np.zeros(len(target), int)
-    items = np.arange(len(target))  # those that `run` still has
+
+    # These are of the whole batch, while `run`, `operator` and `psi` have only the `items`.
+    batch_psi = psi
+    errors = np.empty(len(target))
+    passes = np.zeros(len(target), int)
+    items = np.arange(len(target))
     spent = 0
     while True:
-        if operator.kappa.rows:  # whose marginal is known only after the first half of the pass
+        if operator.kappa.rows:
+            # The rows' marginal depends on their sums, so the pass is made in two halves.
             weights = run.weights(kernel.product(run.scaling, None, 0)[0])
             run.step(None, kernel.product(None, weights, 0)[1])
         else:
-            run.step(*kernel.product(run.scaling, operator.a, -1))
+            row_sums, columns = kernel.product(run.scaling, operator.a, -1)
+            run.step(row_sums, columns)
         spent += 1
         if spent < budget and not is_due(operator, run):
             continue
-        busy, drifted = run.busy(), run.drifted()
-        over = spent >= budget or not busy.any()
-        narrowing = not over and narrows(operator.cost, busy)
-        if not (over or drifted or narrowing or report):
+
+        busy = run.busy()
+        drifted = run.drifted()
+        finished = spent >= budget or not busy.any()
+        narrowing = not finished and _should_narrow(operator.cost, busy)
+        needs_kernel = drifted or narrowing
+        if not (finished or needs_kernel or report):
             continue
+
         psi, errors[items], passes[items] = run.found()
-        found = psi if len(items) == len(target) else merge(found, items, psi)
+        batch_psi = psi if len(items) == len(target) else merge(batch_psi, items, psi)
         if report is not None:
             report(float(errors.max()))
-        if drifted or narrowing:
-            del kernel  # before the next is built
+        if needs_kernel:
+            del kernel  # so that two are never in memory at once
             operator.release()
-        if over:
-            return Ascent(found, errors, passes)
+        if finished:
+            return Ascent(psi=batch_psi, error=errors, passes=passes)
         if narrowing:
-            kept = np.flatnonzero(busy)
-            operator, psi, items = operator.take(kept), take(psi, kept), items[kept]
-            run.keep(kept)
-        if drifted or narrowing:
+            remaining = np.flatnonzero(busy)
+            operator = operator.take(remaining)
+            psi = take(psi, remaining)
+            items = items[remaining]
+            run.keep(remaining)
+        if needs_kernel:
             kernel = operator.build(psi)
             run.restart(psi, kernel.shift)

@@ -12,15 +12,12 @@ and `cg_update` in ``source/vectors.py`` and ``cuda/steps.cu``.
 
 import math
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 
-from .._backends import FusedSteps
 from .._base.arrays import fused, identity, norm1, ratio, to_host
 from .._base.caching import cached_property
 from .._base.types import Array
-from .._costs import Kernel
 from ._ascent import is_due
 from ._iterates import Sweep
 from ._operator import PlanOperator
@@ -30,7 +27,7 @@ _QUICKER = 0.85  # conjugate gradients seldom take more than this share of Ander
 
 
 @fused
-def _less(x: Array, first: Array, second: Array) -> Array:
+def _minus_product(x: Array, first: Array, second: Array) -> Array:
     return x - first * second
 
 
@@ -38,15 +35,17 @@ class Schur:
     """S at the sweep ``here``, with each item's ``damping`` in [0, 1]."""
 
     def __init__(self, operator: PlanOperator, here: Sweep, damping: Array = None) -> None:
-        self.operator, self.here = operator, here
-        self._kernel = cast(Kernel, operator.kernel)
+        assert operator.kernel is not None
+        self.operator = operator
+        self.here = here
+        self._kernel = operator.kernel
         if operator.leak:
             damping = 0.0 * here.error if damping is None else damping
             damping = operator.leak + (1 - operator.leak) * damping
         self.damping = damping
         self.passes = 0
         self.plain = False  # set it to iterate with only the diagonal, and no fused step
-        self._finite: Callable[[], bool] | None = None
+        self._fused_is_finite: Callable[[], bool] | None = None
 
     @cached_property
     def _weights(self) -> Array:
@@ -62,25 +61,31 @@ class Schur:
 
     def consistent(self, right: Array) -> Array:
         """``right`` without its part along the null direction."""
-        return _less(right, self.here.marginal, self.operator.xp.sum(right, axis=1, keepdims=True))
+        total = self.operator.xp.sum(right, axis=1, keepdims=True)
+        return _minus_product(right, self.here.marginal, total)
 
     def solve_directly(self, right: Array, ridge: Array | float = 0.0) -> Array:
         """By LU, scaled to a unit diagonal, with a ``ridge`` of more damping to keep it regular."""
-        xp, gram = self.operator.xp, self.operator.gram(self.here)
+        xp = self.operator.xp
+        matrix = self.operator.gram(self.here)
         self.operator.cost.backend.note("preconditioners", "direct solve")
-        # The Gram matrix's own sums make the diagonal, so that it is dominant despite rounding.
-        degree = xp.sum(gram, axis=2)
+        # The diagonal is the Gram matrix's own row sums, so that it is dominant despite rounding.
+        degree = xp.sum(matrix, axis=2)
+        m = degree.shape[1]
         scale = ratio(1.0, xp.sqrt(degree))
-        ridge = ridge if self.damping is None else ridge + self.damping[:, None]
-        ridge = ridge + 8 * math.sqrt(degree.shape[1]) * self.operator.limits.eps
-        gram *= (scale * (ridge - 1))[:, :, None]
-        gram *= scale[:, None, :]
-        gram += identity(degree.shape[1], gram)
-        return scale * xp.linalg.solve(gram, (scale * right)[:, :, None])[:, :, 0]
+        if self.damping is not None:
+            ridge = ridge + self.damping[:, None]
+        ridge = ridge + 8 * math.sqrt(m) * self.operator.limits.eps  # the rounding of those sums
+        # In place, the Gram matrix G becomes I - (1 - ridge) diag(scale) G diag(scale).
+        matrix *= (scale * (ridge - 1))[:, :, None]
+        matrix *= scale[:, None, :]
+        matrix += identity(m, matrix)
+        return scale * xp.linalg.solve(matrix, (scale * right)[:, :, None])[:, :, 0]
 
     def solve_iteratively(self, right: Array, target: Array, budget: int) -> Array:
         """Conjugate gradients from 0, until the residual's 1-norm is within ``target``."""
-        policy, xp = self.operator.cost.backend.policy, self.operator.xp
+        xp = self.operator.xp
+        policy = self.operator.cost.backend.policy
         coarse = None if self.plain else self._coarse
         if policy.fused and not self.plain:
             return self._solve_fused(right, target, budget)
@@ -89,7 +94,8 @@ class Schur:
             z = ratio(residual, self.here.marginal)
             return z + coarse(residual) if coarse else z
 
-        x, residual = 0.0 * right, right
+        x = 0.0 * right
+        residual = right
         direction = precondition(residual)
         rz = xp.vecdot(residual, direction)
         for step in range(budget):
@@ -101,9 +107,10 @@ class Schur:
             x = x + alpha * direction
             residual = residual - alpha * image
             z = precondition(residual)
-            previous, rz = rz, xp.vecdot(residual, z)
+            previous_rz = rz
+            rz = xp.vecdot(residual, z)
             # A finished item restarts, or its direction would grow without bound.
-            beta = ratio(rz, xp.where(alpha[:, 0] > 0, previous, 0.0))
+            beta = ratio(rz, xp.where(alpha[:, 0] > 0, previous_rz, 0.0))
             direction = z + beta[:, None] * direction
         return x
 
@@ -111,32 +118,39 @@ class Schur:
     def _coarse(self) -> Precondition | None:
         """What the preconditioner adds to the diagonal's step."""
         operator = self.operator
-        found = operator.structure.preconditioner(self.here, operator.is_tree)
-        operator.cost.backend.note("preconditioners", found.name if found else "diagonal")
-        if found is None:
+        preconditioner = operator.structure.preconditioner(self.here, operator.is_tree)
+        if preconditioner is None:
+            operator.cost.backend.note("preconditioners", "diagonal")
             return None
+        operator.cost.backend.note("preconditioners", preconditioner.name)
         items = self.here.marginal.shape[0]
-        return found.damped(np.zeros(items) if self.damping is None else to_host(self.damping))
+        dampings = np.zeros(items) if self.damping is None else to_host(self.damping)
+        return preconditioner.damped(dampings)
 
     @property
     def has_coarse(self) -> bool:
         return self._coarse is not None
 
     def _solve_fused(self, right: Array, target: Array, budget: int) -> Array:
-        operator, here = self.operator, self.here
-        steps = cast(FusedSteps, operator.cost.backend.steps)
+        operator = self.operator
+        here = self.here
+        steps = operator.cost.backend.steps
+        assert steps is not None
         run = steps.conjugate_gradients(here.scaling, here.marginal, right, target, self._coarse)
-        if not (self.passes or self._coarse):
+        if self.passes == 0 and self._coarse is None:
             run.expect(_QUICKER * operator.anderson_passes)
         for _ in range(budget):
             if is_due(operator, run) and not run.busy().any():
                 break
             self.passes += 1
-            run.step(self._kernel.product(run.scaled, self._weights, 1)[1])
-        self._finite = run.is_finite
+            _, columns = self._kernel.product(run.scaled, self._weights, 1)
+            run.step(columns)
+        self._fused_is_finite = run.is_finite
         return run.found()
 
-    def is_finite(self, found: Array) -> bool:
-        """Of the last iterative solve. A fused one has its answer on the host already."""
+    def is_finite(self, solution: Array) -> bool:
+        """Whether the last iterative solve's ``solution`` is. A fused run knows without a wait."""
+        if self._fused_is_finite is not None:
+            return self._fused_is_finite()
         xp = self.operator.xp
-        return self._finite() if self._finite else bool(xp.all(xp.isfinite(found)))
+        return bool(xp.all(xp.isfinite(solution)))

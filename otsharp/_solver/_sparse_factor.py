@@ -21,14 +21,19 @@ if TYPE_CHECKING:
 
 _STRONG = 3e-3  # of the lighter end's mass, from which a link is worth its fill
 _LOOPS = 400  # links beyond a tree, in a graph that has no small separators
+_NARROW_BAND = 8  # times the root of the columns: up to this bandwidth, any loops factor cheaply
+_LEAST_MASS = 1e-200  # added to each column's, so that the scaling to a unit diagonal is finite
+_RIDGE = 1e-11  # on that diagonal, since the constant is a null direction
+# The caller adds the diagonal's step. A tenth of it is enough to smooth, so the rest is taken back.
+_DIAGONAL_TAKEN_BACK = 0.9
 
 
 def shares_of(entries: Triplets, scaling: np.ndarray, least: float) -> Triplets:
-    """The entries of P."""
+    """The entries of P that are over ``least``, from those of the kernel."""
     values = entries.values * scaling.ravel()[entries.columns]
     values = ratio(values, np.bincount(entries.rows, values)[entries.rows])
     kept = np.flatnonzero(values > least)
-    return Triplets(entries.rows[kept], entries.columns[kept], values[kept])
+    return Triplets(rows=entries.rows[kept], columns=entries.columns[kept], values=values[kept])
 
 
 def _backbone(links: "coo_array", masses: np.ndarray) -> np.ndarray:
@@ -37,19 +42,24 @@ def _backbone(links: "coo_array", masses: np.ndarray) -> np.ndarray:
 
     # Older SciPy wants 32-bit indices here.
     first, second = (x.astype(np.int32) for x in links.coords)
+    # The least spanning tree by rank is the strongest one, and its ranks say which links it has.
     order = np.argsort(-links.data)
     ranks = np.empty(len(order))
     ranks[order] = np.arange(1, len(order) + 1)
-    tree = csgraph.minimum_spanning_tree(csr_array((ranks, (first, second)), links.shape), True)
+    ranked = csr_array((ranks, (first, second)), shape=links.shape)
+    tree = csgraph.minimum_spanning_tree(ranked, overwrite=True)
+    in_tree = order[tree.data.astype(int) - 1]
+
     strengths = links.data / np.minimum(masses[first], masses[second])
-    strengths[order[tree.data.astype(int) - 1]] = math.inf
+    strengths[in_tree] = math.inf
     kept = strengths > _STRONG
     most = tree.nnz + _LOOPS
     if kept.sum() > most:
-        graph = csr_array((ranks[kept], (first[kept], second[kept])), links.shape)
+        graph = csr_array((ranks[kept], (first[kept], second[kept])), shape=links.shape)
         # A narrow band, as of a surface, shows that many loops will still factor cheaply.
         places = np.argsort(csgraph.reverse_cuthill_mckee(graph))
-        if abs(places[first[kept]] - places[second[kept]]).max() > 8 * len(masses) ** 0.5:
+        bandwidth = abs(places[first[kept]] - places[second[kept]]).max()
+        if bandwidth > _NARROW_BAND * len(masses) ** 0.5:
             return np.argpartition(-strengths, most)[:most]
     return np.flatnonzero(kept)
 
@@ -59,18 +69,20 @@ class SparseFactor:
 
     name = "sparse factor"
 
-    def __init__(self, shares: Triplets, masses: np.ndarray, marginal: Array) -> None:
+    def __init__(self, shares: Triplets, row_masses: np.ndarray, marginal: Array) -> None:
         from scipy import sparse
 
         self._marginal = marginal
-        self._masses = to_host(marginal).ravel() + 1e-200
-        self._reached = self._masses > 1e-200
-        starts = np.searchsorted(shares.rows, np.arange(len(masses) + 1))
-        roots = shares.values * np.sqrt(masses)[shares.rows]
-        half = sparse.csr_array((roots, shares.columns, starts), (len(masses), len(self._masses)))
-        links = sparse.triu(half.T @ half, 1, "coo")
+        self._masses = to_host(marginal).ravel() + _LEAST_MASS
+        self._reached = self._masses > _LEAST_MASS
+        # The links are the upper triangle of rootᵀ root, where root = diag(√a) P.
+        starts = np.searchsorted(shares.rows, np.arange(len(row_masses) + 1))
+        values = shares.values * np.sqrt(row_masses)[shares.rows]
+        shape = len(row_masses), len(self._masses)
+        root = sparse.csr_array((values, shares.columns, starts), shape=shape)
+        links = sparse.triu(root.T @ root, k=1, format="coo")
         kept = _backbone(links, self._masses)
-        self._ends = [x[kept] for x in links.coords]
+        self._ends = [end[kept] for end in links.coords]
         self._links = links.data[kept]
 
     def damped(self, dampings: np.ndarray) -> Precondition:
@@ -79,22 +91,26 @@ class SparseFactor:
         first, second = self._ends
         size = len(self._masses)
         damping = np.repeat(dampings, size // len(dampings))
-        scale = self._masses**-0.5
         links = self._links * (1 - damping[first])
-        every = np.arange(size)
         degrees = np.bincount(first, links, size) + np.bincount(second, links, size)
-        across = -links * scale[first] * scale[second]
-        values = np.concatenate([degrees / self._masses + damping + 1e-11, across, across])
-        places = np.concatenate([every, first, second]), np.concatenate([every, second, first])
-        solve = factorised(sparse.csc_array((values, places), (size, size)))
+
+        # The damped Laplacian, scaled on both sides by the inverse roots of the masses.
+        scale = self._masses**-0.5
+        diagonal = degrees / self._masses + damping + _RIDGE
+        off_diagonal = -links * scale[first] * scale[second]
+        every = np.arange(size)
+        values = np.concatenate([diagonal, off_diagonal, off_diagonal])
+        rows = np.concatenate([every, first, second])
+        columns = np.concatenate([every, second, first])
+        solve = factorised(sparse.csc_array((values, (rows, columns)), shape=(size, size)))
 
         def precondition(residual: Array) -> Array:
             # A column that the kernel has dropped has no equation, whatever its residual.
-            found = scale * solve(scale * to_host(residual).ravel() * self._reached)
-            # Without the constant, which only the ridge keeps finite.
-            found, masses = (x.reshape(residual.shape) for x in (found, self._masses))
-            found = found - np.vecdot(found, masses)[:, None]
-            # The caller adds the diagonal's step, of which a tenth is enough to smooth.
-            return from_host(found, residual) - ratio(residual, self._marginal) * 0.9
+            step = scale * solve(scale * to_host(residual).ravel() * self._reached)
+            step = step.reshape(residual.shape)
+            # Remove the constant, which only the ridge keeps finite.
+            step = step - np.vecdot(step, self._masses.reshape(residual.shape))[:, None]
+            diagonal_step = ratio(residual, self._marginal)
+            return from_host(step, residual) - diagonal_step * _DIAGONAL_TAKEN_BACK
 
         return precondition

@@ -4,6 +4,8 @@ import math
 
 from .._backends import tuning
 from .._base.arrays import finite_or
+from .._base.types import Array
+from .._costs import Coarse
 from ._attempt import Attempt
 from ._continuation import levels_in
 
@@ -22,29 +24,41 @@ def start_cold(attempt: Attempt) -> None:
 
 def _approach(attempt: Attempt) -> None:
     """Anneal, but solve the first levels on a coarser copy of the cost (Mérigot 2011)."""
-    operator, xp, tol = attempt.problem, attempt.problem.xp, tuning.LEVEL_TOL
+    operator = attempt.problem
     top = attempt.easy_factor
-    affordable = attempt.budget > _LEAST_BUDGET
-    coarse = operator.cost.coarser(operator.a, operator.b, operator.reg) if affordable else None
+    coarse = None
+    if attempt.budget > _LEAST_BUDGET:
+        coarse = operator.cost.coarser(operator.a, operator.b, operator.reg)
     if coarse is not None and coarse.reg <= operator.reg * max(top, 1):
         attempt.backend.note("start", coarse.name)
-        smaller = operator.like(coarse.cost, coarse.a, coarse.b, coarse.reg, tol / 10)
-        smaller.log_least_mass = math.log(coarse.lightest) if coarse.lightest else None
-        settings = attempt.settings._replace(max_iter=attempt.budget // 2)
-        inner = Attempt(smaller, 0.0 * coarse.b, settings)
-        _approach(inner)
-        inner.converge(tol / 4, must_finish=False)
-        attempt.n_iter += inner.n_iter
-        # A half step from the coarse rows' potential f gives psi on the fine columns.
-        here = inner.problem.sweep(inner.psi)
-        f = finite_or(xp.log(here.rows) - inner.problem.log_sums(here), -math.inf)
-        psi = -coarse.lift(f) / (1 + smaller.kappa.columns)
+        psi = _solve_coarse(attempt, coarse)
         # Go on as if the coarse problem had been the first level.
         top = coarse.reg / operator.reg
         factor = top ** (1 / max(levels_in(top), 1))
-        attempt.psi = (psi - xp.vecdot(operator.b, psi)[:, None]) * factor
+        attempt.psi = (psi - operator.xp.vecdot(operator.b, psi)[:, None]) * factor
         top /= factor
-    attempt.anneal(top, tol)
+    attempt.anneal(top, tuning.LEVEL_TOL)
+
+
+def _solve_coarse(attempt: Attempt, coarse: Coarse) -> Array:
+    """psi on the fine columns, at the coarse problem's reg. The passes count as the attempt's."""
+    operator = attempt.problem.like(
+        cost=coarse.cost,
+        a=coarse.a,
+        b=coarse.b,
+        reg=coarse.reg,
+        accuracy=tuning.LEVEL_TOL / 10,
+    )
+    operator.log_least_mass = math.log(coarse.lightest) if coarse.lightest else None
+    settings = attempt.settings._replace(max_iter=attempt.budget // 2)
+    inner = Attempt(operator, 0.0 * coarse.b, settings)
+    _approach(inner)
+    inner.converge(tuning.LEVEL_TOL / 4, must_finish=False)
+    attempt.n_iter += inner.n_iter
+    # Half a step of Sinkhorn's, from the coarse rows' potential f to the fine columns.
+    here = inner.problem.sweep(inner.psi)
+    f = finite_or(operator.xp.log(here.rows) - inner.problem.log_sums(here), -math.inf)
+    return -coarse.lift(f) / (1 + operator.kappa.columns)
 
 
 def start_symmetric(attempt: Attempt) -> None:
@@ -53,7 +67,8 @@ def start_symmetric(attempt: Attempt) -> None:
     The half step psi -> -share * log_sums has a derivative with eigenvalues from -share to 0, for
     the usual costs. Taking 2 / (2 + share) of it divides the error by 3 or more, at any reg.
     """
-    operator, xp = attempt.problem, attempt.problem.xp
+    operator = attempt.problem
+    xp = operator.xp
     attempt.backend.note("start", "symmetric")
     share = 1 / (1 + operator.kappa.rows)
     target = attempt.settings.stop_share * attempt.settings.tol
@@ -64,6 +79,7 @@ def start_symmetric(attempt: Attempt) -> None:
         step = finite_or(-share * operator.log_sums(here) - attempt.psi, 0.0)
         step = xp.where(operator.b > 0, step - xp.vecdot(here.rows, step)[:, None], 0.0)
         # A plan that falls into blocks has right marginals long before the two sides agree.
-        if xp.all(xp.maximum(here.error, xp.vecdot(here.rows, xp.abs(step))) <= target):
+        disagreement = xp.vecdot(here.rows, xp.abs(step))
+        if xp.all(xp.maximum(here.error, disagreement) <= target):
             return
         attempt.psi = attempt.psi + step * (2 / (2 + share))

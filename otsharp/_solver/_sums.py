@@ -9,7 +9,7 @@ is of the size of reg wherever T has mass.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,11 @@ from .._base.arrays import clamp, finite_or, full, fused, mean_size, namespace, 
 from .._base.fetcher import fetched
 from .._base.types import Array, Pair
 from .._costs import Kernel
-from ._operator import PlanOperator, Sweep
+from ._iterates import Sweep
+from ._operator import PlanOperator
+
+# The cost's range over reg, under which a kernel is so flat that only its last digits tell costs.
+_LEAST_DEPTH = 8
 
 
 class CostSums(NamedTuple):
@@ -35,60 +39,96 @@ class CostSums(NamedTuple):
 
 
 def cost_sums(operator: PlanOperator, psi: Array) -> CostSums:
-    return measured_sums(operator, psi, lambda sums: ())[0]
+    sums, _ = measured_sums(operator, psi, lambda sums: ())
+    return sums
 
 
 def measured_sums(
-    operator: PlanOperator, psi: Array, measure: Callable[[CostSums], Sequence[Array]]
+    operator: PlanOperator,
+    psi: Array,
+    measure: Callable[[CostSums], Sequence[Array]],
 ) -> tuple[CostSums, list[np.ndarray]]:
     """The sums, and on the host what ``measure`` makes of them. That takes one wait, as a rule."""
-    kernel, reg, backend = operator.kernel, operator.reg, operator.cost.backend
-    here = None if kernel is None else operator.sweep(psi)
+    kernel = operator.kernel
+    if kernel is None:
+        sums = _from_cost(operator, psi, None)
+        return sums, fetched(measure(sums))
+
+    backend = operator.cost.backend
+    here = operator.sweep(psi)
     large = operator.cost.work >= backend.policy.check_on_kernel_from
-    # In a nearly flat kernel, the cost is all in the last digits.
-    if kernel and here and kernel.logged and large and 8 * reg <= operator.cost.range:
+    deep = _LEAST_DEPTH * operator.reg <= operator.cost.range
+    if kernel.logged and large and deep:
         backend.note("cost", "checked on the kernel")
         sums = _from_kernel(operator, kernel, kernel.logged, here)
-        size = mean_size(here.wanted, psi)
-        cost, size, drift, *measures = fetched([sums.cost, size, here.drift, *measure(sums)])
+        psi_size = mean_size(here.wanted, psi)
+        cost, psi_size, drift, *measures = fetched(
+            [sums.cost, psi_size, here.drift, *measure(sums)]
+        )
         # A value far under reg, or under the potentials, would lose its digits.
-        noise = reg * (sums.error + 16 * operator.limits.eps * (1 + size))
-        if ((cost * operator.accuracy > noise) & (drift <= operator.limits.max_drift)).all():
+        noise = operator.reg * (sums.error + 16 * operator.limits.eps * (1 + psi_size))
+        reliable = (cost * operator.accuracy > noise) & (drift <= operator.limits.max_drift)
+        if reliable.all():
             return sums, measures
-    sums = _from_cost(operator, psi, None if here is None else operator.log_sums(here))
+    sums = _from_cost(operator, psi, operator.log_sums(here))
     return sums, fetched(measure(sums))
 
 
 def _from_cost(operator: PlanOperator, psi: Array, log_sums: Array | None) -> CostSums:
     """``log_sums`` are the kernel's, which are near enough to serve as the rows' shifts."""
-    xp, cost, reg = operator.xp, operator.cost, operator.reg
+    xp = operator.xp
+    cost = operator.cost
+    reg = operator.reg
     g = psi + operator.log_b
     lossless = operator.kernel is not None and operator.kernel.lossless
-    if operator.kappa.rows and not lossless:  # whose marginal depends on them
+    if operator.kappa.rows and not lossless:
+        # The rows' marginal depends on them, so they must be exact.
         log_sums = cost.reduce(reg, g).log_sums
     wanted, levels = operator.marginals(0.0 * operator.a if log_sums is None else log_sums, psi)
     a = wanted.rows
-    # Without the rows' shifts, the adjoint needs one more pass that is right to rounding.
+
+    # Without the rows' shifts, the adjoint needs one more pass that is right to rounding. That is
+    # cheap on a lossless kernel.
     shifted = operator.kernel is not None and not lossless
-    phi = finite_or(-cast(Array, log_sums), 0.0) * reg if shifted else 0.0 * a
+    if shifted:
+        assert log_sums is not None
+        row_shifts = finite_or(-log_sums, 0.0) * reg
+    else:
+        row_shifts = 0.0 * a
     # At a large reg, a potential may be mostly the solver's error.
     bound = operator.potential_range * psi.shape[1]
-    phi = clamp(phi, -bound, bound) if reg > operator.potential_range else phi
-    shifts = Pair(phi, clamp(psi * reg, -bound, bound))
+    if reg > operator.potential_range:
+        row_shifts = clamp(row_shifts, -bound, bound)
+    shifts = Pair(rows=row_shifts, columns=clamp(psi * reg, -bound, bound))
+
     # One pass multiplies P and P⊙M by 1 and by the shifts, on both sides.
     x = xp.stack([full(psi.shape, 1.0, psi), shifts.columns], axis=1)
     w = xp.stack([a, a * shifts.rows], axis=1) if shifted else a[:, None, :]
-    found = cost.reduce(reg, g, x, w)
-    rows, columns, row_costs = (x[:, 0, :] for x in (found.rows, found.columns, found.rows_costed))
-    by_row = row_costs - found.rows[:, 1, :] - shifts.rows * rows
-    by_column = found.columns_costed[:, 0, :] - shifts.columns * columns
-    excess = Pair(by_row, by_column - found.columns[:, 1, :] if shifted else by_column)
-    marginals = found.log_sums, rows, columns, wanted, levels
-    return CostSums(*marginals, xp.vecdot(a, row_costs), shifts, excess, shifted, cost.dropped)
+    products = cost.reduce(reg, g, x, w)
+    rows = products.rows[:, 0, :]
+    columns = products.columns[:, 0, :]
+    row_costs = products.rows_costed[:, 0, :]
+    row_excess = row_costs - products.rows[:, 1, :] - shifts.rows * rows
+    column_excess = products.columns_costed[:, 0, :] - shifts.columns * columns
+    if shifted:
+        column_excess = column_excess - products.columns[:, 1, :]
+    return CostSums(
+        log_sums=products.log_sums,
+        rows=rows,
+        columns=columns,
+        wanted=wanted,
+        levels=levels,
+        cost=xp.vecdot(a, row_costs),
+        shifts=shifts,
+        excess=Pair(rows=row_excess, columns=column_excess),
+        shifted=shifted,
+        error=cost.dropped,
+    )
 
 
 @fused
 def _row_factors(rows: Array, sums: Array) -> tuple[Array, Array, Array]:
+    """The rows' scaling in T, ``log(row_sums)``, and minus their product."""
     weights = ratio(rows, sums)
     logs = finite_or(namespace(sums).log(sums), 0.0)
     return weights, logs, -weights * logs
@@ -96,41 +136,69 @@ def _row_factors(rows: Array, sums: Array) -> tuple[Array, Array, Array]:
 
 @fused
 def _column_factors(scaling: Array, log_b: Array) -> tuple[Array, Array]:
+    """The tilt, and the scaling times it."""
     tilt = finite_or(namespace(scaling).log(scaling) - log_b, 0.0)
     return tilt, scaling * tilt
 
 
 @fused
-def _by_row(
-    first: Array, second: Array, logs: Array, sums: Array, log_sums: Array, reg: float
+def _row_excess_and_shift(
+    by_log: Array,
+    by_kernel: Array,
+    logs: Array,
+    sums: Array,
+    log_sums: Array,
+    reg: float,
 ) -> tuple[Array, Array]:
-    """The excess and the shift."""
-    return reg * (logs - ratio(first + second, sums)), finite_or(-reg * log_sums, 0.0)
+    excess = reg * (logs - ratio(by_log + by_kernel, sums))
+    shift = finite_or(-reg * log_sums, 0.0)
+    return excess, shift
 
 
 @fused
-def _by_column(
-    first: Array, second: Array, tilt: Array, scaling: Array, marginal: Array, reg: float
+def _column_excess(
+    by_log: Array,
+    by_kernel: Array,
+    tilt: Array,
+    scaling: Array,
+    marginal: Array,
+    reg: float,
 ) -> Array:
-    return -reg * (scaling * (first + second) + tilt * marginal)
+    return -reg * (scaling * (by_log + by_kernel) + tilt * marginal)
 
 
 def _from_kernel(operator: PlanOperator, kernel: Kernel, logged: Logged, here: Sweep) -> CostSums:
-    """Without reading the cost, where a stored kernel has all of it.
+    """The sums without reading the cost, where a stored kernel has all of it.
 
     With the potentials as shifts, ``-W / reg = log(P / b) = log K + tilt_j - log(row_sums_i)``,
     where ``tilt = log(scaling / b)``. So its sums are one product with K log K, and one with K.
     """
-    xp, reg = operator.xp, operator.reg
-    multiply, error = logged
+    xp = operator.xp
+    reg = operator.reg
+    log_product, error = logged
     weights, logs, logged_weights = _row_factors(here.rows, here.row_sums)
-    tilt, tilted = _column_factors(here.scaling, operator.log_b)
-    rows, columns = zip(multiply(here.scaling, weights), kernel.product(tilted, logged_weights, 0))
+    tilt, tilted_scaling = _column_factors(here.scaling, operator.log_b)
+    rows_by_log, columns_by_log = log_product(here.scaling, weights)
+    rows_by_kernel, columns_by_kernel = kernel.product(tilted_scaling, logged_weights, 0)
+
     log_sums = operator.log_sums(here)
-    by_row, row_shifts = _by_row(rows[0], rows[1], logs, here.row_sums, log_sums, reg)
-    by_column = _by_column(columns[0], columns[1], tilt, here.scaling, here.marginal, reg)
-    shifts = Pair(row_shifts, reg * here.psi)
-    cost = xp.vecdot(here.rows, by_row + shifts.rows) + xp.vecdot(here.marginal, shifts.columns)
-    sums = log_sums, xp.astype(here.row_sums > 0, logs.dtype), here.marginal
+    row_excess, row_shifts = _row_excess_and_shift(
+        rows_by_log, rows_by_kernel, logs, here.row_sums, log_sums, reg
+    )
+    column_excess = _column_excess(
+        columns_by_log, columns_by_kernel, tilt, here.scaling, here.marginal, reg
+    )
+    shifts = Pair(rows=row_shifts, columns=reg * here.psi)
+    cost = xp.vecdot(here.rows, row_excess + shifts.rows) + xp.vecdot(here.marginal, shifts.columns)
     wanted, levels = operator.marginals(log_sums, here.psi)
-    return CostSums(*sums, wanted, levels, cost, shifts, Pair(by_row, by_column), error=error)
+    return CostSums(
+        log_sums=log_sums,
+        rows=xp.astype(here.row_sums > 0, logs.dtype),
+        columns=here.marginal,
+        wanted=wanted,
+        levels=levels,
+        cost=cost,
+        shifts=shifts,
+        excess=Pair(rows=row_excess, columns=column_excess),
+        error=error,
+    )

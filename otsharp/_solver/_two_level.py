@@ -12,7 +12,7 @@ accuracy.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -26,9 +26,8 @@ from .._costs import Blocks, Flows
 _STIFFER = 2.5  # about how much taking rows and columns by groups overstates their links
 _RIDGE = 1e-7  # on a unit diagonal, since the constant is a null direction
 _STRONG = 0.02  # a link, on a unit diagonal, that a band must hold
-_ON_DEVICE = (
-    1 << 18
-)  # columns, beyond which a pass takes a GPU far longer than waiting for the host
+# Columns. Beyond so many, a pass takes a GPU far longer than waiting for the host's coarse solve.
+_MOST_ON_DEVICE = 1 << 18
 
 # What to add to the diagonal's step for a residual.
 Precondition: TypeAlias = Callable[[Array], Array]
@@ -42,18 +41,36 @@ class Preconditioner(Protocol):
 
 
 def factorised(matrix: object) -> Callable[[np.ndarray], np.ndarray]:
-    """Solves with a sparse, positive definite matrix."""
+    """A function that solves with this sparse, positive definite matrix."""
     from scipy.sparse.linalg import splu
 
-    options = {"SymmetricMode": True}
-    return splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options).solve
+    # SciPy has no sparse Cholesky. With a symmetric ordering and no pivoting, LU comes to the same.
+    factor = splu(
+        matrix,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+    return factor.solve
 
 
 @functools.lru_cache(16)
 def _hats(side: int, height: int) -> np.ndarray:
     """(side, blocks): each is 1 in the middle of its block, and falls to 0 at the next middles."""
-    places = np.clip((np.arange(side) + 0.5) / height - 0.5, 0, (side - 1) // height)
-    return np.maximum(1 - abs(places[:, None] - np.arange((side - 1) // height + 1)), 0)
+    last_block = (side - 1) // height
+    places = np.clip((np.arange(side) + 0.5) / height - 0.5, 0, last_block)
+    return np.maximum(1 - abs(places[:, None] - np.arange(last_block + 1)), 0)
+
+
+def _places_along(axis: int, sides: Sequence[int], like: Array) -> Array:
+    """Each node's place along one axis of the grid, from its middle, in the shape of ``like``."""
+    items = like.shape[0]
+    line = np.arange(sides[axis]) - sides[axis] / 2
+    later_axes = [1] * (len(sides) - axis - 1)
+    places = np.broadcast_to(line.reshape(-1, *later_axes), (items, *sides))
+    return from_host(places.reshape(items, -1).copy(), like)
 
 
 class GridBlocks:
@@ -67,36 +84,43 @@ class GridBlocks:
     name = "grid blocks"
 
     def __init__(
-        self, backend: Backend, blocks: Blocks, marginal: Array, schur: Callable[[Array], Array]
+        self,
+        backend: Backend,
+        blocks: Blocks,
+        marginal: Array,
+        schur: Callable[[Array], Array],
     ) -> None:
-        sides, heights = blocks
-        items = marginal.shape[0]
-        hats = [_hats(*sizes) for sizes in zip(sides, heights)]
-        self._hats, gathers = [from_host(x, marginal) for x in hats], [x.T for x in hats]
-        long, wanted = [axis for axis, own in enumerate(hats) if own.shape[1] > 1], [marginal]
-        for axis in long:
-            line = np.arange(sides[axis]) - sides[axis] / 2
-            along = line[(..., *[None] * (len(sides) - axis - 1))]
-            places = np.broadcast_to(along, (items, *sides))
-            places = from_host(places.reshape(items, -1).copy(), marginal)
-            wanted.append(places * schur(places) - schur(places * places) / 2)
-        masses, *all_moments = fetched(wanted)
-        self._masses = kronecker(gathers, masses).ravel()
+        # R is the Kronecker product of one restriction for each axis.
+        hats = [_hats(side, height) for side, height in zip(blocks.sides, blocks.heights)]
+        restrictions = [hat.T for hat in hats]
+        self._hats = [from_host(hat, marginal) for hat in hats]
+
+        split_axes = [axis for axis, hat in enumerate(hats) if hat.shape[1] > 1]
+        moments = []
+        for axis in split_axes:
+            places = _places_along(axis, blocks.sides, marginal)
+            moments.append(places * schur(places) - schur(places * places) / 2)
+        masses, *moments = fetched([marginal, *moments])
+        self._masses = kronecker(restrictions, masses).ravel()
         self._scale = ratio(1.0, np.sqrt(self._masses))
-        self._links: dict[int, np.ndarray] = {}  # by how far on the neighbour is
-        for axis, moments in zip(long, all_moments):
-            own = hats[axis]
-            # The nodes between one middle and the next make up their link.
-            between = np.pad(own[:, :-1] * own[:, 1:] > 0, ((0, 0), (0, 1))).T / heights[axis] ** 2
-            factors = [*gathers[:axis], between, *gathers[axis + 1 :]]
-            links = kronecker(factors, np.maximum(moments, 0))
-            stride = math.prod(x.shape[1] for x in hats[axis + 1 :])
+
+        self._links: dict[int, np.ndarray] = {}  # by the stride from a block to its neighbour
+        for axis, moment in zip(split_axes, moments):
+            # The nodes between one middle and the next make up their link. The last block has none.
+            hat = hats[axis]
+            between = np.pad(hat[:, :-1] * hat[:, 1:] > 0, ((0, 0), (0, 1)))
+            factors = list(restrictions)
+            factors[axis] = between.T / blocks.heights[axis] ** 2
+            links = kronecker(factors, np.maximum(moment, 0))
+            stride = math.prod(later.shape[1] for later in hats[axis + 1 :])
             self._links[stride] = links.ravel()[:-stride]
+
         self._on_device = None
-        if backend.coarse_solver and marginal.shape[1] <= _ON_DEVICE:
+        items, m = marginal.shape
+        if backend.coarse_solver and m <= _MOST_ON_DEVICE:
             from scipy import sparse
 
-            restriction = functools.reduce(sparse.kron, map(sparse.csr_array, gathers)).tocsr()
+            restriction = functools.reduce(sparse.kron, map(sparse.csr_array, restrictions)).tocsr()
             restriction.eliminate_zeros()
             scale = self._scale.reshape(items, -1)
             self._on_device = backend.coarse_solver(restriction, scale, max(self._links))
@@ -114,15 +138,18 @@ class GridBlocks:
             bands[0, :-stride] += links * scale[:-stride] ** 2
             bands[stride, :-stride] = -links * scale[stride:] * scale[:-stride]
         factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
-        if self._on_device and not failed:
+        if failed:
+            return lambda residual: 0.0 * residual  # which leaves the diagonal's step alone
+        if self._on_device:
             return self._on_device(factor)
 
         def precondition(residual: Array) -> Array:
-            summed = to_host(kronecker([hat.mT for hat in self._hats], residual))
-            found = scale * lapack.dpbtrs(factor, scale * summed.ravel(), lower=1)[0]
-            return kronecker(self._hats, from_host(found.reshape(summed.shape), residual))
+            restricted = to_host(kronecker([hat.mT for hat in self._hats], residual))
+            solution, _ = lapack.dpbtrs(factor, scale * restricted.ravel(), lower=1)
+            step = (scale * solution).reshape(restricted.shape)
+            return kronecker(self._hats, from_host(step, residual))
 
-        return (lambda residual: 0.0 * residual) if failed else precondition
+        return precondition
 
 
 class Groups:
@@ -137,13 +164,14 @@ class Groups:
         self._count = int(flows.groups.max()) + 1
         shape = flows.sources.max() + 1, self._count
         ends = flows.sources, flows.groups[flows.columns]
-        sent = sparse.csr_array((flows.amounts, ends), shape)
-        links = sent.T @ (sparse.diags_array(ratio(1.0, sent.sum(axis=1))) @ sent)
+        plan = sparse.csr_array((flows.amounts, ends), shape=shape)
+        # These are Pᵀ diag(a) P = Tᵀ diag(1 / a) T for that plan.
+        links = plan.T @ (sparse.diags_array(ratio(1.0, plan.sum(axis=1))) @ plan)
         self._degrees = links.sum(axis=1)
         scale = sparse.diags_array(ratio(1.0, np.sqrt(self._degrees)))
         self._links = (scale @ links @ scale).tocsc()
         self._on_device: Callable[..., Precondition] | None = None
-        if backend.coarse_solver and len(flows.groups) <= _ON_DEVICE:
+        if backend.coarse_solver and len(flows.groups) <= _MOST_ON_DEVICE:
             self._band_for(backend.coarse_solver)
 
     def _band_for(self, coarse_solver: Callable[..., Callable[..., Precondition] | None]) -> None:
@@ -155,17 +183,24 @@ class Groups:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         order = reverse_cuthill_mckee(self._links > _STRONG, symmetric_mode=True)
-        ranks, m, links = np.argsort(order), len(self._groups), self._links.tocoo()
-        rows, columns = ranks[links.row], ranks[links.col]
+        ranks = np.argsort(order)
+        links = self._links.tocoo()
+        rows = ranks[links.row]
+        columns = ranks[links.col]
         width = int(np.max((rows - columns)[links.data > _STRONG], initial=0))
-        far = abs(rows - columns) > width
-        factors = np.sqrt(ratio(self._degrees[links.col], self._degrees[links.row]))
-        values, columns = links.data * np.where(far, factors, 1.0), np.where(far, rows, columns)
+
+        outside = abs(rows - columns) > width
+        # A link is scaled by the degrees of both its ends, so one that moves is scaled anew.
+        rescaling = np.sqrt(ratio(self._degrees[links.col], self._degrees[links.row]))
+        values = links.data * np.where(outside, rescaling, 1.0)
+        columns = np.where(outside, rows, columns)
         lower = rows >= columns
-        bands = values[lower], ((rows - columns)[lower], columns[lower])
-        self._bands = sparse.coo_array(bands, (width + 1, self._count))
-        places = ranks[self._groups], np.arange(m)
-        restriction = sparse.csr_array((np.ones(m), places), (self._count, m))
+        band_places = (rows - columns)[lower], columns[lower]  # in LAPACK's lower form
+        self._bands = sparse.coo_array((values[lower], band_places), shape=(width + 1, self._count))
+
+        m = len(self._groups)
+        members = ranks[self._groups], np.arange(m)
+        restriction = sparse.csr_array((np.ones(m), members), shape=(self._count, m))
         scale = ratio(1.0, np.sqrt(self._degrees))[None, order]
         self._on_device = coarse_solver(restriction, scale, width)
 
@@ -186,7 +221,8 @@ class Groups:
         solve = factorised(matrix.tocsc())
 
         def precondition(residual: Array) -> Array:
-            summed = np.bincount(self._groups, to_host(residual)[0], self._count)
-            return from_host((scale * solve(scale * summed))[None, self._groups], residual)
+            restricted = np.bincount(self._groups, to_host(residual)[0], self._count)
+            step = scale * solve(scale * restricted)
+            return from_host(step[None, self._groups], residual)
 
         return precondition

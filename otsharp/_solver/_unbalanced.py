@@ -21,6 +21,7 @@ from ._operator import PlanOperator
 
 _FLOOR_SHARE = 0.1  # of the accuracy: what all the columns under the marginal floor may hold
 _CUT_OFF = 256  # times rho: the potentials' range in a block that forbidden pairs cut off
+_FLOOR_MARGIN = 5  # a kernel keeps entries e⁵ under the marginal floor, to give it two digits
 
 
 class Penalty(NamedTuple):
@@ -33,7 +34,7 @@ class _Tilted(NamedTuple):
 
     logs: Array
     masses: Array
-    level: Array
+    level: Array  # the log of what they were divided by
 
     def by(self, kappa: float, potential: Array) -> "_Tilted":
         """Times ``exp(kappa * potential)``."""
@@ -49,23 +50,36 @@ class _Tilted(NamedTuple):
         change = xp.vecdot(self.masses, xp.expm1(exponent))
         small = (xp.abs(change) < 0.5) & (xp.max(exponent, axis=1) < 30)
         level = xp.where(small, xp.log1p(change), finite_or(top + xp.log(total), 0.0)[:, 0])
-        return _Tilted(logs - level[:, None], ratio(masses, total), level)
+        return _Tilted(logs=logs - level[:, None], masses=ratio(masses, total), level=level)
 
 
 class UnbalancedOperator(PlanOperator):
     def __init__(
-        self, cost: Cost, a: Array, b: Array, reg: float, accuracy: float, penalty: Penalty
+        self,
+        cost: Cost,
+        a: Array,
+        b: Array,
+        reg: float,
+        accuracy: float,
+        penalty: Penalty,
     ) -> None:
         super().__init__(cost, a, b, reg, accuracy)
         self._penalty = penalty
         zeros = 0.0 * a[:, 0]
-        self._given = Pair(_Tilted(self.xp.log(a), a, zeros), _Tilted(self.log_b, b, zeros))
-        self._anchored: Pair[_Tilted] | None = None  # at the kernel's own potentials
-        self.potential_range += _CUT_OFF * penalty.forbids * sum(filter(math.isfinite, penalty.rho))
-        self._derive()
+        self._untilted = Pair(
+            rows=_Tilted(logs=self.xp.log(a), masses=a, level=zeros),
+            columns=_Tilted(logs=self.log_b, masses=b, level=zeros),
+        )
+        self._anchored: Pair[_Tilted] | None = None  # tilted by the kernel's own potentials
+        if penalty.forbids:
+            self.potential_range += _CUT_OFF * sum(filter(math.isfinite, penalty.rho))
+        self._follow_reg()
 
-    def _derive(self) -> None:
-        kappa_a, kappa_b = self.kappa = self._penalty.rho.map(lambda rho: self.reg / rho)
+    def _follow_reg(self) -> None:
+        """Set all that depends on reg and the accuracy."""
+        self.kappa = self._penalty.rho.map(lambda rho: self.reg / rho)
+        kappa_a, kappa_b = self.kappa
+        # This is 1 - 1 / ((1 + κ_a) (1 + κ_b)), in a form that keeps its digits at a small κ.
         self.leak = (kappa_a + kappa_b + kappa_a * kappa_b) / (1 + kappa_a) / (1 + kappa_b)
         self.marginal_floor = _FLOOR_SHARE * self.accuracy / self.b.shape[1] if kappa_b else 0.0
 
@@ -74,7 +88,7 @@ class UnbalancedOperator(PlanOperator):
 
     def at(self, reg: float, accuracy: float) -> Self:
         other = super().at(reg, accuracy)
-        other._derive()
+        other._follow_reg()
         return other
 
     def release(self) -> None:
@@ -82,48 +96,69 @@ class UnbalancedOperator(PlanOperator):
         self._anchored = None
 
     def _log_floor(self) -> float:
-        """A marginal at the floor must still have two digits."""
-        return min(super()._log_floor(), math.log(self.marginal_floor or 1) - 5)
+        return min(super()._log_floor(), math.log(self.marginal_floor or 1) - _FLOOR_MARGIN)
 
     def _tilted(self, bases: Pair[_Tilted], log_sums: Array, psi: Array) -> Pair[_Tilted]:
         kappa_a, kappa_b = self.kappa
-        rows = bases.rows.by(kappa_a / (1 + kappa_a), log_sums)
-        return Pair(rows, bases.columns.by(-kappa_b, psi))
+        return Pair(
+            rows=bases.rows.by(kappa_a / (1 + kappa_a), log_sums),
+            columns=bases.columns.by(-kappa_b, psi),
+        )
 
     def marginals(self, log_sums: Array, psi: Array) -> tuple[Pair[Array], Pair[Array]]:
-        rows, columns = self._tilted(self._given, log_sums, psi)
+        rows, columns = self._tilted(self._untilted, log_sums, psi)
         levels = Pair(rows.level * (1 + self.kappa.rows), columns.level)
         return Pair(rows.masses, columns.masses), levels
 
     def _swept(self, kernel: Kernel, psi: Array, move: Array) -> Sweep:
-        xp, floor = self.xp, self.marginal_floor
+        xp = self.xp
         kappa_a, kappa_b = self.kappa
         scaling = xp.exp(move)
         # Levels count from the kernel's own potentials, so that the objective keeps its digits.
-        self._anchored = self._anchored or self._tilted(self._given, kernel.shift, self.anchor)
-        row_sums = kernel.product(scaling, None, 0)[0]
+        if self._anchored is None:
+            self._anchored = self._tilted(self._untilted, kernel.shift, self.anchor)
+        row_sums, _ = kernel.product(scaling, None, 0)
         log_sums = xp.log(row_sums + self.limits.tiny)
         rows, wanted = self._tilted(self._anchored, log_sums, move)
-        marginal = scaling * kernel.product(None, ratio(rows.masses, row_sums), 0)[1]
+        _, columns = kernel.product(None, ratio(rows.masses, row_sums), 0)
+        marginal = scaling * columns
+
         if kappa_b:
             # Under the floor, the kernel may have dropped most of a marginal.
+            floor = self.marginal_floor
             step = (wanted.logs - xp.log(xp.maximum(marginal, floor))) / (1 + kappa_b)
-            seen = (xp.maximum(marginal, wanted.masses) > floor) & (self.b > 0)
-            residual, objective = xp.where(seen, step, 0.0), -wanted.level / kappa_b
+            over_floor = (xp.maximum(marginal, wanted.masses) > floor) & (self.b > 0)
+            residual = xp.where(over_floor, step, 0.0)
+            objective = -wanted.level / kappa_b
         else:
-            residual, objective = self._step(marginal), xp.vecdot(self.b, move)
-        objective -= (
-            rows.level * (1 + kappa_a) / kappa_a if kappa_a else xp.vecdot(self.a, log_sums)
+            residual = self._step(marginal)
+            objective = xp.vecdot(self.b, move)
+        if kappa_a:
+            objective -= rows.level * (1 + kappa_a) / kappa_a
+        else:
+            objective -= xp.vecdot(self.a, log_sums)
+
+        return Sweep(
+            psi=psi,
+            residual=residual,
+            error=norm1(marginal - wanted.masses),
+            objective=objective,
+            drift=-xp.min(move, axis=1),
+            scaling=scaling,
+            row_sums=row_sums,
+            marginal=marginal,
+            rows=rows.masses,
+            wanted=wanted.masses,
         )
-        iterate = psi, residual, norm1(marginal - wanted.masses), objective, -xp.min(move, axis=1)
-        return Sweep(*iterate, scaling, row_sums, marginal, rows.masses, wanted.masses)
 
     def norm(self) -> Array:
-        return self.b if self._last is None else (self._last.wanted + self._last.marginal) / 2
+        if self._last_sweep is None:
+            return self.b
+        return (self._last_sweep.wanted + self._last_sweep.marginal) / 2
 
     def sinkhorn(self, psi: Array, count: int) -> Array:
-        for _ in range(count // 4):  # each of which takes about four balanced steps' time
-            most = self.limits.max_drift
-            psi = psi + clamp(self.stable_sweep(psi).residual, -most, most)
+        longest = self.limits.max_drift
+        for _ in range(count // 4):  # each takes about the time of four balanced steps
+            psi = psi + clamp(self.stable_sweep(psi).residual, -longest, longest)
         self.release()
         return psi
