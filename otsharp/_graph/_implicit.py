@@ -10,7 +10,7 @@ order needs only solves with J and with Jᵀ.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 from .._base.types import Array
 from ._node import Node, gradient
@@ -19,33 +19,66 @@ Formula: TypeAlias = Callable[..., Node]  # of z, and then of each parameter
 Solver: TypeAlias = Callable[[Array], Array]
 
 
-def _partials(formula: Formula, z: Node, parameters: Sequence[Node], c: Node) -> list[Node | None]:
-    own = [x.alias() for x in parameters]
-    return gradient(formula(z, *own), c, own)
+def _partials(
+    formula: Formula,
+    z: Node,
+    parameters: Sequence[Node],
+    cotangent: Node,
+) -> list[Node | None]:
+    """The formula's gradient in each parameter, with z and the other parameters fixed."""
+    aliases = [parameter.alias() for parameter in parameters]
+    return gradient(formula(z, *aliases), cotangent, aliases)
 
 
 def root(
-    found: Node, residual: Formula, parameters: Sequence[Node], solve: Solver, transposed: Solver
+    solution: Node,
+    residual: Formula,
+    parameters: Sequence[Node],
+    solve: Solver,
+    transposed: Solver,
 ) -> Node:
-    """The value that was ``found``, as the function of the parameters that keeps the residual 0."""
+    """The value of ``solution``, as the function of the parameters that keeps the residual 0.
 
-    def adjoint_residual(adjoint: Node, z: Node, c: Node, *parameters: Node) -> Node:
+    ``solve`` solves with J, and ``transposed`` with Jᵀ.
+    """
+
+    def adjoint_residual(adjoint: Node, z: Node, cotangent: Node, *parameters: Node) -> Node:
+        """``Jᵀ λ - c``."""
         z = z.alias()
-        return cast(Node, gradient(residual(z, *parameters), adjoint, [z])[0]) - c
+        [pulled_back] = gradient(residual(z, *parameters), adjoint, [z])
+        assert pulled_back is not None  # a residual depends on its unknown
+        return pulled_back - cotangent
 
-    def backward(z: Node, c: Node) -> list[Node | None]:
-        solved = Node(c.shape, transposed, [c])
-        adjoint = root(solved, adjoint_residual, (z, c, *parameters), transposed, solve)
+    def backward(z: Node, cotangent: Node) -> list[Node | None]:
+        adjoint = root(
+            solution=Node(cotangent.shape, transposed, [cotangent]),
+            residual=adjoint_residual,
+            parameters=(z, cotangent, *parameters),
+            solve=transposed,
+            transposed=solve,
+        )
         return _partials(residual, z, parameters, -adjoint)
 
-    return Node(found.shape, lambda value: value, [found], backward, parameters)
+    return Node(
+        shape=solution.shape,
+        compute=lambda value: value,
+        inputs=[solution],
+        backward=backward,
+        parents=parameters,
+    )
 
 
 def envelope(objective: Formula, z: Node, parameters: Sequence[Node]) -> Node:
     """An objective at a point z where it is stationary, so that its gradient needs no solve."""
-    found = objective(z, *parameters)
+    optimum = objective(z, *parameters)
 
-    def backward(_: Node, c: Node) -> list[Node | None]:
-        return _partials(objective, z, parameters, c)
+    def backward(_: Node, cotangent: Node) -> list[Node | None]:
+        return _partials(objective, z, parameters, cotangent)
 
-    return Node(found.shape, lambda value: value, [found], backward, parameters)
+    return Node(
+        shape=optimum.shape,
+        compute=lambda value: value,
+        inputs=[optimum],
+        backward=backward,
+        parents=parameters,
+    )

@@ -3,13 +3,14 @@
 The derivative of a `Node` is more nodes, so it can be differentiated again. Nothing is computed
 until a `value` is asked for, so the many nodes that a result does not need cost no pass.
 
-Every value has three axes, (items, bins, k), and any of them may be 1 and broadcast.
+Every value has three axes, (items, bins, k), and any of them may be 1 and broadcast. In a backward
+rule, ``c`` is the node's cotangent.
 """
 
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,7 +23,11 @@ _serials = itertools.count()
 
 
 class Node:
-    """Its value is ``compute`` of the ``inputs``' values. It is a function of its ``parents``."""
+    """One step of a formula.
+
+    Its value is ``compute`` of the values of its ``inputs``. Its derivative goes, by the rule
+    ``backward``, to its ``parents``. Those are the inputs, unless the value is had by a shortcut.
+    """
 
     __array_ufunc__ = None  # so that a NumPy number leaves `number * node` to the node
 
@@ -34,8 +39,10 @@ class Node:
         backward: Backward | None = None,
         parents: Sequence["Node"] | None = None,
     ) -> None:
-        self.shape, self.backward = tuple(shape), backward
-        self.inputs, self.parents = inputs, inputs if parents is None else parents
+        self.shape = tuple(shape)
+        self.inputs = inputs
+        self.backward = backward
+        self.parents = inputs if parents is None else parents
         self.serial = next(_serials)  # a node is always newer than its parents
         self._compute = compute
         self._value: Array = None
@@ -65,7 +72,8 @@ class Node:
         shape = np.broadcast_shapes(self.shape, other.shape)
         return Node(shape, _times, [self, other], lambda _, c: [c * other, c * self])
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Node":
         return self * -1.0
@@ -92,17 +100,27 @@ def _times(x: Array, y: Array) -> Array:
 
 
 def constant(value: Array) -> Node:
-    """Or a variable, since any node can be differentiated in."""
+    """A leaf. It serves as a variable too, since any node can be differentiated in."""
     return lazy(value.shape, lambda: value)
 
 
 def lazy(shape: Shape, compute: Callable[[], Array]) -> Node:
+    """A leaf whose value is computed only if it is needed."""
     return Node(shape, compute)
 
 
+class LinearMap(NamedTuple):
+    forward: Callable[[Array], Array]
+    transposed: Callable[[Array], Array]
+
+
 def linear(
-    x: Node, shape: Shape, forward: Callable[[Array], Array], transposed: Callable[[Array], Array]
+    x: Node,
+    shape: Shape,
+    forward: Callable[[Array], Array],
+    transposed: Callable[[Array], Array],
 ) -> Node:
+    """A linear map of ``x``, whose backward rule is the transposed map."""
     return Node(shape, forward, [x], lambda _, c: [linear(c, x.shape, transposed, forward)])
 
 
@@ -110,7 +128,8 @@ def transposed(x: Node) -> Node:
     def flip(value: Array) -> Array:
         return value.mT
 
-    return linear(x, (x.shape[0], x.shape[2], x.shape[1]), flip, flip)
+    items, rows, columns = x.shape
+    return linear(x, (items, columns, rows), flip, flip)
 
 
 def matmul(x: Node, y: Node, multiply: Callable[[Array, Array], Array] = operator.matmul) -> Node:
@@ -119,48 +138,52 @@ def matmul(x: Node, y: Node, multiply: Callable[[Array, Array], Array] = operato
     def backward(_: Node, c: Node) -> list[Node]:
         return [matmul(c, transposed(y), multiply), matmul(transposed(x), c, multiply)]
 
-    return Node((max(x.shape[0], y.shape[0]), x.shape[1], y.shape[2]), multiply, [x, y], backward)
+    shape = max(x.shape[0], y.shape[0]), x.shape[1], y.shape[2]
+    return Node(shape, multiply, [x, y], backward)
 
 
 def following(value: Array, formula: Node) -> Node:
     """A value that is known already, with the derivatives of its formula."""
-    return Node(formula.shape, lambda: value, (), lambda _, c: [c], [formula])
+    return Node(formula.shape, lambda: value, backward=lambda _, c: [c], parents=[formula])
 
 
 def total(x: Node, *axes: int) -> Node:
     """The sum over these axes, which stay with the length 1."""
 
+    def add_up(value: Array) -> Array:
+        return namespace(value).sum(value, axis=axes, keepdims=True)
+
     def spread(value: Array) -> Array:
         return namespace(value).broadcast_to(value, x.shape)
 
     shape = tuple(1 if axis in axes else size for axis, size in enumerate(x.shape))
-    return linear(x, shape, lambda v: namespace(v).sum(v, axis=axes, keepdims=True), spread)
+    return linear(x, shape, add_up, spread)
 
 
 def _resized(shape: Shape, axis: int, size: int) -> Shape:
     return (*shape[:axis], size, *shape[axis + 1 :])
 
 
-def _window(axis: int, first: int, stop: int, size: int) -> Sequence[Callable[[Array], Array]]:
-    """Cutting ``first:stop`` out of an axis of this size, and padding it back with zeros."""
+def part(x: Node, axis: int, first: int, stop: int) -> Node:
+    """The slice ``first:stop`` along an axis."""
     index = tuple(slice(first, stop) if k == axis else slice(None) for k in range(3))
+    size = x.shape[axis]
+
+    def cut(value: Array) -> Array:
+        return value[index]
 
     def pad(value: Array) -> Array:
-        sizes = first, size - stop
-        before, after = (full(_resized(value.shape, axis, k), 0.0, value) for k in sizes)
+        before = full(_resized(value.shape, axis, first), 0.0, value)
+        after = full(_resized(value.shape, axis, size - stop), 0.0, value)
         return namespace(value).concat([before, value, after], axis=axis)
 
-    return lambda value: value[index], pad
-
-
-def part(x: Node, axis: int, first: int, stop: int) -> Node:
-    shape = _resized(x.shape, axis, stop - first)
-    return linear(x, shape, *_window(axis, first, stop, x.shape[axis]))
+    return linear(x, _resized(x.shape, axis, stop - first), cut, pad)
 
 
 def joined(first: Node, second: Node, axis: int) -> Node:
-    """Concatenated. Their other axes are alike."""
-    split, size = first.shape[axis], first.shape[axis] + second.shape[axis]
+    """The two concatenated along an axis. Their other axes must be alike."""
+    split = first.shape[axis]
+    size = split + second.shape[axis]
 
     def backward(_: Node, c: Node) -> list[Node]:
         return [part(c, axis, 0, split), part(c, axis, split, size)]
@@ -172,7 +195,10 @@ def joined(first: Node, second: Node, axis: int) -> Node:
 
 
 def largest_exponent(like: Array) -> float:
-    """Only an empty bin's terms get this far. A product of four of them is still finite."""
+    """Where exponents are capped, so that a product of four exponentials is still finite.
+
+    Only an empty bin's terms get this far.
+    """
     return -precision(like).lowest / 5
 
 
@@ -200,7 +226,7 @@ def powered(value: Array, exponent: float) -> Array:
 
 
 def power(x: Node, exponent: float) -> Node:
-    """Of values that are not negative. At 0 it is 0, which is also a kink's derivative."""
+    """For values that are not negative. Any power of 0 is 0, so a kink has the derivative 0."""
 
     def backward(_: Node, c: Node) -> list[Node]:
         return [c * power(x, exponent - 1) * exponent]
@@ -209,7 +235,7 @@ def power(x: Node, exponent: float) -> Node:
 
 
 def square(x: Node) -> Node:
-    """Of finite values, which need none of the product's care."""
+    """For finite values, where it is quicker than ``x * x``, which guards against 0 × inf."""
     return Node(x.shape, lambda value: value * value, [x], lambda _, c: [c * x * 2.0])
 
 
@@ -218,38 +244,60 @@ def _floored(x: Node, least: float) -> Node:
 
 
 def log(x: Node, least: float) -> Node:
-    """Of masses. Those under ``least`` are taken at that, in every derivative too."""
+    """For masses. Those under ``least`` count as ``least``, in every derivative too."""
     x = _floored(x, least)
     return Node(x.shape, lambda value: namespace(value).log(value), [x], lambda _, c: [c / x])
 
 
 def xlogx(x: Node, least: float) -> Node:
     logs = log(x, least)
-    return Node(x.shape, _times, [x, logs], lambda _, c: [c * (logs + 1.0)], [x])
+    return Node(
+        shape=x.shape,
+        compute=_times,
+        inputs=[x, logs],
+        backward=lambda _, c: [c * (logs + 1.0)],
+        parents=[x],
+    )
 
 
-def gradient(output: Node, cotangent: Node, wrt: Sequence[Node]) -> list[Node | None]:
-    """That of ``<cotangent, output>`` in each node, or None where it does not depend on one."""
+def _ancestors(output: Node, wrt: Sequence[Node]) -> list[Node]:
+    """The nodes that may lie between ``wrt`` and the output, each after its parents."""
     oldest = min(x.serial for x in wrt)
-    found, pending = {output}, [output]
+    visited = {output}
+    pending = [output]
     while pending:
         node = pending.pop()
         if node not in wrt:
-            pending += (new := {x for x in node.parents if x.serial >= oldest} - found)
-            found |= new
-    order = sorted(found, key=lambda node: node.serial)
-    depends = set(wrt)
-    for node in order:
-        if not depends.isdisjoint(node.parents):
-            depends.add(node)
+            parents = {x for x in node.parents if x.serial >= oldest} - visited
+            pending += parents
+            visited |= parents
+    return sorted(visited, key=lambda node: node.serial)
+
+
+def _unbroadcast(cotangent: Node, shape: Shape) -> Node:
+    """Sum over the axes along which a node of this shape was broadcast."""
+    axes = [k for k in range(3) if cotangent.shape[k] != shape[k]]
+    return total(cotangent, *axes) if axes else cotangent
+
+
+def gradient(output: Node, cotangent: Node, wrt: Sequence[Node]) -> list[Node | None]:
+    """The gradient of ``<cotangent, output>`` in each node, or None where it is independent."""
+    nodes = _ancestors(output, wrt)
+    dependent = set(wrt)
+    for node in nodes:
+        if not dependent.isdisjoint(node.parents):
+            dependent.add(node)
 
     cotangents = {output: cotangent}
-    for node in reversed(order):
-        if node in wrt or not (node in cotangents and node in depends and node.backward):
+    for node in reversed(nodes):
+        if node in wrt or node not in cotangents or node not in dependent or node.backward is None:
             continue
-        for parent, own in zip(node.parents, node.backward(node, cotangents.pop(node))):
-            if own is not None and parent in depends:
-                axes = [k for k in range(3) if own.shape[k] != parent.shape[k]]
-                own = total(own, *axes) if axes else own
-                cotangents[parent] = cotangents[parent] + own if parent in cotangents else own
+        contributions = node.backward(node, cotangents.pop(node))
+        for parent, contribution in zip(node.parents, contributions):
+            if contribution is None or parent not in dependent:
+                continue
+            contribution = _unbroadcast(contribution, parent.shape)
+            if parent in cotangents:
+                contribution = cotangents[parent] + contribution
+            cotangents[parent] = contribution
     return [cotangents.get(x) for x in wrt]

@@ -11,15 +11,21 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.arrays import finite_or, from_host, full, namespace
-from .._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Shape, Side
-from ._node import Node, capped_exp, constant, lazy, linear, power, total
+from .._base.types import COLUMNS, ROWS, Array, Pair, Shape, Side
+from ._node import LinearMap, Node, capped_exp, constant, lazy, linear, power, total
 
 
 class Space(ABC):
-    """A cost's `Kind` writes its formula with `matrix`, `fixed` or `distances`: M - offset."""
+    """A set of pairs of bins.
+
+    A cost's `Kind` writes its formula with `matrix`, `fixed` or `distances`. Each of those gives
+    M - offset.
+    """
 
     def __init__(self, items: int, bins: Pair[int], like: Array) -> None:
-        self.items, self.bins, self.like = items, bins, like
+        self.items = items
+        self.bins = bins
+        self.like = like
         self.one = constant(full((1, 1, 1), 1.0, like))
         self.offset = self.one * 0.0
 
@@ -39,7 +45,8 @@ class Space(ABC):
         """The reverse, and the transpose, of `lifted`."""
 
     @abstractmethod
-    def matrix(self, values: Node) -> Node: ...
+    def matrix(self, values: Node) -> Node:
+        """The cost, as a function of the table of its ``values``."""
 
     @abstractmethod
     def fixed(self) -> Node:
@@ -55,17 +62,23 @@ class Space(ABC):
 
     def spread(self, values: Node, side: Side = ROWS) -> Node:
         """One number for each bin of a side, or for each item, as a function of pairs."""
-        return self.outer(*Pair(values, self.one).oriented(side))
+        rows, columns = Pair(values, self.one).oriented(side)
+        return self.outer(rows, columns)
 
     def kernel(self, logs: Pair[Array], reg: float) -> object:
         """The value of ``exp(rows_i + columns_j - M_ij / reg)``. An exact plan's arcs have none."""
         raise NotImplementedError
 
     def gibbs(self, value: object, logs: Pair[Node], cost: Node, inverse_reg: Node) -> Node:
-        """The same as a function of its terms, from the `kernel` that the solver has found."""
+        """The ``value`` that `kernel` gave, with the derivatives of that formula."""
         exponent = self.spread(logs.rows) + self.spread(logs.columns, COLUMNS)
         exponent -= cost * self.spread(inverse_reg)
-        return Node(exponent.shape, lambda: value, (), lambda node, c: [c * node], [exponent])
+        return Node(
+            shape=exponent.shape,
+            compute=lambda: value,
+            backward=lambda node, c: [c * node],
+            parents=[exponent],
+        )
 
 
 class Arcs(Space):
@@ -85,53 +98,66 @@ class Arcs(Space):
         ``table`` has each arc's place in the cost's table, and that table's shape.
         """
         super().__init__(len(ends.rows), bins, like)
-        self._ends, self._add_at, self._costs = ends, add_at, costs
-        self._places, self._table = table
+        self._ends = ends
+        self._add_at = add_at
+        self._costs = costs
+        self._places, self._table_shape = table
 
-    def _selection(self, places: np.ndarray, size: int, k: int) -> tuple[Callable[..., Array], ...]:
-        """Taking each item's places out of (items, size, k) values, and its transpose."""
-        xp, items = namespace(self.like), self.items
-        flat = from_host((places + size * np.arange(items)[:, None]).ravel(), self.like)
+    def _selection(self, places: np.ndarray, size: int, k: int) -> LinearMap:
+        """The map that takes each item's ``places`` out of (items, size, k) values."""
+        xp = namespace(self.like)
+        items = self.items
+        flat_places = from_host((places + size * np.arange(items)[:, None]).ravel(), self.like)
 
         def gather(values: Array) -> Array:
-            whole = xp.reshape(xp.broadcast_to(values, (items, size, k)), (-1, k))
-            return xp.reshape(xp.take(whole, flat, axis=0), (items, -1, k))
+            flat = xp.reshape(xp.broadcast_to(values, (items, size, k)), (-1, k))
+            return xp.reshape(xp.take(flat, flat_places, axis=0), (items, -1, k))
 
         def scatter(terms: Array) -> Array:
             zeros = full((k, items * size), 0.0, self.like)
-            found = self._add_at(zeros, flat, xp.reshape(terms, (-1, k)).mT)
-            return xp.reshape(found.mT, (items, size, k))
+            sums = self._add_at(zeros, flat_places, xp.reshape(terms, (-1, k)).mT)
+            return xp.reshape(sums.mT, (items, size, k))
 
-        return gather, scatter
+        return LinearMap(forward=gather, transposed=scatter)
 
     def _at(self, values: Node, side: Side) -> Node:
-        k, places = values.shape[2], self._ends.on(side)
-        if values.shape != (shape := (self.items, self.bins.on(side), k)):
+        """Values on the bins of a side, at that end of each arc."""
+        places = self._ends.on(side)
+        size = self.bins.on(side)
+        k = values.shape[2]
+        if values.shape != (self.items, size, k):
             # Broadcast by a sum, whose derivative adds up what the items or the bins share.
-            values = values + constant(full(shape, 0.0, self.like))
-        return linear(values, (*places.shape, k), *self._selection(places, self.bins.on(side), k))
+            values = values + constant(full((self.items, size, k), 0.0, self.like))
+        gather, scatter = self._selection(places, size, k)
+        return linear(values, (*places.shape, k), gather, scatter)
 
     def outer(self, rows: Node, columns: Node) -> Node:
         return total(self._at(rows, ROWS) * self._at(columns, COLUMNS), 2)
 
     def product(self, pairs: Node, values: Node, side: Side = ROWS) -> Node:
-        size, k = self.bins.on(side), values.shape[2]
+        size = self.bins.on(side)
+        k = values.shape[2]
         gather, scatter = self._selection(self._ends.on(side), size, k)
-        return linear(pairs * self._at(values, side.other), (self.items, size, k), scatter, gather)
+        terms = pairs * self._at(values, side.other)
+        return linear(terms, (self.items, size, k), scatter, gather)
 
-    def _entries(self) -> tuple[Callable[[Array], Array], ...]:
-        xp, (n, m) = namespace(self.like), self._table
+    def _table_selection(self) -> LinearMap:
+        """The map that takes the arcs' entries out of the cost's table."""
+        xp = namespace(self.like)
+        n, m = self._table_shape
         gather, scatter = self._selection(self._places, n * m, 1)
-        return (
-            lambda matrix: gather(xp.reshape(matrix, (-1, n * m, 1))),
-            lambda terms: xp.reshape(scatter(terms), (-1, n, m)),
+        return LinearMap(
+            forward=lambda matrix: gather(xp.reshape(matrix, (-1, n * m, 1))),
+            transposed=lambda terms: xp.reshape(scatter(terms), (-1, n, m)),
         )
 
     def lifted(self, matrix: Node) -> Node:
-        return linear(matrix, (*self._ends.rows.shape, 1), *self._entries())
+        gather, scatter = self._table_selection()
+        return linear(matrix, (*self._ends.rows.shape, 1), gather, scatter)
 
     def dense(self, pairs: Node) -> Node:
-        return linear(pairs, (self.items, *self._table), *self._entries()[::-1])
+        gather, scatter = self._table_selection()
+        return linear(pairs, (self.items, *self._table_shape), scatter, gather)
 
     def matrix(self, values: Node) -> Node:
         return self.lifted(values)
@@ -140,10 +166,10 @@ class Arcs(Space):
         return lazy((*self._ends.rows.shape, 1), self._costs)
 
     def distances(self, points: Pair[Node], euclidean: bool, exponent: int) -> Node:
-        x, y = map(self._at, points, SIDES)
-        gaps = x - y
+        gaps = self._at(points.rows, ROWS) - self._at(points.columns, COLUMNS)
         if not euclidean:
-            return total(gaps * Node(gaps.shape, namespace(self.like).sign, [gaps], parents=()), 2)
+            signs = Node(gaps.shape, namespace(self.like).sign, [gaps], parents=())
+            return total(gaps * signs, 2)
         squares = total(gaps * gaps, 2)
         return squares if exponent == 2 else power(squares, 0.5)
 
@@ -160,9 +186,17 @@ class Listing(Arcs):
         costs: Array,
         offset: Array,
     ) -> None:
-        shape = offset.shape[0], len(ends.rows)
-        each = ends.map(lambda x: np.broadcast_to(x, shape))
-        super().__init__(each, bins, like, add_at, lambda: costs, (each.rows, (shape[1], 1)))
+        items = offset.shape[0]
+        arcs = len(ends.rows)
+        each_item = ends.map(lambda end: np.broadcast_to(end, (items, arcs)))
+        super().__init__(
+            ends=each_item,
+            bins=bins,
+            like=like,
+            add_at=add_at,
+            costs=lambda: costs,
+            table=(each_item.rows, (arcs, 1)),  # never read, since `lifted` and `dense` do nothing
+        )
         self.offset = constant(offset[:, None, None])
 
     def lifted(self, matrix: Node) -> Node:
@@ -175,8 +209,9 @@ class Listing(Arcs):
         def costs() -> Array:
             return namespace(self.like).broadcast_to(finite_or(self._costs(), 0.0), values.shape)
 
-        return Node(values.shape, costs, (), lambda _, c: [c], [values])
+        return Node(values.shape, costs, backward=lambda _, c: [c], parents=[values])
 
     def kernel(self, logs: Pair[Array], reg: float) -> Array:
-        f, g = (self._at(constant(x), side).value for x, side in zip(logs, SIDES))
+        f = self._at(constant(logs.rows), ROWS).value
+        g = self._at(constant(logs.columns), COLUMNS).value
         return capped_exp(self._costs() * (-1 / reg) + f + g)
