@@ -22,9 +22,13 @@ def _primitives(module: object) -> dict[str, Unchecked]:
 
 
 def _overridden(generic: type, module: object) -> Unchecked:
-    """The generic primitives, but for those that the module has."""
-    names = (name for name in vars(generic) if name[0] != "_" and hasattr(module, name))
-    return type(generic.__name__, (generic,), {name: getattr(module, name) for name in names})
+    """A subclass of the generic primitives, with the module's own wherever it has one."""
+    overrides = {
+        name: getattr(module, name)
+        for name in vars(generic)
+        if not name.startswith("_") and hasattr(module, name)
+    }
+    return type(generic.__name__, (generic,), overrides)
 
 
 def load_array_api() -> Backend:
@@ -32,20 +36,22 @@ def load_array_api() -> Backend:
 
 
 def jit_disabled() -> bool:
-    """Whether Numba is told to interpret, as coverage runs do. The kernels cannot be."""
-    return bool(getattr(getattr(sys.modules.get("numba"), "config", None), "DISABLE_JIT", False))
+    """Whether Numba is told to interpret, as in coverage runs. The kernels only run compiled."""
+    config = getattr(sys.modules.get("numba"), "config", None)
+    return bool(getattr(config, "DISABLE_JIT", False))
 
 
 def load_numba() -> Backend:
     """The CPU's kernels. They are written in Numba, and have mostly been built with the package."""
     from otsharp_kernels.cpu import blas, clouds, kernels, primitives, runs, simplex, steps, threads
 
-    kernels.origin()  # which says why not, if they cannot run
+    kernels.origin()  # raises an error with the reason, if they cannot run
 
     def sparse(kernel: Array, least: float) -> Triplets | None:
         if kernel.dense:
             return sparse_of(kernel.storage, least)
-        return Triplets(*primitives.entries(kernel, least))
+        rows, columns, values = primitives.entries(kernel, least)
+        return Triplets(rows=rows, columns=columns, values=values)
 
     return Backend(
         "numba",
@@ -55,10 +61,17 @@ def load_numba() -> Backend:
         logged=primitives.logged,
         normalise=primitives.normalise,
         cheapest=primitives.cheapest,
-        simplex=Simplices(simplex.solve_small, simplex.Simplex, simplex.stranded),
+        simplex=Simplices(
+            solve_small=simplex.solve_small,
+            on_arcs=simplex.Simplex,
+            stranded=simplex.stranded,
+        ),
         runs=runs.Runs,  # type: ignore[arg-type]
         steps=FusedSteps(
-            steps.Ascent, steps.ConjugateGradients, steps.solve_whole, steps.project_whole
+            ascent=steps.Ascent,
+            conjugate_gradients=steps.ConjugateGradients,
+            solve_whole=steps.solve_whole,
+            project_whole=steps.project_whole,
         ),
         stacked=primitives.stacked,
         sparse=sparse,
@@ -72,7 +85,8 @@ def load_numba() -> Backend:
 
 
 def has_cupy() -> bool:
-    return sys.modules.get("cupy", True) is not None and bool(importlib.util.find_spec("cupy"))
+    blocked = "cupy" in sys.modules and sys.modules["cupy"] is None
+    return not blocked and importlib.util.find_spec("cupy") is not None
 
 
 def can_probe() -> bool:
@@ -97,8 +111,10 @@ def probe_cupy() -> str | None:
 
     command = [sys.executable, "-c", _PROBE, *map(str, sys.path)]
     run = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
-    lines = run.stderr.splitlines() or [f"starting it ended a process with {run.returncode}."]
-    return lines[-1] if run.returncode else None
+    if run.returncode == 0:
+        return None
+    lines = run.stderr.splitlines()
+    return lines[-1] if lines else f"starting it ended a process with {run.returncode}."
 
 
 def load_cupy() -> Backend:
@@ -131,8 +147,9 @@ def load_cupy() -> Backend:
     def receive(array: Array) -> Array:
         if compat.is_cupy_array(array):
             return array
-        on_gpu = device_kind(array) == "cuda"
-        return cupy.from_dlpack(detached(array)) if on_gpu else cupy.asarray(to_host(array))
+        if device_kind(array) == "cuda":
+            return cupy.from_dlpack(detached(array))
+        return cupy.asarray(to_host(array))
 
     def scope(array: Array) -> Scope:
         if device_kind(array) != "cuda":
@@ -155,7 +172,11 @@ def load_cupy() -> Backend:
         placed=placed.placed,
         coarse_solver=coarse.coarse_solver,
         runs=runs.Runs,  # type: ignore[arg-type]
-        steps=FusedSteps(steps.Ascent, steps.ConjugateGradients, steps.solve_whole),
+        steps=FusedSteps(
+            ascent=steps.Ascent,
+            conjugate_gradients=steps.ConjugateGradients,
+            solve_whole=steps.solve_whole,
+        ),
         receive=receive,
         scope=scope,
         free_bytes=device.free_bytes,

@@ -25,7 +25,11 @@ from .._base.types import Array, DType
 from ._operands import Matrix, Points, Weighting
 
 _TILE = 1 << 17  # entries; on a CPU, temporaries of this size stay in cache
-_ACCELERATOR_TILE = 1 << 24
+_ACCELERATOR_TILE = 1 << 24  # larger, since each operation is a launch
+# A kernel drops entries under this share of the least exponent of a normal float. The rest of the
+# range is for the scalings, so that their products with the entries are not denormal either.
+KERNEL_FLOOR = 0.8
+_LANES = 8  # columns that the compiled `cheapest` reads at once
 
 
 def shape_of(cost: Matrix | Points) -> tuple[int, int]:
@@ -48,7 +52,8 @@ def gaps_of(cost: Points, rows: slice) -> Iterator[Array]:
 
 def _tiles(cost: Matrix | Points, g: Array) -> Iterator[tuple[slice, Array]]:
     xp = namespace(g)
-    for rows in _row_ranges(g, *shape_of(cost)):
+    n, m = shape_of(cost)
+    for rows in _row_ranges(g, n, m):
         if isinstance(cost, Points):
             square = sum(gap * gap for gap in gaps_of(cost, rows))
             yield rows, square if cost.squared else xp.sqrt(square)
@@ -65,21 +70,26 @@ def exp_above(logits: Array, floor: float) -> Array:
 
 
 def _stabilized(tile: Array, reg: float, g: Array, shift: Array = None) -> tuple[Array, Array]:
+    """``exp(g_j - M_ij / reg - shift_i)``, and the shift. By default it is each row's maximum."""
     logits = g[:, None, :] - tile * (1 / reg)
     if shift is None:
         shift = namespace(g).max(logits, axis=2)
-    return exp_above(logits - shift[:, :, None], 0.8 * precision(g).lowest), shift
+    return exp_above(logits - shift[:, :, None], KERNEL_FLOOR * precision(g).lowest), shift
 
 
 def extent(values: Array) -> tuple[Array, Array, Array]:
     """Each matrix's least entry (NaN or -inf if one is), greatest finite entry, and greatest."""
     xp = namespace(values)
-    highest = top = xp.max(values, axis=(1, 2))
-    if not xp.all(xp.isfinite(top)):
-        tiles = (values[:, rows, :] for rows in _row_ranges(values, *values.shape[1:]))
-        highs = [xp.max(finite_or(tile, -math.inf), axis=(1, 2)) for tile in tiles]
-        highest = xp.max(xp.stack(highs), axis=0)
-    return xp.min(values, axis=(1, 2)), highest, top
+    greatest = xp.max(values, axis=(1, 2))
+    greatest_finite = greatest
+    if not xp.all(xp.isfinite(greatest)):
+        _, n, m = values.shape
+        by_tile = [
+            xp.max(finite_or(values[:, rows, :], -math.inf), axis=(1, 2))
+            for rows in _row_ranges(values, n, m)
+        ]
+        greatest_finite = xp.max(xp.stack(by_tile), axis=0)
+    return xp.min(values, axis=(1, 2)), greatest_finite, greatest
 
 
 def reduce(cost: Matrix | Points, reg: float, g: Array, x: Array, w: Array) -> tuple[Array, ...]:
@@ -108,14 +118,19 @@ def reduce(cost: Matrix | Points, reg: float, g: Array, x: Array, w: Array) -> t
         if w is not None:
             columns += w[:, :, rows] @ plan
             columns_costed += w[:, :, rows] @ costed
-    parts = logs, rows_plain, rows_costed
-    joined = (xp.concat(part, axis=-1) if part else None for part in parts)
-    return *joined, columns, columns_costed
+    return (
+        xp.concat(logs, axis=-1),
+        None if x is None else xp.concat(rows_plain, axis=-1),
+        None if x is None else xp.concat(rows_costed, axis=-1),
+        columns,
+        columns_costed,
+    )
 
 
 def assemble(bands: Iterable[Array], n: int) -> Array:
     """One matrix of ``n`` rows for each item, without holding all its bands at once."""
-    out, first = None, 0
+    out = None
+    first = 0
     for band in bands:
         items, height, m = band.shape
         if height == n:
@@ -128,7 +143,12 @@ def assemble(bands: Iterable[Array], n: int) -> Array:
 
 
 def absorb(
-    cost: Matrix | Points, reg: float, g: Array, accuracy: float, floor: float, limit: float
+    cost: Matrix | Points,
+    reg: float,
+    g: Array,
+    accuracy: float,
+    floor: float,
+    limit: float,
 ) -> tuple[Array, Array] | None:
     """Store ``K = exp(g_j - M_ij / reg - shift_i)``, whose rows peak at 1, for `product`.
 
@@ -146,7 +166,8 @@ def absorb(
             shifts.append(shift)
             yield kernel
 
-    return assemble(tiles(), n), namespace(g).concat(shifts, axis=1)
+    kernel = assemble(tiles(), n)  # which fills `shifts`
+    return kernel, namespace(g).concat(shifts, axis=1)
 
 
 def row_factors(rows: Array, w: Array, power: int) -> Array:
@@ -168,7 +189,13 @@ def product(kernel: Array, v: Array, w: Array, power: int) -> tuple[Array, Array
 
 
 def stream(
-    cost: Points, reg: float, g: Array, shift: Array, v: Array, w: Array, power: int
+    cost: Points,
+    reg: float,
+    g: Array,
+    shift: Array,
+    v: Array,
+    w: Array,
+    power: int,
 ) -> tuple[Array, Array]:
     """`product` with the kernel of `absorb` at this ``shift``, computed as it goes."""
     parts = []
@@ -179,7 +206,8 @@ def stream(
         parts.append(part)
         if w is not None:
             columns += sums
-    return None if v is None else namespace(g).concat(parts, axis=1), columns
+    row_sums = None if v is None else namespace(g).concat(parts, axis=1)
+    return row_sums, columns
 
 
 def _weighted(tile: Array, rows: slice, reg: float, weighting: Weighting, floor: float) -> Array:
@@ -191,13 +219,20 @@ def _weighted(tile: Array, rows: slice, reg: float, weighting: Weighting, floor:
 
 
 def weigh(
-    cost: Matrix | Points, reg: float, weighting: Weighting, floor: float, dtype: DType
+    cost: Matrix | Points,
+    reg: float,
+    weighting: Weighting,
+    floor: float,
+    dtype: DType,
 ) -> Array:
     """The matrix of a `Weighting`, with its exponent capped at 0 and dropped under ``floor``."""
     xp = namespace(weighting.g)
-    wide = (_weighted(x, rows, reg, weighting, floor) for rows, x in _tiles(cost, weighting.g))
-    tiles = (xp.astype(tile, dtype, copy=False) for tile in wide)
-    return assemble(tiles, shape_of(cost)[0])
+    n, _ = shape_of(cost)
+    bands = (
+        xp.astype(_weighted(tile, rows, reg, weighting, floor), dtype, copy=False)
+        for rows, tile in _tiles(cost, weighting.g)
+    )
+    return assemble(bands, n)
 
 
 def pull_rows(cost: Points, rows: slice, weights: Array) -> Array:
@@ -223,24 +258,28 @@ def cheapest(cost: Matrix | Points, g: Array, k: int) -> tuple[Array, Array]:
 
     Both are floats of shape (items, k, n). Where a row has no more finite ones, the cost is inf.
     """
-    xp, m = namespace(g), g.shape[1]
+    xp = namespace(g)
+    items, m = g.shape
     bands = []
     for rows, tile in _tiles(cost, g):
         # Each row starts elsewhere, so that among ties they do not all choose the same columns.
-        firsts = np.arange(rows.start, rows.stop) * tuning.SCATTER % -(-m // 8) * 8
-        order = ((from_host(firsts, g)[:, None] + from_host(np.arange(m), g)) % m)[None, ...]
-        order = xp.broadcast_to(order, (g.shape[0], *order.shape[1:]))
+        runs = math.ceil(m / _LANES)
+        firsts = np.arange(rows.start, rows.stop) * tuning.SCATTER % runs * _LANES
+        ranks = from_host(np.arange(m), g)
+        order = (from_host(firsts, g)[:, None] + ranks) % m
+        order = xp.broadcast_to(order[None, ...], (items, *order.shape))
         tile = xp.broadcast_to(tile, order.shape)
         values = xp.take_along_axis(tile - g[:, None, :], order, axis=2)
-        ranks = from_host(np.arange(m), g)
-        found = []
+        choices = []
         for _ in range(k):
             best = xp.argmin(values, axis=2, keepdims=True)
             columns = xp.take_along_axis(order, best, axis=2)
             finite = xp.take_along_axis(values, best, axis=2) < math.inf
             costs = xp.where(finite, xp.take_along_axis(tile, columns, axis=2), math.inf)
-            found.append(xp.stack([xp.astype(columns, g.dtype), costs])[..., 0])
-            values = xp.where(ranks == best, math.inf, values) if k > 1 else values
-        bands.append(xp.stack(found, axis=2))
+            # Columns and costs are stacked, so that one operation joins both.
+            choices.append(xp.stack([xp.astype(columns, g.dtype), costs])[..., 0])
+            if k > 1:
+                values = xp.where(ranks == best, math.inf, values)
+        bands.append(xp.stack(choices, axis=2))
     both = xp.concat(bands, axis=3)
     return both[0, ...], both[1, ...]

@@ -26,8 +26,14 @@ def sparse_of(kernel: Array, least: float) -> Triplets | None:
     xp = namespace(kernel)
     _, n, m = kernel.shape
     flat = xp.reshape(kernel, (-1,))
-    if int(xp.count_nonzero(kept := flat > least)) > _DENSEST * flat.shape[0]:
+    kept = flat > least
+    if int(xp.count_nonzero(kept)) > _DENSEST * flat.shape[0]:
         return None
     places = xp.nonzero(kept)[0]
     rows, columns = np.divmod(to_host(places), m)
-    return Triplets(rows, columns + rows // n * m, to_host(xp.take(flat, places)).astype(float))
+    item = rows // n
+    return Triplets(
+        rows=rows,
+        columns=columns + item * m,
+        values=to_host(xp.take(flat, places)).astype(float),
+    )
