@@ -46,7 +46,8 @@ def _link_columns(net: Network) -> None:
         for arc in range(net.starts[i], net.starts[i + 1]):
             link = net.current[net.ends[arc]]
             net.current[net.ends[arc]] += 1
-            net.ends[link], net.arcs[link - len(net.flows)] = i, arc
+            net.ends[link] = i
+            net.arcs[link - len(net.flows)] = arc
 
 
 def _search(net: Network, from_room: bool) -> None:
@@ -55,18 +56,22 @@ def _search(net: Network, from_room: bool) -> None:
     for node in range(len(net.labels)):
         has_room = net.excess[node] < -_DUST * net.masses[node]
         is_origin = has_room if from_room else _is_active(net, node)
-        net.labels[node], net.current[node] = 0 if is_origin else _FAR, net.starts[node]
+        net.labels[node] = 0 if is_origin else _FAR
+        net.current[node] = net.starts[node]
         net.queue[count] = node
-        count += is_origin
+        if is_origin:
+            count += 1
     first = 0
     while first < count < len(net.labels):
         node = net.queue[first]
         first += 1
-        always = (node >= net.n) == from_room
+        # A step from a row to a column is always open. One back is open only where there is flow.
+        always_open = (node >= net.n) == from_room
         for link in range(net.starts[node], net.starts[node + 1]):
             other = net.ends[link]
-            if net.labels[other] == _FAR and (always or net.flows[_arc(net, link)] > 0):
-                net.labels[other], net.queue[count] = net.labels[node] + 1, other
+            if net.labels[other] == _FAR and (always_open or net.flows[_arc(net, link)] > 0):
+                net.labels[other] = net.labels[node] + 1
+                net.queue[count] = other
                 count += 1
 
 
@@ -84,7 +89,8 @@ def _discharge(net: Network, node: int, last: int) -> int:
     """Push until the excess is gone, or no link leads downhill. Gives the queue's new end."""
     while net.current[node] < net.starts[node + 1] and _is_active(net, node):
         link = net.current[node]
-        other, amount = net.ends[link], 0.0
+        other = net.ends[link]
+        amount = 0.0
         if net.labels[other] == net.labels[node] - 1:
             amount = net.excess[node]
             if node >= net.n:
@@ -99,13 +105,18 @@ def _discharge(net: Network, node: int, last: int) -> int:
             if _is_active(net, other) and not was_active:
                 net.queue[last % len(net.queue)] = other
                 last += 1
-        net.current[node] += _is_active(net, node)
+        if _is_active(net, node):
+            net.current[node] += 1
     return last
 
 
-def push_round(given: Value, n: int, is_first: int) -> bool:
-    """Exact labels, then about as much work in pushes. Says whether any excess could reach room."""
-    net = Network(*given, n)  # type: ignore[call-arg]
+def push_round(arrays: Value, n: int, is_first: int) -> bool:
+    """Exact labels, then about as much work in pushes. Says whether any excess could reach room.
+
+    ``arrays`` are those of a `Network`. A kernel takes them as a plain tuple.
+    """
+    starts, ends, arcs, flows, masses, excess, labels, current, queue = arrays
+    net = Network(starts, ends, arcs, flows, masses, excess, labels, current, queue, n)
     if is_first:
         _link_columns(net)
     _search(net, True)
@@ -124,28 +135,45 @@ def push_round(given: Value, n: int, is_first: int) -> bool:
             _relabel(net, node)
             work += net.starts[node + 1] - net.starts[node]
             net.queue[last % len(net.queue)] = node
-            last += net.labels[node] < _FAR
+            if net.labels[node] < _FAR:
+                last += 1
     if not movable:
         _search(net, False)
     return movable
 
 
 def stranded(
-    starts: Array, heads: Array, a: Array, b: Array, run: Callable[..., bool] = push_round
+    starts: Array,
+    heads: Array,
+    a: Array,
+    b: Array,
+    run: Callable[..., bool] = push_round,
 ) -> tuple[float, Array]:
     """The mass of ``a`` that no flow can place, and the nodes that it can reach: a minimum cut.
 
     Row i has arcs to the columns ``heads[starts[i]:starts[i + 1]]``.
     """
-    n, count, nodes = len(a), len(heads), len(a) + len(b)
-    starts = np.concatenate([starts, count + np.cumsum(np.bincount(heads, minlength=len(b)))])
-    ends = np.empty(2 * count, np.int32)
-    ends[:count] = heads + n
-    masses, excess = np.concatenate([a, b], dtype=float), np.concatenate([a, -b], dtype=float)
-    labels, queue = np.empty(nodes, np.int32), np.empty(nodes + 1, np.int32)
-    links = starts, ends, np.empty(count, np.int64), np.zeros(count)
-    given = *links, masses, excess, labels, starts.copy(), queue
+    n = len(a)
+    count = len(heads)
+    nodes = n + len(b)
+    column_ends = count + np.cumsum(np.bincount(heads, minlength=len(b)))
+    starts = np.concatenate([starts, column_ends])
+    net = Network(
+        starts=starts,
+        ends=np.empty(2 * count, np.int32),
+        arcs=np.empty(count, np.int64),
+        flows=np.zeros(count),
+        masses=np.concatenate([a, b], dtype=float),
+        excess=np.concatenate([a, -b], dtype=float),
+        labels=np.empty(nodes, np.int32),
+        current=starts.copy(),
+        queue=np.empty(nodes + 1, np.int32),
+        n=n,
+    )
+    net.ends[:count] = heads + n  # the columns' links follow, in the first round
+    arrays = net[:-1]  # all but n
     is_first = 1
-    while run(given, n, is_first):
+    while run(arrays, n, is_first):
         is_first = 0
-    return float(excess[excess > _DUST * masses].sum()), labels < _FAR
+    left_over = net.excess[net.excess > _DUST * net.masses]
+    return float(left_over.sum()), net.labels < _FAR

@@ -2,7 +2,7 @@
 
 It is iterative refinement (Wilkinson 1963): compute the true residual, solve for it by the cheapest
 means, and repeat. So neither a direct solve's ridge nor a preconditioner leaves a bias, and a
-breakdown of either is seen. The kernels' versions are `adjoint` in ``source/whole.py`` and
+breakdown of either is seen. The kernels' versions are `adjoint` in ``source/schur.py`` and
 ``cuda/whole.cu``.
 """
 

@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 
 from .._types import Array, Value
-from ..layout import HAS_W, LINE, PARTS, POWER
+from ..layout import HAS_V, HAS_W, LINE, PARTS, POWER
 from . import threads
 from .kernels import Kernel
 
@@ -23,20 +23,19 @@ class Team:
         self._rows = np.empty((items, n))
         self._sums = np.empty((parts, items, m))
         self._board = np.zeros(PARTS + LINE * parts, np.int64)
-        arguments = stored, self._v, self._w, 0, self._rows, self._sums, self._board
-        self._work = functools.partial(product, *arguments)
-        self._absent = list(range(1, parts))
+        self._work = functools.partial(
+            product, stored, self._v, self._w, 0, self._rows, self._sums, self._board
+        )
+        self._absent = list(range(1, parts))  # the roles that no helper is in the kernel for
 
     def product(self, v: Array, w: Array, power: int) -> tuple[np.ndarray, np.ndarray]:
         if v is not None:
             self._v[:] = v
         if w is not None:
             self._w[:] = w
-        self._board[POWER : HAS_W + 1] = (
-            power,
-            (v is not None) * len(self._v),
-            (w is not None) * len(self._w),
-        )
+        self._board[POWER] = power
+        self._board[HAS_V] = 0 if v is None else len(self._v)
+        self._board[HAS_W] = 0 if w is None else len(self._w)
         while self._absent:
             threads.submit(functools.partial(_help, weakref.ref(self), self._absent.pop()))
         self._work(0, 0, 0)
@@ -45,6 +44,7 @@ class Team:
 
 def _help(reference: "weakref.ref[Team]", role: int) -> None:
     """On a busy machine this may wait long in the queue, where it must keep no kernel alive."""
-    if (team := reference()) is not None:
+    team = reference()
+    if team is not None:
         team._work(role, 0, 0)
         team._absent.append(role)

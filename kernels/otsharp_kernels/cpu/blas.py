@@ -31,7 +31,11 @@ def _limit_of(library: Value) -> _Limit | None:
     """None for a library whose limit we cannot be sure to give back."""
     functions = library.dynlib
     if library.internal_api == "mkl":
-        return _Limit(functions.MKL_Get_Max_Threads, functions.MKL_Set_Num_Threads_Local, True)
+        return _Limit(
+            get=functions.MKL_Get_Max_Threads,
+            swap=functions.MKL_Set_Num_Threads_Local,
+            per_thread=True,
+        )
     if library.internal_api != "openblas":
         return None
     per_thread = library.threading_layer == "openmp"
@@ -47,7 +51,7 @@ def _limit_of(library: Value) -> _Limit | None:
         set_(threads)
         return previous
 
-    return _Limit(get, swap, per_thread)
+    return _Limit(get=get, swap=swap, per_thread=per_thread)
 
 
 class _Hold:
@@ -63,7 +67,10 @@ class _Hold:
         with self.lock:
             self.calls.add(call)
             for k, limit in enumerate(self.limits):
-                if k not in self.before and (threads := limit.get()) > 1:
+                if k in self.before:
+                    continue
+                threads = limit.get()
+                if threads > 1:
                     self.before[k] = threads, threads  # in case of an interrupt on the next line
                     self.before[k] = threads, limit.swap(1)
 
@@ -78,11 +85,13 @@ class _Hold:
                 del self.before[k]
 
     def allowed(self) -> list[int]:
+        """Each limit as it would be without this hold."""
         with self.lock:
-            now = [limit.get() for limit in self.limits]
-            return [
-                self.before[k][0] if x == 1 and k in self.before else x for k, x in enumerate(now)
-            ]
+            limits = [limit.get() for limit in self.limits]
+            for k, (threads, _) in list(self.before.items()):
+                if limits[k] == 1:
+                    limits[k] = threads
+            return limits
 
 
 _LIBRARIES = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers

@@ -12,51 +12,68 @@ _c = np.ascontiguousarray
 def centre(points: Array, middle: Array, dtype: DType) -> tuple[Array, Array]:
     items = max(len(points), len(middle))
     n, d = points.shape[1:]
-    out, norms = np.empty((items, n, d), dtype), np.empty((items, n))
-    launch(
-        kernel("centre", points.dtype, out.dtype), (_c(points), _c(middle), out, norms), items, n, d
-    )
+    out = np.empty((items, n, d), dtype)
+    norms = np.empty((items, n))
+    run = kernel("centre", points.dtype, out.dtype)
+    launch(run, (_c(points), _c(middle), out, norms), items, n, work=d)
     return out, norms
 
 
 def distances(x: tuple[Array, ...], y: tuple[Array, ...], near: Array, root: bool) -> Array:
-    out = matmul(x[1], y[1].mT)
-    arguments = _c(x[0]), _c(y[0]), (x[2], y[2]), near, root, out
-    launch(kernel("polish", x[0].dtype, out.dtype), arguments, *out.shape)
+    x_points, x_centred, x_norms = x
+    y_points, y_centred, y_norms = y
+    out = matmul(x_centred, y_centred.mT)
+    items, n, m = out.shape
+    run = kernel("polish", x_points.dtype, out.dtype)
+    launch(run, (_c(x_points), _c(y_points), (x_norms, y_norms), near, root, out), items, n, work=m)
     return out
 
 
 def part_near(
-    x: Array, y: Array, costs: Array, weights: Array, near: Array, root: bool, to_columns: bool
+    x: Array,
+    y: Array,
+    costs: Array,
+    weights: Array,
+    near: Array,
+    root: bool,
+    to_columns: bool,
 ) -> tuple[Array, Array]:
-    weights, run = _c(weights), kernel("part_near", x.dtype, costs.dtype, weights.dtype)
-    out = np.zeros((len(weights), *(y if to_columns else x).shape[1:]), weights.dtype)
+    weights = _c(weights)
+    items, n, m = weights.shape
+    _, bins, d = y.shape if to_columns else x.shape
+    gradient = np.zeros((items, bins, d), weights.dtype)
+    run = kernel("part_near", x.dtype, costs.dtype, weights.dtype)
     arguments = _c(x), _c(y), costs, near, root, to_columns, weights
-    if to_columns:
-        launch(run, arguments, len(out), weights.shape[1], weights.shape[2], out)
+    if to_columns:  # which all rows add to
+        launch(run, arguments, items, n, work=m, sums=gradient)
     else:
-        launch(run, (*arguments, out), *weights.shape)
-    return weights, out
+        launch(run, (*arguments, gradient), items, n, work=m)
+    return weights, gradient
 
 
-def pull_far(weights: Array, own: Array, other: Array, near: Array, scale: Array) -> Array:
-    out = matmul(weights, other)
+def pull_far(weights: Array, x: Array, y: Array, near: Array, scale: Array) -> Array:
+    out = matmul(weights, y)
+    items, n, d = out.shape
     sums = _c(weights.sum(axis=2), float)
-    launch(kernel("close", out.dtype), (own, sums, near, _c(scale), out), *out.shape)
+    launch(kernel("close", out.dtype), (x, sums, near, _c(scale), out), items, n, work=d)
     return out
 
 
 def cityblock(x: Array, y: Array) -> Array:
-    out = np.empty((max(len(x), len(y)), x.shape[2], y.shape[2]))
-    launch(kernel("cityblock"), (_c(x), _c(y), out), len(out), x.shape[2], y[0].size)
+    items = max(len(x), len(y))
+    n = x.shape[2]
+    _, d, m = y.shape
+    out = np.empty((items, n, m))
+    launch(kernel("cityblock"), (_c(x), _c(y), out), items, n, work=d * m)
     return out
 
 
 def cityblock_pull(x: Array, y: Array, weights: Array) -> Array:
-    out = np.empty((len(weights), *x.shape[1:]))
-    launch(
-        kernel("cityblock_pull"), (_c(x), _c(y), _c(weights), out), len(out), x.shape[2], y[0].size
-    )
+    items = len(weights)
+    n = x.shape[2]
+    _, d, m = y.shape
+    out = np.empty((items, d, n))
+    launch(kernel("cityblock_pull"), (_c(x), _c(y), _c(weights), out), items, n, work=d * m)
     return out
 
 
@@ -71,25 +88,33 @@ def narrow(
     fan: int,
 ) -> tuple[Array, np.ndarray, np.ndarray]:
     probes, halves = cells
-    counts = lists[2]
-    room = np.repeat(counts, fan)[: len(probes)]
+    _, _, parent_counts = lists
+    # Each cell has room for the whole of its parent's list.
+    room = np.repeat(parent_counts, fan)[: len(probes)]
     ends = np.cumsum(room)
-    found = np.empty(ends[-1], np.int32), ends - room, np.empty_like(room)
-    arguments = (
-        _c(y),
-        _c(g),
-        1 / reg,
-        floor,
-        squared,
-        _c(probes),
-        _c(halves),
-        fan,
-        tuple(lists),
-        found,
+    places = np.empty(ends[-1], np.int32)
+    starts = ends - room
+    counts = np.empty_like(room)
+    launch(
+        kernel("narrow"),
+        arguments=(
+            _c(y),
+            _c(g),
+            1 / reg,
+            floor,
+            squared,
+            _c(probes),
+            _c(halves),
+            fan,
+            tuple(lists),
+            (places, starts, counts),
+        ),
+        items=1,
+        n=len(parent_counts),
+        work=int(parent_counts.mean()) * (4 + fan * probes.shape[1]) + 1,
+        tile=int(parent_counts.max()) + 1,
     )
-    work = int(counts.mean()) * (4 + fan * probes.shape[1]) + 1
-    launch(kernel("narrow"), arguments, 1, len(counts), work, tile=int(counts.max()) + 1)
-    return found
+    return places, starts, counts
 
 
 def add_at(sums: Array, places: Array, values: Array) -> Array:

@@ -24,7 +24,7 @@ class Origin(NamedTuple):
 
 
 def _built() -> Origin | str:
-    """Or else the reason why they cannot be used."""
+    """The kernels that were built with the package, or the reason why they cannot be used."""
     asked = os.environ.get("OTSHARP_KERNELS", "")
     if asked == "numba":
         return "OTSHARP_KERNELS asks for that"
@@ -42,14 +42,15 @@ def _built() -> Origin | str:
     if asked and asked not in usable:
         raise RuntimeError(f"OTSHARP_KERNELS must be one of {[*usable, 'numba']}, got {asked!r}.")
     target = asked or usable[-1]
-    found = module.kernels(target)
-    return Origin(target, "", found.keys, found.__getitem__)
+    by_name = module.kernels(target)
+    return Origin(target=target, reason="", names=by_name.keys, kernel=by_name.__getitem__)
 
 
 @functools.cache
 def origin() -> Origin:
-    """A RuntimeError if no kernel can run."""
-    if isinstance(built := _built(), Origin):
+    """Raises a `RuntimeError` if no kernel can run."""
+    built = _built()
+    if isinstance(built, Origin):
         return built
     try:
         from ..source import jit
@@ -59,7 +60,7 @@ def origin() -> Origin:
             f"({error!r}). Reinstall otsharp where there is a C compiler, or reinstall Numba."
         ) from error
     jit.require_working()
-    return Origin(None, built, jit.names, jit.compiled)
+    return Origin(target=None, reason=built, names=jit.names, kernel=jit.compiled)
 
 
 @functools.cache

@@ -18,14 +18,17 @@ from .kernels import Kernel, kernel
 
 _SPARSE_FROM = 1 << 15  # entries; a smaller dense kernel sits in cache and wins
 _SPARSE_DENSITY = 0.2  # up to which a sparse kernel wins; half of it if a dense one is in the cache
-_TEAM_FROM, _TEAM_UP_TO = 1 << 15, 1 << 25  # work for each member, and in all
+_TEAM_FROM = 1 << 15  # the work that is worth one more member of a team
+_TEAM_UP_TO = 1 << 25  # the work beyond which waking threads for each product costs little
 _CACHED = 1 << 19  # entries that NumPy reads a second time from the cache
 _CACHE = 1 << 24  # bytes of a usual last-level cache
 _SINGLE_ACCURACY = 2e-7  # what entries rounded to float32 still guarantee
 _SINGLE_FLOOR = -85.0  # under exp of which float32 has only denormals, which are slow
 _MARGIN = 200.0  # a dense kernel keeps entries so far under the floor, since they cost nothing
 
-_NO_DOUBLE, _NO_SINGLE = np.empty((0, 0, 0)), np.empty((0, 0, 0), np.float32)
+# A kernel has one signature, so an empty array of the right type stands for one that is left out.
+_NO_DOUBLE = np.empty((0, 0, 0))
+_NO_SINGLE = np.empty((0, 0, 0), np.float32)
 _NO_VECTORS = np.empty((0, 0))
 _NO_OFFSET = np.zeros(1)
 _c = np.ascontiguousarray
@@ -38,19 +41,25 @@ class Stored:
         self.storage = storage
         self.shape = shape
         self.dense = isinstance(storage, np.ndarray)
-        entries = math.prod(shape) if self.dense else int(np.diff(storage[2]).sum())
-        self.nbytes = entries * (storage.itemsize if self.dense else 12)
-        self._product = kernel("product", storage.dtype) if self.dense else kernel("sparse_product")
-        self._work = entries // 3 if self.dense else 2 * entries
+        if self.dense:
+            entries = math.prod(shape)
+            self.nbytes = entries * storage.itemsize
+            self._product = kernel("product", storage.dtype)
+            self._work = entries // 3
+        else:
+            _, _, bounds = storage
+            entries = int(np.diff(bounds).sum())
+            self.nbytes = entries * 12  # a float64 and a 32-bit place
+            self._product = kernel("sparse_product")
+            self._work = 2 * entries
 
     @functools.cached_property
     def _members(self) -> "_team.Team | None":
-        parts = (
-            min(threads.count(), self._work // _TEAM_FROM, self.shape[1])
-            if self._work >= 2 * _TEAM_FROM
-            else 1
-        )
-        if parts == 1 or self._work > _TEAM_UP_TO:
+        """Threads that wait between products, if those are too short to wake them for each."""
+        if not 2 * _TEAM_FROM <= self._work <= _TEAM_UP_TO:
+            return None
+        parts = min(threads.count(), self._work // _TEAM_FROM, self.shape[1])
+        if parts == 1:
             return None
         return _team.Team(self._product, self.storage, self.shape, parts)
 
@@ -61,17 +70,21 @@ class Stored:
         run = self._product
         rows = np.empty((items, n))
         columns = np.zeros((items, m))
-        vectors = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
+        v = _NO_VECTORS if v is None else _c(v)
+        w = _NO_VECTORS if w is None else _c(w)
 
         def alone(sums: np.ndarray, start: int, stop: int) -> None:
-            run(self.storage, *vectors, power, rows, sums[None], _team.NO_BOARD, 0, start, stop)
+            run(self.storage, v, w, power, rows, sums[None], _team.NO_BOARD, 0, start, stop)
 
-        launch(alone, (), items, n, self._work // (items * n) + 1, columns)
+        launch(alone, (), items, n, work=self._work // (items * n) + 1, sums=columns)
         return rows, columns
 
 
 def pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
-    """The kernels' view of a cost, and its shape."""
+    """A cost as the kernels take it, and its shape.
+
+    They take ``(kind, doubles, singles, x, y, offset)``, of which each kind uses only some.
+    """
     if len(cost) == 3:
         x, y, squared = cost
         kind = layout.SQUARED if squared else layout.EUCLIDEAN
@@ -87,7 +100,10 @@ def pack(cost: Cost) -> tuple[tuple[Array, ...], int, int]:
 
 def _entry_work(cost: Cost) -> int:
     """The work of one entry, relative to reading it from a matrix."""
-    return 1 + cost[0].shape[1] // 2 if len(cost) == 3 else 1
+    if len(cost) != 3:
+        return 1
+    dimension = cost[0].shape[1]
+    return 1 + dimension // 2
 
 
 def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,7 +122,8 @@ def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def normalise(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
-    shares, numbers = np.empty(masses.shape), np.empty(len(masses) + 2)
+    shares = np.empty(masses.shape)
+    numbers = np.empty(len(masses) + 2)  # the totals, then the least and the greatest share
     kernel("normalise")(_c(masses), shares, numbers, 0, len(masses))
     return shares, numbers[:-2], numbers.item(-2), numbers.item(-1)
 
@@ -114,20 +131,35 @@ def normalise(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]
 def reduce(cost: Cost, reg: float, g: np.ndarray, x: Array, w: Array) -> tuple[np.ndarray, ...]:
     source, n, m = pack(cost)
     items = len(g)
-    x, w = (_NO_DOUBLE if given is None else _c(given) for given in (x, w))
-    log_sums, rows = np.empty((items, n)), np.empty((2, items, x.shape[1], n))
+    x = _NO_DOUBLE if x is None else _c(x)
+    w = _NO_DOUBLE if w is None else _c(w)
+    log_sums = np.empty((items, n))
+    # Each has the plain products, and then the costed ones.
+    rows = np.empty((2, items, x.shape[1], n))
     columns = np.zeros((2, items, w.shape[1], m))
-    arguments = source, 1 / reg, _c(g), x, w, log_sums, rows
-    work = m * (_entry_work(cost) + (x.shape[1] + w.shape[1]) // 2)
-    launch(kernel("reduce"), arguments, items, n, work, columns, m)
+    launch(
+        kernel("reduce"),
+        arguments=(source, 1 / reg, _c(g), x, w, log_sums, rows),
+        items=items,
+        n=n,
+        work=m * (_entry_work(cost) + (x.shape[1] + w.shape[1]) // 2),
+        sums=columns,
+        tile=m,
+    )
     return log_sums, rows[0], rows[1], columns[0], columns[1]
 
 
 def cheapest(cost: Cost, g: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     source, n, m = pack(cost)
     out = np.empty((2, len(g), k, n))
-    work = m * _entry_work(cost)
-    launch(kernel("cheapest"), (source, _c(g), out), len(g), n, work, tile=max(m, 2 * k))
+    launch(
+        kernel("cheapest"),
+        arguments=(source, _c(g), out),
+        items=len(g),
+        n=n,
+        work=m * _entry_work(cost),
+        tile=max(m, 2 * k),
+    )
     return out[0], out[1]
 
 
@@ -139,80 +171,106 @@ def _starts_dense(cost: Cost, reg: float, g: np.ndarray, floor: float, widest: i
     """Whether `absorb_sparse` would give up within two rows. Then it gets no memory."""
     if len(cost) == 3:
         return False
-    logits = g[0] - cost[0][0, :2] / np.float64(reg)
+    values, _ = cost
+    logits = g[0] - values[0, :2] / np.float64(reg)
     kept = np.count_nonzero(logits > np.maximum.reduce(logits, 1, keepdims=True) + floor)
     return bool(kept > 2 * widest + g.shape[1])
 
 
 def absorb(
-    cost: Cost, reg: float, g: np.ndarray, accuracy: float, floor: float, limit: float
+    cost: Cost,
+    reg: float,
+    g: np.ndarray,
+    accuracy: float,
+    floor: float,
+    limit: float,
 ) -> tuple[Array, np.ndarray] | None:
+    """A sparse kernel is tried first. Its attempt gives up as soon as the rows are too full."""
     source, n, m = pack(cost)
     items = len(g)
+    rows = items * n
     work = m * _entry_work(cost)
     shift = np.empty((items, n))
-    size = entry_bytes(accuracy, floor)
-    widest = int(m * _SPARSE_DENSITY / (2 if size * items * n * m <= _CACHE else 1))
+    itemsize = entry_bytes(accuracy, floor)
+
+    fits_cache = itemsize * rows * m <= _CACHE
+    widest = int(m * _SPARSE_DENSITY / (2 if fits_cache else 1))
     # With room to spare, so that an attempt that starts well is seldom given up.
-    share = int(min(1.5 * widest + 8 * m / (items * n), limit / (items * n)))
+    room_per_row = int(min(1.5 * widest + 8 * m / rows, limit / rows))
     if (
-        items * n * m >= _SPARSE_FROM
-        and min(widest, share) >= 8
+        rows * m >= _SPARSE_FROM
+        and min(widest, room_per_row) >= layout.WIDTH
         and not _starts_dense(cost, reg, g, floor, widest)
     ):
-        room = items * n * share
+        room = rows * room_per_row
         storage = np.empty(room), np.empty(room, np.uint32), np.empty((items, n, 2), np.intp)
-        arguments = (source, 1 / reg, _c(g), floor, shift), widest, storage
-        if not launch(kernel("absorb_sparse"), arguments, items, n, work, tile=m):
+        recipe = source, 1 / reg, _c(g), floor, shift
+        gave_up = launch(kernel("absorb_sparse"), (recipe, widest, storage), items, n, work, tile=m)
+        if not gave_up:
             return Stored(storage, (items, n, m)), shift
-        del storage, arguments
-    if items * n * m > limit:
+        del storage  # before the dense kernel takes its memory
+
+    if rows * m > limit:
         return None
-    single = size == 4
+    single = itemsize == 4
     matrix = np.empty((items, n, m), np.float32 if single else np.float64)
-    recipe = source, 1 / reg, _c(g), _SINGLE_FLOOR if single else floor - _MARGIN, shift
+    dense_floor = _SINGLE_FLOOR if single else floor - _MARGIN
+    recipe = source, 1 / reg, _c(g), dense_floor, shift
     launch(kernel("absorb_dense", matrix.dtype), (recipe, matrix), items, n, work, tile=m)
     return Stored(matrix, matrix.shape), shift
 
 
 def _multiply(
     run: Kernel,
-    leading: tuple[Array, ...],
+    operands: tuple[Array, ...],
     shape: tuple[int, ...],
+    v: Array,
+    w: Array,
+    power: int,
     work: int,
-    vectors: tuple[Array, Array, int],
     tile: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """A `product` by the kernel ``run``, whose first arguments are the ``operands``."""
     items, n, m = shape
-    v, w, power = vectors
     rows = np.empty((items, n))
     columns = np.zeros((items, m))
-    v, w = _NO_VECTORS if v is None else _c(v), _NO_VECTORS if w is None else _c(w)
-    launch(run, (*leading, (v, w, power, rows)), items, n, work, columns, tile)
+    v = _NO_VECTORS if v is None else _c(v)
+    w = _NO_VECTORS if w is None else _c(w)
+    launch(run, (*operands, (v, w, power, rows)), items, n, work, sums=columns, tile=tile)
     return rows, columns
 
 
 def product(
-    matrix: Stored | np.ndarray, v: Array, w: Array, power: int
+    matrix: Stored | np.ndarray,
+    v: Array,
+    w: Array,
+    power: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     stored = matrix if isinstance(matrix, Stored) else Stored(matrix, matrix.shape)
     return stored.product(v, w, power)
 
 
 def stacked(matrices: list[Stored]) -> Stored | None:
+    """Sparse kernels of one item each, one above the other."""
     if any(matrix.dense or matrix.shape[0] > 1 for matrix in matrices):
         return None
-    values, places, counts = [], [], []
-    for own, columns, (bounds,) in (matrix.storage for matrix in matrices):
-        # Each thread filled a run of its own.
-        for run in np.split(bounds, 1 + np.flatnonzero(bounds[1:, 0] != bounds[:-1, 1])):
-            values.append(own[run[0, 0] : run[-1, 1]])
-            places.append(columns[run[0, 0] : run[-1, 1]])
-        counts.append(bounds[:, 1] - bounds[:, 0])
-    ends = np.cumsum(lengths := np.concatenate(counts))
+    value_runs = []
+    place_runs = []
+    row_lengths = []
+    for matrix in matrices:
+        values, places, [bounds] = matrix.storage
+        starts, ends = bounds.T
+        # Each thread filled a run of its own, with a gap after it.
+        for run in np.split(bounds, 1 + np.flatnonzero(starts[1:] != ends[:-1])):
+            filled = slice(run[0, 0], run[-1, 1])
+            value_runs.append(values[filled])
+            place_runs.append(places[filled])
+        row_lengths.append(ends - starts)
+    lengths = np.concatenate(row_lengths)
+    ends = np.cumsum(lengths)
     bounds = np.stack([ends - lengths, ends], axis=1)[None]
-    storage = *threads.run_all(np.concatenate, [values, places]), bounds
-    return Stored(storage, (1, len(ends), matrices[0].shape[2]))
+    values, places = threads.run_all(np.concatenate, [value_runs, place_runs])
+    return Stored((values, places, bounds), shape=(1, len(ends), matrices[0].shape[2]))
 
 
 def entries(stored: Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -220,15 +278,19 @@ def entries(stored: Stored, least: float) -> tuple[np.ndarray, np.ndarray, np.nd
     values, places, bounds = stored.storage
     _, n, m = stored.shape
     starts, ends = bounds.reshape(-1, 2).T
-    # Each thread filled a run of its own.
+    # Each thread filled a run of its own, with a gap after it.
     runs = np.split(np.arange(len(starts)), 1 + np.flatnonzero(starts[1:] != ends[:-1]))
-    found, rows = [], []
+    kept_by_run = []
+    rows_by_run = []
     for run in runs:
         first = starts[run[0]]
-        found.append(first + np.flatnonzero(values[first : ends[run[-1]]] > least))
-        rows.append(np.repeat(run, np.diff(np.searchsorted(found[-1], ends[run]), prepend=0)))
-    kept, row = np.concatenate(found), np.concatenate(rows)
-    return row, places[kept] + row // n * m, values[kept]
+        kept = first + np.flatnonzero(values[first : ends[run[-1]]] > least)
+        counts = np.diff(np.searchsorted(kept, ends[run]), prepend=0)
+        kept_by_run.append(kept)
+        rows_by_run.append(np.repeat(run, counts))
+    kept = np.concatenate(kept_by_run)
+    rows = np.concatenate(rows_by_run)
+    return rows, places[kept] + rows // n * m, values[kept]
 
 
 def logged(stored: Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
@@ -238,31 +300,49 @@ def logged(stored: Stored) -> tuple[Callable[[Array, Array], tuple[Array, Array]
 
     def multiply(v: Array, w: Array) -> tuple[Array, Array]:
         run = kernel("product_logged", matrix.dtype)
-        return _multiply(run, (matrix,), matrix.shape, matrix.shape[2], (v, w, 0))
+        return _multiply(run, (matrix,), matrix.shape, v, w, power=0, work=matrix.shape[2])
 
     return multiply, float(np.finfo(matrix.dtype).eps) / 2
 
 
 def stream(
-    cost: Cost, reg: float, g: np.ndarray, shift: np.ndarray, v: Array, w: Array, power: int
+    cost: Cost,
+    reg: float,
+    g: np.ndarray,
+    shift: np.ndarray,
+    v: Array,
+    w: Array,
+    power: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     source, n, m = pack(cost)
-    leading = (source, 1 / reg, _c(g), _c(shift))
-    work = m * _entry_work(cost)
-    return _multiply(kernel("product_streamed"), leading, (len(g), n, m), work, (v, w, power), m)
+    return _multiply(
+        kernel("product_streamed"),
+        operands=(source, 1 / reg, _c(g), _c(shift)),
+        shape=(len(g), n, m),
+        v=v,
+        w=w,
+        power=power,
+        work=m * _entry_work(cost),
+        tile=m,
+    )
 
 
 def weigh(cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType) -> np.ndarray:
     source, n, m = pack(cost)
-    out = np.empty((len(weighting[0]), n, m), dtype)
-    arguments = source, (1 / reg, floor, *map(_c, weighting)), out
-    launch(kernel("weigh", out.dtype), arguments, len(out), n, m * _entry_work(cost), tile=m)
+    items = len(weighting[0])
+    out = np.empty((items, n, m), dtype)
+    recipe = 1 / reg, floor, *map(_c, weighting)
+    work = m * _entry_work(cost)
+    launch(kernel("weigh", out.dtype), (source, recipe, out), items, n, work, tile=m)
     return out
 
 
 def pull(cost: Cost, reg: float, weighting: Weighting) -> np.ndarray:
     source, n, m = pack(cost)
-    out = np.empty((len(weighting[0]), cost[0].shape[1], n))
-    arguments = source, (1 / reg, layout.LOWEST, *map(_c, weighting)), out
-    launch(kernel("pull"), arguments, len(out), n, 2 * m * _entry_work(cost), tile=m)
+    items = len(weighting[0])
+    dimension = cost[0].shape[1]
+    out = np.empty((items, dimension, n))
+    recipe = 1 / reg, layout.LOWEST, *map(_c, weighting)
+    work = 2 * m * _entry_work(cost)
+    launch(kernel("pull"), (source, recipe, out), items, n, work, tile=m)
     return out

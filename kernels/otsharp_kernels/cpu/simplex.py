@@ -12,9 +12,10 @@ from .kernels import kernel
 
 def solve_small(costs: Array, a: Array, b: Array, guess: Array, limits: Value) -> small.Found:
     """Each thread takes whole problems."""
-    found, solve = small.solver(costs, a, b, guess, limits, kernel("solve_range"))
-    launch(solve, (), len(a), 1, 30 * a.shape[1] * b.shape[1] + 1000)
-    return found
+    results, solve = small.solver(costs, a, b, guess, limits, kernel("solve_range"))
+    work = 30 * a.shape[1] * b.shape[1] + 1000  # about that of a usual solve, to decide on threads
+    launch(solve, (), len(a), 1, work)
+    return results
 
 
 def _interruptible(*arguments: Value) -> bool:
@@ -25,5 +26,5 @@ def _interruptible(*arguments: Value) -> bool:
 Simplex = functools.partial(sparse.Simplex, run=_interruptible)
 
 
-def stranded(*arguments: Array) -> tuple[float, Array]:
-    return flow.stranded(*arguments, run=kernel("push_round"))  # type: ignore[misc]
+def stranded(starts: Array, heads: Array, a: Array, b: Array) -> tuple[float, Array]:
+    return flow.stranded(starts, heads, a, b, run=kernel("push_round"))

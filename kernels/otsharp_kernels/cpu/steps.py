@@ -17,10 +17,13 @@ _NONE = np.empty((0, 0))
 
 
 class _States:
+    """One row for each item, with the numbers and the vectors that `layout` names."""
+
     def __init__(self, shape: tuple[int, ...], depth: int, target: Array) -> None:
-        self._width = shape[1]
-        self._padded = layout.padded(shape[1])
-        self._states = np.empty((shape[0], layout.state_size(shape[1], depth)))
+        items, m = shape
+        self._width = m
+        self._padded = layout.padded(m)
+        self._states = np.empty((items, layout.state_size(m, depth)))
         self._states[:, : layout.HEAD + layout.COLUMN_VECTORS * self._padded] = 0
         self._states[:, layout.TARGET] = target
         self._status = self._states[:, layout.STATUS]
@@ -48,29 +51,42 @@ class Ascent(_States):
         least_marginal: float,
         target: Array,
     ) -> None:
+        a, b = masses
+        items, n = a.shape
+        kappa_a, kappa_b = kappa
         self._depth = min(ANDERSON_DEPTH, psi.shape[1])
-        items, n = masses[0].shape
         super().__init__(psi.shape, self._depth, target)
         self._rows = np.zeros((items, layout.ROW_VECTORS, layout.padded(n)))
-        self._rows[:, layout.ROW_MASS, :n], self._vector(layout.MASS)[:] = masses
+        self._rows[:, layout.ROW_MASS, :n] = a
+        self._vector(layout.MASS)[:] = b
         self._vector(layout.PSI)[:] = psi
-        self._states[:, [layout.KAPPA_A, layout.KAPPA_B, layout.FLOOR]] = *kappa, least_marginal
-        self._states[:, [layout.TRUST, layout.MILESTONE]] = 1, np.inf
+        self._states[:, layout.KAPPA_A] = kappa_a
+        self._states[:, layout.KAPPA_B] = kappa_b
+        self._states[:, layout.FLOOR] = least_marginal
+        self._states[:, layout.TRUST] = 1
+        self._states[:, layout.MILESTONE] = np.inf
         self._weights = np.zeros((items, n))
         self.scaling = np.ones(psi.shape)
-        self._rows_move = bool(kappa[0])
+        self._rows_move = bool(kappa_a)
 
     def _run(self, phase: int, sums: Array = _NONE, columns: Array = _NONE) -> None:
-        items = len(self._states)
-        state = self._states, self._rows.reshape(items, -1), self._weights, self.scaling
-        work = 20 * self._padded + 2 * self._weights.shape[1]
-        launch(
-            kernel("ascend"), (phase, self._depth, _c(sums), _c(columns), *state), items, 1, work
+        items, n = self._weights.shape
+        arguments = (
+            phase,
+            self._depth,
+            _c(sums),
+            _c(columns),
+            self._states,
+            self._rows.reshape(items, -1),
+            self._weights,
+            self.scaling,
         )
+        launch(kernel("ascend"), arguments, items, n=1, work=20 * self._padded + 2 * n)
 
     def restart(self, anchor: Array, shift: Array) -> None:
         self._vector(layout.ANCHOR)[:] = anchor
         if self._rows_move:
+            # A row with no entries has the shift -inf, and the kernel wants finite numbers.
             self._rows[:, layout.SHIFT, : shift.shape[1]] = np.maximum(shift, -1e300)
         self._run(RESTART)
 
@@ -79,8 +95,10 @@ class Ascent(_States):
         return self._weights
 
     def step(self, row_sums: Array, columns: Array) -> None:
-        phase, sums = (ADVANCE, _NONE) if row_sums is None else (BOTH, row_sums)
-        self._run(phase, sums, columns)
+        if row_sums is None:
+            self._run(ADVANCE, _NONE, columns)
+        else:
+            self._run(BOTH, row_sums, columns)
 
     def drifted(self) -> bool:
         return bool(self._status.max() == DRIFTED)
@@ -94,8 +112,10 @@ class Ascent(_States):
         )
 
     def keep(self, items: np.ndarray) -> None:
-        for name in "_states", "_rows", "_weights", "scaling":
-            setattr(self, name, getattr(self, name)[items])
+        self._states = self._states[items]
+        self._rows = self._rows[items]
+        self._weights = self._weights[items]
+        self.scaling = self.scaling[items]
         self._status = self._states[:, layout.STATUS]
 
 
@@ -108,8 +128,9 @@ class ConjugateGradients(_States):
         target: Array,
         precondition: Callable[[Array], Array] | None,
     ) -> None:
-        super().__init__(right.shape, 0, target)
-        self._vector(layout.SCALING)[:], self._vector(layout.MARGINAL)[:] = scaling, marginal
+        super().__init__(right.shape, depth=0, target=target)
+        self._vector(layout.SCALING)[:] = scaling
+        self._vector(layout.MARGINAL)[:] = marginal
         self._vector(layout.CG_RESIDUAL)[:] = right
         self.scaled = np.zeros(right.shape)
         self._precondition = precondition
@@ -117,12 +138,14 @@ class ConjugateGradients(_States):
 
     def _run(self, phase: int, columns: Array) -> None:
         arguments = phase, _c(columns), self._states, self.scaled
-        launch(kernel("iterate"), arguments, len(self._states), 1, 4 * self._padded)
+        launch(kernel("iterate"), arguments, len(self._states), n=1, work=4 * self._padded)
 
     def step(self, columns: Array) -> None:
-        self._run(WEIGH if self._precondition else BOTH, columns)
         if self._precondition:
+            self._run(WEIGH, columns)
             self._run(ADVANCE, self._precondition(self._vector(layout.CG_RESIDUAL)))
+        else:
+            self._run(BOTH, columns)
 
     def found(self) -> Array:
         return self._vector(layout.SOLUTION).copy()
@@ -132,23 +155,28 @@ class ConjugateGradients(_States):
 
 
 def solve_whole(
-    cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]
+    cost: Cost,
+    a: Array,
+    b: Array,
+    start: Array,
+    guess: Array,
+    options: tuple[float, ...],
 ) -> tuple[Array, Array, Array]:
     source, n, m = pack(cost)
     items = len(a)
-    rows, columns, numbers = np.zeros((4, items, n)), np.zeros((4, items, m)), np.zeros((4, items))
+    rows = np.zeros((4, items, n))
+    columns = np.zeros((4, items, m))
+    numbers = np.zeros((4, items))
     if start is not None:
         columns[layout.START] = start
     if guess is not None:
         columns[layout.GUESS] = guess
-    arguments = source, _c(a), _c(b), tuple(map(float, options)), rows, columns, numbers
-    work = 60 * n * m + 2000  # about that of a usual solve, to decide on threads
     launch(
         kernel("solve_whole"),
-        arguments,
-        items,
-        1,
-        work,
+        arguments=(source, _c(a), _c(b), tuple(map(float, options)), rows, columns, numbers),
+        items=items,
+        n=1,
+        work=60 * n * m + 2000,  # about that of a usual solve, to decide on threads
         tile=m,
         scratch=layout.whole_scratch_size(n, m),
     )
@@ -156,13 +184,29 @@ def solve_whole(
 
 
 def project_whole(
-    cost: Cost, histograms: Array, weights: Array, psi: Array, options: Value, budget: int
+    cost: Cost,
+    histograms: Array,
+    weights: Array,
+    psi: Array,
+    options: Value,
+    budget: int,
 ) -> tuple[Array, ...]:
     source, n, m = pack(cost)
     items, k = weights.shape
-    shapes = (2, items, n), (items, k + 1), (items, budget), (2, items)
-    results = np.array(psi), *map(np.empty, shapes)
-    arguments = source, _c(histograms), _c(weights), tuple(map(float, options)), *results
-    size = layout.projections_scratch_size(k, n, m)
-    launch(kernel("project_whole"), arguments, items, 1, 30 * k * n * m, tile=m, scratch=size)
+    results = (
+        np.array(psi),  # a copy, which the kernel moves to the solution
+        np.empty((2, items, n)),  # the barycenters and their slopes
+        np.empty((items, k + 1)),  # the halves
+        np.empty((items, budget)),  # the objectives
+        np.empty((2, items)),  # the passes and the errors
+    )
+    launch(
+        kernel("project_whole"),
+        arguments=(source, _c(histograms), _c(weights), tuple(map(float, options)), *results),
+        items=items,
+        n=1,
+        work=30 * k * n * m,
+        tile=m,
+        scratch=layout.projections_scratch_size(k, n, m),
+    )
     return results

@@ -30,6 +30,7 @@ class _Pool:
         self.size = 0
 
     def submit(self, job: Callable[[], None], copies: int, size: int = 0) -> None:
+        """Queue so many ``copies`` of the job, with a thread for each and ``size`` at least."""
         with self.lock:
             while self.size < max(copies, size):
                 threading.Thread(target=self._serve, name="otsharp", daemon=True).start()
@@ -40,7 +41,7 @@ class _Pool:
     def _serve(self) -> None:
         blas.enlist()
         while True:
-            self.jobs.get()()
+            self.jobs.get()()  # in no variable, which would keep the job alive while idle
 
 
 class _Abandoned(Exception):
@@ -70,15 +71,19 @@ def count() -> int:
     if _local.stop is not None or _local.alone:
         return 1
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    ours, general = _setting("NUMBA_NUM_THREADS"), _setting("OMP_NUM_THREADS")
-    limit = ours or general or cores
+    numba_threads = _setting("NUMBA_NUM_THREADS")
+    omp_threads = _setting("OMP_NUM_THREADS")
+    limit = numba_threads or omp_threads or cores
     # `threadpool_limits` shows in BLAS, and PyTorch's limit in PyTorch. What they only took from
     # the cores or the environment gives way to NUMBA_NUM_THREADS.
-    others = blas.allowed()
-    if (torch := sys.modules.get("torch")) is not None and hasattr(torch, "get_num_threads"):
-        others = [*others, torch.get_num_threads()]
-    inherited = (cores, general, _setting("OPENBLAS_NUM_THREADS")) if ours else ()
-    limit = min([limit, *(threads for threads in others if threads and threads not in inherited)])
+    other_limits = blas.allowed()
+    torch = sys.modules.get("torch")
+    if torch is not None and hasattr(torch, "get_num_threads"):
+        other_limits.append(torch.get_num_threads())
+    inherited = (cores, omp_threads, _setting("OPENBLAS_NUM_THREADS")) if numba_threads else ()
+    for threads in other_limits:
+        if threads and threads not in inherited:
+            limit = min(limit, threads)
     # `numba.get_num_threads` would start Numba's own pool, so ask only if the user has.
     layer = sys.modules.get("numba.np.ufunc.parallel")
     if layer is not None and getattr(layer, "_is_initialized", False):
@@ -99,7 +104,7 @@ def alone() -> Iterator[None]:
 
 def submit(job: Callable[[], None]) -> None:
     """Have the pool run a job that nobody waits for."""
-    _pool.submit(job, 1, count() - 1)
+    _pool.submit(job, copies=1, size=count() - 1)
 
 
 def checkpoint() -> None:
@@ -144,10 +149,11 @@ def run_all(function: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
             job()
 
     try:
-        _pool.submit(help_if_wanted, helpers)
+        _pool.submit(help_if_wanted, copies=helpers)
         work()
         for _ in tasks:
-            if (error := outcomes.get()) is not None:
+            error = outcomes.get()
+            if error is not None:
                 raise error
     finally:
         stop.set()

@@ -14,13 +14,18 @@ from .._types import Value
 from .arcs import NOISE, Arcs, find, head, least, shifted
 from .tree import Tree, attach, link, pivot, refresh
 
-_DUST = 2.0**-51  # of the total mass, 1: what rounding may leave over for each bin of the problem,
-_SLIGHT = 2.0**-30  # if it is also under this share of the bins' own
+# An amount is *dust* if rounding may have left it over: it is under `_DUST` of the total mass for
+# each bin of the problem, and also under `_SLIGHT` of the masses of the bins that it is between.
+_DUST = 2.0**-51
+_SLIGHT = 2.0**-30
 _OUTLIER = 1024.0  # times the dearest reduced cost so far, from which the start leaves an arc out
 _SAMPLED_ROWS = 8  # that give the first of those
 _LEAST_BLOCK = 32  # arcs; fewer would save less time than their worse pivots take
 _FEW_PIVOTS = 16  # between two looks at whether a plan that is out of budget is feasible yet
 _STUBBORN = 128  # pivots for each node, after which rounding may be making them: its bar doubles
+
+
+PIVOTS, NEXT_ROW = range(2)  # the places in the ``counts`` of `optimise`
 
 
 def _is_dust(tree: Tree, amount: float, first: float, second: float) -> bool:
@@ -29,7 +34,8 @@ def _is_dust(tree: Tree, amount: float, first: float, second: float) -> bool:
 
 def _least_gap(tree: Tree, arcs: Arcs) -> float:
     """The least positive reduced cost in a few rows, as a first scale."""
-    gap, columns = np.inf, shifted(tree.potential, tree.n)
+    gap = np.inf
+    columns = shifted(tree.potential, tree.n)
     for i in range(0, tree.n, tree.n // _SAMPLED_ROWS + 1):
         best = least(arcs, i, columns)
         for arc in range(arcs.starts[i], arcs.starts[i + 1]):
@@ -45,14 +51,17 @@ def start(tree: Tree, arcs: Arcs) -> float:
     Each row in turn fills the columns with the least reduced costs. A node that is used up hangs
     from the partner that did it, and those that are left hang from the root.
     """
-    n, root = tree.n, tree.root
+    n = tree.n
+    root = tree.root
     columns = shifted(tree.potential, n)
     dearest = _least_gap(tree, arcs)
     for node in range(root + 1):
-        tree.parent[node], tree.last[node], tree.size[node] = root, node, 1
+        tree.parent[node] = root
+        tree.last[node] = node
+        tree.size[node] = 1
         tree.flow[node] = tree.mass[node]  # what is left of it
-        tree.cost[node] = least(arcs, node, columns) if node < n else -tree.potential[node]
-        tree.cost[node] = tree.cost[node] if tree.cost[node] < np.inf else 0.0
+        cost = least(arcs, node, columns) if node < n else -tree.potential[node]
+        tree.cost[node] = cost if cost < np.inf else 0.0
     tree.parent[root] = -1
     for i in range(n):
         while tree.parent[i] == root and tree.flow[i] > 0:
@@ -65,9 +74,11 @@ def start(tree: Tree, arcs: Arcs) -> float:
             j = n + head(arcs, i, arc)
             excess = tree.flow[i] - tree.flow[j]
             # On a tie the row is left, so that the arc with no flow points up.
-            excess = 0.0 if _is_dust(tree, abs(excess), tree.mass[i], tree.mass[j]) else excess
+            if _is_dust(tree, abs(excess), tree.mass[i], tree.mass[j]):
+                excess = 0.0
             used_up, partner = (j, i) if excess >= 0 else (i, j)
-            tree.parent[used_up], tree.cost[used_up] = partner, arcs.costs[arc]
+            tree.parent[used_up] = partner
+            tree.cost[used_up] = arcs.costs[arc]
             tree.flow[partner] = abs(excess)
             tree.potential[used_up] = np.inf  # which hides a column from `least`
             attach(tree, used_up)
@@ -81,8 +92,10 @@ def start(tree: Tree, arcs: Arcs) -> float:
 
 def resume(tree: Tree, arcs: Arcs) -> float:
     """Like `start`, from the parents and flows of a basis for the same masses and dense arcs."""
-    n, root = tree.n, tree.root
-    columns, penalty = shifted(tree.potential, n), _least_gap(tree, arcs)
+    n = tree.n
+    root = tree.root
+    columns = shifted(tree.potential, n)
+    penalty = _least_gap(tree, arcs)
     for node in range(root):
         parent = tree.parent[node]
         if parent == root:
@@ -91,7 +104,9 @@ def resume(tree: Tree, arcs: Arcs) -> float:
             tree.cost[node] = arcs.costs[arcs.starts[min(node, parent)] + max(node, parent) - n]
     # A subtree is threaded once all its children are. The potentials count those that are not.
     for node in range(root + 1):
-        tree.last[node], tree.size[node], tree.potential[node] = node, 1, 0.0
+        tree.last[node] = node
+        tree.size[node] = 1
+        tree.potential[node] = 0.0
     for node in range(root):
         tree.potential[tree.parent[node]] += 1
     for leaf in range(root):
@@ -117,12 +132,12 @@ def stranded(tree: Tree) -> float:
     """The mass that goes by the root. What one side has over the other is only rounding."""
     sent = received = 0.0
     for node in range(tree.root):
-        if tree.parent[node] == tree.root and node < tree.n:
+        if tree.parent[node] != tree.root:
+            continue
+        if node < tree.n:
             sent += tree.flow[node]
-        elif tree.parent[node] == tree.root:
-            received += tree.flow[node] * (
-                not _is_dust(tree, tree.flow[node], tree.mass[node], 1.0)
-            )
+        elif not _is_dust(tree, tree.flow[node], tree.mass[node], 1.0):
+            received += tree.flow[node]
     return min(sent, received)
 
 
@@ -131,19 +146,25 @@ def _improve(tree: Tree, arcs: Arcs, i: int, bar: float, most: int) -> tuple[int
 
     Gives the number of pivots, which is under ``most`` only if none is left, and the next row.
     """
-    n, columns = tree.n, shifted(tree.potential, tree.n)
+    n = tree.n
+    columns = shifted(tree.potential, tree.n)
     # A dense arc is priced in about a quarter of the time of a sparse one.
     block = max(int(math.sqrt(arcs.starts[n]) * (2.0 if arcs.dense else 0.5)), _LEAST_BLOCK)
     for pivots in range(most):
-        best, value, entering, seen = -bar, 0.0, -1, 0
+        best = -bar
+        value = 0.0
+        entering = -1
+        priced = 0
         for _ in range(n):
             cheapest = least(arcs, i, columns)
             reduced = cheapest - (tree.potential[i] - NOISE * abs(tree.potential[i]))
             if reduced < best:
-                best, value, entering = reduced, cheapest, i
-            seen += arcs.starts[i + 1] - arcs.starts[i]
+                best = reduced
+                value = cheapest
+                entering = i
+            priced += arcs.starts[i + 1] - arcs.starts[i]
             i = i + 1 if i + 1 < n else 0
-            if entering >= 0 and seen >= block:
+            if entering >= 0 and priced >= block:
                 break
         if entering < 0:
             return pivots, i
@@ -153,18 +174,22 @@ def _improve(tree: Tree, arcs: Arcs, i: int, bar: float, most: int) -> tuple[int
 
 
 def optimise(tree: Tree, arcs: Arcs, counts: Value, budget: int, pause: int) -> bool:
-    """Whether the tree is optimal, at the present penalty. ``counts`` has the pivots and a row.
+    """Pivot, and say whether the tree is optimal at the present penalty.
 
-    It stops at ``budget`` pivots if the plan is feasible, and at ``pause`` in any case.
+    It stops at ``budget`` pivots if the plan is feasible, and at ``pause`` in any case. ``counts``
+    carries its progress from one call to the next.
     """
     while True:
-        bar = NOISE * refresh(tree) * 2.0 ** (counts[0] // (_STUBBORN * tree.root))
-        if counts[0] >= pause or (counts[0] >= budget and not stranded(tree)):
+        spent = counts[PIVOTS]
+        bar = NOISE * refresh(tree) * 2.0 ** (spent // (_STUBBORN * tree.root))
+        if spent >= pause or (spent >= budget and not stranded(tree)):
             return False
-        most = min(2 * tree.root, pause - counts[0], max(budget - counts[0], _FEW_PIVOTS))
-        most = min(most, budget - counts[0]) if counts[0] < budget else most
-        pivots, counts[1] = _improve(tree, arcs, counts[1], bar, most)
-        counts[0] += pivots
+        most = min(2 * tree.root, pause - spent, max(budget - spent, _FEW_PIVOTS))
+        if spent < budget:
+            most = min(most, budget - spent)
+        pivots, next_row = _improve(tree, arcs, counts[NEXT_ROW], bar, most)
+        counts[NEXT_ROW] = next_row
+        counts[PIVOTS] += pivots
         if not pivots:
             return True
 
@@ -178,31 +203,34 @@ def next_penalty(tree: Tree, penalty: float, limits: tuple[float, float, float])
     first, cost_range, rounding = limits
     mass = stranded(tree)
     ceiling = tree.root * cost_range  # no path is dearer
-    ceiling = ceiling if mass > rounding else min(ceiling, _OUTLIER**2 * first)
+    if not mass > rounding:
+        ceiling = min(ceiling, _OUTLIER**2 * first)
     if not mass or penalty > ceiling:
         return 0.0
+    # Eight times the penalty, or from 0 the least that counts as a reduced cost.
     step = 7 * penalty if penalty else max(min(cost_range, 1.0) * NOISE, 1e-300)
     raise_penalty(tree, step)
     return penalty + step
 
 
-def settle(tree: Tree, check: Value) -> tuple[float, float]:
+def settle(tree: Tree, unplaced: Value) -> tuple[float, float]:
     """Drop the artificial arcs and the dust. Gives the plan's cost, and its marginal error."""
     value = error = 0.0
     for node in range(tree.root):
-        check[node] = tree.mass[node]
+        unplaced[node] = tree.mass[node]
     for node in range(tree.root):
-        parent, flow = tree.parent[node], tree.flow[node]
+        parent = tree.parent[node]
+        flow = tree.flow[node]
         if parent == tree.root or _is_dust(tree, flow, tree.mass[node], tree.mass[parent]):
             tree.flow[node] = 0.0
         else:
             # A light bin must not carry the rounding of heavy ones, perhaps at a huge cost.
             tree.flow[node] = min(flow, min(tree.mass[node], tree.mass[parent]))
             value += tree.flow[node] * tree.cost[node]
-            check[node] -= tree.flow[node]
-            check[parent] -= tree.flow[node]
+            unplaced[node] -= tree.flow[node]
+            unplaced[parent] -= tree.flow[node]
     for node in range(tree.root):
-        error += abs(check[node])
+        error += abs(unplaced[node])
     return value, error
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from .._types import Array, Value
 from .arcs import Arcs, shifted, vector
-from .method import duality_gap, next_penalty, optimise, resume, settle, start
+from .method import NEXT_ROW, PIVOTS, duality_gap, next_penalty, optimise, resume, settle, start
 from .tree import LINKS, VALUES, Tree, tree_in
 
-_NEVER = 1 << 62
+_NEVER = 1 << 62  # pivots, at which to pause
+_COST, _ERROR, _GAP, _PIVOTS = range(4)  # the rows of `Found.numbers`
 
 
 class Found(NamedTuple):
@@ -26,8 +27,9 @@ def _support(masses: Value, count: int, first: int, tree_mass: Value, bins: Valu
     """List the bins with mass, as nodes from ``first`` on."""
     size = 0
     for k in range(count):
-        tree_mass[size], bins[size] = masses[k], first + k
-        size += masses[k] > 0
+        tree_mass[size] = masses[k]
+        bins[size] = first + k
+        size += masses[k] > 0  # with no branch, so the next bin overwrites an empty one
     return size
 
 
@@ -44,21 +46,23 @@ def _gather(tree: Tree, arcs: Arcs, costs: Value, bins: Value, shape: Value) -> 
     Gives that offset, and the range.
     """
     n, m = shape
-    width, columns = tree.root - tree.n, shifted(tree.potential, tree.n)
-    flipped = bins[0] >= n
+    width = tree.root - tree.n
+    columns = shifted(tree.potential, tree.n)
+    flipped = bins[0] >= n  # whether the tree's rows are the cost's columns
+    # Dense arcs need no heads, so those hold each column's place in a row of the source.
     for j in range(width):
         columns[j] = np.inf
         arcs.heads[j] = bins[tree.n + j] * m if flipped else bins[tree.n + j] - n
     highest = -np.inf
     for i in range(tree.n):
-        given = shifted(costs, bins[i] - n if flipped else bins[i] * m)
-        own = shifted(arcs.costs, i * width)
+        source = shifted(costs, bins[i] - n if flipped else bins[i] * m)
+        copy = shifted(arcs.costs, i * width)
         arcs.starts[i + 1] = (i + 1) * width
         for j in range(width):
-            own[j] = given[arcs.heads[j]]
+            copy[j] = source[arcs.heads[j]]
         for j in range(width):
-            columns[j] = min(own[j], columns[j])
-        highest = max(highest, greatest_finite(own, width))
+            columns[j] = min(copy[j], columns[j])
+        highest = max(highest, greatest_finite(copy, width))
     offset = np.inf
     for j in range(width):
         offset = min(offset, columns[j])
@@ -73,7 +77,8 @@ def _place_basis(tree: Tree, bins: Value, parents: Value, flows: Value) -> None:
     for node in range(tree.root):
         tree.after[bins[node]] = node  # for now, the node of each bin
     for node in range(tree.root):
-        parent, tree.flow[node] = parents[bins[node]], flows[bins[node]]
+        parent = parents[bins[node]]
+        tree.flow[node] = flows[bins[node]]
         tree.parent[node] = tree.root if parent < 0 else tree.after[parent]
 
 
@@ -90,36 +95,51 @@ def solve_range(
     a: Array,
     b: Array,
     options: Value,
-    found: Value,
+    results: Value,
     space: Value,
     first: int,
     stop: int,
 ) -> None:
-    """``costs`` is (1 or items, n·m). The options are the most pivots, the masses' rounding, and
-    how many of the duals, the parents and the flows bring a start: none, the first, or all.
+    """Fill in the ``results``, a `Found`, for the items from ``first`` to ``stop``.
+
+    ``costs`` is (1 or items, n·m). The options are the most pivots, the masses' rounding, and how
+    many of the duals, the parents and the flows bring a start: none, the first, or all.
     """
     budget, rounding, warm = options
-    duals, parents, flows, numbers = found
+    duals, parents, flows, numbers = results
     links, values, matrix, starts = space
-    n, m = a.shape[1], b.shape[1]
-    bins, counts = vector(links, LINKS), vector(starts, 1)
-    arcs = Arcs(vector(matrix, 0), vector(links, LINKS + 1), vector(starts, 0), True)
+    n = a.shape[1]
+    m = b.shape[1]
+    bins = vector(links, LINKS)  # the bin of each of the tree's nodes
+    counts = vector(starts, 1)
+    arcs = Arcs(
+        costs=vector(matrix, 0),
+        heads=vector(links, LINKS + 1),
+        starts=vector(starts, 0),
+        dense=True,
+    )
     for item in range(first, stop):
         # The longer side is the rows, which makes each search short.
-        tall, wide = (vector(a, item), n, 0), (vector(b, item), m, n)
-        if _count(tall[0], n) < _count(wide[0], m):
-            tall, wide = wide, tall
         masses = vector(values, VALUES - 1)
-        height = _support(*tall, masses, bins)
-        width = _support(*wide, shifted(masses, height), shifted(bins, height))
+        a_item = vector(a, item)
+        b_item = vector(b, item)
+        if _count(a_item, n) < _count(b_item, m):
+            height = _support(b_item, m, n, masses, bins)
+            width = _support(a_item, n, 0, shifted(masses, height), shifted(bins, height))
+        else:
+            height = _support(a_item, n, 0, masses, bins)
+            width = _support(b_item, m, n, shifted(masses, height), shifted(bins, height))
         tree = tree_in(links, values, height, width)
-        own = vector(costs, min(item, len(costs) - 1))
-        offset, cost_range = _gather(tree, arcs, own, bins, (n, m))
-        for node in range(height, tree.root if warm else 0):
-            guess = duals[item, bins[node]]
-            tree.potential[node] = -guess if abs(guess) < np.inf else tree.potential[node]
+        item_costs = vector(costs, min(item, len(costs) - 1))
+        offset, cost_range = _gather(tree, arcs, item_costs, bins, (n, m))
+        if warm:
+            for node in range(height, tree.root):
+                guess = duals[item, bins[node]]
+                if abs(guess) < np.inf:
+                    tree.potential[node] = -guess
 
-        counts[0] = counts[1] = 0
+        counts[PIVOTS] = 0
+        counts[NEXT_ROW] = 0
         if warm > 1:
             _place_basis(tree, bins, vector(parents, item), vector(flows, item))
             penalty = resume(tree, arcs)
@@ -135,12 +155,18 @@ def solve_range(
         for i in range(height):
             f = c_transform(shifted(arcs.costs, i * width), shifted(tree.potential, height), width)
             tree.potential[i] = f if f < np.inf else 0.0
-        numbers[0, item], numbers[1, item] = value + offset, error
-        numbers[2, item], numbers[3, item] = duality_gap(tree), counts[0]
+        numbers[_COST, item] = value + offset
+        numbers[_ERROR, item] = error
+        numbers[_GAP, item] = duality_gap(tree)
+        numbers[_PIVOTS, item] = counts[PIVOTS]
         for node in range(n + m):
-            duals[item, node], parents[item, node], flows[item, node] = -np.inf, -1, 0.0
+            duals[item, node] = -np.inf
+            parents[item, node] = -1
+            flows[item, node] = 0.0
         for node in range(tree.root):
-            place, parent, potential = bins[node], tree.parent[node], tree.potential[node]
+            place = bins[node]
+            parent = tree.parent[node]
+            potential = tree.potential[node]
             duals[item, place] = potential + offset if node < height else -potential
             parents[item, place] = -1 if parent == tree.root else bins[parent]
             flows[item, place] = tree.flow[node]
@@ -152,33 +178,42 @@ def solver(
     b: Array,
     guess: Array,
     limits: tuple[int, float],
-    run: Callable[..., None],
+    run: Callable[..., bool | None],
 ) -> tuple[Found, Callable[[int, int], None]]:
     """The results to be, and what fills them in for a range of items, by ``run``.
 
     ``guess`` is None, or has the duals. The parents and flows of a feasible basis may follow them.
     """
-    (items, n), m = a.shape, b.shape[1]
-    shape = items, n + m
-    found = Found(np.empty(shape), np.empty(shape, np.int64), np.empty(shape), np.empty((4, items)))
-    warm = 0 if guess is None else guess.shape[1] // (n + m)
+    items, n = a.shape
+    m = b.shape[1]
+    nodes = n + m
+    results = Found(
+        duals=np.empty((items, nodes)),
+        parents=np.empty((items, nodes), np.int64),
+        flows=np.empty((items, nodes)),
+        numbers=np.empty((4, items)),
+    )
+    warm = 0 if guess is None else guess.shape[1] // nodes
     for k in range(warm):
-        found[k][:] = guess[:, k * (n + m) : (k + 1) * (n + m)]
-    given = costs.reshape(len(costs), n * m), a, b
-    arrays = [np.ascontiguousarray(x, float) for x in given]
+        results[k][:] = guess[:, k * nodes : (k + 1) * nodes]
+    costs = np.ascontiguousarray(costs.reshape(len(costs), n * m), float)
+    a = np.ascontiguousarray(a, float)
+    b = np.ascontiguousarray(b, float)
+    budget, rounding = limits
 
     def solve(first: int, stop: int) -> None:
-        links, values = (
-            np.empty((LINKS + 2, n + m + 1), np.int32),
-            np.zeros((VALUES + 1, n + m + 1)),
+        space = (
+            np.empty((LINKS + 2, nodes + 1), np.int32),  # the tree's links, its bins, the heads
+            np.zeros((VALUES + 1, nodes + 1)),  # the tree's values, and a row for `settle`
+            np.empty((1, n * m)),  # the costs on the supports
+            np.zeros((2, max(n, m) + 1), np.int64),  # the rows' starts, and the counts
         )
-        space = links, values, np.empty((1, n * m)), np.zeros((2, max(n, m) + 1), np.int64)
-        run(*arrays, (*limits, warm), tuple(found), space, first, stop)
+        run(costs, a, b, (budget, rounding, warm), tuple(results), space, first, stop)
 
-    return found, solve
+    return results, solve
 
 
 def solve_small(costs: Array, a: Array, b: Array, guess: Array, limits: tuple[int, float]) -> Found:
-    found, solve = solver(costs, a, b, guess, limits, solve_range)
+    results, solve = solver(costs, a, b, guess, limits, solve_range)
     solve(0, len(a))
-    return found
+    return results

@@ -6,31 +6,47 @@ import numpy as np
 
 from .._types import Array, Value
 from .arcs import Arcs, vector
-from .method import duality_gap, next_penalty, optimise, settle, start, stranded
+from .method import PIVOTS, duality_gap, next_penalty, optimise, settle, start, stranded
 from .tree import LINKS, VALUES, tree_in
 
 _START, _OPTIMISE, _PENALISE, _SETTLE = range(4)
 _PAUSE = 1 << 28  # pivots times nodes between two chances to notice Ctrl-C
+# The places in a step's ``numbers``. The last step overwrites them with its results.
+_PENALTY, _FIRST_PENALTY, _COST_RANGE, _ROUNDING = range(4)
+_COST, _ERROR, _GAP = range(3)
 
 
 def step(
-    kind: int, n: int, held: Value, listed: Value, numbers: Array, budget: int, pause: int
+    kind: int,
+    n: int,
+    state: Value,
+    listed: Value,
+    numbers: Array,
+    budget: int,
+    pause: int,
 ) -> bool:
     """One kernel for all of a `Simplex`'s steps, so that they are compiled together."""
-    links, values, counts = held
+    links, values, counts = state
+    costs, heads, starts = listed
     tree = tree_in(links, values, n, links.shape[1] - 1 - n)
-    arcs = Arcs(vector(listed[0], 0), vector(listed[1], 0), vector(listed[2], 0), False)
+    arcs = Arcs(
+        costs=vector(costs, 0),
+        heads=vector(heads, 0),
+        starts=vector(starts, 0),
+        dense=False,
+    )
     if kind == _START:
-        numbers[0] = numbers[1] = start(tree, arcs)
+        numbers[_PENALTY] = numbers[_FIRST_PENALTY] = start(tree, arcs)
     elif kind == _OPTIMISE:
         return optimise(tree, arcs, vector(counts, 0), budget, pause)
     elif kind == _PENALISE:
-        raised = next_penalty(tree, numbers[0], (numbers[1], numbers[2], numbers[3]))
-        numbers[0] = max(raised, numbers[0])
+        limits = numbers[_FIRST_PENALTY], numbers[_COST_RANGE], numbers[_ROUNDING]
+        raised = next_penalty(tree, numbers[_PENALTY], limits)
+        numbers[_PENALTY] = max(raised, numbers[_PENALTY])
         return raised > 0
     else:
-        numbers[0], numbers[1] = settle(tree, vector(values, VALUES))
-        numbers[2] = duality_gap(tree)
+        numbers[_COST], numbers[_ERROR] = settle(tree, vector(values, VALUES))
+        numbers[_GAP] = duality_gap(tree)
     return stranded(tree) > 0
 
 
@@ -38,38 +54,42 @@ class Simplex:
     """For positive masses a (n) and b (m) of sum 1. ``run`` is `step`, perhaps compiled."""
 
     def __init__(self, a: Array, b: Array, run: Callable[..., bool] = step) -> None:
-        self._n, self._run = len(a), run
+        self._n = len(a)
+        self._run = run
         nodes = len(a) + len(b) + 1
         self._links = np.empty((LINKS, nodes), np.int32)
         self._values = np.zeros((VALUES + 1, nodes))
         self._counts = np.zeros((1, 2), np.int64)
         self._tree = tree_in(self._links, self._values, len(a), len(b))
         self._tree.mass[:-1] = np.concatenate([a, b])
-        self._numbers = np.zeros(4)  # the penalty, and the limits of `next_penalty`
-        self._keys = np.empty(
-            0, np.int64
-        )  # of the arcs, in order: the row times m, plus the column
+        self._numbers = np.zeros(4)
+        # An arc's key is its row times m, plus its column. They are kept in order.
+        self._keys = np.empty(0, np.int64)
         self._costs = np.empty(0)
 
     @property
     def pivots(self) -> int:
-        return int(self._counts[0, 0])
+        return int(self._counts[0, PIVOTS])
 
     @property
     def duals(self) -> tuple[Array, Array]:
-        return self._tree.potential[: self._n].copy(), -self._tree.potential[self._n : -1]
+        f = self._tree.potential[: self._n].copy()
+        g = -self._tree.potential[self._n : -1]
+        return f, g
 
     def _step(self, kind: int, budget: int = 0, pause: int = 0) -> bool:
-        held = self._links, self._values, self._counts
-        return self._run(kind, self._n, held, self._listed, self._numbers, budget, pause)
+        state = self._links, self._values, self._counts
+        return self._run(kind, self._n, state, self._listed, self._numbers, budget, pause)
 
     def add(self, rows: Array, columns: Array, costs: Array) -> int:
         """List these arcs too, and count those that are new."""
-        m, before = self._tree.root - self._n, len(self._keys)
+        m = self._tree.root - self._n
+        before = len(self._keys)
         keys = np.concatenate([self._keys, rows * m + columns])
         order = np.argsort(keys, kind="stable")
-        order = order[np.diff(keys[order], prepend=-1) > 0]
-        self._keys, self._costs = keys[order], np.concatenate([self._costs, costs])[order]
+        order = order[np.diff(keys[order], prepend=-1) > 0]  # the first of each key
+        self._keys = keys[order]
+        self._costs = np.concatenate([self._costs, costs])[order]
         starts = np.searchsorted(self._keys, np.arange(self._n + 1) * m)
         heads = self._keys - np.repeat(np.arange(self._n) * m, np.diff(starts))
         self._listed = (
@@ -81,7 +101,8 @@ class Simplex:
 
     def start(self, g: Array, cost_range: float, rounding: float) -> None:
         self._tree.potential[self._n : -1] = -g
-        self._numbers[2:] = cost_range, rounding
+        self._numbers[_COST_RANGE] = cost_range
+        self._numbers[_ROUNDING] = rounding
         self._step(_START)
 
     def optimise(self, budget: int) -> bool:
@@ -102,4 +123,5 @@ class Simplex:
         self._step(_SETTLE)
         parents = self._tree.parent[:-1].astype(np.int64)
         parents[parents == self._tree.root] = -1
-        return parents, self._tree.flow[:-1], np.append(self._numbers[:3], self.pivots)
+        numbers = np.append(self._numbers[: _GAP + 1], self.pivots)
+        return parents, self._tree.flow[:-1], numbers

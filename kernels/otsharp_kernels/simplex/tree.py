@@ -16,7 +16,9 @@ import numpy as np
 from .._types import Value
 from .arcs import vector
 
-LINKS, VALUES = 5, 4  # the rows of the two arrays that hold a tree
+# A tree is held in two arrays, which have so many rows.
+LINKS = 5  # of integers
+VALUES = 4  # of floats
 
 
 class Tree(NamedTuple):
@@ -34,9 +36,20 @@ class Tree(NamedTuple):
 
 
 def tree_in(links: Value, values: Value, n: int, m: int) -> Tree:
-    thread = vector(links, 1), vector(links, 2), vector(links, 3), vector(links, 4)
-    numbers = vector(values, 0), vector(values, 1), vector(values, 2), vector(values, 3)
-    return Tree(vector(links, 0), *thread, *numbers, n, n + m)
+    """A tree whose arrays are the first rows of these two."""
+    return Tree(
+        parent=vector(links, 0),
+        after=vector(links, 1),
+        before=vector(links, 2),
+        last=vector(links, 3),
+        size=vector(links, 4),
+        potential=vector(values, 0),
+        flow=vector(values, 1),
+        cost=vector(values, 2),
+        mass=vector(values, 3),
+        n=n,
+        root=n + m,
+    )
 
 
 def link(tree: Tree, first: int, second: int) -> None:
@@ -54,7 +67,8 @@ def attach(tree: Tree, node: int) -> None:
 
 def refresh(tree: Tree) -> float:
     """Compute the potentials anew, free of the pivots' rounding. Gives their mean size."""
-    tree.potential[tree.root] = size = 0.0
+    tree.potential[tree.root] = 0.0
+    size = 0.0
     node = tree.after[tree.root]
     while node != tree.root:
         step = tree.cost[node] if node < tree.n else -tree.cost[node]
@@ -66,22 +80,28 @@ def refresh(tree: Tree) -> float:
 
 def pivot(tree: Tree, i: int, j: int, cost: float) -> None:
     """Bring in the arc from node i to node j, and send flow round its cycle till an arc empties."""
-    parent, flow, n = tree.parent, tree.flow, tree.n
+    parent = tree.parent
+    flow = tree.flow
+    n = tree.n
     # Climb from both ends to the apex. The flow falls at rows on i's side, and at columns on j's.
     # Of several arcs that empty, the last one round the cycle from the apex must leave.
-    left, right = i, j
+    left = i
+    right = j
     least_left = least_right = np.inf
     out_left = out_right = -1
     while left != right:
         if tree.size[left] < tree.size[right]:
             if left < n and flow[left] < least_left:
-                least_left, out_left = flow[left], left
+                least_left = flow[left]
+                out_left = left
             left = parent[left]
         else:
             if right >= n and flow[right] <= least_right:
-                least_right, out_right = flow[right], right
+                least_right = flow[right]
+                out_right = right
             right = parent[right]
-    apex, amount = left, min(least_left, least_right)
+    apex = left
+    amount = min(least_left, least_right)
     if amount > 0:
         _send(tree, i, apex, -amount)
         _send(tree, j, apex, amount)
@@ -95,24 +115,28 @@ def pivot(tree: Tree, i: int, j: int, cost: float) -> None:
 
 
 def _send(tree: Tree, node: int, apex: int, amount: float) -> None:
-    """Up the tree."""
+    """Send this amount up the tree, from the node to the apex."""
     while node != apex:
         tree.flow[node] += amount if node < tree.n else -amount
         node = tree.parent[node]
 
 
 def _shift(tree: Tree, top: int, change: float) -> None:
-    """The potentials of a subtree, or the other way those of the rest, whichever are fewer."""
-    first, last, count = top, tree.last[top], tree.size[top]
+    """Add ``change`` to a subtree's potentials, or take it from the others if they are fewer."""
+    first = top
+    last = tree.last[top]
+    count = tree.size[top]
     if 2 * count > tree.root:
         first, last = tree.after[last], tree.before[first]
-        count, change = tree.root + 1 - count, -change
+        count = tree.root + 1 - count
+        change = -change
     # From both ends at once, since each step along the thread must wait for the one before.
     for _ in range(count // 2):
         tree.potential[first] += change
         tree.potential[last] += change
-        first, last = tree.after[first], tree.before[last]
-    tree.potential[first] += change * (count % 2)
+        first = tree.after[first]
+        last = tree.before[last]
+    tree.potential[first] += change * (count % 2)  # the middle one, without a branch to mispredict
 
 
 def _replace_last(tree: Tree, node: int, old: int, new: int) -> None:
@@ -132,8 +156,11 @@ def _rethread(tree: Tree, top: int, inner: int) -> int:
 
     That is the subtree of ``inner``, then each of its ancestors with what else hung from it.
     """
-    child, tail = inner, tree.last[inner]
-    before, after = tree.before[inner], tree.after[tail]  # the child's subtree, in the old thread
+    child = inner
+    tail = tree.last[inner]
+    # The nodes on either side of the child's subtree, in the old thread.
+    before = tree.before[inner]
+    after = tree.after[tail]
     while child != top:
         node = tree.parent[child]
         next_before = tree.before[node]
@@ -143,27 +170,43 @@ def _rethread(tree: Tree, top: int, inner: int) -> int:
             link(tree, tail, after)
             tail = tree.last[node]
             after = tree.after[tail]
-        child, before = node, next_before
+        child = node
+        before = next_before
     return tail
 
 
 def _rehang(
-    tree: Tree, top: int, inner: int, outer: int, apex: int, flow: float, cost: float
+    tree: Tree,
+    top: int,
+    inner: int,
+    outer: int,
+    apex: int,
+    flow: float,
+    cost: float,
 ) -> None:
     """Cut off the subtree of ``top``, and hang it from ``outer`` by its node ``inner``."""
-    count, before, end = tree.size[top], tree.before[top], tree.last[top]
+    count = tree.size[top]
+    before = tree.before[top]
+    end = tree.last[top]
     link(tree, before, tree.after[end])
     _replace_last(tree, tree.parent[top], end, before)
     _resize(tree, tree.parent[top], apex, -count)
     tail = _rethread(tree, top, inner)
     # The path from `inner` to `top` turns round, and each of its arcs moves to its other end.
-    node, above, size = inner, outer, count
+    node = inner
+    above = outer
+    size = count
     while above != top:
-        old_parent, old_size = tree.parent[node], tree.size[node]
-        tree.parent[node], tree.size[node], tree.last[node] = above, size, tail
+        old_parent = tree.parent[node]
+        old_size = tree.size[node]
+        tree.parent[node] = above
+        tree.size[node] = size
+        tree.last[node] = tail
         tree.flow[node], flow = flow, tree.flow[node]
         tree.cost[node], cost = cost, tree.cost[node]
-        node, above, size = old_parent, node, count - old_size
+        above = node
+        node = old_parent
+        size = count - old_size
     link(tree, tail, tree.after[outer])
     link(tree, outer, inner)
     _replace_last(tree, outer, outer, tail)

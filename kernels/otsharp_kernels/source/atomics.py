@@ -11,13 +11,16 @@ from numba.extending import intrinsic
 from .._types import Value
 from .internals import declared_function, on_stack
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 
 # By name, so that a cached kernel holds no address. The built ones find these in ``module.c``.
 if sys.platform == "win32":
-    _CLOCK, _YIELD = ctypes.cdll.ucrtbase._timespec64_get, ctypes.windll.kernel32.SwitchToThread
+    _CLOCK = ctypes.cdll.ucrtbase._timespec64_get
+    _YIELD = ctypes.windll.kernel32.SwitchToThread
 else:
-    _CLOCK, _YIELD = ctypes.CDLL(None).timespec_get, ctypes.CDLL(None).sched_yield
+    _CLOCK = ctypes.CDLL(None).timespec_get
+    _YIELD = ctypes.CDLL(None).sched_yield
 for _name, _function in ("otsharp_clock", _CLOCK), ("otsharp_yield", _YIELD):
     binding.add_symbol(_name, ctypes.cast(_function, ctypes.c_void_p).value)
 
@@ -29,16 +32,16 @@ def _call(builder: IRBuilder, name: str, result: Value, *arguments: Value) -> Va
 
 @intrinsic
 def observe(typing: object, pointer: Value) -> Value:
-    def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> Value:
-        return builder.load_atomic(given[0], "acquire", 8)
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
+        return builder.load_atomic(arguments[0], "acquire", 8)
 
     return types.int64(pointer), generate
 
 
 @intrinsic
 def fetch_add(typing: object, pointer: Value, amount: Value) -> Value:
-    def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> Value:
-        return builder.atomic_rmw("add", *given, "acq_rel")
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
+        return builder.atomic_rmw("add", *arguments, "acq_rel")
 
     return types.int64(pointer, types.int64), generate
 
@@ -47,8 +50,8 @@ def fetch_add(typing: object, pointer: Value, amount: Value) -> Value:
 def swap_if(typing: object, pointer: Value, old: Value, new: Value) -> Value:
     """Whether it held ``old``, and so now holds ``new``."""
 
-    def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> Value:
-        return builder.extract_value(builder.cmpxchg(*given, "acq_rel", "acquire"), 1)
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
+        return builder.extract_value(builder.cmpxchg(*arguments, "acq_rel", "acquire"), 1)
 
     return types.boolean(pointer, types.int64, types.int64), generate
 
@@ -57,8 +60,9 @@ def swap_if(typing: object, pointer: Value, old: Value, new: Value) -> Value:
 def pause(typing: object) -> Value:
     """Tell the processor that this is a wait."""
 
-    def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> None:
-        if (machine := builder.module.triple.split("-")[0]) == "x86_64":
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> None:
+        machine = builder.module.triple.split("-")[0]
+        if machine == "x86_64":
             _call(builder, "llvm.x86.sse2.pause", ir.VoidType())
         elif machine in ("aarch64", "arm64"):  # whose own `yield` takes no time on most cores
             _call(builder, "llvm.aarch64.isb", ir.VoidType(), _I32(15))
@@ -76,7 +80,7 @@ def give_way(typing: object) -> Value:
 def nanoseconds(typing: object) -> Value:
     """By C's ``timespec_get``. That clock may be set back."""
 
-    def generate(context: Value, builder: IRBuilder, _: Value, given: Value) -> Value:
+    def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
         time = on_stack(builder, ir.LiteralStructType([_I64, _I32, _I32]))
         _call(builder, "otsharp_clock", _I32, time, _I32(1))
         seconds, rest = (builder.extract_value(builder.load(time), k) for k in (0, 1))

@@ -12,7 +12,8 @@ from ..layout import name_of
 from .internals import INNER_OPTIONS
 
 _Function = TypeVar("_Function", bound=Callable[..., Value])
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+SINGLE = np.dtype(np.float32)
+DOUBLE = np.dtype(np.float64)
 
 # Unlike `njit`, this does not compile a function again for each literal argument.
 helper = register_jitable(forceinline=True, **INNER_OPTIONS)
@@ -43,7 +44,9 @@ KERNELS: dict[str, Declared] = {}
 
 
 def kernel(
-    *arguments: Value, name: str = "", dtypes: Sequence[np.dtype] = ()
+    *arguments: Value,
+    name: str = "",
+    dtypes: Sequence[np.dtype] = (),
 ) -> Callable[[_Function], _Function]:
     """By the types of the arguments before its rows. `cpu.kernels.kernel` takes the other two."""
 

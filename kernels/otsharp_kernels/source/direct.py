@@ -28,11 +28,14 @@ def extent(source: Value, m: int, out: Array, tile: Array, start: int, stop: int
         item, i = divmod(flat, n)
         costs = cost_row(source, item, i, flat == start, tile)
         first = costs[0]
-        low, high, top = splat(np.inf), splat(-np.inf), splat(-np.inf)
+        low = splat(np.inf)
+        high = splat(-np.inf)
+        top = splat(-np.inf)
         for j in range(0, m, WIDTH):
             simd.prefetch(costs, j + 512)
             value = larger(load(costs, j, m, first), -np.inf)
-            low, top = smaller(value, low), larger(value, top)
+            low = smaller(value, low)
+            top = larger(value, top)
             high = larger(if_less(value, np.inf, value, -np.inf), high)
         out[0, item, i] = -largest(0.0 - low)
         out[1, item, i] = largest(high)
@@ -53,36 +56,48 @@ def reduce(
     start: int,
     stop: int,
 ) -> None:
-    n, m = log_sums.shape[1], g.shape[1]
+    n = log_sums.shape[1]
+    m = g.shape[1]
     weights = row(tile, (len(tile) - 1,))
     for flat in range(start, stop):
         item, i = divmod(flat, n)
-        costs, offset = cost_row(source, item, i, flat == start, tile), offset_of(source, item)
+        costs = cost_row(source, item, i, flat == start, tile)
+        offset = offset_of(source, item)
         potential = row(g, (item,))
         top = top_logit(costs, offset, inverse_reg, potential, m)
-        lanes, low, high = splat(0.0), m, 0  # at a small reg, most of a row is under the floor
+        lanes = splat(0.0)
+        # At a small reg most of a row is under the floor, so only ``low:high`` is used again.
+        low = m
+        high = 0
         for j in range(0, m, WIDTH):
             simd.prefetch(costs, j + m)
-            logit, weight = logits(costs, offset, inverse_reg, potential, j, m) - top, splat(0.0)
+            logit = logits(costs, offset, inverse_reg, potential, j, m) - top
+            weight = splat(0.0)
             if simd.any_above(logit, LOWEST):
-                weight, low, high = exp(logit, LOWEST), min(low, j), j + 1
+                weight = exp(logit, LOWEST)
+                low = min(low, j)
+                high = j + 1
             store(weights, j, m, weight)
             lanes += weight
         mass = total(lanes)
         log_sums[item, i] = top + math.log(mass)
         scale = 1 / mass if mass > 0 else 0.0
         for k in range(x.shape[1]):
-            values, plain, costed = row(x, (item, k)), splat(0.0), splat(0.0)
+            values = row(x, (item, k))
+            plain = splat(0.0)
+            costed = splat(0.0)
             for j in range(low, high, WIDTH):
                 term = load(weights, j, m, 0.0) * load(values, j, m, 0.0)
                 plain += term
                 costed += term * smaller(load(costs, j, m, 0.0) - offset, HUGE)
-            rows[0, item, k, i], rows[1, item, k, i] = total(plain) * scale, total(costed) * scale
+            rows[0, item, k, i] = total(plain) * scale
+            rows[1, item, k, i] = total(costed) * scale
         for k in range(w.shape[1]):
             factor = w[item, k, i] * scale
             if factor == 0:
                 continue
-            sums, cost_sums = row(columns, (0, item, k)), row(columns, (1, item, k))
+            sums = row(columns, (0, item, k))
+            cost_sums = row(columns, (1, item, k))
             for j in range(low, high, WIDTH):
                 term = load(weights, j, m, 0.0) * factor
                 cost = smaller(load(costs, j, m, 0.0) - offset, HUGE)
@@ -95,11 +110,20 @@ _WEIGHTING = types.Tuple((_REAL, _REAL, reads(2), reads(2), reads(2), reads(2), 
 
 @helper
 def _weigh_row(
-    costs: Value, offset: float, weighting: Value, item: int, i: int, out: Array
+    costs: Value,
+    offset: float,
+    weighting: Value,
+    item: int,
+    i: int,
+    out: Array,
 ) -> None:
     inverse_reg, floor, f, g, u, v, slope = weighting
-    m, potential, column_terms = g.shape[1], row(g, (item,)), row(v, (item,))
-    row_potential, row_term, tilt = f[item, i], u[item, i], slope[item]
+    m = g.shape[1]
+    potential = row(g, (item,))
+    column_terms = row(v, (item,))
+    row_potential = f[item, i]
+    row_term = u[item, i]
+    tilt = slope[item]
     for j in range(0, m, WIDTH):
         logit = logits(costs, offset, inverse_reg, potential, j, m) + row_potential
         plan = exp(smaller(0.0, logit), floor)
@@ -121,7 +145,8 @@ for _dtype in SINGLE, DOUBLE:
 @kernel(SOURCE, _WEIGHTING, writes(3), writes(2))
 def pull(source: Value, weighting: Value, out: Array, tile: Array, start: int, stop: int) -> None:
     kind, _, _, x, y, _ = source
-    m, weights = y.shape[2], row(tile, (len(tile) - 1,))
+    m = y.shape[2]
+    weights = row(tile, (len(tile) - 1,))
     for flat in range(start, stop):
         item, i = divmod(flat, out.shape[2])
         costs = cost_row(source, item, i, True, tile)
@@ -132,7 +157,8 @@ def pull(source: Value, weighting: Value, out: Array, tile: Array, start: int, s
                 halved = load(weights, j, m, 0.0) / (distance + distance)
                 store(weights, j, m, if_less(0.0, distance, halved, 0.0))
         for axis in range(y.shape[1]):
-            here, others = x[min(item, len(x) - 1), axis, i], row(y, (min(item, len(y) - 1), axis))
+            here = x[min(item, len(x) - 1), axis, i]
+            others = row(y, (min(item, len(y) - 1), axis))
             lanes = splat(0.0)
             for j in range(0, m, WIDTH):
                 lanes += load(weights, j, m, 0.0) * (here - load(others, j, m, 0.0))
@@ -147,21 +173,26 @@ def normalise(masses: Array, shares: Array, numbers: Array, start: int, stop: in
     """
     numbers[-2] = numbers[-1] = np.nan
     m = masses.shape[1]
-    lightest, heaviest = splat(np.inf), splat(0.0)
+    lightest = splat(np.inf)
+    heaviest = splat(0.0)
     for item in range(start, stop):
-        given, sums, lost = row(masses, (item,)), splat(0.0), splat(0.0)
+        histogram = row(masses, (item,))
+        sums = splat(0.0)
+        lost = splat(0.0)
         for j in range(0, m, WIDTH):  # Kahan's sum, or both sides' masses would differ by over tol
-            term = load(given, j, m, 0.0) - lost
+            term = load(histogram, j, m, 0.0) - lost
             lost = ((sums + term) - sums) - term
             sums += term
         mass = numbers[item] = total(sums) - total(lost)
         if not 0 < mass < np.inf:
             return
         for j in range(0, m, WIDTH):
-            share = load(given, j, m, given[0]) / mass
+            share = load(histogram, j, m, histogram[0]) / mass
             store(row(shares, (item,)), j, m, share)
-            lightest, heaviest = smaller(share, lightest), larger(share, heaviest)
-    numbers[-2], numbers[-1] = -largest(0.0 - lightest), largest(heaviest)
+            lightest = smaller(share, lightest)
+            heaviest = larger(share, heaviest)
+    numbers[-2] = -largest(0.0 - lightest)
+    numbers[-1] = largest(heaviest)
 
 
 @kernel(SOURCE, reads(2), writes(4), writes(2))
@@ -174,24 +205,30 @@ def cheapest(source: Value, g: Array, out: Array, tile: Array, start: int, stop:
     runs = (m + WIDTH - 1) // WIDTH
     for flat in range(start, stop):
         item, i = divmod(flat, n)
-        costs, potential = cost_row(source, item, i, flat == start, tile), row(g, (item,))
+        costs = cost_row(source, item, i, flat == start, tile)
+        potential = row(g, (item,))
         offset = offset_of(source, item)
         for rank in range(k):
-            values[rank], places[rank] = np.inf, 0.0
+            values[rank] = np.inf
+            places[rank] = 0.0
         # Each row starts elsewhere, so that among ties they do not all choose the same columns.
-        first, bar = i * SCATTER % runs * WIDTH, np.inf
+        first = i * SCATTER % runs * WIDTH
+        bar = np.inf
         for _ in range(runs):
             gains = load(potential, first, m, -np.inf) - (load(costs, first, m, 0.0) - offset)
             if simd.any_above(gains, -bar):
                 for j in range(first, min(first + WIDTH, m)):
-                    value, rank = (costs[j] - offset) - potential[j], k - 1
+                    value = (costs[j] - offset) - potential[j]
+                    rank = k - 1
                     if value < bar:
                         while rank and value < values[rank - 1]:
                             values[rank], places[rank] = values[rank - 1], places[rank - 1]
                             rank -= 1
-                        values[rank], places[rank] = value, j
+                        values[rank] = value
+                        places[rank] = j
                         bar = values[k - 1]
             first = first + WIDTH if first + WIDTH < m else 0
         for rank in range(k):
             cost = costs[int(places[rank])] - offset if values[rank] < np.inf else np.inf
-            out[0, item, rank, i], out[1, item, rank, i] = places[rank], cost
+            out[0, item, rank, i] = places[rank]
+            out[1, item, rank, i] = cost

@@ -23,7 +23,11 @@ unpack_tuple = cgutils.unpack_tuple
 
 
 def item_pointer(
-    context: Value, builder: IRBuilder, kind: Value, array: Value, indices: Sequence[Value]
+    context: Value,
+    builder: IRBuilder,
+    kind: Value,
+    array: Value,
+    indices: Sequence[Value],
 ) -> Value:
     view = context.make_array(kind)(context, builder, array)
     return cgutils.get_item_pointer(context, builder, kind, view, indices)
@@ -69,7 +73,9 @@ def call_within(
     if (key := (function, signature.args)) not in known:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.error_model, flags.forceinline, flags.nrt = "numpy", inline, False
+        flags.error_model = "numpy"
+        flags.forceinline = inline
+        flags.nrt = False
         known[key] = compiler.compile_internal(
             typingctx=context.typing_context,
             targetctx=context,

@@ -44,14 +44,16 @@ def _with_notice() -> Iterator[None]:
     if not (_silent and sys.stderr and sys.stderr.isatty()):
         yield
         return
-    notice, start = threading.Timer(_silent, _announce), time.monotonic()
+    notice = threading.Timer(_silent, _announce)
+    start = time.monotonic()
     notice.start()
     try:
         yield
     finally:
         notice.cancel()
         notice.join()
-        if _silent and (spent := time.monotonic() - start) > _LOADING:
+        spent = time.monotonic() - start
+        if _silent and spent > _LOADING:
             _silent = max(_silent - spent, _LOADING)
 
 

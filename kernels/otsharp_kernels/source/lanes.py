@@ -19,7 +19,8 @@ from .._types import Value
 from ..layout import WIDTH as WIDTH
 from .internals import declared_function, item_pointer, on_stack, target_features, unpack_tuple
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _LONGS = ir.VectorType(_I64, WIDTH)
 _INTS = ir.VectorType(_I32, WIDTH)
@@ -167,7 +168,8 @@ def exp(typing: object, value: Value, floor: Value) -> Value:
         rest = fma(builder.fsub(rounded, rounder), -math.log(2), x)
         # Taylor's series to degree 12, as two chains so that they overlap in the pipeline.
         square = builder.fmul(rest, rest)
-        even, odd = 1 / math.factorial(12), 1 / math.factorial(11)
+        even = 1 / math.factorial(12)
+        odd = 1 / math.factorial(11)
         for degree in range(10, -1, -2):
             even = fma(even, square, 1 / math.factorial(degree))
         for degree in range(9, 0, -2):
@@ -195,10 +197,12 @@ def log(typing: object, value: Value, terms: Value) -> Value:
         biased = builder.lshr(builder.add(bits, longs(0x95F619980C433)), longs(52))
         rest = builder.sub(bits, builder.shl(builder.sub(biased, longs(1023)), longs(52)))
         k = builder.bitcast(builder.or_(biased, longs(0x4330000000000000)), _DOUBLES)
-        k, x = builder.fsub(k, _splat(builder, 2.0**52 + 1023)), builder.bitcast(rest, _DOUBLES)
+        k = builder.fsub(k, _splat(builder, 2.0**52 + 1023))
+        x = builder.bitcast(rest, _DOUBLES)
         one = _splat(builder, 1.0)
         z = builder.fdiv(builder.fsub(x, one), builder.fadd(x, one))
-        square, series = builder.fmul(z, z), _splat(builder, 2 / (2 * terms.literal_value - 1))
+        square = builder.fmul(z, z)
+        series = _splat(builder, 2 / (2 * terms.literal_value - 1))
         for odd in range(2 * terms.literal_value - 3, 0, -2):
             series = _call(builder, _FMA, _DOUBLES, series, square, _splat(builder, 2 / odd))
         whole = builder.fmul(k, _splat(builder, math.log(2)))
@@ -212,8 +216,8 @@ def row(typing: object, array: Value, indices: Value) -> Value:
     """A pointer to ``array[*indices, 0]``."""
 
     def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
-        given = zip(unpack_tuple(builder, arguments[1]), indices)
-        place = [context.cast(builder, index, kind, types.intp) for index, kind in given]
+        typed_indices = zip(unpack_tuple(builder, arguments[1]), indices)
+        place = [context.cast(builder, index, kind, types.intp) for index, kind in typed_indices]
         return item_pointer(context, builder, array, arguments[0], [*place, _I64(0)])
 
     return types.CPointer(array.dtype)(array, indices), generate
@@ -254,7 +258,11 @@ def any_above(typing: object, value: Value, bar: Value) -> Value:
 
 
 def _span(
-    builder: IRBuilder, pointer: Value, element: Value, index: Value, stop: Value
+    builder: IRBuilder,
+    pointer: Value,
+    element: Value,
+    index: Value,
+    stop: Value,
 ) -> tuple[Value, ...]:
     """The address of eight elements, whether all precede ``stop``, and which do."""
     vector = ir.VectorType(element, WIDTH)
@@ -314,9 +322,8 @@ def prefetch(typing: object, pointer: Value, index: Value) -> Value:
     """Start moving ``pointer[index]`` to the second-level cache. Any address is allowed."""
 
     def generate(context: Value, builder: IRBuilder, _: Value, arguments: Value) -> Value:
-        address = builder.bitcast(
-            builder.gep(arguments[0], [arguments[1]]), ir.IntType(8).as_pointer()
-        )
+        element = builder.gep(arguments[0], [arguments[1]])
+        address = builder.bitcast(element, ir.IntType(8).as_pointer())
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.void(pointer, types.intp), generate
@@ -324,7 +331,13 @@ def prefetch(typing: object, pointer: Value, index: Value) -> Value:
 
 @intrinsic
 def append_above(
-    typing: object, values: Value, places: Value, end: Value, x: Value, at: Value, bar: Value
+    typing: object,
+    values: Value,
+    places: Value,
+    end: Value,
+    x: Value,
+    at: Value,
+    bar: Value,
 ) -> Value:
     """Append the lanes of ``x`` above ``bar`` and their indices from ``at``; give the new end."""
 
@@ -341,18 +354,15 @@ def append_above(
         else:
             # LLVM would branch on every lane. So write them all, each over the last unwanted one.
             with builder.if_then(builder.icmp_unsigned("!=", mask, mask.type(0))):
-                place, bits = end, builder.zext(mask, _I64)
+                place = end
+                bits = builder.zext(mask, _I64)
                 for lane in range(WIDTH):
-                    builder.store(
-                        builder.extract_element(x, _I32(lane)), builder.gep(values, [place])
-                    )
-                    builder.store(
-                        builder.add(builder.trunc(at, _I32), _I32(lane)),
-                        builder.gep(places, [place]),
-                    )
-                    place = builder.add(
-                        place, builder.and_(builder.lshr(bits, _I64(lane)), _I64(1))
-                    )
+                    value = builder.extract_element(x, _I32(lane))
+                    builder.store(value, builder.gep(values, [place]))
+                    index = builder.add(builder.trunc(at, _I32), _I32(lane))
+                    builder.store(index, builder.gep(places, [place]))
+                    is_kept = builder.and_(builder.lshr(bits, _I64(lane)), _I64(1))
+                    place = builder.add(place, is_kept)
         return builder.add(end, builder.zext(builder.ctpop(mask), _I64))
 
     return types.intp(values, places, types.intp, _lanes, types.intp, types.float64), generate

@@ -9,7 +9,8 @@ from .._types import Array, Value
 from .declare import kernel, reads, writes
 from .lanes import WIDTH, larger, largest, load, row, splat, sqrt, store
 
-_INT, _REAL = types.intp, types.float64
+_INT = types.intp
+_REAL = types.float64
 _LISTS = types.Tuple((writes(1, types.int32), writes(1, _INT), writes(1, _INT)))
 
 
@@ -41,12 +42,18 @@ def narrow(
     start: int,
     stop: int,
 ) -> None:
+    """With the contract of otsharp's `CloudPrimitives.narrow`, for a range of parents."""
+    parent_places, parent_starts, parent_counts = parents
+    places, starts, counts = children
     d = len(y)
-    potential, logits, best = row(tile, (d,)), row(tile, (d + 1,)), row(tile, (d + 2,))
+    potential = row(tile, (d,))
+    logits = row(tile, (d + 1,))
+    best = row(tile, (d + 2,))
     for parent in range(start, stop):
-        first, count = parents[1][parent], parents[2][parent]
+        first = parent_starts[parent]
+        count = parent_counts[parent]
         for k in range(count):
-            j = parents[0][first + k]
+            j = parent_places[first + k]
             potential[k] = g[j]
             for axis in range(d):
                 tile[axis, k] = y[axis, j]
@@ -63,13 +70,12 @@ def narrow(
                     for axis in range(d):
                         gap = load(row(tile, (axis,)), k, count, 0.0) - probes[cell, probe, axis]
                         square += gap * gap
-                    logit = (
-                        load(potential, k, count, -np.inf)
-                        - (square if squared else sqrt(square)) * inverse_reg
-                    )
+                    distance = square if squared else sqrt(square)
+                    logit = load(potential, k, count, -np.inf) - distance * inverse_reg
                     store(logits, k, count, logit)
                     highest = larger(logit, highest)
-                top, peak = largest(highest), 0
+                top = largest(highest)
+                peak = 0
                 tilts = squared and radius > 0
                 while tilts and peak < count - 1 and logits[peak] != top:
                     peak += 1
@@ -80,11 +86,11 @@ def narrow(
                         gap = load(row(tile, (axis,)), k, count, 0.0) - tile[axis, peak]
                         bound += larger(gap, 0.0 - gap) * (2 * inverse_reg * halves[cell, axis])
                     store(best, k, count, larger(bound, load(best, k, count, 0.0)))
-            end = children[1][cell]
+            end = starts[cell]
             for k in range(count):
-                children[0][end] = parents[0][first + k]
-                end += best[k] > floor
-            children[2][cell] = end - children[1][cell]
+                places[end] = parent_places[first + k]
+                end += best[k] > floor  # with no branch, so the next overwrites one that is dropped
+            counts[cell] = end - starts[cell]
 
 
 @kernel(reads(1, _INT), reads(2), writes(2))

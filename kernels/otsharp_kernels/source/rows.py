@@ -38,7 +38,8 @@ def _gather(matrix: Array, item: int, i: int, fresh: bool, tile: Array) -> Value
     count, n, m = matrix.shape
     item = min(item, count - 1)
     if matrix.strides[2] == matrix.itemsize:
-        entries, out = row(matrix, (item, i)), row(tile, (0,))
+        entries = row(matrix, (item, i))
+        out = row(tile, (0,))
         for j in range(0, m, WIDTH):
             store(out, j, m, load(entries, j, m, 0.0))
         return out
@@ -61,8 +62,10 @@ def cost_row(source: Value, item: int, i: int, fresh: bool, tile: Array) -> Valu
         return _gather(double, item, i, fresh, tile)
     if kind == SINGLE:
         return _gather(single, item, i, fresh, tile)
-    x_item, y_item = min(item, len(x) - 1), min(item, len(y) - 1)
-    m, out = y.shape[2], row(tile, (0,))
+    x_item = min(item, len(x) - 1)
+    y_item = min(item, len(y) - 1)
+    m = y.shape[2]
+    out = row(tile, (0,))
     for j in range(0, m, WIDTH):
         square = splat(0.0)
         for axis in range(y.shape[1]):
@@ -80,6 +83,7 @@ def logits(costs: Value, offset: float, inverse_reg: float, g: Array, j: int, m:
 
 @inlined
 def top_logit(costs: Value, offset: float, inverse_reg: float, g: Array, m: int) -> float:
+    # Two running maxima take turns, so that neither waits for its last comparison.
     top = other = splat(-np.inf)
     for j in range(0, m, WIDTH):
         top, other = other, larger(logits(costs, offset, inverse_reg, g, j, m), top)

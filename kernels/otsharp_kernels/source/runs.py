@@ -31,11 +31,14 @@ def absorb_runs(
 ) -> None:
     for flat in range(start, stop):
         item, i = divmod(flat, shift.shape[1])
-        own, potential = row(costs, (min(item, len(costs) - 1),)), row(g, (item,))
-        entries, first, end = row(out, (item,)), starts[i], starts[i + 1]
+        item_costs = row(costs, (min(item, len(costs) - 1),))
+        potential = row(g, (item,))
+        entries = row(out, (item,))
+        first = starts[i]
+        end = starts[i + 1]
         top = -np.inf
         for k in range(first, end):
-            entries[k] = potential[heads[k]] - own[k] * inverse_reg
+            entries[k] = potential[heads[k]] - item_costs[k] * inverse_reg
             top = max(top, entries[k])
         shift[item, i] = top
         for k in range(first, end, WIDTH):

@@ -41,8 +41,8 @@ def _shifted(array: Value, first: int) -> Value:
 def _least_dense(costs: Value, potentials: Value, count: int) -> float:
     lowest = splat(np.inf)
     for j in range(0, count, WIDTH):
-        own = load(potentials, j, count, 0.0)
-        raised = own + larger(own, 0.0 - own) * NOISE
+        lanes = load(potentials, j, count, 0.0)
+        raised = lanes + larger(lanes, 0.0 - lanes) * NOISE
         lowest = smaller(load(costs, j, count, np.inf) + raised, lowest)
     return -largest(0.0 - lowest)
 
@@ -51,8 +51,8 @@ def _least_dense(costs: Value, potentials: Value, count: int) -> float:
 def _least_sparse(costs: Value, heads: Value, potentials: Value, count: int) -> float:
     lowest = np.inf
     for arc in range(count):
-        own = potentials[heads[arc]]
-        value = costs[arc] + (own + NOISE * abs(own))
+        potential = potentials[heads[arc]]
+        value = costs[arc] + (potential + NOISE * abs(potential))
         lowest = value if value < lowest else lowest
     return lowest
 
@@ -76,21 +76,23 @@ def _c_transform(costs: Value, potentials: Value, count: int) -> float:
 
 for _module in arcs, tree, method, small, flow:
     for _function in vars(_module).values():
-        _own = inspect.isfunction(_function) and _function.__module__ == _module.__name__
-        if _own and _function not in _REPLACED:
+        _defined_there = inspect.isfunction(_function) and _function.__module__ == _module.__name__
+        if _defined_there and _function not in _REPLACED:
             helper(_function)
 
-_INT, _LINKS, _COUNTS = types.int64, writes(2, types.int32), writes(2, types.int64)
+_INT = types.int64
+_LINKS = writes(2, types.int32)
+_COUNTS = writes(2, types.int64)
 _OPTIONS = types.Tuple((_INT, types.float64, _INT))
-_FOUND = types.Tuple((writes(2), _COUNTS, writes(2), writes(2)))
+_RESULTS = types.Tuple((writes(2), _COUNTS, writes(2), writes(2)))
 _SPACE = types.Tuple((_LINKS, writes(2), writes(2), _COUNTS))
-kernel(reads(2), reads(2), reads(2), _OPTIONS, _FOUND, _SPACE)(small.solve_range)
-_HELD, _LISTED = (
-    types.Tuple((_LINKS, writes(2), _COUNTS)),
-    types.Tuple((writes(2), _LINKS, _COUNTS)),
-)
-kernel(_INT, _INT, _HELD, _LISTED, writes(1), name="simplex_step")(sparse.step)
+kernel(reads(2), reads(2), reads(2), _OPTIONS, _RESULTS, _SPACE)(small.solve_range)
 
-_NODES, _PLACES = writes(1, types.int32), writes(1, types.int64)
+_STATE = types.Tuple((_LINKS, writes(2), _COUNTS))
+_LISTED = types.Tuple((writes(2), _LINKS, _COUNTS))
+kernel(_INT, _INT, _STATE, _LISTED, writes(1), name="simplex_step")(sparse.step)
+
+_NODES = writes(1, types.int32)
+_PLACES = writes(1, types.int64)
 _NETWORK = _PLACES, _NODES, _PLACES, writes(1), writes(1), writes(1), _NODES, _PLACES, _NODES
 kernel(types.Tuple(_NETWORK))(flow.push_round)

@@ -26,10 +26,13 @@ def ascend(
     start: int,
     stop: int,
 ) -> None:
-    height, width = weights.shape[1], scaling.shape[1]
-    n, m = v.padded(height), v.padded(width)
+    height = weights.shape[1]
+    width = scaling.shape[1]
+    n = v.padded(height)
+    m = v.padded(width)
     for item in range(start, stop):
-        s, r = row(states, (item,)), row(rows, (item,))
+        s = row(states, (item,))
+        r = row(rows, (item,))
         if s[layout.STATUS] == DONE:
             continue
         if phase == RESTART:

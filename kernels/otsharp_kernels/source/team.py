@@ -67,7 +67,9 @@ def product(
             if not alone:
                 if not swap_if(at(board, PARTS + LINE * part), current - 1, current):
                     continue
-                power, has_v, has_w = board[POWER], board[HAS_V], board[HAS_W]
+                power = board[POWER]
+                has_v = board[HAS_V]
+                has_w = board[HAS_W]
                 start = rows.size * part // parts
                 stop = rows.size * (part + 1) // parts
                 flat = row(sums, (part, 0))

@@ -88,10 +88,10 @@ def column(s: Value, k: int, m: int) -> Value:
 
 
 @routine
-def copy(out: Value, stop: int, given: Value, count: int) -> None:
-    """``stop`` numbers, which are 0 from ``count`` on."""
+def copy(out: Value, stop: int, source: Value, count: int) -> None:
+    """Write ``stop`` numbers: the first ``count`` of ``source``, and then zeros."""
     for j in range(0, stop, WIDTH):
-        simd.store(out, j, stop, simd.load(given, j, min(count, stop), 0.0))
+        simd.store(out, j, stop, simd.load(source, j, min(count, stop), 0.0))
 
 
 @routine
@@ -124,7 +124,8 @@ def logarithms(out: Value, x: Value, at_zero: float, size: int) -> None:
 @routine
 def exponentials(out: Value, x: Value, size: int) -> tuple[float, float]:
     """``exp(x - top)``, with that top and their sum."""
-    highest, lanes = splat(-1e300), splat(0.0)
+    highest = splat(-1e300)
+    lanes = splat(0.0)
     for j in range(0, size, WIDTH):
         highest = larger(get(x, j), highest)
     top = largest(highest)
@@ -137,7 +138,12 @@ def exponentials(out: Value, x: Value, size: int) -> tuple[float, float]:
 
 @routine
 def softmax(
-    out: Value, logs: Value, base: Value, kappa: float, x: Value, size: int
+    out: Value,
+    logs: Value,
+    base: Value,
+    kappa: float,
+    x: Value,
+    size: int,
 ) -> tuple[float, float]:
     """The softmax of ``logs + kappa * x``. Gives its level, and that over the kappa."""
     combine(out, 1.0, logs, kappa, x, size)
@@ -172,14 +178,16 @@ def make_trial(s: Value, length: float, m: int) -> None:
 @routine
 def restart(s: Value, r: Value, n: int, m: int) -> None:
     """Go on from psi with a new kernel, whose anchor and shift are in place."""
-    for side in range(2):
-        kappa, size = (s[KAPPA_A] / (1 + s[KAPPA_A]), n) if side else (-s[KAPPA_B], m)
-        if kappa:
-            masses = at(r, ROW_MASS * n) if side else column(s, MASS, m)
-            logs, base = at(masses, size), at(masses, 2 * size)
-            given = at(r, SHIFT * n) if side else column(s, ANCHOR, m)
+    for on_rows in range(2):
+        kappa = s[KAPPA_A] / (1 + s[KAPPA_A]) if on_rows else -s[KAPPA_B]
+        size = n if on_rows else m
+        if kappa:  # then tilt the masses by the kernel's own potential (_unbalanced.py)
+            masses = at(r, ROW_MASS * n) if on_rows else column(s, MASS, m)
+            logs = at(masses, size)
+            base = at(masses, 2 * size)
+            potential = at(r, SHIFT * n) if on_rows else column(s, ANCHOR, m)
             logarithms(logs, masses, -np.inf, size)
-            combine(logs, 1.0, logs, kappa, given, size)
+            combine(logs, 1.0, logs, kappa, potential, size)
             mass = exponentials(base, logs, size)[1]
             scale(base, 1 / (mass + TINY), base, size)
     s[STATUS] = BUSY
@@ -210,7 +218,9 @@ def safeguard(s: Value, m: int) -> None:
     least_marginal = s[FLOOR]
     wanted = column(s, MASS, m)
     level = 0.0
-    marginal, residual, move = column(s, COLUMNS, m), column(s, NEXT, m), column(s, MOVE, m)
+    marginal = column(s, COLUMNS, m)
+    residual = column(s, NEXT, m)
+    move = column(s, MOVE, m)
     if kappa:
         wanted = column(s, WANTED, m)
         level, objective = softmax(wanted, column(s, LOGS, m), column(s, BASE, m), -kappa, move, m)
@@ -218,33 +228,35 @@ def safeguard(s: Value, m: int) -> None:
         objective = dot(wanted, move, m)
     errors = splat(0.0)
     for j in range(0, m, WIDTH):
-        got = get(marginal, j) * get(column(s, SCALING, m), j)
+        inflow = get(marginal, j) * get(column(s, SCALING, m), j)
         mass = get(wanted, j)
-        put(marginal, j, got)
-        errors += larger(got - mass, mass - got)
+        put(marginal, j, inflow)
+        errors += larger(inflow - mass, mass - inflow)
         if kappa:
             log_wanted = get(column(s, LOGS, m), j) - get(move, j) * kappa - level
-            step = log_wanted - log(larger(got, least_marginal), LOG_TERMS)
-            step = if_less(least_marginal, larger(got, mass), step / (1 + kappa), 0.0)
+            step = log_wanted - log(larger(inflow, least_marginal), LOG_TERMS)
+            step = if_less(least_marginal, larger(inflow, mass), step / (1 + kappa), 0.0)
         else:
-            step = log((mass + TINY) / larger(got, mass * math.exp(-MAX_DRIFT) + TINY), LOG_TERMS)
+            least = mass * math.exp(-MAX_DRIFT) + TINY
+            step = log((mass + TINY) / larger(inflow, least), LOG_TERMS)
         put(residual, j, step)
         if s[PASSES] == 0:
-            put(
-                column(s, ROOT, m),
-                j,
-                simd.sqrt((got + mass) * 0.5 if kappa or s[KAPPA_A] else mass),
-            )
+            norm_weight = (inflow + mass) * 0.5 if kappa or s[KAPPA_A] else mass
+            put(column(s, ROOT, m), j, simd.sqrt(norm_weight))
     error = total(errors)
     objective = objective - s[ROWS_TERM]
     # An unbalanced objective is a level divided by a small kappa, which loses four digits.
     noise = tuning.OBJECTIVE_NOISE * EPS * (1 + s[DRIFT] + (1e4 if kappa or s[KAPPA_A] else 0.0))
-    s[GAIN], s[PASSES] = objective - s[OBJECTIVE], s[PASSES] + 1
+    s[GAIN] = objective - s[OBJECTIVE]
+    s[PASSES] += 1
     s[ACCEPTED] = 1.0 if s[FRESH] or s[GAIN] >= -noise else 0.0
     if s[ACCEPTED]:
-        s[OBJECTIVE], s[ERROR], s[DRIFT] = objective, error, s[TRIAL_DRIFT]
+        s[OBJECTIVE] = objective
+        s[ERROR] = error
+        s[DRIFT] = s[TRIAL_DRIFT]
     if s[ERROR] < s[MILESTONE]:
-        s[MILESTONE], s[DEADLINE] = s[ERROR] / 2, s[PASSES] + tuning.ANDERSON_PATIENCE
+        s[MILESTONE] = s[ERROR] / 2
+        s[DEADLINE] = s[PASSES] + tuning.ANDERSON_PATIENCE
     if s[DRIFT] > MAX_DRIFT:
         s[STATUS] = DRIFTED
     elif not s[ERROR] > s[TARGET] or s[PASSES] >= s[DEADLINE]:
@@ -284,11 +296,15 @@ def eliminate(matrix: Value, stride: int, size: int, right: Value) -> None:
 def anderson(s: Value, depth: int, m: int) -> None:
     """After `safeguard`: remember the trial, move to it if it is accepted, and make the next."""
     gram = column(s, COLUMN_VECTORS + 2 * depth, m)
-    system, mix = at(gram, SQUARE), at(gram, SQUARE - STRIDE)
-    root, residual, step = column(s, ROOT, m), column(s, RESIDUAL, m), column(s, STEP, m)
+    system = at(gram, SQUARE)
+    mix = at(gram, SQUARE - STRIDE)
+    root = column(s, ROOT, m)
+    residual = column(s, RESIDUAL, m)
+    step = column(s, STEP, m)
     slot = int(s[SEEN]) % depth
     learns = s[FRESH] == 0
-    change, move = column(s, COLUMN_VECTORS + slot, m), column(s, COLUMN_VECTORS + depth + slot, m)
+    change = column(s, COLUMN_VECTORS + slot, m)
+    move = column(s, COLUMN_VECTORS + depth + slot, m)
     if learns:
         for j in range(0, m, WIDTH):
             gap = get(column(s, NEXT, m), j) - get(residual, j)
@@ -299,8 +315,8 @@ def anderson(s: Value, depth: int, m: int) -> None:
         scale(change, unit, change, m)
         scale(move, unit, move, m)
         s[SEEN] += 1
-        grown = min(tuning.TRUST_FACTOR * s[TRUST] + tuning.TRUST_GAIN, 1.0)
-        s[TRUST] = grown if s[ACCEPTED] else s[TRUST] / tuning.TRUST_FACTOR
+        more_trust = min(tuning.TRUST_FACTOR * s[TRUST] + tuning.TRUST_GAIN, 1.0)
+        s[TRUST] = more_trust if s[ACCEPTED] else s[TRUST] / tuning.TRUST_FACTOR
     commit(s, m)
     used = min(int(s[SEEN]), depth)
     for j in range(0, m, WIDTH):
@@ -327,13 +343,13 @@ def cg_update(s: Value, m: int) -> None:
     direction = column(s, DIRECTION, m)
     left = column(s, CG_RESIDUAL, m)
     for j in range(0, m, WIDTH):
-        own = get(column(s, MARGINAL, m), j) * get(direction, j)
-        put(image, j, own - get(column(s, SCALING, m), j) * get(image, j))
+        diagonal = get(column(s, MARGINAL, m), j) * get(direction, j)
+        put(image, j, diagonal - get(column(s, SCALING, m), j) * get(image, j))
     curvature = dot(direction, image, m)
     length = s[RZ] / curvature if curvature > 0 else 0.0
     combine(column(s, SOLUTION, m), 1.0, column(s, SOLUTION, m), length, direction, m)
     combine(left, 1.0, left, -length, image, m)
-    s[RZ] *= length > 0
+    s[RZ] *= length > 0  # so that the next direction starts afresh if no step was taken
 
 
 @routine
@@ -344,7 +360,8 @@ def cg_direction(s: Value, has_coarse: float, m: int) -> None:
     left = column(s, CG_RESIDUAL, m)
     errors = splat(0.0)
     for j in range(0, m, WIDTH):
-        marginal, rest = get(column(s, MARGINAL, m), j), get(left, j)
+        marginal = get(column(s, MARGINAL, m), j)
+        rest = get(left, j)
         put(step, j, if_less(0.0, marginal, rest / marginal, 0.0) + get(step, j) * has_coarse)
         errors += larger(rest, 0.0 - rest)
     rz = dot(left, step, m)
@@ -354,4 +371,5 @@ def cg_direction(s: Value, has_coarse: float, m: int) -> None:
         lanes = get(step, j) + get(direction, j) * carry
         put(direction, j, lanes)
         put(column(s, OUT, m), j, lanes * get(column(s, SCALING, m), j))
-    s[RZ], s[STATUS] = rz, BUSY if s[ERROR] > s[TARGET] else DONE
+    s[RZ] = rz
+    s[STATUS] = BUSY if s[ERROR] > s[TARGET] else DONE

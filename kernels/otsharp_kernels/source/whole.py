@@ -1,7 +1,8 @@
 """Solve, check and differentiate one small problem at a time, all of it in the cache.
 
 This is ``otsharp/_solver/`` for one dense problem, without Python between its steps, and each
-function names the file there that explains it. ``cuda/whole.cu`` has the same functions.
+function names the file there that explains it. Its linear algebra is in `schur`.
+``cuda/whole.cu`` has the same functions as the two.
 
 ``s`` and ``r`` are the blocks of `vectors`. ``costs`` is M / reg as an n×m matrix, which in memory
 is followed by the kernel K, an m×m system, and the potential of the last level.
@@ -21,42 +22,26 @@ from .declare import kernel, reads, writes
 from .lanes import WIDTH, at, get, if_less, larger, largest, load, put, row, splat, total
 from .routines import routine
 from .rows import HUGE, SOURCE, cost_row, offset_of
+from .schur import (
+    adjoint,
+    coupling_of,
+    direct_passes,
+    make_consistent,
+    solve_directly,
+    times,
+    times_transposed,
+)
 from .vectors import column, combine, copy, dot, padded, scale
 
 _LEAST_ENTRY = 1e-130  # of K, so that a product of two entries is a normal number
-_ROUNDING = 64 * EPS  # a ridge that keeps the system regular despite its own rounding
 _UNSEEN_GAIN = 1.5e-6  # an error whose square, the gain of a step, is lost in the objective
-_REFINEMENTS = 4  # of the adjoint
-
-
-@routine
-def times(matrix: Value, x: Value, out: Value, n: int, m: int) -> None:
-    """``out = matrix x``, four rows at a time so that each load of x serves them all."""
-    for i in range(0, n, 4):
-        first = at(matrix, i * m)
-        d0 = d1 = d2 = d3 = splat(0.0)
-        for j in range(0, m, WIDTH):
-            lanes = get(x, j)
-            d0, d1 = d0 + get(first, j) * lanes, d1 + get(first, j + m) * lanes
-            d2, d3 = d2 + get(first, j + 2 * m) * lanes, d3 + get(first, j + 3 * m) * lanes
-        out[i], out[i + 1], out[i + 2], out[i + 3] = total(d0), total(d1), total(d2), total(d3)
-
-
-@routine
-def times_transposed(matrix: Value, w: Value, out: Value, n: int, m: int) -> None:
-    for i in range(0, n, 4):
-        first = at(matrix, i * m)
-        w0, w1, w2, w3 = w[i], w[i + 1], w[i + 2], w[i + 3]
-        for j in range(0, m, WIDTH):
-            lanes = get(first, j) * w0 + get(first, j + m) * w1
-            lanes += get(first, j + 2 * m) * w2 + get(first, j + 3 * m) * w3
-            put(out, j, get(out, j) + lanes if i else lanes)
 
 
 @routine
 def _absorb(s: Value, r: Value, costs: Value, factor: float, n: int, m: int) -> None:
     """``K = exp(psi + log b - factor * costs - SHIFT)``, whose rows peak at 1 (_operator.py)."""
-    g, psi = column(s, layout.NEXT, m), column(s, layout.PSI, m)
+    g = column(s, layout.NEXT, m)
+    psi = column(s, layout.PSI, m)
     v.logarithms(g, column(s, layout.MASS, m), -np.inf, m)
     combine(g, 1.0, g, 1.0, psi, m)
     scale(column(s, layout.ANCHOR, m), 1.0, psi, m)
@@ -65,7 +50,9 @@ def _absorb(s: Value, r: Value, costs: Value, factor: float, n: int, m: int) -> 
         combine(entries, 1.0, g, -factor, at(costs, i * m), m)
         top = v.exponentials(entries, entries, m)[0]
         # A row with only forbidden pairs is emptied, by a floor that no entry reaches.
-        r[layout.SHIFT * n + i], floor = (top, _LEAST_ENTRY) if top > -1e-10 * HUGE else (0.0, 2.0)
+        has_partner = top > -1e-10 * HUGE
+        r[layout.SHIFT * n + i] = top if has_partner else 0.0
+        floor = _LEAST_ENTRY if has_partner else 2.0
         for j in range(0, m, WIDTH):
             put(entries, j, if_less(floor, get(entries, j), get(entries, j), 0.0))
     v.restart(s, r, n, m)
@@ -80,54 +67,10 @@ def _sweep(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
 
 
 @routine
-def _solve_directly(
-    s: Value, r: Value, matrix: Value, damping: float, right: Value, n: int, m: int
-) -> None:
-    """Solve ``(diag(Tᵀ1) - (1 - damping) Pᵀ diag(a) P) x = right`` in place (_schur.py)."""
-    system, weights = at(matrix, n * m), at(r, layout.SPARE * n)
-    scaling = column(s, layout.SCALING, m)
-    for i in range(0, n, WIDTH):
-        put(weights, i, if_less(0.0, get(r, i), get(r, layout.WEIGHTS * n + i) / get(r, i), 0.0))
-    for k in range(0, m, 4):  # the upper triangle, four rows at a time
-        for j in range(k // WIDTH * WIDTH, m, WIDTH):
-            d0 = d1 = d2 = d3 = splat(0.0)
-            for i in range(n):
-                entries = at(matrix, i * m)
-                lanes = get(entries, j) * weights[i]
-                d0, d1 = d0 + lanes * entries[k], d1 + lanes * entries[k + 1]
-                d2, d3 = d2 + lanes * entries[k + 2], d3 + lanes * entries[k + 3]
-            lanes = get(scaling, j) * (damping + _ROUNDING - 1)
-            put(system, k * m + j, d0 * lanes * scaling[k])
-            put(system, (k + 1) * m + j, d1 * lanes * scaling[k + 1])
-            put(system, (k + 2) * m + j, d2 * lanes * scaling[k + 2])
-            put(system, (k + 3) * m + j, d3 * lanes * scaling[k + 3])
-    for k in range(m):
-        system[k * m + k] += column(s, layout.MARGINAL, m)[k]
-    v.eliminate(system, m, m, right)
-
-
-@routine
-def _centre(s: Value, right: Value, m: int) -> float:
-    """Take the null direction out of a right-hand side, and give its 1-norm."""
-    lanes = norm = splat(0.0)
-    for j in range(0, m, WIDTH):
-        lanes += get(right, j)
-    combine(right, 1.0, right, -total(lanes), column(s, layout.MARGINAL, m), m)
-    for j in range(0, m, WIDTH):
-        norm += larger(get(right, j), 0.0 - get(right, j))
-    return total(norm)
-
-
-@routine
-def _coupling(s: Value) -> float:
-    """The share of a change in psi that comes back through the rows: 1 if they are balanced."""
-    return 1 / (1 + s[layout.KAPPA_A]) / (1 + s[layout.KAPPA_B])
-
-
-@routine
 def _newton(s: Value, r: Value, matrix: Value, damping: float, n: int, m: int) -> None:
     """Make Newton's step the next trial, from the last sweep, which was at psi (_newton.py)."""
-    step, rest = column(s, layout.STEP, m), column(s, layout.COLUMNS, m)
+    step = column(s, layout.STEP, m)
+    rest = column(s, layout.COLUMNS, m)
     wanted = column(s, layout.WANTED if s[layout.KAPPA_B] else layout.MASS, m)
     stiffness = 1 + s[layout.KAPPA_B]
     for j in range(0, m, WIDTH):
@@ -137,39 +80,39 @@ def _newton(s: Value, r: Value, matrix: Value, damping: float, n: int, m: int) -
         put(step, j, marginal * linear)
         put(rest, j, get(column(s, layout.RESIDUAL, m), j) - linear)
         put(column(s, layout.MARGINAL, m), j, marginal)
-    _centre(s, step, m)
-    coupling = (1 - min(damping * s[layout.ERROR], 1.0)) * _coupling(s)
-    _solve_directly(s, r, matrix, 1 - coupling, step, n, m)
+    make_consistent(s, step, m)
+    coupling = (1 - min(damping * s[layout.ERROR], 1.0)) * coupling_of(s)
+    solve_directly(s, r, matrix, 1 - coupling, step, n, m)
     combine(step, 1.0, step, 1.0, rest, m)
     v.make_trial(s, 1.0, m)
 
 
 @routine
-def _direct_passes(n: int, m: int) -> float:
-    """The time of a direct solve over that of a pass. Both are fitted to timings, in cycles."""
-    return m * m * (0.1 * n + 0.13 * m + 6) / (0.7 * n * m + 60 * m + 1500)
-
-
-@routine
 def _converge(
-    s: Value, r: Value, costs: Value, factor: float, warm_up: float, budget: float, n: int, m: int
+    s: Value,
+    r: Value,
+    costs: Value,
+    factor: float,
+    warm_up: float,
+    budget: float,
+    n: int,
+    m: int,
 ) -> None:
     """Sinkhorn's or Anderson's steps, then Newton's, until a sweep at psi ends it (_ascent.py)."""
     matrix = at(costs, n * m)
-    newton_leads = _direct_passes(n, m) <= WHOLE_NEWTON_LEADS
+    newton_leads = direct_passes(n, m) <= WHOLE_NEWTON_LEADS
     # Newton's method takes over once Anderson's has spent about what it would.
-    handover = s[layout.PASSES] + (warm_up if newton_leads else 30 + 4 * _direct_passes(n, m))
+    handover = s[layout.PASSES] + (warm_up if newton_leads else 30 + 4 * direct_passes(n, m))
     damping = tuning.FIRST_DAMPING
-    s[layout.SEEN], s[layout.TRUST], s[layout.MILESTONE], s[layout.STATUS] = (
-        0.0,
-        1.0,
-        np.inf,
-        DRIFTED,
-    )
+    s[layout.SEEN] = 0.0
+    s[layout.TRUST] = 1.0
+    s[layout.MILESTONE] = np.inf
+    s[layout.STATUS] = DRIFTED
     while True:
         if s[layout.STATUS] == DRIFTED:
             _absorb(s, r, costs, factor, n, m)
-        before, fresh = s[layout.ERROR], s[layout.FRESH]
+        before = s[layout.ERROR]
+        fresh = s[layout.FRESH]
         _sweep(s, r, matrix, n, m)
         ending = s[layout.STATUS] == tuning.DONE or s[layout.PASSES] >= budget
         if not ending and s[layout.PASSES] < handover and not newton_leads:
@@ -178,17 +121,17 @@ def _converge(
             continue
         v.commit(s, m)
         if not fresh and s[layout.PASSES] > handover:
-            gained = (
-                s[layout.GAIN] * (1 + s[layout.KAPPA_B]) > before * before / 4
-                or before < _UNSEEN_GAIN
-            )
-            damping *= (
-                1 / tuning.DAMPING_DOWN if s[layout.ACCEPTED] and gained else tuning.DAMPING_UP
-            )
+            gain = s[layout.GAIN] * (1 + s[layout.KAPPA_B])
+            paid = gain > before * before / 4 or before < _UNSEEN_GAIN
+            if s[layout.ACCEPTED] and paid:
+                damping *= 1 / tuning.DAMPING_DOWN
+            else:
+                damping *= tuning.DAMPING_UP
             damping = min(max(damping, tuning.LEAST_DAMPING), tuning.MOST_DAMPING)
         if not s[layout.ACCEPTED] or s[layout.STATUS] == DRIFTED:  # sweep at psi again
             s[layout.FRESH] = 1.0
-            s[layout.PASSES] -= ending
+            if ending:
+                s[layout.PASSES] -= 1
             v.make_trial(s, 0.0, m)
         elif ending:
             return
@@ -203,12 +146,12 @@ def _converge(
 @routine
 def _symmetric_start(s: Value, r: Value, costs: Value, budget: float, n: int, m: int) -> None:
     """Average a symmetric problem's potential with its update (_starts.py)."""
-    step, masses = column(s, layout.STEP, m), column(s, layout.MASS, m)
+    step = column(s, layout.STEP, m)
+    masses = column(s, layout.MASS, m)
     share = 1 / (1 + s[layout.KAPPA_A])
     _absorb(s, r, costs, 1.0, n, m)
-    while (
-        s[layout.PASSES] < min(tuning.SYMMETRIC_STEPS, budget / 2) and s[layout.STATUS] != DRIFTED
-    ):
+    most_passes = min(tuning.SYMMETRIC_STEPS, budget / 2)
+    while s[layout.PASSES] < most_passes and s[layout.STATUS] != DRIFTED:
         s[layout.FRESH] = 1.0
         _sweep(s, r, at(costs, n * m), n, m)
         v.commit(s, m)
@@ -229,7 +172,8 @@ def _anneal(s: Value, r: Value, costs: Value, top: float, budget: float, n: int,
     """Solve roughly at each level from ``top`` times reg, and extrapolate (_continuation.py)."""
     levels = math.ceil(math.log(top) / math.log(tuning.SCALING_FACTOR))
     factor = top ** (1 / levels)
-    psi, previous = column(s, layout.PSI, m), at(costs, 2 * n * m + m * m)
+    psi = column(s, layout.PSI, m)
+    previous = at(costs, 2 * n * m + m * m)
     for level in range(levels, 0, -1):
         s[layout.TARGET] = tuning.LEVEL_TOL
         if s[layout.PASSES] < budget - 1:
@@ -248,16 +192,13 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
 
     ROW_LOGS gets the log-sums, ROW_SHARE ``(P⊙W) 1``, and BASE ``(T⊙W)ᵀ1`` (_sums.py).
     """
-    scaling, psi, by_column = (
-        column(s, layout.SCALING, m),
-        column(s, layout.PSI, m),
-        column(s, layout.BASE, m),
-    )
+    scaling = column(s, layout.SCALING, m)
+    psi = column(s, layout.PSI, m)
+    by_column = column(s, layout.BASE, m)
     scale(column(s, layout.MARGINAL, m), 1.0, column(s, layout.COLUMNS, m), m)
     scale(by_column, 0.0, scaling, m)
-    top = (
-        psi[0] - column(s, layout.ANCHOR, m)[0] - column(s, layout.MOVE, m)[0]
-    )  # which SCALING lacks
+    # The greatest move from the anchor, which was taken out of SCALING.
+    top = psi[0] - column(s, layout.ANCHOR, m)[0] - column(s, layout.MOVE, m)[0]
     value = 0.0
     for i in range(n):
         log_sum = r[layout.SHIFT * n + i] + r[layout.SPARE * n + i] + top
@@ -267,80 +208,13 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
             entry = get(costs, (n + i) * m + j) * get(scaling, j)
             cost = get(costs, i * m + j)
             term = entry * (cost - get(psi, j) + log_sum)
-            plain, excess = plain + entry * cost, excess + term
+            plain = plain + entry * cost
+            excess = excess + term
             put(by_column, j, get(by_column, j) + term * weight)
         r[layout.ROW_LOGS * n + i] = log_sum
         r[layout.ROW_SHARE * n + i] = total(excess) / (r[i] + tuning.TINY)
         value += total(plain) * weight
     return value
-
-
-@routine
-def _round_trip(s: Value, r: Value, matrix: Value, n: int, m: int) -> None:
-    """From x times the scaling in OUT: ``P x`` into SHIFT, and S's second term into COLUMNS."""
-    means, spare = at(r, layout.SHIFT * n), at(r, layout.SPARE * n)
-    times(matrix, column(s, layout.OUT, m), means, n, m)
-    for i in range(0, n, WIDTH):
-        mean = if_less(0.0, get(r, i), get(means, i) / get(r, i), 0.0)
-        put(means, i, mean)
-        put(spare, i, mean * get(r, layout.WEIGHTS * n + i) * _coupling(s))
-    times_transposed(matrix, spare, column(s, layout.COLUMNS, m), n, m)
-
-
-@routine
-def _adjoint(s: Value, r: Value, matrix: Value, limits: Value, n: int, m: int) -> float:
-    """After `_excess`, solve from the guess in SOLUTION. Gives what tol bounds (_adjoint.py)."""
-    tol, stop_share, cost_range, noise, budget = limits
-    x, residual = column(s, layout.SOLUTION, m), column(s, layout.CG_RESIDUAL, m)
-    right, image, out = (
-        column(s, layout.LOGS, m),
-        column(s, layout.COLUMNS, m),
-        column(s, layout.OUT, m),
-    )
-    scaling, marginal = column(s, layout.SCALING, m), column(s, layout.MARGINAL, m)
-    kappa = s[layout.KAPPA_A]
-    tilt = (kappa / (1 + kappa)) ** 2
-    size = 1.0  # of W under the plan
-    for i in range(n):
-        weight, excess = r[layout.WEIGHTS * n + i], r[layout.ROW_SHARE * n + i]
-        size += weight * r[i] * abs(excess)
-        # The rows' right-hand side of `Duals`, less a constant that `_centre` would remove.
-        r[layout.SPARE * n + i] = weight * (
-            excess / (1 + kappa) + tilt * r[layout.ROW_LOGS * n + i]
-        )
-    times_transposed(matrix, at(r, layout.SPARE * n), right, n, m)
-    for j in range(0, m, WIDTH):
-        put(right, j, get(column(s, layout.BASE, m), j) - get(right, j) * get(scaling, j))
-    target = tol * (min(size, cost_range) + _centre(s, right, m)) + noise
-    for attempt in range(_REFINEMENTS + 1):
-        for j in range(0, m, WIDTH):
-            put(out, j, get(x, j) * get(scaling, j))
-        _round_trip(s, r, matrix, n, m)
-        for j in range(0, m, WIDTH):
-            product = get(marginal, j) * get(x, j) - get(scaling, j) * get(image, j)
-            put(residual, j, get(right, j) - product)
-        error = _centre(s, residual, m)
-        if error <= target or attempt == _REFINEMENTS or budget <= 0:
-            break
-        if attempt or _direct_passes(n, m) <= 2 * WHOLE_NEWTON_LEADS:
-            _solve_directly(s, r, matrix, 1 - _coupling(s) + min(1e-3 * tol, 1e-9), residual, n, m)
-            combine(x, 1.0, x, 1.0, residual, m)
-            continue
-        s[layout.TARGET] = tuning.RESIDUAL_SLACK * stop_share * target
-        s[layout.RZ] = 0.0
-        for _ in range(int(min(1.5 * _direct_passes(n, m), budget))):
-            v.cg_direction(s, 0.0, m)
-            if s[layout.STATUS] != tuning.BUSY:
-                break
-            _round_trip(s, r, matrix, n, m)
-            v.cg_update(s, m)
-            budget -= 1
-    for j in range(0, m, WIDTH):  # a last Jacobi step, for the light bins
-        mass = larger(
-            get(marginal, j), get(marginal if s[layout.KAPPA_B] else column(s, layout.MASS, m), j)
-        )
-        put(x, j, get(x, j) + if_less(0.0, mass, get(residual, j) / mass, 0.0))
-    return tol * error / target if error else 0.0
 
 
 # The results in the order of otsharp's `WholeRows`, `WholeColumns` and `WholeNumbers`.
@@ -370,25 +244,30 @@ def solve_whole(
     s = row(scratch, (0,))
     for item in range(start, stop):
         # Supports come first, so what follows the last mass is padding.
-        height, width = a.shape[1], b.shape[1]
+        height = a.shape[1]
+        width = b.shape[1]
         while height > 1 and a[item, height - 1] == 0:
             height -= 1
         while width > 1 and b[item, width - 1] == 0:
             width -= 1
-        n, m = padded(height), padded(width)
+        n = padded(height)
+        m = padded(width)
         r = at(column(s, layout.COLUMN_VECTORS + 2 * ANDERSON_DEPTH, m), 2 * layout.SQUARE)
-        costs, psi = at(r, layout.ROW_VECTORS * n), column(s, layout.PSI, m)
+        costs = at(r, layout.ROW_VECTORS * n)
+        psi = column(s, layout.PSI, m)
         copy(s, layout.HEAD + layout.COLUMN_VECTORS * m, s, 0)  # zeros
         copy(at(r, layout.ROW_MASS * n), n, row(a, (item,)), height)
         copy(column(s, layout.MASS, m), m, row(b, (item,)), width)
         copy(psi, m, row(columns, (START, item)), width)
-        s[layout.KAPPA_A], s[layout.KAPPA_B], s[layout.FLOOR] = kappa_a, kappa_b, floor
+        s[layout.KAPPA_A] = kappa_a
+        s[layout.KAPPA_B] = kappa_b
+        s[layout.FLOOR] = floor
         offset = offset_of(source, item)
         highest = splat(0.0)
         for i in range(n):
-            given = cost_row(source, item, min(i, height - 1), i == 0, tile)
+            raw_costs = cost_row(source, item, min(i, height - 1), i == 0, tile)
             for j in range(0, m, WIDTH):
-                cost = (load(given, j, width, offset) - offset) * inverse_reg
+                cost = (load(raw_costs, j, width, offset) - offset) * inverse_reg
                 highest = larger(if_less(cost, HUGE, cost, 0.0), highest)
                 put(costs, i * m + j, if_less(cost, HUGE, cost, HUGE))
 
@@ -398,16 +277,18 @@ def solve_whole(
             _symmetric_start(s, r, costs, budget, n, m)
         elif not warm and depth > tuning.EASY_DEPTH:
             _anneal(s, r, costs, depth / tuning.EASY_DEPTH, budget, n, m)
-        share = tuning.NEWTON_STOP if _direct_passes(n, m) <= WHOLE_NEWTON_LEADS else stop_share
+        share = tuning.NEWTON_STOP if direct_passes(n, m) <= WHOLE_NEWTON_LEADS else stop_share
         attainable = EPS * (4 + math.sqrt(dot(psi, psi, m) / m)) * (1 + kappa_b)
         s[layout.TARGET] = max(share * tol, attainable)
         _converge(s, r, costs, 1.0, 1.0 if warm else WHOLE_WARM_UP, budget, n, m)
-        numbers[_PASSES, item], numbers[_ERROR, item] = s[layout.PASSES], s[layout.ERROR]
+        numbers[_PASSES, item] = s[layout.PASSES]
+        numbers[_ERROR, item] = s[layout.ERROR]
         numbers[_VALUE, item] = _excess(s, r, costs, n, m)
         size = 0.0  # of the potentials
         for i in range(n):
             size += r[layout.WEIGHTS * n + i] * r[i] * abs(r[layout.ROW_LOGS * n + i])
-            numbers[_ERROR, item] += r[layout.ROW_MASS * n + i] * (r[i] == 0)  # with nowhere to go
+            if r[i] == 0:  # the row's mass has nowhere to go
+                numbers[_ERROR, item] += r[layout.ROW_MASS * n + i]
         for j in range(m):
             size += column(s, layout.MARGINAL, m)[j] * abs(psi[j])
         # The potentials are rounded about four times here, and as often on their way into a plan.
@@ -415,9 +296,9 @@ def solve_whole(
         if adjoint_budget:
             copy(column(s, layout.SOLUTION, m), m, row(columns, (GUESS, item)), width)
             noise = 16 * EPS * (numbers[_VALUE, item] + size) * (1 + kappa_b)
-            cost_range = largest(highest) if _coupling(s) == 1 else np.inf
+            cost_range = largest(highest) if coupling_of(s) == 1 else np.inf
             limits = tol, stop_share, cost_range, noise, adjoint_budget
-            numbers[_RESIDUAL, item] = _adjoint(s, r, at(costs, n * m), limits, n, m)
+            numbers[_RESIDUAL, item] = adjoint(s, r, at(costs, n * m), limits, n, m)
         for k in range(4):
             copy(row(columns, (k, item)), b.shape[1], column(s, _ON_COLUMNS[k], m), width)
             copy(row(rows, (k, item)), a.shape[1], at(r, _ON_ROWS[k] * n), height)
