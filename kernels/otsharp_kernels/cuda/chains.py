@@ -17,6 +17,8 @@ _MOST_STACKED = 9  # each count is a kernel to compile
 
 
 def _spelled(form: str) -> Callable[..., "Term"]:
+    """The operation that writes its operands into this C expression."""
+
     def code(x: "Term | float") -> str:
         if isinstance(x, Term):
             return x.code
@@ -35,9 +37,13 @@ class Term:
 
     __add__ = __radd__ = _spelled("{} + {}")
     __mul__ = __rmul__ = _spelled("{} * {}")
-    __sub__, __rsub__ = _spelled("{} - {}"), _spelled("{1} - {0}")
-    __truediv__, __rtruediv__ = _spelled("{} / {}"), _spelled("{1} / {0}")
-    __gt__, __lt__, __neg__ = _spelled("{} > {}"), _spelled("{} < {}"), _spelled("-{}")
+    __sub__ = _spelled("{} - {}")
+    __rsub__ = _spelled("{1} - {0}")
+    __truediv__ = _spelled("{} / {}")
+    __rtruediv__ = _spelled("{1} / {0}")
+    __gt__ = _spelled("{} > {}")
+    __lt__ = _spelled("{} < {}")
+    __neg__ = _spelled("-{}")
 
     def __bool__(self) -> bool:
         raise TypeError("A fused chain cannot branch on its arguments.")
@@ -59,19 +65,22 @@ TERMS = SimpleNamespace(
 @functools.cache
 def _kernel(chain: Callable[..., Array], count: int, summed: bool) -> Callable[..., Array]:
     names = [f"x{k}" for k in range(count)]
-    found = chain(*map(Term, names))
+    result = chain(*map(Term, names))
     name = f"otsharp_{chain.__name__}"
-    given = ", ".join(f"float64 {x}" for x in names)
+    inputs = ", ".join(f"float64 {x}" for x in names)
     if summed:
-        kernel = cupy.ReductionKernel(given, "float64 y", found.code, "a + b", "y = a", "0", name)
+        kernel = cupy.ReductionKernel(inputs, "float64 y", result.code, "a + b", "y = a", "0", name)
         return functools.partial(kernel, axis=-1)
-    results = dict(enumerate(found if isinstance(found, tuple) else [found]))
-    code = "; ".join(f"y{k} = {term.code}" for k, term in results.items())
-    return cupy.ElementwiseKernel(given, ", ".join(f"float64 y{k}" for k in results), code, name)
+    terms = result if isinstance(result, tuple) else (result,)
+    outputs = ", ".join(f"float64 y{k}" for k in range(len(terms)))
+    code = "; ".join(f"y{k} = {term.code}" for k, term in enumerate(terms))
+    return cupy.ElementwiseKernel(inputs, outputs, code, name)
 
 
 def in_one_launch(
-    chain: Callable[..., Array], arguments: tuple[Array, ...], summed: bool = False
+    chain: Callable[..., Array],
+    arguments: tuple[Array, ...],
+    summed: bool = False,
 ) -> Array | None:
     """The chain's result, or its sum over the last axis. None if CuPy has no part in it."""
     arrays = [x for x in arguments if not isinstance(x, float | int)]
@@ -101,8 +110,8 @@ class CuPyNamespace:
         cupy.cuda.get_current_stream().synchronize()
 
     def vecdot(self, x: Array, y: Array) -> Array:
-        found = in_one_launch(_product, (x, y), summed=True)
-        return self._plain.vecdot(x, y) if found is None else found
+        dots = in_one_launch(_product, (x, y), summed=True)
+        return self._plain.vecdot(x, y) if dots is None else dots
 
     def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
         shape = arrays[0].shape

@@ -77,9 +77,8 @@ def torch_scope(cuda: ModuleType, device: int) -> Iterator[None]:
     token = _LENDER.set(cuda)
     try:
         with (
-            cuda.device(
-                device
-            ),  # a tensor refuses DLPack unless its device is PyTorch's current one
+            # A tensor refuses DLPack unless its device is PyTorch's current one.
+            cuda.device(device),
             scope(device, cuda.current_stream(device).cuda_stream),
             cupy.cuda.using_allocator(_torch_allocator(cuda).malloc),
         ):
@@ -89,16 +88,23 @@ def torch_scope(cuda: ModuleType, device: int) -> Iterator[None]:
 
 
 def on_buffers(
-    function: Callable[..., Sequence[Array]], stream: int, outputs: Sequence[Value], *given: Value
+    function: Callable[..., Sequence[Array]],
+    stream: int,
+    outputs: Sequence[Value],
+    *inputs: Value,
 ) -> None:
     """Fill another library's buffers, on its stream. ``function`` also gets a way to upload."""
-    with scope(int(given[0].__dlpack_device__()[1]), stream):
-        for output, result in zip(outputs, function(cupy.asarray, *map(cupy.asarray, given))):
+    _, device = inputs[0].__dlpack_device__()
+    with scope(int(device), stream):
+        results = function(cupy.asarray, *map(cupy.asarray, inputs))
+        for output, result in zip(outputs, results):
             cupy.asarray(output)[...] = result
 
 
 def free_bytes() -> int:
-    if (cuda := _LENDER.get()) is None:
+    """Those that the driver has, and those that lie idle in the pool that we allocate from."""
+    cuda = _LENDER.get()
+    if cuda is None:
         idle = cupy.get_default_memory_pool().free_bytes()
     else:
         device = cupy.cuda.runtime.getDevice()
@@ -118,7 +124,11 @@ def _loaded(device: int) -> _Loaded:
     runtime = cupy.cuda.runtime
     processors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, device)
     slower = runtime.deviceGetAttribute(runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio, device)
-    return _Loaded(functools.cache(module.get_function), processors, slower <= 4)
+    return _Loaded(
+        function=functools.cache(module.get_function),
+        processors=processors,
+        fast_doubles=slower <= 4,
+    )
 
 
 def processors() -> int:

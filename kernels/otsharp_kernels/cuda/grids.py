@@ -14,32 +14,53 @@ _MOST_PARTS = 1 << 19  # numbers, beyond which their sum takes longer than a sec
 
 
 def separable(
-    factors: Sequence[Array], by_row: tuple[Array, Array], by_column: tuple[Array, Array]
+    factors: Sequence[Array],
+    by_row: tuple[Array, Array],
+    by_column: tuple[Array, Array],
 ) -> Callable[[Array, Array, int], tuple[Array, Array]] | None:
-    """The product is for one stream at a time."""
-    sides = [len(factor) for factor in factors]
-    shape = by_row[0].shape
-    if len(sides) != 2 or sides[1] > _LONGEST_LINE or by_row[0].size * sum(sides) > _MOST_TERMS:
+    """A product with the kernel, for one stream at a time. None unless the grid is small."""
+    if len(factors) != 2:
         return None
-    grid = (*sides, *map(contiguous, factors))
-    blocks = shape[0] * sides[0]
-    scalings = tuple(map(contiguous, (*by_row, *by_column)))
-    at_once = by_row[0].size * sides[0] <= _MOST_PARTS
+    height, width = map(len, factors)
+    shape = by_row[0].shape
+    size = by_row[0].size
+    if width > _LONGEST_LINE or size * (height + width) > _MOST_TERMS:
+        return None
+    grid = height, width, *map(contiguous, factors)
+    blocks = shape[0] * height
+    row_scalings = tuple(map(contiguous, by_row))
+    column_scalings = tuple(map(contiguous, by_column))
+    at_once = size * height <= _MOST_PARTS
     tickets = cupy.zeros(blocks, cupy.int32) if at_once else None
 
-    def half(pair: Sequence[Array], x: Array, known: Array, power: int) -> Array:
+    def half(scalings: Sequence[Array], x: Array, row_sums: Array, power: int) -> Array:
         out = cupy.empty(shape)
-        launch("separable", blocks, threads_for(sides[1]), *grid, *pair, x, known, power, out)
+        launch("separable", blocks, threads_for(width), *grid, *scalings, x, row_sums, power, out)
         return out
 
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-        v, w = contiguous(v), contiguous(w)
+        v = contiguous(v)
+        w = contiguous(w)
         if at_once and v is not None and w is not None:
-            rows, parts = cupy.empty(shape), cupy.empty((sides[0], *shape))
-            given = *grid, *scalings, v, w, power
-            launch("separable_sweep", blocks, THREADS, *given, rows, parts, tickets)
+            rows = cupy.empty(shape)
+            parts = cupy.empty((height, *shape))  # which the kernel sums into the first
+            launch(
+                "separable_sweep",
+                blocks,
+                THREADS,
+                *grid,
+                *row_scalings,
+                *column_scalings,
+                v,
+                w,
+                power,
+                rows,
+                parts,
+                tickets,
+            )
             return rows, parts[0]
-        rows = None if v is None else half(scalings[:2], v, None, 0)
-        return rows, None if w is None else half(scalings[2:], w, rows, power)
+        rows = None if v is None else half(row_scalings, v, None, 0)
+        columns = None if w is None else half(column_scalings, w, rows, power)
+        return rows, columns
 
     return product

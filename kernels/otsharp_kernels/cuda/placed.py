@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import cupy
 
 from .._types import Array
-from ._tiles import THREADS, contiguous
+from ._tiles import THREADS, by_precision, contiguous
 from .device import launch
 from .sweeps import Stored
 
@@ -15,7 +15,9 @@ _MOST_IN_ALL = 1 << 25  # beyond which the sweep's one read gains more than the 
 
 
 def placed(
-    pieces: Sequence[tuple[Stored, Array, Array]], sizes: tuple[int, int], shared_columns: bool
+    pieces: Sequence[tuple[Stored, Array, Array]],
+    sizes: tuple[int, int],
+    shared_columns: bool,
 ) -> Callable[[Array, Array, int], tuple[Array, Array]] | None:
     """With shared columns it adds by atomics, so the sums have no fixed order."""
     shapes = [kernel.matrix.shape for kernel, _, _ in pieces]
@@ -27,12 +29,28 @@ def placed(
     def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
         items = len(w if v is None else v)
         rows = None if v is None else cupy.empty((items, sizes[0]))
-        blank = cupy.zeros if shared_columns else cupy.empty
-        columns = None if w is None else blank((items, sizes[1]))
-        vectors = int(shared_columns), contiguous(v), contiguous(w), power, rows, columns
-        for (kernel, *places), (count, n, m) in zip(pieces, shapes):
-            entries = (kernel.matrix, None)[:: 1 if kernel.matrix.dtype == cupy.float32 else -1]
-            launch("placed_product", count, THREADS, n, m, *entries, *places, *vectors)
+        allocate = cupy.zeros if shared_columns else cupy.empty
+        columns = None if w is None else allocate((items, sizes[1]))
+        v = contiguous(v)
+        w = contiguous(w)
+        for kernel, row_places, column_places in pieces:
+            count, n, m = kernel.matrix.shape
+            launch(
+                "placed_product",
+                count,
+                THREADS,
+                n,
+                m,
+                *by_precision(kernel.matrix),
+                row_places,
+                column_places,
+                int(shared_columns),
+                v,
+                w,
+                power,
+                rows,
+                columns,
+            )
         return rows, columns
 
     return product

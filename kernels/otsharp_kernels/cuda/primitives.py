@@ -16,11 +16,15 @@ from .sweeps import Stored, summed
 
 # These repeat the constants of the .cu files.
 _PEAKS, _ONLINE, _TRANSPOSED = range(3)
-_VECTORS, _SUMS, _AXES = 4, 10, 4
+_VECTORS = 4  # that one group of blocks multiplies by
+_SUMS = 10  # that it writes for each row
+_AXES = 4  # of a gradient, that one group computes
 _LOWEST = -650.0
 
 _SINGLE_ACCURACY = 4e-7  # from which a kernel may be in float32
-_SINGLE_FLOOR, _ROUGH_FLOOR = -85.0, -700.0
+_SINGLE_FLOOR = -85.0  # under exp of which float32 has only denormals
+_ROUGH_FLOOR = -700.0  # the least argument of `rough_exp`, which makes the matrices in float32
+_MARGIN = 200  # a kernel in float64 keeps entries so far under the floor, since they cost nothing
 _BAND = 1 << 24  # weights that `pull` holds at once
 
 
@@ -34,7 +38,12 @@ def extent(values: Array) -> tuple[Array, Array, Array]:
 
 
 def _soft_sums(
-    cost: Cost, mode: int, reg: float, g: Array, shift: Array, x: Array
+    cost: Cost,
+    mode: int,
+    reg: float,
+    g: Array,
+    shift: Array,
+    x: Array,
 ) -> tuple[Array, Array]:
     """Each row's top, log-sum-exp and scale; and its plain and costed products with ``x``."""
     items = g.shape[0]
@@ -42,21 +51,38 @@ def _soft_sums(
     groups = max(over(count, _VECTORS), 1)
     tiles = tiled(cost, items, groups)
     parts = cupy.empty((items, groups, tiles.slabs, _SUMS, tiles.n))
-    vectors = *map(contiguous, (g, shift, x)), count
-    tiles.launch("soft_sums", mode, 1 / reg, *vectors, parts)
-    stats, products = cupy.empty((3, items, tiles.n)), cupy.empty((2, items, count, tiles.n))
-    sizes = items, groups, tiles.slabs, tiles.n, count, int(mode == _ONLINE)
-    blocks = over(items * groups * tiles.n, THREADS)
-    launch("finish_sums", blocks, THREADS, parts, *sizes, stats, products)
+    tiles.launch(
+        "soft_sums", mode, 1 / reg, contiguous(g), contiguous(shift), contiguous(x), count, parts
+    )
+    stats = cupy.empty((3, items, tiles.n))
+    products = cupy.empty((2, items, count, tiles.n))
+    launch(
+        "finish_sums",
+        over(items * groups * tiles.n, THREADS),
+        THREADS,
+        parts,
+        items,
+        groups,
+        tiles.slabs,
+        tiles.n,
+        count,
+        int(mode == _ONLINE),  # whether to normalise
+        stats,
+        products,
+    )
     return stats, products
 
 
 def reduce(cost: Cost, reg: float, g: Array, x: Array, w: Array) -> tuple[Array, ...]:
-    (top, log_sums, scale), rows = _soft_sums(cost, _ONLINE, reg, g, None, x)
+    stats, products = _soft_sums(cost, _ONLINE, reg, g, shift=None, x=x)
+    top, log_sums, scale = stats
+    rows, rows_costed = products
     if w is None:
-        return log_sums, *rows, None, None
-    _, columns = _soft_sums(transposed(cost), _TRANSPOSED, reg, g, top, w * scale[:, None, :])
-    return log_sums, *rows, *columns
+        return log_sums, rows, rows_costed, None, None
+    weights = w * scale[:, None, :]
+    _, products = _soft_sums(transposed(cost), _TRANSPOSED, reg, g, shift=top, x=weights)
+    columns, columns_costed = products
+    return log_sums, rows, rows_costed, columns, columns_costed
 
 
 def entry_bytes(accuracy: float, floor: float) -> int:
@@ -64,19 +90,28 @@ def entry_bytes(accuracy: float, floor: float) -> int:
 
 
 def absorb(
-    cost: Cost, reg: float, g: Array, accuracy: float, floor: float, limit: float
+    cost: Cost,
+    reg: float,
+    g: Array,
+    accuracy: float,
+    floor: float,
+    limit: float,
 ) -> tuple[Stored, Array] | None:
     if g.shape[0] * math.prod(shape_of(cost)) > limit:
         return None
-    shift = _soft_sums(cost, _PEAKS, reg, g, None, None)[0][0]
-    plain = shift, g, None, None, None
+    stats, _ = _soft_sums(cost, _PEAKS, reg, g, shift=None, x=None)
+    shift = stats[0]
+    weighting = shift, g, None, None, None
     if entry_bytes(accuracy, floor) == 4:
-        return Stored(weigh(cost, reg, plain, _SINGLE_FLOOR, cupy.float32)), shift
-    return Stored(weigh(cost, reg, plain, floor - 200, cupy.float64)), shift
+        matrix = weigh(cost, reg, weighting, _SINGLE_FLOOR, cupy.float32)
+    else:
+        matrix = weigh(cost, reg, weighting, floor - _MARGIN, cupy.float64)
+    return Stored(matrix), shift
 
 
 def product(kernel: Stored | Array, v: Array, w: Array, power: int) -> tuple[Array, Array]:
-    return (kernel if isinstance(kernel, Stored) else Stored(kernel)).product(v, w, power)
+    stored = kernel if isinstance(kernel, Stored) else Stored(kernel)
+    return stored.product(v, w, power)
 
 
 def stream(
@@ -92,16 +127,24 @@ def stream(
     def half(cost: Cost, flipped: bool, x: Array) -> Array:
         tiles = tiled(cost, len(g))
         parts = cupy.empty((len(g), tiles.slabs, tiles.n))
-        arguments = int(flipped), int(rough), 1 / reg, *map(contiguous, (g, shift, x)), parts
-        tiles.launch("stream", *arguments)
+        tiles.launch(
+            "stream",
+            int(flipped),
+            int(rough),
+            1 / reg,
+            contiguous(g),
+            contiguous(shift),
+            contiguous(x),
+            parts,
+        )
         return summed(parts)
 
-    rows = None if v is None else half(cost, False, v)
+    rows = None if v is None else half(cost, flipped=False, x=v)
     if w is None:
         return rows, None
     if power and rows is not None:
         w = w * rows if power > 0 else w / cupy.where(rows > 0, rows, math.inf)
-    return rows, half(transposed(cost), True, w)
+    return rows, half(transposed(cost), flipped=True, x=w)
 
 
 def rough_stream(accuracy: float) -> Callable[..., tuple[Array, Array]] | None:
@@ -109,7 +152,12 @@ def rough_stream(accuracy: float) -> Callable[..., tuple[Array, Array]] | None:
 
 
 def weigh(
-    cost: Cost, reg: float, weighting: Weighting, floor: float, dtype: DType, pulling: bool = False
+    cost: Cost,
+    reg: float,
+    weighting: Weighting,
+    floor: float,
+    dtype: DType,
+    pulling: bool = False,
 ) -> Array:
     items = weighting[0].shape[0]
     out = cupy.empty((items, *shape_of(cost)), dtype)
@@ -118,12 +166,18 @@ def weigh(
     if out.dtype == cupy.float32:
         name = "weigh_float32"
         floor = max(floor, _ROUGH_FLOOR)
-    arguments = 1 / reg, float(floor), *map(contiguous, weighting), int(pulling), out
-    tiles.launch(name, *arguments)
+    tiles.launch(name, 1 / reg, float(floor), *map(contiguous, weighting), int(pulling), out)
     return out
 
 
-def _by_axes(name: str, cost: Cost, items: int, dimension: int, *arguments: Array) -> Array:
+def _by_axes(
+    name: str,
+    cost: Cost,
+    items: int,
+    dimension: int,
+    arguments: tuple[Array, ...],
+) -> Array:
+    """An (items, dimension, n) gradient, by a kernel that computes it a few axes at a time."""
     groups = over(dimension, _AXES)
     tiles = tiled(cost, items, groups)
     parts = cupy.empty((items, groups, tiles.slabs, _AXES, tiles.n))
@@ -133,22 +187,39 @@ def _by_axes(name: str, cost: Cost, items: int, dimension: int, *arguments: Arra
 
 def pull_matrix(x: Array, y: Array, weights: Array, signs: bool = False) -> Array:
     """The sum over j of the weights times ``x_i - y_j``, or times its signs."""
-    x, y, dimension = contiguous(x), contiguous(y), x.shape[1]
-    arguments = x, y, item_stride(x), item_stride(y), dimension, int(signs)
-    return _by_axes("pull_matrix", (weights, None), len(weights), dimension, *arguments)
+    x = contiguous(x)
+    y = contiguous(y)
+    dimension = x.shape[1]
+    return _by_axes(
+        "pull_matrix",
+        cost=(weights, None),
+        items=len(weights),
+        dimension=dimension,
+        arguments=(x, y, item_stride(x), item_stride(y), dimension, int(signs)),
+    )
 
 
 def pull(cost: Cost, reg: float, weighting: Weighting) -> Array:
     x, y, squared = cost
     f, g, u, v, slope = weighting
-    if x.shape[1] <= _AXES:
+    items = len(f)
+    _, dimension, n = x.shape
+    if dimension <= _AXES:
         arguments = 1 / reg, _LOWEST, *map(contiguous, weighting)
-        return _by_axes("pull", cost, len(f), x.shape[1], *arguments)
+        return _by_axes("pull", cost, items, dimension, arguments)
     # The weights are stored, or each group of axes would compute every distance again.
-    out = cupy.empty((len(f), *x.shape[1:]))
+    out = cupy.empty((items, dimension, n))
     height = max(_BAND // g.size, WARP)
-    for first in range(0, x.shape[2], height):
+    for first in range(0, n, height):
         rows = ..., slice(first, first + height)
-        band = (x[rows], y, squared), reg, (f[rows], g, u[rows], v, slope)
-        out[rows] = pull_matrix(x[rows], y, weigh(*band, _LOWEST, cupy.float64, pulling=True))
+        weights = weigh(
+            cost=(x[rows], y, squared),
+            reg=reg,
+            weighting=(f[rows], g, u[rows], v, slope),
+            floor=_LOWEST,
+            dtype=cupy.float64,
+            pulling=True,
+        )
+        out[rows] = pull_matrix(x[rows], y, weights)
+        del weights  # so that two bands are never in memory at once
     return out

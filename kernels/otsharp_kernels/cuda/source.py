@@ -21,6 +21,11 @@ _FILES = (
 
 
 def text() -> str:
-    shared = (f"constexpr auto {k} = {x!r};" for k, x in vars(tuning).items() if k.isupper())
-    files = (resources.files(__package__) / f"{name}.cu" for name in _FILES)
-    return "\n".join([*shared, *(file.read_text("utf-8") for file in files)])
+    """All the files as one, after a constant for each name in `tuning`."""
+    constants = [
+        f"constexpr auto {name} = {value!r};"
+        for name, value in vars(tuning).items()
+        if name.isupper()
+    ]
+    files = [(resources.files(__package__) / f"{name}.cu").read_text("utf-8") for name in _FILES]
+    return "\n".join(constants + files)

@@ -1,8 +1,6 @@
 """The optional fused steps, with the contracts of otsharp's `FusedSteps`."""
 
-import functools
 from collections.abc import Callable
-from typing import cast
 
 import cupy
 import numpy as np
@@ -10,17 +8,26 @@ import numpy as np
 from .._types import Array, Cost
 from ..tuning import ANDERSON_DEPTH, DONE, DRIFTED
 from ._tiles import WARP, contiguous, over, shape_of, threads_for, tiled
-from .coarse import CoarseStep
+from .coarse import CoarseStep, Iteration
 from .device import allowance, launch, processors
 
 # The layout of `Record` and of the vectors in steps.cu and whole.cu.
 _TARGET, _STATUS, _PASSES, _ERROR, _MILESTONE, _DEADLINE, _TRUST = range(7)
-_NUMBERS, _TRAIL, _MOST_SLICES = 16, 16, 16
-_TALLY, _RECORD = 2 * ANDERSON_DEPTH + 2, _NUMBERS + _TRAIL + _MOST_SLICES // 2
-_PSI, _SOLUTION, _CG_RESIDUAL, _HISTORY = 0, 1, 5, 12
-_ROW_VECTORS, _WHOLE_ROW_VECTORS = 4, 7
+_NUMBERS = 16  # places for those
+_TRAIL = 16  # the last errors, in a ring that follows them
+_MOST_SLICES = 16  # blocks that share an item
+_TALLY = 2 * ANDERSON_DEPTH + 2  # sums of each of those blocks
+_RECORD = _NUMBERS + _TRAIL + _MOST_SLICES // 2
+_PSI = 0
+_SOLUTION = 1
+_CG_RESIDUAL = 5
+_HISTORY = 12
+_ROW_VECTORS = 4
+_WHOLE_ROW_VECTORS = 7
+_MOST_THREADS = 512
 
-_FIRST_LOOK, _LONGEST_WAIT = 8, 48  # passes
+_FIRST_LOOK = 8  # passes before the host first reads the errors
+_LONGEST_WAIT = 48  # passes between two reads
 _MARGIN = 1.2  # on the passes that are predicted. One too many costs launches, but reads nothing
 _SLICE = 256  # bins that are worth a block
 _RESIDENT = 256  # threads of `solve_whole` that a multiprocessor has registers for
@@ -30,6 +37,8 @@ _BIN = 200  # instructions in a pass for each bin, beside those for its entries
 
 
 class _States:
+    """The items' records and vectors on the device, and when the host should next look at them."""
+
     _numbers: Array
     _vectors: Array
     _width: int
@@ -57,7 +66,7 @@ class _States:
         passes = busy[:, _PASSES].astype(int)
         back = np.minimum(passes // 2, _TRAIL - 1)
         before = busy[np.arange(len(busy)), _NUMBERS + (passes - back) % _TRAIL]
-        then, now, target = np.log(np.array([before, *busy[:, [_ERROR, _TARGET]].T]) + 1e-300)
+        then, now, target = np.log(np.array([before, busy[:, _ERROR], busy[:, _TARGET]]) + 1e-300)
         needed = np.fmax.reduce((now - target) * back / np.fmax(then - now, 1e-9), initial=0)
         return int(min(_MARGIN * needed + 2, max(2 * self._steps, _FIRST_LOOK), _LONGEST_WAIT))
 
@@ -77,40 +86,80 @@ class Ascent(_States):
         least_marginal: float,
         target: np.ndarray,
     ) -> None:
-        items, n = masses[0].shape
-        self._width = psi.shape[1]
+        a, b = masses
+        items, n = a.shape
+        m = psi.shape[1]
+        self._height = n
+        self._width = m
+        self._depth = min(ANDERSON_DEPTH, m)
+        self._size = (_HISTORY + 2 * self._depth) * m + ANDERSON_DEPTH**2 + _MOST_SLICES * _TALLY
+        self._kappa_a, self._kappa_b = map(float, kappa)
+        self._least_marginal = float(least_marginal)
+        self._a = contiguous(a)
+        self._b = contiguous(b)
+        self._start = contiguous(psi)
+
         numbers = np.zeros((items, _RECORD))
-        depth = min(ANDERSON_DEPTH, self._width)
         numbers[:, _TARGET] = target
         numbers[:, _MILESTONE] = np.inf
         numbers[:, _TRUST] = 1
-        size = (_HISTORY + 2 * depth) * self._width + ANDERSON_DEPTH**2 + _MOST_SLICES * _TALLY
-        self._fixed = n, self._width, depth, size, *map(float, (*kappa, least_marginal))
-        self._a, self._b, self._start = map(contiguous, (*masses, psi))
         self._numbers = cupy.asarray(numbers)
-        self._vectors = cupy.empty((items, size))
-        self._rows, self._weights = cupy.empty((items, _ROW_VECTORS * n)), cupy.empty((items, n))
+        self._vectors = cupy.empty((items, self._size))
+        self._rows = cupy.empty((items, _ROW_VECTORS * n))
+        self._weights = cupy.empty((items, n))
         self.scaling = cupy.empty(psi.shape)
 
-    def _run(self, weights: Array, slices: int, *given: Array) -> None:
-        state = self._a, self._b, self._numbers, self._vectors, self._rows, self.scaling, weights
-        arguments = *self._fixed, *state, slices, *map(contiguous, given)
-        threads = threads_for(max(self._fixed[:2]) / 4, 512)
-        launch("ascend", len(self._a) * slices, threads, *arguments)
+    def _run(
+        self,
+        *,
+        weights: Array = None,
+        slices: int = 1,
+        start: Array = None,
+        anchor: Array = None,
+        shift: Array = None,
+        row_sums: Array = None,
+        columns: Array = None,
+    ) -> None:
+        """The kernel tells what to do from which arrays it gets."""
+        launch(
+            "ascend",
+            len(self._a) * slices,
+            threads_for(max(self._height, self._width) / 4, _MOST_THREADS),
+            self._height,
+            self._width,
+            self._depth,
+            self._size,
+            self._kappa_a,
+            self._kappa_b,
+            self._least_marginal,
+            self._a,
+            self._b,
+            self._numbers,
+            self._vectors,
+            self._rows,
+            self.scaling,
+            weights,
+            slices,
+            contiguous(start),
+            contiguous(anchor),
+            contiguous(shift),
+            contiguous(row_sums),
+            contiguous(columns),
+        )
         self._fetched = None
 
     def restart(self, anchor: Array, shift: Array) -> None:
-        self._run(None, 1, self._start, anchor, shift, None, None)
+        self._run(start=self._start, anchor=anchor, shift=shift)
         self._start = None
 
     def weights(self, row_sums: Array) -> Array:
-        self._run(self._weights, 1, None, None, None, row_sums, None)
+        self._run(weights=self._weights, row_sums=row_sums)
         return self._weights
 
     def step(self, row_sums: Array, columns: Array) -> None:
-        worth = int(max(self._fixed[:2])) // _SLICE
-        slices = min(worth, processors() // len(self._a), _MOST_SLICES)
-        self._run(None, max(slices, 1), None, None, None, row_sums, columns)
+        worthwhile = max(self._height, self._width) // _SLICE
+        slices = min(worthwhile, processors() // len(self._a), _MOST_SLICES)
+        self._run(slices=max(slices, 1), row_sums=row_sums, columns=columns)
         self._steps += 1
 
     def drifted(self) -> bool:
@@ -123,8 +172,13 @@ class Ascent(_States):
     def keep(self, items: np.ndarray) -> None:
         places = cupy.asarray(items)
         self._fetched = None
-        for name in "_a", "_b", "_numbers", "_vectors", "_rows", "_weights", "scaling":
-            setattr(self, name, getattr(self, name)[places])
+        self._a = self._a[places]
+        self._b = self._b[places]
+        self._numbers = self._numbers[places]
+        self._vectors = self._vectors[places]
+        self._rows = self._rows[places]
+        self._weights = self._weights[places]
+        self.scaling = self.scaling[places]
 
 
 class ConjugateGradients(_States):
@@ -138,29 +192,58 @@ class ConjugateGradients(_States):
     ) -> None:
         items, self._width = right.shape
         self._precondition = precondition
-        self._fixed = self._width, *map(contiguous, (scaling, marginal, target))
+        self._scaling = contiguous(scaling)
+        self._marginal = contiguous(marginal)
+        self._target = contiguous(target)
         self._numbers = cupy.empty((items, _RECORD))
         self._vectors = cupy.empty((items, _HISTORY * self._width))
         self.scaled = cupy.empty(right.shape)
-        self._run(right, None, precondition(right) if precondition else None)
+        self._run(right=right, coarse_step=precondition(right) if precondition else None)
 
-    def _run(self, *given: Array, directs: bool = True) -> None:
-        arguments = *self._fixed, self._numbers, self._vectors, self.scaled, *map(contiguous, given)
-        threads = threads_for(self._width / 4, 512)
-        launch("iterate", len(self.scaled), threads, *arguments, int(directs))
+    def _run(
+        self,
+        *,
+        right: Array = None,
+        columns: Array = None,
+        coarse_step: Array = None,
+        directs: bool = True,
+    ) -> None:
+        """Start from ``right``, or update by ``columns``. Then find a direction, if ``directs``."""
+        launch(
+            "iterate",
+            len(self.scaled),
+            threads_for(self._width / 4, _MOST_THREADS),
+            self._width,
+            self._scaling,
+            self._marginal,
+            self._target,
+            self._numbers,
+            self._vectors,
+            self.scaled,
+            contiguous(right),
+            contiguous(columns),
+            contiguous(coarse_step),
+            int(directs),
+        )
         self._fetched = None
 
     def step(self, columns: Array) -> None:
         self._steps += 1
         if isinstance(self._precondition, CoarseStep):
-            state = *self._fixed[1:3], self._numbers, self._vectors, self.scaled
+            state = Iteration(
+                scaling=self._scaling,
+                marginal=self._marginal,
+                numbers=self._numbers,
+                vectors=self._vectors,
+                scaled=self.scaled,
+            )
             self._precondition.iterate(state, columns)
             self._fetched = None
         elif self._precondition:
-            self._run(None, columns, None, directs=False)
-            self._run(None, None, self._precondition(self._vector(_CG_RESIDUAL)))
+            self._run(columns=columns, directs=False)
+            self._run(coarse_step=self._precondition(self._vector(_CG_RESIDUAL)))
         else:
-            self._run(None, columns, None)
+            self._run(columns=columns)
 
     def found(self) -> Array:
         return self._vector(_SOLUTION)
@@ -170,33 +253,64 @@ class ConjugateGradients(_States):
 
 
 def solve_whole(
-    cost: Cost, a: Array, b: Array, start: Array, guess: Array, options: tuple[float, ...]
+    cost: Cost,
+    a: Array,
+    b: Array,
+    start: Array,
+    guess: Array,
+    options: tuple[float, ...],
 ) -> tuple[Array, Array, Array]:
     n, m = shape_of(cost)
     items = len(a)
-    each = _MANY_PASSES * WARP * over(max(n, m), WARP) * (n + m + _BIN)
-    if items > (most := processors() * max(int(allowance() // each), 1)):
+    instructions = _MANY_PASSES * WARP * over(max(n, m), WARP) * (n + m + _BIN)
+    most_items = processors() * max(int(allowance() // instructions), 1)
+    if items > most_items:  # for one launch to be short
         parts = []
-        for own in (slice(first, first + most) for first in range(0, items, most)):
-            part = functools.partial(_part, items=own)
-            sliced = cast(Cost, tuple(map(part, cost)))
-            parts.append(solve_whole(sliced, part(a), part(b), part(start), part(guess), options))
-        rows, columns, numbers = (cupy.concatenate(x, axis=1) for x in zip(*parts))
+        for first in range(0, items, most_items):
+            batch = slice(first, first + most_items)
+            part = solve_whole(
+                cost=tuple(_part(array, batch) for array in cost),
+                a=_part(a, batch),
+                b=_part(b, batch),
+                start=_part(start, batch),
+                guess=_part(guess, batch),
+                options=options,
+            )
+            parts.append(part)
+        rows, columns, numbers = (cupy.concatenate(arrays, axis=1) for arrays in zip(*parts))
         return rows, columns, numbers
-    size = (
+
+    scratch_size = (
         (_HISTORY + 2 * ANDERSON_DEPTH + 2 + m) * m
         + ANDERSON_DEPTH**2
         + (_WHOLE_ROW_VECTORS + 3 * m) * n
     )
     threads = threads_for(max(n, m), _RESIDENT)
-    blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // size, 1))
-    found = cupy.empty((4, items, n)), cupy.empty((4, items, m)), cupy.empty((4, items))
-    given = *tiled(cost, items).arguments, 0, items, *map(contiguous, (a, b, start, guess))
-    scratch = cupy.empty((blocks, size))
-    launch("solve_whole", blocks, threads, *given, *map(float, options), *found, scratch, size)
-    return found
+    blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // scratch_size, 1))
+    rows = cupy.empty((4, items, n))
+    columns = cupy.empty((4, items, m))
+    numbers = cupy.empty((4, items))
+    launch(
+        "solve_whole",
+        blocks,
+        threads,
+        *tiled(cost, items).arguments,
+        0,  # the blocks before this launch
+        items,
+        contiguous(a),
+        contiguous(b),
+        contiguous(start),
+        contiguous(guess),
+        *map(float, options),
+        rows,
+        columns,
+        numbers,
+        cupy.empty((blocks, scratch_size)),
+        scratch_size,
+    )
+    return rows, columns, numbers
 
 
 def _part(array: Array, items: slice) -> Array:
-    """Unless it is no array, or all items share it."""
+    """Some items of an array. What is no array, or is shared by all items, stays as it is."""
     return array[items] if isinstance(array, cupy.ndarray) and len(array) > 1 else array

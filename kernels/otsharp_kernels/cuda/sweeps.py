@@ -10,7 +10,9 @@ from ._tiles import WARP, contiguous, over
 from .device import has_fast_doubles, launch, processors
 
 # These repeat the constants of the .cu files.
-_NARROW, _MOST_THREADS = 8, 512
+_NARROW = 8  # columns that a thread owns
+_MOST_THREADS = 512
+# The variant of each kernel whose threads own more columns, and how many.
 _WIDE = {
     "sweep_float32": ("sweep_float32_wide", 24),
     "sweep_mixed": ("sweep_mixed_wide", 24),
@@ -39,7 +41,8 @@ class Stored:
     """For one stream at a time."""
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.nbytes = matrix, matrix.nbytes
+        self.matrix = matrix
+        self.nbytes = matrix.nbytes
 
     @cached_property
     def _tickets(self) -> Array:
@@ -52,10 +55,13 @@ class Stored:
             name = "sweep_mixed" if has_fast_doubles() else "sweep_float32"
         if not power or v is None or w is None or m <= _NARROW * _MOST_THREADS:
             return self._sweep(name, _NARROW, v, w, power)
-        if m <= _WIDE[name][1] * _MOST_THREADS:
-            return self._sweep(*_WIDE[name], v, w, power)
+        # Both halves share one read only if a block holds whole rows.
+        wide_name, owned = _WIDE[name]
+        if m <= owned * _MOST_THREADS:
+            return self._sweep(wide_name, owned, v, w, power)
         rows, _ = self._sweep(name, _NARROW, v, None, 0)
-        return rows, self._sweep(name, _NARROW, None, w, power, rows)[1]
+        _, columns = self._sweep(name, _NARROW, None, w, power, row_sums=rows)
+        return rows, columns
 
     def logged(self) -> tuple[Callable[[Array, Array], tuple[Array, Array]], float] | None:
         # A logarithm in float64 would take longer than reading the cost again.
@@ -64,9 +70,18 @@ class Stored:
         return lambda v, w: self._sweep("sweep_logged", _NARROW, v, w, 0), _SINGLE_ERROR
 
     def _sweep(
-        self, name: str, owned: int, v: Array, w: Array, power: int, known: Array = None
+        self,
+        name: str,
+        owned: int,
+        v: Array,
+        w: Array,
+        power: int,
+        row_sums: Array = None,
     ) -> tuple[Array, Array]:
-        """``known`` stands for the rows' products where there is no ``v``."""
+        """A block takes a slab of ``span`` rows, and a panel of ``owned`` columns for each thread.
+
+        ``row_sums`` stands for the rows' products where there is no ``v``.
+        """
         items, n, m = self.matrix.shape
         threads = WARP * over(m, over(m, owned * _MOST_THREADS) * owned * WARP)
         panels = over(m, owned * threads)
@@ -75,8 +90,27 @@ class Stored:
         slabs = over(n, span)
         rows = None if v is None else cupy.empty((items, panels, n))
         columns = None if w is None else cupy.empty((slabs, items, m))
-        given = self.matrix, n, m, panels, slabs, span, *map(contiguous, (v, w, known)), power
-        tickets = self._tickets if slabs > 1 else None
-        shared = 8 * _NARROW * threads if owned == _NARROW else 0
-        launch(name, items * slabs * panels, threads, *given, rows, columns, tickets, shared=shared)
-        return None if v is None else summed(rows), None if columns is None else columns[0]
+        launch(
+            name,
+            items * slabs * panels,
+            threads,
+            self.matrix,
+            n,
+            m,
+            panels,
+            slabs,
+            span,
+            contiguous(v),
+            contiguous(w),
+            contiguous(row_sums),
+            power,
+            rows,
+            columns,
+            self._tickets if slabs > 1 else None,
+            shared=8 * _NARROW * threads if owned == _NARROW else 0,
+        )
+        if rows is not None:
+            rows = summed(rows)
+        if columns is not None:
+            columns = columns[0]  # into which the kernel has summed the slabs
+        return rows, columns
