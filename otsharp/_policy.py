@@ -48,6 +48,9 @@ class Policy:
 
     spread_from: float = 1 << 24  # pairs in Dask chunks, whose passes outlast a round trip
 
+    # Pairs, up to which a partial problem on a grid or a cloud is quicker as a matrix.
+    stored_border_up_to: float = 300_000
+
     # Starts.
     anneals: bool = True  # any depth over a few hundred
     extrapolates: bool = True  # from level to level: depths over 1e4

@@ -17,16 +17,16 @@ except ImportError as error:
 from collections.abc import Callable
 
 from ._api import sharp
-from ._barycenter import Inputs, search
+from ._barycenter import Averaged, search
 from ._base.arrays import to_host
-from ._base.checks import flag, one_of, positive, require_finite, whole_number
+from ._base.checks import flag, non_negative, one_of, positive, require_finite, whole_number
 from ._base.libraries import Axis, Loose
 from ._base.progress import progress_bar
 from ._base.reading import axes_of, kept, read, require_aligned
 from ._base.types import LOSSES, Array, ArrayLike, Loss, Unchecked
 from ._base.warnings import collecting, warn
 from ._costs import CostLike
-from ._inputs import Options, Problem, check, check_averaged, read_arguments
+from ._inputs import Batch, check_averaged, prepare, read_arguments, read_averaged
 
 __all__ = ["SinkhornRegressor"]
 
@@ -159,7 +159,9 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
             for first in range(0, total, _ROWS_AT_ONCE):
                 rows = slice(first, first + _ROWS_AT_ONCE)
                 members, weights = self._weights(X[rows], usable, inverse)
-                found, _ = search(Inputs(problem, members, weights), self.loss, self.tol, max_iter)
+                found, _ = search(
+                    Averaged(problem, members, weights), self.loss, self.tol, max_iter
+                )
                 out[rows] = to_host(found.histogram)
                 if bar is not None:
                     bar.update(len(members))
@@ -223,15 +225,14 @@ class SinkhornRegressor(RegressorMixin, BaseEstimator):
 
     def _beside_cost(self, histograms: np.ndarray) -> Array:
         """In the array library that the cost is in."""
-        options = Options(self.reg, backend=self.backend)
-        uniform = check(read_arguments(None, None, self.cost), options, has_plan=False)
+        uniform = prepare(read_arguments(None, None, self.cost, self.reg, backend=self.backend))
         return uniform.device.output.receive(histograms)
 
-    def _problem(self, histograms: np.ndarray) -> Problem:
+    def _problem(self, histograms: np.ndarray) -> Batch:
         # Plain "y" is taken: it names a PointCloud's points.
         given = histograms if type(histograms) is Loose else self._beside_cost(histograms)
-        options = Options(self.reg, backend=self.backend)
-        problem = check_averaged("The target y", given, self.cost, options)
+        reg = non_negative("reg", self.reg)
+        problem = check_averaged(read_averaged("The target y", given, self.cost, reg, self.backend))
         if len(set(problem.layout.bins)) > 1:
             raise ValueError(f"cost must be square, got shape {problem.cost.shape}.")
         return problem

@@ -13,6 +13,7 @@ import torch
 from .._base.libraries import is_differentiated
 from .._base.types import Array, Unchecked
 from .._costs import Grid
+from .._ops import VALUE
 from ._operator import LIBRARY, Described, job_of
 from ._torch import Function, run_job
 
@@ -24,7 +25,8 @@ LIBRARY.define(
 
 def _call(*given: Unchecked) -> Array:
     *plain, names, arrays = given
-    return run_job(*Described._make([*plain, names.split()]).job(arrays, pairs=True))[0]
+    job, tensors = Described._make([*plain, names.split()]).job(arrays, pairs=True)
+    return run_job(job, tensors)[VALUE]
 
 
 def _job_under_autograd(text: str, arrays: list[Array]) -> list[Array]:
@@ -88,7 +90,7 @@ def as_operator(field: str, given: dict[str, Unchecked]) -> Array | None:
     options = exact, tol, given.get("max_iter"), given.get("backend"), prices
     place = {"dtype": torch.float64, "device": tensors[0].device}
     operands = [x if _is_tensor(x) else torch.as_tensor(x, **place) for x in arrays.values()]
-    found = torch.ops.otsharp.call(
+    result = torch.ops.otsharp.call(
         field, kind, shape, numbers, *options, " ".join(arrays), operands
     )
-    return found if dtype is None else found.to(dtype)
+    return result if dtype is None else result.to(dtype)

@@ -4,8 +4,7 @@ import functools
 import math
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import cast
+from collections.abc import Mapping
 
 import dask
 import dask.array as da
@@ -15,11 +14,11 @@ from .._backends import choose_backend, requested_backend
 from .._base.arrays import namespace
 from .._base.libraries import Loose, snapshot
 from .._base.output import OutputDevice, gather, mixed_libraries
-from .._base.types import Array, DType
+from .._base.types import Array, DType, Shape
 from .._base.warnings import ConvergenceWarning, collecting
 from .._costs import Operand, chunked_operand
-from .._engine import Call
-from .._inputs import MOVED, REG, Arguments, Layout, can_spread, layout_of
+from .._inputs import MOVED, REG, SOLUTION, STATES, Arguments, Layout, can_spread, layout_of
+from .._ops import Dtype, Name, Op, Result, Results
 
 
 def _forward(message: str) -> None:
@@ -27,13 +26,13 @@ def _forward(message: str) -> None:
     getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message, ConvergenceWarning)
 
 
-def _solve_chunk(call: Call, bare: Arguments, keys: list[Operand], *chunks: Array) -> list[Array]:
+def _solve_chunk(op: Op, bare: Arguments, keys: list[Operand], *chunks: Array) -> Results:
     output = gather({key.name: chunk for key, chunk in zip(keys, chunks)})[1]
-    backend = choose_backend(call.options.backend, output.sample)
+    backend = choose_backend(bare.options.backend, output.sample)
     # Dask gives each core a task of its own.
     with backend.one_thread(), collecting() as messages:
         try:
-            results = call.compute(bare._replace(arrays=dict(zip(keys, chunks))))
+            results = op.run(bare.with_arrays(dict(zip(keys, chunks))))
         except ValueError as error:
             error.add_note("Places along batch axes count from the start of one Dask chunk.")
             raise
@@ -42,20 +41,18 @@ def _solve_chunk(call: Call, bare: Arguments, keys: list[Operand], *chunks: Arra
     return results
 
 
-def _pick(
-    index: int, core: tuple[int, ...], depth: int, dtype: DType, results: list[Array]
-) -> Array:
-    result = results[index]
+def _pick(name: Name, core: Shape, depth: int, dtype: DType, results: Results) -> Array:
+    result = results[name]
     own = result.shape[: result.ndim - len(core)]
     return result.astype(dtype, copy=False).reshape((1,) * (depth - len(own)) + own + core)
 
 
-def _home(call: Call, arrays: Mapping[str, Array]) -> OutputDevice:
-    if call.init is not None or call.options.progress:
-        raise ValueError(
-            "init and progress do not apply to Dask arrays, whose work is done later. Leave them "
-            "out, and watch it with Dask's own progress bar."
-        )
+def _is_immediate(arguments: Arguments) -> bool:
+    """Whether the call asks for something that work at a later time cannot give."""
+    return arguments.options.progress or any(key in arguments.arrays for key in STATES)
+
+
+def _home(arrays: Mapping[str, Array]) -> OutputDevice:
     lazy = next(name for name, array in arrays.items() if isinstance(array, da.Array))
     samples = {}
     for name, array in arrays.items():
@@ -87,14 +84,16 @@ def _operand(key: Operand, array: Array, layout: Layout) -> tuple[Array, tuple[s
     return array, batch[len(batch) - len(own) :] + _labels(key.name, len(core))
 
 
-def _is_spread(call: Call, arguments: Arguments) -> bool:
+def _is_spread(arguments: Arguments) -> bool:
     """Whether to solve it now, across the workers. A small problem is quicker as one task."""
-    if not can_spread(arguments):
+    key = chunked_operand(arguments.kind, arguments.arrays)
+    if key is None or not can_spread(arguments):
         return False
-    rows = arguments.arrays[cast(Operand, chunked_operand(arguments.kind, arguments.arrays))]
     least = choose_backend("array-api", None).policy.spread_from
-    large = rows.numblocks[0] > 1 and math.prod(layout_of(arguments).bins) >= least
-    return large or call.init is not None or call.options.progress
+    has_chunks = arguments.arrays[key].numblocks[0] > 1
+    return (has_chunks and math.prod(layout_of(arguments).bins) >= least) or _is_immediate(
+        arguments
+    )
 
 
 def _as_lazy(result: Array, sample: Array) -> Array:
@@ -107,43 +106,59 @@ def _as_lazy(result: Array, sample: Array) -> Array:
     )
 
 
-def run(call: Call, arguments: Arguments) -> Sequence[Array]:
-    if _is_spread(call, arguments):
-        found = call.compute(arguments)
-        sample = next(x._meta for x in arguments.arrays.values() if isinstance(x, da.Array))
-        return found if call.frozen else [_as_lazy(x, sample) for x in found]
-    arrays, options = arguments.arrays, call.options
-    _, dtype, rounding = _home(call, {key.name: array for key, array in arrays.items()})
-    layout = layout_of(arguments)
-    backend = requested_backend(options.backend)
-    call = call._replace(options=options._replace(tol=options.tol_for(rounding), backend=backend))
+def _lazy_result(
+    solved: Array, name: Name, result: Result, layout: Layout, dtype: DType, sample: Array
+) -> Array:
+    """One result, out of the array that has each task's `Results` as an element."""
     depth = len(layout.batch)
-    sample = next(x for x in arrays.values() if isinstance(x, da.Array))
     axes = _labels("batch", depth)
-    solved = da.blockwise(
-        functools.partial(_solve_chunk, call, arguments._replace(arrays={}), list(arrays)),
+    core = result.shape[depth if result.summed_to is None else len(result.summed_to) :]
+    shared_axes = layout.broadcast_axes(name) if isinstance(name, Operand) else ()
+    new_axes = dict(zip(_labels("out", len(core)), core))
+    wide = np.promote_types(dtype, np.float32)
+    dtype = {Dtype.WIDE: wide, Dtype.BOOL: bool, Dtype.INT: np.int64}.get(result.dtype, dtype)
+    parts = da.blockwise(
+        functools.partial(_pick, name, core, depth, dtype),
+        (*axes, *new_axes),
+        solved,
         axes,
+        new_axes=new_axes,
+        adjust_chunks={axes[k]: 1 for k in shared_axes},
+        meta=da.utils.meta_from_array(sample, depth + len(core), dtype),
+        token=f"otsharp-{name.name if isinstance(name, Operand) else 'result'}",
+    )
+    return (parts.sum(shared_axes) if shared_axes else parts).reshape(result.shape)
+
+
+def run(op: Op, arguments: Arguments) -> Results:
+    arrays, options = arguments.arrays, arguments.options
+    sample = next(array for array in arrays.values() if isinstance(array, da.Array))
+    if _is_spread(arguments):
+        results = op.run(arguments)
+        if SOLUTION in arrays:  # whose fields are not lazy, unless they are tables
+            return results
+        return {name: _as_lazy(result, sample._meta) for name, result in results.items()}
+    if _is_immediate(arguments):
+        raise ValueError(
+            "init and progress do not apply to Dask arrays, whose work is done later. Leave them "
+            "out, and watch it with Dask's own progress bar."
+        )
+
+    output = _home({key.name: array for key, array in arrays.items()})
+    layout = layout_of(arguments)
+    bare = arguments.with_arrays({}).with_options(
+        tol=options.method.tol(options.tol, output.rounding),
+        backend=requested_backend(options.backend),
+    )
+    solved = da.blockwise(
+        functools.partial(_solve_chunk, op, bare, list(arrays)),
+        _labels("batch", len(layout.batch)),
         *(part for key, array in arrays.items() for part in _operand(key, array, layout)),
         concatenate=True,
-        meta=np.empty((0,) * depth, object),
+        meta=np.empty((0,) * len(layout.batch), object),
         token="otsharp",
     )
-    outputs = []
-    keys = *[None] * len(call.field.shapes(layout)), *call.wrt
-    for index, (key, shape) in enumerate(zip(keys, call.shapes(layout))):
-        own = layout.batches[key] if key else layout.batch
-        core = shape[len(own) :]
-        summed = layout.broadcast_axes(key) if key else ()
-        new = dict(zip(_labels("out", len(core)), core))
-        output = da.blockwise(
-            functools.partial(_pick, index, core, depth, dtype),
-            (*axes, *new),
-            solved,
-            axes,
-            new_axes=new,
-            adjust_chunks={axes[k]: 1 for k in summed},
-            meta=da.utils.meta_from_array(sample, depth + len(core), dtype),
-            token=f"otsharp-{key.name if key else 'result'}",
-        )
-        outputs.append((output.sum(summed) if summed else output).reshape(shape))
-    return outputs
+    return {
+        name: _lazy_result(solved, name, result, layout, output.dtype, sample)
+        for name, result in op.results(arguments).items()
+    }

@@ -7,18 +7,18 @@ Each block is checkpointed: its temporaries are made again in the backward pass,
 import functools
 import math
 import sys
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Callable
+from dataclasses import replace
 
 import array_api_compat as compat
 import numpy as np
 
 from .._base.libraries import Loose, detached, device_kind, is_differentiated, is_traced
 from .._base.memory import available_bytes, require_memory
-from .._base.types import SIDES, Array, Pair, Unchecked
+from .._base.types import Array, Pair, Side
 from .._costs import COST, MATRIX, FunctionKind, blocks_of, on_block
-from .._engine import Call, Curvature, Summary, Value, variant_of
-from .._inputs import MOVED, NEW_POINTS, STATE, Arguments, layout_of
+from .._inputs import NEW_POINTS, STATES, Arguments, layout_of
+from .._ops import VALUE, Curvature, Loss, Op, Results, Summary, divergence_of
 
 
 def _points(arguments: Arguments) -> Pair[Array]:
@@ -70,7 +70,7 @@ def _costs(function: Callable[..., Array], x: Array, y: Array, first_only: bool 
 
 def evaluated(arguments: Arguments) -> Array:
     """The matrix of a metric function, in its points' library."""
-    return _costs(cast(Unchecked, arguments.kind).metric, *_points(arguments))
+    return _costs(arguments.kind.metric, *_points(arguments))
 
 
 def hides_a_metric(arguments: Arguments) -> bool:
@@ -82,43 +82,45 @@ def hides_a_metric(arguments: Arguments) -> bool:
         return False
     if any(map(is_traced, arrays)) or any(map(is_differentiated, points)):
         return True
-    layout_of(arguments)  # whose messages say what does not fit
+    # Its messages say what does not fit.
+    layout_of(arguments.with_arrays({key: arguments.arrays[key] for key in kind.roles}))
     with np.errstate(all="ignore"):
-        return is_differentiated(_costs(cast(Unchecked, kind.metric), *points, first_only=True))
+        return is_differentiated(_costs(kind.metric, *points, first_only=True))
 
 
-def on_matrices(
-    call: Call, arguments: Arguments, run: Callable[[Call, Arguments], Sequence[Array]]
-) -> Sequence[Array]:
+def on_matrices(op: Op, arguments: Arguments, run: Callable[[Op, Arguments], Results]) -> Results:
+    """``run`` the operation on the function's matrix."""
     if NEW_POINTS in arguments.arrays:
         raise NotImplementedError(
             "map takes no metric function that is being differentiated or traced. Divide "
             "`apply(y)` by the masses."
         )
-    layout_of(arguments)
-    function, points = cast(Unchecked, arguments.kind).metric, _points(arguments)
-    rest = {key: x for key, x in arguments.arrays.items() if key not in FunctionKind.places}
-    matrix = _costs(function, *points)
-    matrix = detached(matrix) if isinstance(call.field, Summary) else matrix
-    given = arguments._replace(kind=MATRIX, arrays={**rest, COST: matrix})
-    loss = call.field.loss if isinstance(call.field, Curvature) else call.field
-    if not (isinstance(loss, Value) and loss.loss == "divergence"):
-        return run(call, given)
-    if call.wrt or loss is not call.field:
+    layout_of(arguments)  # whose messages have the shapes that were given
+    function, points = arguments.kind.metric, _points(arguments)
+    others = {key: x for key, x in arguments.arrays.items() if key not in FunctionKind.places}
+
+    def on_matrix(side: Side | None) -> Arguments:
+        """Those of the problem itself, or of the one from a side to itself."""
+        if side is None:
+            matrix = _costs(function, *points)
+            arrays = {**others, COST: detached(matrix) if isinstance(op, Summary) else matrix}
+        else:
+            arrays = {key: x for key, x in others.items() if not key.side and key not in STATES}
+            if (masses := others.get(arguments.masses.on(side))) is not None:
+                arrays |= dict.fromkeys(arguments.masses, masses)
+            arrays[COST] = _costs(function, points.on(side), points.on(side))
+        return replace(arguments, kind=MATRIX, arrays=arrays)
+
+    loss = op.loss if isinstance(op, Curvature) else op
+    if not (isinstance(loss, Loss) and loss.name == "divergence"):
+        return run(op, on_matrix(None))
+    if not op.is_differentiable:
         raise NotImplementedError(
             "The metric function is being differentiated or traced, so use autograd on "
             "`divergence` itself."
         )
-
-    # It has three matrices, so it is taken by its definition.
-    if (prices := call.options.checked().unbalanced) and prices[0] != prices[1]:
-        raise ValueError(f"The divergence takes one value of unbalanced, got {prices}.")
-    field = variant_of(Value("regularized"), call.options.reg == 0, MOVED in rest)
-    (value,) = run(call._replace(field=field), given)
-    for side in SIDES:
-        own = {key: x for key, x in rest.items() if not key.side and key != STATE}
-        if (masses := rest.get(arguments.masses.on(side))) is not None:
-            own |= dict.fromkeys(arguments.masses, masses)
-        own[COST] = _costs(function, points.on(side), points.on(side))
-        value = value - run(Call(field, call.options), given._replace(arrays=own))[0] / 2
-    return [value]
+    prices = arguments.options.prices
+    if prices and prices.rows != prices.columns:
+        raise ValueError(f"The divergence takes one value of unbalanced, got {tuple(prices)}.")
+    # It has three matrices, so each term is a call. What "regularized" adds to "kl" cancels.
+    return {VALUE: divergence_of(lambda side: run(Loss("regularized"), on_matrix(side))[VALUE])}

@@ -12,10 +12,10 @@ from jax.interpreters import ad, batching, mlir
 
 from .._backends import choose_backend, for_cuda
 from .._base.libraries import Loose, Rounding, device_kind, is_traced
-from .._base.types import Array, DType, Shape, Unchecked
+from .._base.types import Array, DType, Unchecked
 from .._costs import Operand
-from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
+from .._ops import NO_DERIVATIVE, Dtype, Op, Results
 from ._job import Job
 from ._rules import pulled, pushed
 
@@ -48,64 +48,78 @@ def _result_dtype(job: Job, arrays: Sequence[Array]) -> DType:
     return jnp.result_type(float, *deciding)
 
 
-def _outputs(job: Job, arrays: Sequence[Array]) -> tuple[list[Shape], list[DType]]:
+def _outputs(job: Job, arrays: Sequence[Array]) -> list[jax.ShapeDtypeStruct]:
     lead = np.broadcast_shapes(*(x.shape[: job.depth(arrays)] for x in arrays))
-    dtype, shapes = _result_dtype(job, arrays), [lead + shape for shape in job.shapes]
-    wide = jnp.promote_types(dtype, "f")
-    return shapes, [dtype if k < job.narrow_results else wide for k in range(len(shapes))]
+    dtype = _result_dtype(job, arrays)
+    dtypes = {
+        Dtype.CALLER: dtype,
+        Dtype.WIDE: jnp.promote_types(dtype, "f"),
+        Dtype.BOOL: np.dtype(bool),
+        Dtype.INT: jnp.result_type(int),
+    }
+    return [jax.ShapeDtypeStruct(lead + x.shape, dtypes[x.dtype]) for x in job.outputs.values()]
+
+
+def _for_callback(job: Job, operands: Sequence[Array]) -> Job:
+    """The callback sees plain arrays, which no longer tell their precision or their device."""
+    outline = replace(
+        job.outline,
+        rounding={key: _rounding(dtype) for key, dtype in _floats(job, operands).items()},
+        result_rounding=_rounding(_result_dtype(job, operands)),
+    )
+    job = replace(job, outline=outline)
+    if jax.default_backend() == "gpu" and outline.options.backend is None and for_cuda():
+        return job.on("cupy")
+    return job
+
+
+def _through_host(job: Job, outputs: Sequence[jax.ShapeDtypeStruct], *arrays: Array) -> list[Array]:
+    """64-bit numbers travel as pairs of 32-bit words.
+
+    The callback may run on a thread that `jax.enable_x64` does not reach, which would narrow them.
+    """
+    dtypes = [array.dtype for array in arrays]
+
+    def from_words(array: Array, dtype: DType) -> np.ndarray:
+        if dtype.itemsize == 8:
+            return np.ascontiguousarray(array).view(dtype)[..., 0]
+        return np.asarray(array, np.float32 if dtype == jnp.bfloat16 else None)
+
+    def on_host(*words: Array) -> list[np.ndarray]:
+        with np.errstate(over="raise"):
+            results = job.run(*map(from_words, words, dtypes))
+            results = [np.asarray(x, output.dtype, "C") for x, output in zip(results, outputs)]
+        return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in results]
+
+    as_words = [
+        jax.ShapeDtypeStruct((*x.shape, 2), jnp.uint32) if x.dtype.itemsize == 8 else x
+        for x in outputs
+    ]
+    words = [_cast(array, jnp.uint32, array.dtype) for array in arrays]
+    results = jax.pure_callback(on_host, as_words, *words, vmap_method="expand_dims")
+    return [_cast(x, output.dtype, output.dtype) for x, output in zip(results, outputs)]
 
 
 def _execute(job: Job, *operands: Array) -> list[Array]:
     if job.is_saved:
-        found = zip(job.from_saved(*operands), *_outputs(job, operands))
-        return [jnp.broadcast_to(x, shape).astype(kind) for x, shape, kind in found]
+        results = zip(job.from_saved(*operands), _outputs(job, operands))
+        return [jnp.broadcast_to(x, output.shape).astype(output.dtype) for x, output in results]
     if not any(map(is_traced, operands)):
         return [*map(jnp.asarray, job.run(*map(jnp.asarray, operands)))]
-    dtypes = [operand.dtype for operand in operands]
-    floats = _floats(job, operands)
-    dtype, (shapes, kinds) = _result_dtype(job, operands), _outputs(job, operands)
-    # The callback sees NumPy arrays on the host, which no longer say all that these do.
-    rounding = {key: _rounding(own) for key, own in floats.items()}
-    constants = job.constants._replace(rounding=rounding, result_rounding=_rounding(dtype))
-    hosted = replace(job, constants=constants)
-    call = job.call
-    if (on_gpu := jax.default_backend() == "gpu") and call.options.backend is None:
-        hosted = hosted.on("cupy" if for_cuda() else None)
 
-    # The callback may run on a thread that `jax.enable_x64` does not reach, where JAX would narrow
-    # 64-bit numbers. So they travel as pairs of 32-bit words.
-    def on_host(*arrays: Array) -> list[np.ndarray]:
-        plain = [
-            np.ascontiguousarray(x).view(own)[..., 0]
-            if own.itemsize == 8
-            else np.asarray(x, np.float32 if own == jnp.bfloat16 else None)
-            for x, own in zip(arrays, dtypes)
-        ]
-        with np.errstate(over="raise"):
-            outputs = [np.asarray(x, kind, "C") for x, kind in zip(hosted.run(*plain), kinds)]
-        return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in outputs]
-
-    def by_host(*arrays: Array) -> list[Array]:
-        words = [_cast(x, jnp.uint32, x.dtype) for x in arrays]
-        forms = [
-            jax.ShapeDtypeStruct(
-                *(((*shape, 2), jnp.uint32) if kind.itemsize == 8 else (shape, kind))
-            )
-            for shape, kind in zip(shapes, kinds)
-        ]
-        outputs = jax.pure_callback(on_host, forms, *words, vmap_method="expand_dims")
-        return [_cast(x, kind, kind) for x, kind in zip(outputs, kinds)]
-
+    outputs = _outputs(job, operands)
+    job = _for_callback(job, operands)
     # CuPy may lack bfloat16, and only the host's way checks that a result fits in half precision.
-    stays = (
-        on_gpu and hosted.call.options.backend == "cupy" and min(x.itemsize for x in dtypes) >= 4
+    is_on_gpu = jax.default_backend() == "gpu" and job.outline.options.backend == "cupy"
+    stays_there = is_on_gpu and min(x.dtype.itemsize for x in operands) >= 4
+    callback = (
+        _in_place(job, outputs) if stays_there else functools.partial(_through_host, job, outputs)
     )
 
     @jax.custom_jvp
     def opaque(*arrays: Array) -> list[Array]:
-        outputs = _in_place(hosted, shapes, kinds)(*arrays) if stays else by_host(*arrays)
         # Or the result of a jit over sharded arrays keeps a sharding that JAX cannot use.
-        return _vary(jax.lax.optimization_barrier(outputs), arrays)
+        return _vary(jax.lax.optimization_barrier(callback(*arrays)), arrays)
 
     @opaque.defjvp
     def refuse(primals: Array, tangents: Array) -> None:
@@ -114,16 +128,13 @@ def _execute(job: Job, *operands: Array) -> list[Array]:
     return opaque(*operands)
 
 
-def _in_place(
-    job: Job, shapes: Sequence[Shape], kinds: Sequence[DType]
-) -> Callable[..., list[Array]]:
+def _in_place(job: Job, outputs: Sequence[jax.ShapeDtypeStruct]) -> Callable[..., list[Array]]:
     """The job on XLA's own buffers, so that nothing passes through the host's memory."""
     from jax.experimental.buffer_callback import buffer_callback
 
     def run(upload: Callable[[Array], Array], *arrays: Array) -> list[Array]:
-        given = job.constants.arrays.items()
-        constants = {key: x if type(x) is Loose else upload(x) for key, x in given}
-        return replace(job, constants=job.constants._replace(arrays=constants)).run(*arrays)
+        constants = {key: x if type(x) is Loose else upload(x) for key, x in job.constants.items()}
+        return replace(job, outline=job.outline.plus(constants)).run(*arrays)
 
     def callback(context: Unchecked, outputs: Sequence[Unchecked], *buffers: Unchecked) -> None:
         on_buffers = choose_backend("cupy", None).on_buffers
@@ -134,8 +145,7 @@ def _in_place(
         for output, result in zip(outputs, job.run(*map(np.asarray, buffers))):
             np.asarray(output)[...] = result
 
-    forms = [jax.ShapeDtypeStruct(shape, kind) for shape, kind in zip(shapes, kinds)]
-    return buffer_callback(callback, forms, vmap_method="expand_dims")
+    return buffer_callback(callback, [*outputs], vmap_method="expand_dims")
 
 
 def _cast(array: Array, to: DType, own: DType) -> Array:
@@ -152,7 +162,7 @@ def _evaluate(*arrays: Array, job: Job) -> list[Array]:
 
 def _types(*types: Unchecked, job: Job) -> list[Unchecked]:
     if all(x.sharding.mesh.empty for x in types):
-        return [*map(jax.core.ShapedArray, *_outputs(job, types))]
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in _outputs(job, types)]
     return jax.make_jaxpr(functools.partial(_evaluate, job=job))(*types).out_avals
 
 
@@ -163,21 +173,21 @@ def _unless_zero(tangent: Array) -> Array:
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Array], job: Job) -> tuple[list[Array], ...]:
     moves = [*map(_unless_zero, tangents)]
-    count = len(job.shapes)
+    count = len(job.outputs)
     if not (job.order or job.followed):  # it is run again, and now saves what they need
-        job = replace(job, followed=tuple(k for k, x in zip(job.operands, moves) if x is not None))
+        job = job.following(tuple(key for key, x in zip(job.operands, moves) if x is not None))
     outputs = _bind(job, *primals)
     saved = () if job.order else outputs[1:]
-    found = pushed(job, [*primals, *saved], moves, _bind)
-    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs[len(found) : count]]
-    return [*outputs[:count]], [*map(_like, found, map(jax.typeof, outputs)), *zeros]
+    moved = pushed(job, [*primals, *saved], moves, _bind)
+    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs[len(moved) : count]]
+    return [*outputs[:count]], [*map(_like, moved, map(jax.typeof, outputs)), *zeros]
 
 
 def _transpose(cotangents: Sequence[Array], *arrays: Array, job: Job) -> list[Array]:
     needed = [*map(ad.is_undefined_primal, arrays)]
     given = [x.aval if unknown else jnp.asarray(x) for x, unknown in zip(arrays, needed)]
-    found = pulled(job, given, [*map(_unless_zero, cotangents)], needed, _bind)
-    return [None if dx is None else _like(dx, x) for dx, x in zip(found, given)]
+    gradients = pulled(job, given, [*map(_unless_zero, cotangents)], needed, _bind)
+    return [None if dx is None else _like(dx, x) for dx, x in zip(gradients, given)]
 
 
 def _batch(
@@ -227,11 +237,10 @@ def _apply(function: Callable[..., Array], operands: Sequence[Array]) -> Array:
     return (jax.jit(function) if mapped else function)(*operands)
 
 
-def run(call: Call, arguments: Arguments) -> Sequence[Array]:
-    job = Job.of(call, arguments, lambda array: isinstance(array, jax.Array)).deferred()
+def run(op: Op, arguments: Arguments) -> Results:
+    job = Job.of(op, arguments, lambda array: isinstance(array, jax.Array)).deferred()
     operands = [arguments.arrays[key] for key in job.operands]
     operands = _vary(operands, operands)
-    if job.is_opaque:
-        return _without_derivative(job, operands)
-
-    return _apply(functools.partial(_bind, job), operands)
+    if op.is_differentiable:
+        return dict(zip(job.results, _apply(functools.partial(_bind, job), operands)))
+    return dict(zip(job.results, _without_derivative(job, operands)))

@@ -1,38 +1,27 @@
-"""A call, or any derivative of it, as a plain function from arrays to arrays.
+"""An operation, or any derivative of it, as a plain function from a list of arrays to another.
 
 That is what autograd frameworks wrap. ``_rules.py`` says which job is the derivative of which.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import named_backend
 from .._base.arrays import namespace
-from .._base.caching import cached_property
-from .._base.libraries import concrete, snapshot, untraced
+from .._base.libraries import snapshot, untraced
 from .._base.output import mixed_libraries
 from .._base.types import Array, Shape
-from .._costs import COST, Operand
-from .._engine import (
-    Call,
-    Quantity,
-    Value,
-    compute_all,
-    derivative,
-    start_from,
-    state_of,
-    state_shape,
-)
-from .._inputs import PRICES, STACKS, Arguments, Layout, Problem, layout_of
-from ._hosted import Hosted
+from .._costs import Operand
+from .._inputs import PRICES, SOLUTION, Arguments, Layout
+from .._ops import STATE, Dtype, Name, Op, Request, Result
 
 
 class Order(NamedTuple):
-    """Which derivative: a gradient in ``wrt``, or without those one shaped like the result."""
+    """Which derivative: a gradient in ``wrt``, or without those one shaped like the value."""
 
     directions: tuple[tuple[Operand, ...], ...]  # the operands that each one moves
     wrt: tuple[Operand, ...]
@@ -43,214 +32,208 @@ class Slots(NamedTuple):
 
     operands: Sequence[Array]
     saved: Sequence[Array]
-    cotangent: Array  # or None
-    directions: Sequence[dict[Operand, Array]]
+    cotangent: Array = None
+    directions: Sequence[dict[Operand, Array]] = ()
 
     def flat(self) -> list[Array]:
-        moves = (x for direction in self.directions for x in direction.values())
-        return [
-            *self.operands,
-            *self.saved,
-            *[self.cotangent] * (self.cotangent is not None),
-            *moves,
-        ]
+        cotangents = [] if self.cotangent is None else [self.cotangent]
+        moves = [move for direction in self.directions for move in direction.values()]
+        return [*self.operands, *self.saved, *cotangents, *moves]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+class _Placeholder(NamedTuple):
+    """Stands for an operand, since a job outlives the framework's tracers."""
+
+    shape: Shape
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Job:
-    """Without an ``order``, it takes the operands and gives the results, then what it saves.
+    """Without an ``order``, it takes the operands, and gives the results and then what it saves.
 
     With one, it takes all its `Slots`, and gives that derivative.
     """
 
-    call: Call
-    constants: Arguments
-    operands: tuple[Operand, ...]
-    layout: Layout
+    op: Op
+    outline: Arguments  # with the constants, and a placeholder for each operand
+    operands: tuple[Operand, ...]  # the arrays that are the framework's
+    layout: Layout | None
+    results: Mapping[Name, Result]
+
     followed: tuple[Operand, ...] = ()  # the operands that autograd is known to want gradients in
+    saving: Op  # the operation that also gives
+    saved: Mapping[Name, Result]  # these, as `Op.saving` describes them
     order: Order | None = None
     described: object = None  # as plain values, if it came through a registered operator
 
     def __repr__(self) -> str:
-        return f"otsharp.{self.call.field}"  # `torch.jit.trace` compares these
+        return f"otsharp.{type(self.op).__name__}"  # `torch.jit.trace` compares these
 
     @classmethod
-    def of(cls, call: Call, arguments: Arguments, owns: Callable[[Array], bool]) -> "Job":
+    def of(cls, op: Op, arguments: Arguments, owns: Callable[[Array], bool]) -> "Job":
         """The job whose operands are the arrays that a framework ``owns``."""
-        arrays = arguments.arrays
+        arrays = dict(arguments.arrays)
         operands = tuple(key for key, array in arrays.items() if owns(array))
-        constants = {key: array for key, array in arrays.items() if key not in operands}
-        for key, array in constants.items():
-            if not isinstance(array, np.ndarray):
-                raise mixed_libraries(operands[0].name, arrays[operands[0]], key.name, array)
+        for key, array in arguments.arrays.items():
+            if key in operands:
+                arrays[key] = _Placeholder(tuple(array.shape))
+            elif not isinstance(array, np.ndarray):
+                first = operands[0]
+                raise mixed_libraries(first.name, arguments.arrays[first], key.name, array)
+        outline = arguments.with_arrays(arrays)
+        job = cls(
+            op=op,
+            outline=outline,
+            operands=operands,
+            layout=op.layout(outline),
+            results=op.results(outline),
+            saving=op,
+            saved={},
+        )
         # The work may run later, on a thread that `use_backend` does not reach.
-        job = cls(call, arguments._replace(arrays=constants), operands, layout_of(arguments))
-        return job.on(named_backend(call.options.backend))
+        return job.on(named_backend(arguments.options.backend))
+
+    @property
+    def constants(self) -> dict[Operand, Array]:
+        return {key: x for key, x in self.outline.arrays.items() if key not in self.operands}
 
     def on(self, backend: str | None) -> "Job":
-        if backend == self.call.options.backend:
+        if backend == self.outline.options.backend:
             return self
-        options = self.call.options._replace(backend=backend)
-        return replace(self, call=self.call._replace(options=options))
+        return replace(self, outline=self.outline.with_options(backend=backend))
 
     def deferred(self, but: Operand | None = None) -> "Job":
         """The job for a later time, by when the user may have changed the constants in place."""
-        if not (given := self.constants.arrays):
+        copies = {key: snapshot(array) for key, array in self.constants.items() if key != but}
+        return replace(self, outline=self.outline.plus(copies)) if copies else self
+
+    def following(self, followed: tuple[Operand, ...]) -> "Job":
+        """The job that saves what derivatives in these operands need."""
+        if not followed:
             return self
-        arrays = {key: x if key == but else snapshot(x) for key, x in given.items()}
-        return replace(self, constants=self.constants._replace(arrays=arrays))
+        saving = self.op.saving(self.outline, followed)
+        saved = {k: x for k, x in saving.results(self.outline).items() if k not in self.results}
+        return replace(self, followed=followed, saving=saving, saved=saved)
+
+    def shape(self, operand: Operand) -> Shape:
+        return self.outline.arrays[operand].shape
 
     @property
-    def is_opaque(self) -> bool:
-        return bool(self.call.wrt) or not self.call.field.differentiable
-
-    @cached_property
-    def kept(self) -> tuple[Operand, ...]:
-        """The operands in which each item's gradient is saved: all that are followed, if small."""
-        layout = self.layout
-
-        def small(key: Operand) -> bool:
-            unshared = key != COST and not layout.broadcast_axes(key)
-            return key not in PRICES and bool(
-                layout.items == 1 or key.side or key.depth == 0 or unshared
-            )
-
-        valued = isinstance(self.call.field, Value) and layout.masses != STACKS
-        return self.followed if valued and all(map(small, self.followed)) else ()
-
-    @cached_property
-    def saved_shapes(self) -> list[Shape]:
-        """Of those gradients, and then of the state."""
-        layout, call = self.layout, self.call
-        shapes = [layout.batch + layout.cores[key] for key in self.kept]
-        # `pairwise` keeps nothing and solves again, so its memory does not grow with the pairs.
-        if self.followed and layout.masses != STACKS and not call.frozen:
-            shapes.append(state_shape(layout, call.options.reg == 0))
-        return shapes
-
-    @property
-    def shapes(self) -> list[Shape]:
+    def outputs(self) -> Mapping[Name, Result]:
         if self.order is None:
-            return [*self.call.shapes(self.layout), *self.saved_shapes]
-        return [*map(self.layout.shape, self.order.wrt)] or self.call.shapes(self.layout)
-
-    @property
-    def narrow_results(self) -> int:
-        """How many, from the first, have the caller's dtype. The rest are in float32 at least."""
-        if self.order and self.order.wrt:
-            return 0
-        return len(self.call.shapes(self.layout)) - self.call.field.wide
+            return {**self.results, **self.saved}
+        return {key: Result(self.shape(key), Dtype.WIDE) for key in self.order.wrt} or self.results
 
     def slots(self, arrays: Sequence[Array]) -> Slots:
-        rest = iter(arrays)
-        operands = [next(rest) for _ in self.operands]
+        count = len(self.operands)
         if self.order is None:
-            return Slots(operands, [*rest], None, [])
-        saved = [next(rest) for _ in self.saved_shapes]
-        cotangent = next(rest) if self.order.wrt else None
-        directions = [{key: next(rest) for key in keys} for keys in self.order.directions]
-        return Slots(operands, saved, cotangent, directions)
+            return Slots(operands=arrays[:count], saved=arrays[count:])
+        rest = iter(arrays[count + len(self.saved) :])
+        return Slots(
+            operands=arrays[:count],
+            saved=arrays[count : count + len(self.saved)],
+            cotangent=next(rest) if self.order.wrt else None,
+            directions=[{key: next(rest) for key in keys} for keys in self.order.directions],
+        )
 
     def depth(self, arrays: Sequence[Array]) -> int:
         """Under ``vmap`` all arrays have this many leading axes, which broadcast."""
-        return len(arrays[0].shape) - len(self.layout.shape(self.operands[0]))
+        return len(arrays[0].shape) - len(self.shape(self.operands[0]))
 
     @property
     def is_saved(self) -> bool:
         """Whether it is a first derivative that only multiplies by the saved gradients."""
         if self.order is None:
             return False
-        groups = [x for x in (*self.order.directions, self.order.wrt) if x]
-        return len(groups) == 1 and set(groups[0]) <= set(self.kept)
+        groups = [keys for keys in (*self.order.directions, self.order.wrt) if keys]
+        return len(groups) == 1 and all(key in self.saved for key in groups[0])
 
     def from_saved(self, *arrays: Array) -> list[Array]:
         """By the framework's own operations. They are in float32 at least, and it narrows them."""
-        layout, depth = self.layout, self.depth(arrays)
-        _, saved, cotangent, directions = self.slots(arrays)
-        gradients = dict(zip(self.kept, saved))
-        found = []
-        for key in cast(Order, self.order).wrt:
+        layout, order, depth = self.layout, self.order, self.depth(arrays)
+        assert layout is not None and order is not None
+        slots = self.slots(arrays)
+        saved = dict(zip(self.saved, slots.saved))
+
+        def gradient(key: Operand) -> Array:
+            cotangent, ones = slots.cotangent, (1,) * len(layout.cores[key])
+            product = saved[key] * cotangent.reshape(tuple(cotangent.shape) + ones)
+            shared_axes = tuple(depth + axis for axis in layout.broadcast_axes(key))
+            total = product.sum(shared_axes) if shared_axes else product
+            return total.reshape(tuple(product.shape[:depth]) + layout.shape(key))
+
+        def tangent(key: Operand, move: Array) -> Array:
             core = layout.cores[key]
-            product = gradients[key] * cotangent.reshape(tuple(cotangent.shape) + (1,) * len(core))
-            axes = tuple(depth + axis for axis in layout.broadcast_axes(key))
-            lead = tuple(product.shape[:depth])
-            found.append((product.sum(axes) if axes else product).reshape(lead + layout.shape(key)))
-        for key, move in directions[0].items() if directions else ():
-            core = layout.cores[key]
-            product = gradients[key] * move.reshape(
+            product = saved[key] * move.reshape(
                 tuple(move.shape[:depth]) + layout.padded(key) + core
             )
-            found.append(product.sum(tuple(range(-len(core), 0))) if core else product)
-        return [sum(found[1:], found[0])] if directions else found
+            return product.sum(tuple(range(-len(core), 0))) if core else product
+
+        if order.wrt:
+            return [gradient(key) for key in order.wrt]
+        first, *others = (tangent(key, move) for key, move in slots.directions[0].items())
+        return [sum(others, first)]
 
     @untraced
     def run(self, *arrays: Array) -> list[Array]:
-        if not (depth := self.depth(arrays)):
-            return self._run(arrays, ())
+        depth = self.depth(arrays)
+        if not depth:
+            return self._run(self.slots(arrays), depth)
         xp = namespace(arrays[0])
         lead = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
-        whole = [xp.broadcast_to(x, lead + tuple(x.shape[depth:])) for x in arrays]
-        summed = self.order.wrt if self.order else self.call.wrt
-        given = dict(zip(self.operands, arrays))
-        priced = any(math.prod(given[key].shape) > 1 for key in PRICES if key in given)
-        one_by_one = priced or isinstance(self.call.field, Hosted)
-        if set(summed) <= set(self.operands) and not one_by_one:
-            # As batch axes. An operand stays shared unless each item needs its own gradient in it.
-            # And one has them all, since the cotangent or a direction alone may be mapped.
-            smallest = min(given, key=lambda key: math.prod(given[key].shape[depth:]))
-            full = (*summed, smallest) if self.order else summed
-            batched = [
-                self._batched(key, whole[k] if key in full else arrays[k], depth)
-                for k, key in enumerate(self.operands)
-            ]
-            outputs = self._run([*batched, *whole[len(batched) :]], lead)
+        whole = [xp.broadcast_to(array, lead + tuple(array.shape[depth:])) for array in arrays]
+        if self._takes_batch_axes(arrays):
+            outputs = self._run(self._as_batch(arrays, whole, depth), depth)
         else:
-            each = [self._run([x[(*index, ...)] for x in whole], ()) for index in np.ndindex(lead)]
+            items = ([array[(*index, ...)] for array in whole] for index in np.ndindex(lead))
+            each = [self._run(self.slots(item), depth=0) for item in items]
             outputs = [xp.stack(parts) for parts in zip(*each)]
-        return [xp.reshape(output, lead + shape) for output, shape in zip(outputs, self.shapes)]
+        shapes = (lead + result.shape for result in self.outputs.values())
+        return [xp.reshape(output, shape) for output, shape in zip(outputs, shapes)]
 
-    def _batched(self, key: Operand, array: Array, depth: int) -> Array:
-        core = self.layout.kind.explicit_core(key, self.layout.cores[key])
-        return array.reshape(tuple(array.shape[:depth]) + self.layout.padded(key) + core)
-
-    def _run(self, arrays: Sequence[Array], lead: Shape) -> list[Array]:
-        call, slots = self.call, self.slots(arrays)
-        given = {**self.constants.arrays, **dict(zip(self.operands, arrays))}
-        if isinstance(call.field, Hosted):
-            return call.field.function(given, call.options)
-        problem, start = call.pose(self.constants._replace(arrays=given))
-        keeps_state = len(self.saved_shapes) > len(self.kept)
+    def _summed(self) -> list[Operand]:
+        """The operands whose gradients are summed over the items that share them."""
         if self.order:
-            start = start_from(problem, slots.saved[-1], frozen=True) if keeps_state else start
-            return compute_all(problem, [self._derivative(problem, self.order, slots, lead)], start)
-        if self.kept:
-            layout = problem.layout
-            compute, (first, *rest), duals = cast(Value, call.field).with_gradients(
-                problem, self.kept, True
-            )
-            shapes = (layout.batch + layout.cores[key] for key in self.kept)
-            each = [x._replace(shape=shape, summed_to=None) for x, shape in zip(rest, shapes)]
-            quantities = [Quantity(compute, [first, *each], duals)]
+            return [*self.order.wrt]
+        summed = (name for name, result in self.results.items() if result.summed_to is not None)
+        return [name for name in summed if isinstance(name, Operand)]
+
+    def _takes_batch_axes(self, arrays: Sequence[Array]) -> bool:
+        """Whether one run can take the axes of ``vmap`` as batch axes."""
+        given = dict(zip(self.operands, arrays))
+        has_several_prices = any(math.prod(given[key].shape) > 1 for key in PRICES if key in given)
+        is_summed_in_constant = not set(self._summed()) <= set(self.operands)
+        return not (self.layout is None or has_several_prices or is_summed_in_constant)
+
+    def _as_batch(self, arrays: Sequence[Array], whole: Sequence[Array], depth: int) -> Slots:
+        """An operand stays shared, unless each item needs its own gradient in it."""
+        unshared = self._summed()
+        if self.order:  # one must have all the axes, since a cotangent alone may be mapped
+            unshared.append(min(self.operands, key=lambda key: math.prod(self.shape(key))))
+        operands = [
+            self._with_batch_axes(key, whole[k] if key in unshared else arrays[k], depth)
+            for k, key in enumerate(self.operands)
+        ]
+        return self.slots(whole)._replace(operands=operands)
+
+    def _with_batch_axes(self, key: Operand, array: Array, depth: int) -> Array:
+        """With all the batch's axes after those of ``vmap``, and a core that is unambiguous."""
+        layout = self.layout
+        assert layout is not None
+        core = layout.geometry.explicit_core(key, layout.cores[key])
+        return array.reshape(tuple(array.shape[:depth]) + layout.padded(key) + core)
+
+    def _run(self, slots: Slots, depth: int) -> list[Array]:
+        arrays = dict(zip(self.operands, slots.operands))
+        if self.order is None:
+            results = self.saving.run(self.outline.plus(arrays))
         else:
-            quantities = [call.quantity(problem)]
-        quantities += [state_of(problem)] if keeps_state else []
-        return compute_all(problem, quantities, start, call.options.progress)
-
-    def _derivative(self, problem: Problem, order: Order, slots: Slots, lead: Shape) -> Quantity:
-        device, layout, field = problem.device, problem.layout, self.call.field
-
-        def received(array: Array, batch: Shape, core: Shape) -> Array:
-            plain = device.receive(concrete("A cotangent or a tangent", array))
-            return device.xp.reshape(plain, (math.prod(batch), *core))
-
-        def move(key: Operand, array: Array) -> tuple[Array, Shape]:
-            batch = lead + self.layout.padded(key)
-            return received(array, batch, layout.node_core(key)), batch
-
-        with device.scope():
-            core = field.shapes(layout)[0][len(layout.batch) :]
-            cotangent = received(slots.cotangent, layout.batch, core) if order.wrt else None
-            directions = [{key: move(key, x) for key, x in d.items()} for d in slots.directions]
-        if field.reverse_rule and not directions and not set(order.wrt) & set(PRICES):
-            return field.vjp(problem, order.wrt, cotangent)
-        return derivative(field, problem, cotangent, directions, order.wrt)
+            if STATE in self.saved:
+                arrays[SOLUTION] = dict(zip(self.saved, slots.saved))[STATE]
+            directions = [
+                {key: self._with_batch_axes(key, move, depth) for key, move in direction.items()}
+                for direction in slots.directions
+            ]
+            request = Request(slots.cotangent, directions, self.order.wrt)
+            results = self.op.derivative(self.outline.plus(arrays), request)
+        return [results[name] for name in self.outputs]

@@ -7,15 +7,15 @@ import functools
 import json
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .._base.types import Array, DType, Unchecked
-from .._costs import COST, CloudKind, Grid, Kind, describe
-from .._engine import Call, Plan, Value
-from .._inputs import MASSES, MOVED, PRICES, REG, STACKS, Arguments, Options, crossed
+from .._costs import COST, MATRIX, CloudKind, Grid, GridKind, Kind
+from .._inputs import MASSES, MOVED, PRICES, REG, STACKS, Arguments, crossed, read_options
+from .._ops import Dtype, Loss, Plan
 from ._job import Job, Order
 
 OPERANDS = *MASSES, *STACKS, COST, *CloudKind.places, REG, MOVED, *PRICES
@@ -25,8 +25,9 @@ _BY_NAME = {key.name: key for key in OPERANDS}
 class Described(NamedTuple):
     """A public function's call, but for its arrays."""
 
-    field: str  # "plan", or a loss
-    cost: str  # "matrix", or a metric: for a grid after "grid", or after "axes" if it is uneven
+    field: Unchecked  # "plan", or a loss
+    # "matrix", or a metric: for a grid after "grid", or after "axes" if it is uneven.
+    cost: Unchecked
     shape: Sequence[int]  # of a grid
     numbers: Sequence[float]  # its steps or all its coordinates; or a cloud's memory
     exact: bool
@@ -38,28 +39,34 @@ class Described(NamedTuple):
 
     def _kind(self) -> Kind:
         if self.cost == "matrix":
-            return describe(np.empty((1, 1)))[0]
-        form, _, metric = cast(Unchecked, self.cost).partition(" ")
+            return MATRIX
+        form, _, metric = self.cost.partition(" ")
         if form == "grid":
-            return describe(Grid(self.shape, self.numbers, metric))[0]
+            return GridKind(Grid(self.shape, self.numbers, metric))
         if form == "axes":
             axes = np.split(self.numbers, np.cumsum(self.shape)[:-1])
-            return describe(Grid.from_axes(axes, metric))[0]
-        return CloudKind(self.cost, *self.numbers)  # type: ignore[arg-type]
-
-    def posed(self, tensors: Sequence[Array]) -> tuple[Call, Arguments]:
-        arrays = {_BY_NAME[name]: x for name, x in zip(self.names, tensors)}
-        arguments = Arguments(self._kind(), STACKS if STACKS.rows in arrays else MASSES, arrays)
-        reg = 0.0 if self.exact else None
-        options = Options(reg, self.tol, self.max_iter, self.backend, False, self.unbalanced)
-        field = Plan() if self.field == "plan" else Value(self.field)  # type: ignore[arg-type]
-        return Call(field, options.checked()).starting(None, arguments)
+            return GridKind(Grid.from_axes(axes, metric))
+        return CloudKind(self.cost, memory=self.numbers[0] if self.numbers else None)
 
     def job(self, tensors: Sequence[Array], pairs: bool = False) -> tuple[Job, list[Array]]:
         """With ``pairs``, the stacks of `pairwise` have yet to be crossed."""
-        call, arguments = self.posed(tensors)
-        arguments = crossed(arguments) if pairs and arguments.masses == STACKS else arguments
-        job = replace(Job.of(call, arguments, torch.is_tensor), described=self)
+        arrays = {_BY_NAME[name]: tensor for name, tensor in zip(self.names, tensors)}
+        options = read_options(
+            arrays={},
+            reg=0.0 if self.exact else 1.0,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            backend=self.backend,
+            unbalanced=self.unbalanced,
+        )
+        if not self.exact:  # and then reg is among the arrays
+            options.reg = None
+        names = STACKS if STACKS.rows in arrays else MASSES
+        arguments = Arguments(self._kind(), arrays, options, names)
+        if pairs and names == STACKS:
+            arguments = crossed(arguments)
+        op = Plan() if self.field == "plan" else Loss(self.field)
+        job = replace(Job.of(op, arguments, torch.is_tensor), described=self)
         return job, [*arguments.arrays.values()]
 
 
@@ -84,31 +91,31 @@ def job_of(text: str, arrays: Sequence[Array]) -> Job:
     described = Described(*fields)
     job = described.job([x[(0,) * depth] for x in arrays[: len(described.names)]])[0]
     order = Order(tuple(groups[:-1]), groups[-1]) if groups else None
-    return replace(job, followed=followed, order=order)
+    return replace(job.following(followed), order=order)
 
 
 def _dtypes(job: Job, arrays: Sequence[Array]) -> list[DType]:
     dtype = result_dtype(job, arrays)
     wide = torch.promote_types(dtype, torch.float32)
-    return [dtype if k < job.narrow_results else wide for k in range(len(job.shapes))]
+    return [dtype if result.dtype is Dtype.CALLER else wide for result in job.outputs.values()]
 
 
 def _run(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
     job, device = job_of(text, arrays), arrays[0].device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        found = zip(job.run(*arrays), _dtypes(job, arrays))
+        outputs = zip(job.run(*arrays), _dtypes(job, arrays))
     # The compiler relies on these strides, and may write to a result, so none may share memory.
     plain = torch.contiguous_format
     return [
-        torch.as_tensor(x).to(device, dtype, copy=True, memory_format=plain) for x, dtype in found
+        torch.as_tensor(x).to(device, dtype, copy=True, memory_format=plain) for x, dtype in outputs
     ]
 
 
 def _shaped(text: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
     job = job_of(text, arrays)
     lead = tuple(torch.broadcast_shapes(*(x.shape[: job.depth(arrays)] for x in arrays)))
-    forms = zip(job.shapes, _dtypes(job, arrays))
-    return [arrays[0].new_empty(lead + shape, dtype=dtype) for shape, dtype in forms]
+    outputs = zip(job.outputs.values(), _dtypes(job, arrays))
+    return [arrays[0].new_empty(lead + result.shape, dtype=dtype) for result, dtype in outputs]
 
 
 LIBRARY = torch.library.Library("otsharp", "FRAGMENT")

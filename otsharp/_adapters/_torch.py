@@ -3,7 +3,6 @@
 import contextlib
 import inspect
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import torch
@@ -13,8 +12,8 @@ from torch.autograd import forward_ad
 
 from .._base.types import Array
 from .._costs import COST
-from .._engine import NO_DERIVATIVE, Call
 from .._inputs import Arguments
+from .._ops import NO_DERIVATIVE, Op, Results
 from ._job import Job
 from ._operator import recorded, result_dtype
 from ._rules import pulled, pushed
@@ -48,18 +47,19 @@ def _plain_outputs(job: Job, arrays: Sequence[Array]) -> tuple[Array, ...]:
         for x in arrays
     ]
     if job.is_saved:
-        found = job.from_saved(*arrays)
+        outputs = job.from_saved(*arrays)
         if depth := job.depth(arrays):
             lead = torch.broadcast_shapes(*(x.shape[:depth] for x in arrays))
-            found = [x.expand(*lead, *x.shape[depth:]) for x in found]
-        found = [x.to(result_dtype(job, arrays)) for x in found] if job.narrow_results else found
+            outputs = [x.expand(*lead, *x.shape[depth:]) for x in outputs]
+        if job.order and not job.order.wrt:  # a tangent has the dtype of its value
+            outputs = [x.to(result_dtype(job, arrays)) for x in outputs]
     elif job.described and (is_fake(arrays[0]) or isinstance(arrays[0], FunctionalTensor)):
-        found = recorded(job, arrays)
+        outputs = recorded(job, arrays)
     else:
         with _plainly(device.type):
-            found = [torch.as_tensor(x, device=device) for x in job.run(*arrays)]
+            outputs = [torch.as_tensor(x, device=device) for x in job.run(*arrays)]
     # Autograd forbids changing a view in place if a custom function made it.
-    return tuple(x.detach() for x in found)
+    return tuple(x.detach() for x in outputs)
 
 
 class Function(torch.autograd.Function):
@@ -73,7 +73,7 @@ class Function(torch.autograd.Function):
     def setup_context(ctx: _Context, inputs: Sequence[Array], output: Sequence[Array]) -> None:
         job = ctx.job = inputs[0]
         ctx.set_materialize_grads(False)
-        if not job.is_opaque:
+        if job.op.is_differentiable:
             saved = () if job.order else output[1:]
             ctx.mark_non_differentiable(*saved)
             ctx.save_for_backward(*inputs[1:], *saved)
@@ -83,7 +83,7 @@ class Function(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: _Context, *cotangents: Array) -> tuple[Array, ...]:
-        if ctx.job.is_opaque:
+        if not ctx.job.op.is_differentiable:
             raise NotImplementedError(NO_DERIVATIVE)
         arrays = ctx.saved_tensors
         needed = ctx.needs_input_grad[1:]
@@ -91,16 +91,16 @@ class Function(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: _Context, _: None, *tangents: Array) -> tuple[Array, ...]:
-        if ctx.job.is_opaque:
+        if not ctx.job.op.is_differentiable:
             raise NotImplementedError(NO_DERIVATIVE)
         # PyTorch turns forward mode off here, and an outer level of it would get zeros.
         arrays = [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
         with forward_ad._set_fwd_grad_enabled(True):
-            found = pushed(ctx.job, arrays, tangents, Function.apply)
+            pushed_forward = pushed(ctx.job, arrays, tangents, Function.apply)
         zeros = (
             torch.zeros(shape, dtype=dtype, device=place) for shape, dtype, place in ctx.outputs
         )
-        return *(found or zeros), *[None] * ctx.saved
+        return *(pushed_forward or zeros), *[None] * ctx.saved
 
     @staticmethod
     def vmap(
@@ -122,17 +122,16 @@ def _execute(job: Job, *arrays: Array) -> Sequence[Array]:
     return _plain_outputs(job, arrays) if job.depth(arrays) else job.from_saved(*arrays)
 
 
-def run(call: Call, arguments: Arguments) -> Sequence[Array]:
-    job = Job.of(call, arguments, torch.is_tensor)
+def run(op: Op, arguments: Arguments) -> Results:
+    job = Job.of(op, arguments, torch.is_tensor)
     return run_job(job, [arguments.arrays[key] for key in job.operands])
 
 
-def run_job(job: Job, tensors: Sequence[Array]) -> Sequence[Array]:
-    if job.is_opaque:
-        return Function.apply(job, *tensors)
-    if torch.is_grad_enabled():
-        tracked = (key for key, x in zip(job.operands, tensors) if x.requires_grad)
-        job = replace(job, followed=tuple(tracked))
-        # Only a second derivative would read a large cost again, and it notices a change.
-        job = job.deferred(but=COST if job.kept else None) if job.followed else job
-    return Function.apply(job, *tensors)[:1]
+def run_job(job: Job, tensors: Sequence[Array]) -> Results:
+    if job.op.is_differentiable and torch.is_grad_enabled():
+        job = job.following(tuple(key for key, x in zip(job.operands, tensors) if x.requires_grad))
+        if job.followed:
+            # Only a second derivative would read a large cost again, and it notices a change.
+            has_gradients = all(key in job.saved for key in job.followed)
+            job = job.deferred(but=COST if has_gradients else None)
+    return dict(zip(job.results, Function.apply(job, *tensors)))

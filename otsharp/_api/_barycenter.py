@@ -1,39 +1,36 @@
 """The public `barycenter` and its result."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._adapters import hides_a_metric
-from .._barycenter import Inputs, move_points, search
-from .._base.arrays import from_host
-from .._base.checks import one_of, positive, whole_number
-from .._base.libraries import untraced
+from .._adapters import hides_a_metric, is_followed
+from .._barycenter import AverageClouds, AverageHistograms
+from .._base.checks import non_negative, one_of, positive, whole_number
+from .._base.libraries import is_differentiated, untraced
 from .._base.reading import kept, read
-from .._base.types import LOSSES, Array, ArrayLike, Loss
-from .._costs import Arrays, CloudKind, CostLike, FunctionKind, describe
+from .._base.types import LOSSES, Array, ArrayLike, Loss, Unchecked
+from .._costs import CloudKind, CostLike, Operand
 from .._inputs import (
-    MASSES,
+    START,
     UNKNOWN,
     WEIGHTS,
     Arguments,
-    Options,
-    check_averaged,
     checked_size,
-    common_mass,
+    cloud_operands,
     layout_of,
     listed,
-    read_arguments,
     read_averaged,
-    read_clouds,
-    read_start,
-    read_weights,
+    read_options,
     require_inputs,
     require_weights,
 )
-from ._followed import followed, is_followed, stacked
+from .._ops import VALUE, Results
+from ._followed import found, stacked, with_moves
+
+_CLOUD_TOL = 2e-5
+_CLOUD_STEPS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +90,15 @@ class CloudBarycenter:
 CloudBarycenter.__module__ = "otsharp"
 
 
+def _one_reg(reg: Unchecked) -> Unchecked:
+    """A barycenter takes no reg for each item."""
+    return reg if is_differentiated(reg) and reg.ndim == 0 else non_negative("reg", reg)
+
+
+def _fields(results: Results) -> tuple[Array, ...]:
+    return tuple(results[name] for name in (VALUE, "objective", "converged", "n_iter", "history"))
+
+
 @untraced
 def cloud_barycenter(
     clouds: Iterable[ArrayLike],
@@ -145,70 +151,33 @@ def cloud_barycenter(
     [2.0, 4.0]
     """
     loss = one_of("loss", loss, LOSSES)
-    tol = 2e-5 if tol is None else positive("tol", tol)
-    max_iter = whole_number("max_iter", max_iter, 500)
-    options = Options(reg, tol, max_iter, backend, progress)
+    tol = _CLOUD_TOL if tol is None else positive("tol", tol)
+    max_iter = whole_number("max_iter", max_iter, _CLOUD_STEPS)
     init = init.points if isinstance(init, CloudBarycenter) else init
-    clouds, masses, weights, init = map(kept, (clouds, masses, weights, init))
 
-    clouds = [read(f"clouds[{k}]", x) for k, x in enumerate(listed("clouds", clouds))]
-    masses = [None] * len(clouds) if masses is None else listed("masses", masses)
+    clouds = [read(f"clouds[{k}]", x) for k, x in enumerate(listed("clouds", kept(clouds)))]
+    masses = [None] * len(clouds) if masses is None else listed("masses", kept(masses))
     masses = [x if x is None else read(f"masses[{k}]", x) for k, x in enumerate(masses)]
     weights = None if weights is None else read("weights", weights)
     init = None if init is None else read("init", init)
     size = checked_size(clouds, masses, weights, size, init)
-    find = _of_followed_clouds if is_followed(*clouds, *masses, weights, init, reg) else _of_clouds
-    return CloudBarycenter(*find(clouds, masses, weights, init, size, loss, options))
+    given: dict[Operand, Array] = {}
+    for k, cloud in enumerate(zip(clouds, masses)):
+        given.update(zip(cloud_operands(k), cloud))
+    given.update({WEIGHTS: weights, START: init})
+    arrays = {key: array for key, array in given.items() if array is not None}
+    options = read_options(arrays, _one_reg(reg), backend=backend, progress=progress)
+    arguments = Arguments(CloudKind(), arrays, options)
 
-
-def _of_followed_clouds(
-    clouds: Sequence[Array],
-    masses: Sequence[Array],
-    weights: Array,
-    init: Array,
-    size: int,
-    loss: Loss,
-    options: Options,
-) -> list[Array]:
-    points = [x.reshape(x.shape[0], -1) for x in clouds]
-    shares = [np.ones(len(x)) if own is None else own for x, own in zip(points, masses)]
-    weights = np.ones(len(points)) if weights is None else weights
-
-    def search(given: Arrays, start: Array, options: Options) -> list[Array]:
-        stacks = given[CloudKind.places.columns], given[MASSES.columns]
-        first, second = ([x[k, : len(y)] for k, y in enumerate(points)] for x in stacks)
-        start = None if start is None else start.reshape(size, -1)
-        return _of_clouds(first, second, given[WEIGHTS], start, size, loss, options)
-
-    arguments, shape = (
-        stacked(points, shares, weights, init, options.reg),
-        (size, points[0].shape[1]),
-    )
-    found, *rest = followed(search, arguments, CloudKind.places.rows, shape, init, loss, options)
-    return [found.reshape(shape[: clouds[0].ndim]), *rest]
-
-
-def _of_clouds(
-    clouds: Sequence[ArrayLike],
-    masses: Sequence[ArrayLike | None],
-    weights: ArrayLike | None,
-    init: ArrayLike | None,
-    size: int,
-    loss: Loss,
-    options: Options,
-) -> list[Array]:
-    options = options.checked()
-    given = read_clouds(clouds, masses, weights, size, init, options.backend)
-    points, history, converged = move_points(given, loss, options)
-    device = given.device
-    with device.scope():
-        hosted = history[-1], np.array(converged), np.array(len(history) - 1), history
-        shape = tuple(points.shape[: given.ndim])
-        fields = (
-            device.output.restore(from_host(np.asarray(x), device.like), np.shape(x))
-            for x in hosted
-        )
-        return [device.output.restore(points, shape), *fields]
+    shape = size, *clouds[0].shape[1:]
+    average = AverageClouds(loss=loss, count=len(clouds), shape=shape, tol=tol, max_iter=max_iter)
+    results = found(average, arguments)
+    if is_followed(arguments):
+        results[VALUE] = results[VALUE].reshape(size, -1)
+        transport = stacked(arguments, len(clouds))
+        results = with_moves(results, transport, CloudKind.places.rows, loss, tol)
+        results[VALUE] = results[VALUE].reshape(shape)
+    return CloudBarycenter(*_fields(results))
 
 
 @untraced
@@ -270,53 +239,20 @@ def barycenter(
     tol = None if tol is None else positive("tol", tol)
     max_iter = None if max_iter is None else whole_number("max_iter", max_iter)
     init = init.histogram if isinstance(init, Barycenter) else init
-    histograms, cost, weights, init = map(kept, (histograms, cost, weights, init))
-    options = Options(reg, tol, max_iter, backend, progress)
-    kind, arrays = describe(cost)
-    if isinstance(kind, FunctionKind) and hides_a_metric(read_arguments(None, histograms, cost)):
+    transport = read_averaged("histograms", histograms, cost, _one_reg(reg), backend, progress)
+    if hides_a_metric(transport):
         raise NotImplementedError(
             "A barycenter takes no metric function that is being differentiated or traced. Pass "
             "its matrix as the cost."
         )
-    if not is_followed(histograms, weights, init, reg, *arrays.values()):
-        return Barycenter(*_of_histograms(histograms, cost, weights, init, loss, options))
-
-    def search(given: Arrays, start: Array, options: Options) -> list[Array]:
-        own = given[MASSES.columns], kind.rebuild(given), given[WEIGHTS], start
-        return _of_histograms(*own, loss, options)
-
-    named = read_averaged("histograms", histograms, cost)
-    require_inputs(layout := layout_of(named))
+    layout = layout_of(transport)
+    require_inputs(layout)
     weights = np.ones(layout.items) if weights is None else read("weights", weights)
     require_weights(tuple(weights.shape), layout.items)
-    given = {MASSES.columns if key.side else key: x for key, x in named.arrays.items()}
-    arguments = Arguments(kind, MASSES, {**given, WEIGHTS: weights})
-    shape = tuple(weights.shape[:-1]) + layout.cores[UNKNOWN]
-    return Barycenter(*followed(search, arguments, MASSES.rows, shape, init, loss, options))
+    transport = transport.plus({WEIGHTS: weights})
+    arguments = transport if init is None else transport.plus({START: read("init", init)})
 
-
-def _of_histograms(
-    histograms: ArrayLike,
-    cost: CostLike,
-    weights: ArrayLike | None,
-    init: ArrayLike | None,
-    loss: Loss,
-    options: Options,
-) -> list[Array]:
-    reg, tol, max_iter, backend, progress, *_ = options
-    problem = check_averaged("histograms", histograms, cost, Options(reg, backend=backend))
-    mass = common_mass(problem.masses.columns)
-    layout, device = problem.layout, problem.device
-    shares = read_weights(problem, weights)
-    batch = shares.shape[:-1]
-    shares = shares.reshape(-1, layout.items)
-    inputs = Inputs(problem, np.broadcast_to(np.arange(layout.items), shares.shape), shares)
-    start = None if init is None else read_start(problem, init, batch)
-    found, converged = search(inputs, loss, tol, max_iter, start, progress)
-    entropy = problem.reg * math.log(mass) if loss == "regularized" else 0
-    history = mass * (found.history + entropy)
-    with device.scope():
-        hosted = history[:, -1], converged, found.n_iter, history
-        fields = found.histogram * mass, *(from_host(field, device.like) for field in hosted)
-        shapes = batch + layout.cores[UNKNOWN], batch, batch, batch, batch + history.shape[1:]
-        return [device.output.restore(*pair) for pair in zip(fields, shapes)]
+    results = found(AverageHistograms(loss=loss, tol=tol, max_iter=max_iter), arguments)
+    if is_followed(arguments):
+        results = with_moves(results, transport, UNKNOWN, loss, tol)
+    return Barycenter(*_fields(results))

@@ -18,11 +18,12 @@ from .._costs import (
     Described,
     FunctionKind,
     Kind,
-    describe,
     mean_distance,
 )
-from .._engine import Call, Value
-from .._inputs import Options, read_arguments
+from .._inputs import read_arguments
+from .._ops import VALUE, MeanCost
+
+_FLAT = 1e20  # a reg, over the cost's range, at which the plan is uniform to rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +101,17 @@ class PointCloud(Described):
         6.5
         """
         if self.metric == "euclidean" or callable(self.metric):
-            # At a reg far beyond the cost's range the plan is uniform, and its cost is the mean.
-            call = Call(Value("sharp"), Options(1e20, relative=True))
-            means = untraced(dispatch)(call, read_arguments(None, None, self))[0]
+            means = untraced(dispatch)(MeanCost(), read_arguments(None, None, self, _FLAT))[VALUE]
             return compat.array_namespace(means).mean(means)
         with on_device(self.y if is_wrapped(self.y) else self.x):
             return mean_distance(read("x", self.x), read("y", self.y), METRICS[self.metric])
+
+    def _describe(self) -> tuple[Kind, Arrays]:
+        memory = None if self.memory is None else float(self.memory)
+        arrays = dict(zip(CloudKind.places, (self.x, self.y)))
+        if callable(self.metric):
+            return FunctionKind(self.metric, memory, PointCloud), arrays
+        return CloudKind(self.metric, memory, PointCloud), arrays
 
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:
@@ -122,10 +128,3 @@ class PointCloud(Described):
 
 # Pickles name a class by its module, and only the public one is promised to stay.
 PointCloud.__module__ = "otsharp"
-
-
-@describe.register
-def _describe(cost: PointCloud) -> tuple[Kind, Arrays]:
-    memory = None if cost.memory is None else float(cost.memory)
-    kind = FunctionKind if callable(cost.metric) else CloudKind
-    return kind(cost.metric, memory, PointCloud), dict(zip(kind.places, (cost.x, cost.y)))  # type: ignore[arg-type]

@@ -4,28 +4,30 @@ It is found on detached arrays. To that is added its *move*, a field that is 0 a
 barycenter's derivatives.
 """
 
-from collections.abc import Callable, Sequence
-from typing import TypeAlias, cast
+from collections.abc import Sequence
 
 import array_api_compat as compat
 import numpy as np
 
-from .._adapters import Hosted, dispatch
-from .._base.checks import non_negative
-from .._base.libraries import Loose, as_indices, detached, is_differentiated, is_wrapped
-from .._base.reading import read
-from .._base.types import Array, Loss, Shape, Unchecked
-from .._costs import Arrays, CloudKind, Operand
-from .._engine import Call, Optimum
-from .._inputs import MASSES, REG, WEIGHTS, Arguments, Options
+from .._adapters import dispatch
+from .._barycenter import Optimum
+from .._base.libraries import Loose, detached, is_differentiated
+from .._base.types import Array, Loss
+from .._costs import CloudKind, Operand
+from .._inputs import MASSES, REG, WEIGHTS, Arguments, cloud_operands
+from .._ops import VALUE, Op, Results
 
-# From the arrays, the start and the options: the barycenter, its objective, and so on.
-Search: TypeAlias = Callable[[Arrays, Array, Options], Sequence[Array]]
-_FINEST = 1e-12  # tol of the transport problems behind a derivative, at the least
+_USUAL_TOL = 1e-8  # of the transport problems behind a derivative, unless the barycenter's is lower
+_FINEST_TOL = 1e-12
 
 
-def is_followed(*arrays: Unchecked) -> bool:
-    return any(map(is_differentiated, arrays))
+def found(average: Op, arguments: Arguments) -> Results:
+    """The results of an operation that averages, with no derivatives."""
+    arrays = {key: detached(array) for key, array in arguments.arrays.items()}
+    results = dispatch(average, arguments.with_arrays(arrays))
+    if "history" not in results:  # of which a transformation lets only the last entry through
+        results["history"] = results["objective"][..., None]
+    return results
 
 
 def _beside(leader: Array, array: Array) -> Array:
@@ -37,76 +39,57 @@ def _beside(leader: Array, array: Array) -> Array:
     return xp.asarray(np.array(array), dtype=dtype, device=place)
 
 
-def _found(
-    search: Search, arguments: Arguments, init: Array, options: Options, shape: Shape
-) -> Sequence[Array]:
-    plain = {key: detached(x) for key, x in arguments.arrays.items()}
-    init = None if init is None else detached(read("init", init))
-    if not any(map(is_wrapped, (*plain.values(), init))):
-        return search(plain, init, options._replace(reg=plain.get(REG, options.reg)))
-    start = Operand("start", depth=0 if init is None else init.ndim)
+def with_moves(
+    results: Results, transport: Arguments, unknown: Operand, loss: Loss, tol: float | None
+) -> Results:
+    """``transport`` has the problems from the barycenter to its inputs, but for the ``unknown``.
 
-    def run(arrays: Arrays, options: Options) -> list[Array]:
-        options = options._replace(reg=arrays.get(REG, options.reg))
-        *found, converged, n_iter, _ = search(arrays, arrays.get(start), options)
-        return [*found, 1.0 * converged, 1.0 * n_iter]
+    Its last batch axis runs over the inputs, and it has their `WEIGHTS`.
+    """
+    barycenters = (slice(None),) * (transport.arrays[WEIGHTS].ndim - 1)
+    arrays = {key: x[...] if type(x) is Loose else x for key, x in transport.arrays.items()}
+    arrays[unknown] = results[VALUE][(*barycenters, None)]
+    inner_tol = max(tol, _FINEST_TOL) if tol and tol < _USUAL_TOL else None
+    arguments = transport.with_arrays(arrays).with_options(tol=inner_tol, progress=False)
 
-    # The history's length is not known ahead, so only its last entry comes through.
-    batch = tuple(plain[WEIGHTS].shape[:-1])
-    call = Call(Hosted(run, [shape, batch, batch, batch], wide=2), options)
-    if (
-        places := arguments.kind.places
-    ) and places.rows not in plain:  # which only the layout reads
-        plain[places.rows] = np.zeros((1, plain[places.columns].shape[-1]))
-    given = arguments._replace(arrays=plain if init is None else {**plain, start: init})
-    found, objective, converged, n_iter = dispatch(call, given)
-    return found, objective, converged > 0, as_indices(n_iter), objective[..., None]
+    def move(of_objective: bool) -> Array:
+        copies = dispatch(Optimum(loss, unknown, of_objective), arguments)[VALUE]
+        return copies[(*barycenters, 0)]
+
+    own_move, objective_move = move(of_objective=False), move(of_objective=True)
+    results = {name: _beside(own_move, array) for name, array in results.items()}
+    results[VALUE] = results[VALUE] + own_move
+    results["objective"] = results["objective"] + objective_move
+    return results
 
 
-def followed(
-    search: Search,
-    arguments: Arguments,
-    unknown: Operand,
-    shape: Shape,
-    init: Array,
-    loss: Loss,
-    options: Options,
-) -> list[Array]:
-    """The last batch axis of the ``arguments`` runs over the inputs. Gives a result's fields."""
-    if is_differentiated(reg := cast(Array, options.reg)) and reg.ndim == 0:
-        arguments, options = arguments.plus(REG, reg), options._replace(reg=None)
-    else:
-        options = options._replace(reg=non_negative("reg", reg))
-    found = _found(search, arguments, init, options, shape)
-    depth = arguments.arrays[WEIGHTS].ndim - 1
-    first = (slice(None),) * depth
-    arrays = {k: x[...] if type(x) is Loose else x for k, x in arguments.arrays.items()}
-    given = Arguments(arguments.kind, MASSES, {**arrays, unknown: found[0][(*first, None)]})
-    tol = max(options.tol, _FINEST) if options.tol and options.tol < 1e-8 else None
-    inner = Options(options.reg, tol, None, options.backend)
-    calls = (
-        Call(Optimum(loss, unknown, objective), inner, frozen=True) for objective in (False, True)
-    )
-    moves = [dispatch(call, given)[0][(*first, 0)] for call in calls]
-    found = [_beside(moves[0], x) for x in found]
-    return [found[0] + moves[0], found[1] + moves[1], *found[2:]]
+def stacked(arguments: Arguments, count: int) -> Arguments:
+    """The clouds as one batch, padded with points of no mass by the framework's own operations."""
+    arrays = arguments.arrays
+    leader = next(filter(is_differentiated, arrays.values()))
+    xp = compat.array_namespace(leader)
+    clouds, masses = [], []
+    for points_key, masses_key in map(cloud_operands, range(count)):
+        size = arrays[points_key].shape[0]
+        own = arrays.get(masses_key, np.ones(size))
+        clouds.append(arrays[points_key].reshape(size, -1))
+        masses.append(own / abs(own).sum())
+    longest = max(map(len, clouds))
 
+    def stack(parts: Sequence[Array], share: float) -> Array:
+        """Each is padded with that share of its first row."""
+        padded = []
+        for part in parts:
+            part = _beside(leader, 1.0 * part)
+            shape = longest - len(part), *part.shape[1:]
+            padded.append(xp.concat([part, xp.broadcast_to(share * detached(part)[:1], shape)]))
+        return xp.stack(padded)
 
-def stacked(
-    clouds: Sequence[Array], masses: Sequence[Array], weights: Array, *others: Array
-) -> Arguments:
-    """Clouds of (count, d), padded with points of no mass by the framework's own operations."""
-    leader = next(x for x in (*clouds, *masses, weights, *others) if is_differentiated(x))
-    xp, longest = compat.array_namespace(leader), max(x.shape[0] for x in clouds)
-
-    def padded(array: Array, share: float) -> Array:
-        array = _beside(leader, 1.0 * array)
-        rest = xp.broadcast_to(
-            share * detached(array)[:1], (longest - len(array), *array.shape[1:])
-        )
-        return xp.concat([array, rest])
-
-    shares = xp.stack([padded(x / abs(x).sum(), 0.0) for x in masses])
-    points = xp.stack([padded(x, 1.0) for x in clouds])
-    arrays = {MASSES.columns: shares, CloudKind.places.columns: points, WEIGHTS: weights}
-    return Arguments(CloudKind(), MASSES, arrays)
+    batched = {
+        MASSES.columns: stack(masses, share=0.0),
+        CloudKind.places.columns: stack(clouds, share=1.0),
+        WEIGHTS: arrays.get(WEIGHTS, np.ones(count)),
+    }
+    if REG in arrays:
+        batched[REG] = arrays[REG]
+    return arguments.with_arrays(batched)

@@ -1,26 +1,18 @@
 """The public functions on one pair of histograms, or on a batch of pairs."""
 
-from collections.abc import Sequence
 from typing import TypedDict, Unpack, overload
 
 from .._adapters import compilable, dispatch, is_followed
 from .._base.checks import one_of
-from .._base.libraries import detached, is_wrapped, untraced
-from .._base.stats import Stats
-from .._base.types import LOSSES, Array, ArrayLike, Loss, Scalar, Unbalanced, Wrt
-from .._costs import CostLike, Operand
-from .._engine import Call, Field, Plan, Summary, Value, record_of
-from .._inputs import (
-    STACKS,
-    Arguments,
-    Options,
-    crossed,
-    read_arguments,
-    wanted,
-    with_mass,
-    with_reg,
-)
-from ._solution import Solution, as_asked, record_in
+from .._base.libraries import untraced
+from .._base.stats import Recorder
+from .._base.types import LOSSES, Array, ArrayLike, Scalar, Unbalanced, Wrt
+from .._base.types import Loss as LossName
+from .._costs import CostLike
+from .._inputs import STACKS, Arguments, crossed, read_arguments, wanted
+from .._ops import VALUE, Loss, Op, Plan, Results, Summary, solve_and_keep
+from ._record import record_of
+from ._solution import Solution, as_asked, starting_from, without_derivatives
 
 
 class _Shared(TypedDict, total=False):
@@ -33,16 +25,8 @@ class _Shared(TypedDict, total=False):
     mass: Scalar | None
 
 
-def _run(
-    field: Field,
-    arguments: Arguments,
-    options: Options,
-    init: Solution | None,
-    mass: Scalar | None,
-    wrt: tuple[Operand, ...] = (),
-) -> Sequence[Array]:
-    arguments, options = with_reg(with_mass(arguments, options, mass), options)
-    return dispatch(*Call(field, options, wrt=wrt).starting(record_in(init), arguments))
+def _run(op: Op, arguments: Arguments, init: Solution | None) -> Results:
+    return dispatch(op, arguments if init is None else starting_from(init, arguments))
 
 
 @untraced
@@ -91,7 +75,7 @@ def solve(
     mass : float or array, optional
         Move only this much, at most the lesser of the totals of ``a`` and ``b``, which may then
         differ. It may have batch axes, and be differentiated. Gradients in ``a`` and ``b`` are not
-        centred. A `Grid` or a `PointCloud` is formed as a matrix.
+        centred.
 
     Returns
     -------
@@ -111,25 +95,29 @@ def solve(
     >>> print(f"{s.sharp:.6f} {s.regularized:.6f} {s.converged}")
     0.608705 -0.541399 True
     """
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    arguments, options = with_reg(with_mass(read_arguments(a, b, cost), options, mass), options)
-    options = options.checked()
-    notes: list[tuple[str, str, int]] = []
-    record = record_in(init)
-    hidden = record is not None and is_wrapped(record.potentials)
-    raw = not (hidden or is_followed(arguments))
-    call, given = Call(Summary(raw), options._replace(note=notes.append)).starting(
-        record, arguments
+    arguments = read_arguments(
+        a,
+        b,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
     )
-    if raw:
-        summary: Sequence[Array] = call.compute(given)
+    recorder = Recorder()
+    arguments.options.listener = recorder.hear
+    started = arguments if init is None else starting_from(init, arguments)
+    followed = is_followed(started)
+    if followed:
+        # The solve itself has no derivative. Each field has its own, from the state.
+        summary, kept = dispatch(Summary(), without_derivatives(started)), None
     else:
-        # The solve itself has no derivative. Each field has its own, from the potentials.
-        summary = dispatch(
-            call, given._replace(arrays={key: detached(x) for key, x in given.arrays.items()})
-        )
-    record = record_of(arguments, options, summary, raw)
-    return Solution(record._replace(stats=Stats.of(notes)._asdict()))
+        summary, kept = solve_and_keep(started)
+    recorder.is_open = False
+    return Solution(record_of(arguments, summary, followed, recorder.events), kept)
 
 
 @compilable
@@ -157,8 +145,19 @@ def sharp(
     >>> print(f"{otsharp.sharp(None, None, [[0, 1], [1, 0]], reg=1.0):.6f}")  # 1 / (1 + e)
     0.268941
     """
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value("sharp"), read_arguments(a, b, cost), options, init, mass)[0]
+    arguments = read_arguments(
+        a,
+        b,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
+    )
+    return _run(Loss("sharp"), arguments, init)[VALUE]
 
 
 @compilable
@@ -186,8 +185,19 @@ def regularized(
     >>> float(otsharp.regularized(None, None, [[3.0]], reg=0.5))
     2.5
     """
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value("regularized"), read_arguments(a, b, cost), options, init, mass)[0]
+    arguments = read_arguments(
+        a,
+        b,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
+    )
+    return _run(Loss("regularized"), arguments, init)[VALUE]
 
 
 @compilable
@@ -218,8 +228,19 @@ def divergence(
     >>> print(f"{otsharp.divergence([0.2, 0.3, 0.5], [0.6, 0, 0.4], line, 0.5):.6f}")
     0.524523
     """
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    return _run(Value("divergence"), read_arguments(a, b, cost), options, init, mass)[0]
+    arguments = read_arguments(
+        a,
+        b,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
+    )
+    return _run(Loss("divergence"), arguments, init)[VALUE]
 
 
 @compilable
@@ -247,9 +268,19 @@ def plan(
     >>> otsharp.plan([0.3, 0.7], [0.6, 0.4], [[0, float("inf")], [1, 0]], 0.1).round(6).tolist()
     [[0.3, 0.0], [0.3, 0.4]]
     """
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    arguments = read_arguments(a, b, cost)
-    return arguments.kind.shown(_run(Plan(), arguments, options, init, mass)[0])
+    arguments = read_arguments(
+        a,
+        b,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
+    )
+    return arguments.kind.shown(_run(Plan(), arguments, init)[VALUE])
 
 
 @overload
@@ -258,7 +289,7 @@ def value_and_grad(
     b: ArrayLike | None,
     cost: CostLike,
     reg: Scalar,
-    loss: Loss = ...,
+    loss: LossName = ...,
     wrt: Wrt = ...,
     **options: Unpack[_Shared],
 ) -> tuple[Array, Array]: ...
@@ -270,7 +301,7 @@ def value_and_grad(
     b: ArrayLike | None,
     cost: CostLike,
     reg: Scalar,
-    loss: Loss = ...,
+    loss: LossName = ...,
     wrt: tuple[Wrt, ...] = ...,
     **options: Unpack[_Shared],
 ) -> tuple[Array, tuple[Array, ...]]: ...
@@ -282,7 +313,7 @@ def value_and_grad(
     b: ArrayLike | None,
     cost: CostLike,
     reg: Scalar,
-    loss: Loss = "sharp",
+    loss: LossName = "sharp",
     wrt: Wrt | tuple[Wrt, ...] = "a",
     *,
     tol: float | None = None,
@@ -319,12 +350,21 @@ def value_and_grad(
     >>> float(value), grad.round(4).tolist()
     (1.0, [0.3333, -0.6667, 0.3333])
     """
-    arguments = read_arguments(a, b, cost)
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    field = Value(one_of("loss", loss, LOSSES))
+    arguments = read_arguments(
+        a,
+        b,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
+    )
     operands = wanted(arguments.kind, wrt)
-    value, *gradients = _run(field, arguments, options, init, mass, operands)
-    return value, as_asked(arguments.kind, wrt, operands, gradients)
+    results = _run(Loss(one_of("loss", loss, LOSSES), operands), arguments, init)
+    return results[VALUE], as_asked(arguments.kind, wrt, operands, results)
 
 
 @compilable
@@ -333,7 +373,7 @@ def pairwise(
     B: ArrayLike,
     cost: CostLike,
     reg: Scalar,
-    loss: Loss = "sharp",
+    loss: LossName = "sharp",
     *,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -365,6 +405,17 @@ def pairwise(
     >>> otsharp.pairwise([[1, 0, 0], [0, 1, 0]], [[0, 0, 1]], otsharp.Grid(3, 1.0), 0.1).tolist()
     [[4.0], [1.0]]
     """
-    options = Options(reg, tol, max_iter, backend, progress, unbalanced)
-    arguments = crossed(read_arguments(A, B, cost, STACKS))
-    return _run(Value(one_of("loss", loss, LOSSES)), arguments, options, init, mass)[0]
+    arguments = read_arguments(
+        A,
+        B,
+        cost,
+        reg,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        unbalanced=unbalanced,
+        mass=mass,
+        names=STACKS,
+    )
+    return _run(Loss(one_of("loss", loss, LOSSES)), crossed(arguments), init)[VALUE]

@@ -1,8 +1,6 @@
 """The public `gromov` and its result."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import cast
 
 import array_api_compat as compat
 import numpy as np
@@ -10,28 +8,38 @@ import numpy as np
 from .._adapters import dispatch, evaluated, is_followed
 from .._base.arrays import namespace
 from .._base.checks import positive, whole_number
-from .._base.libraries import Loose, as_indices, copied, detached, is_wrapped, on_device, untraced
-from .._base.output import gather
+from .._base.libraries import Loose, copied, detached, is_wrapped, on_device, untraced
 from .._base.pytrees import Pytree
 from .._base.reading import is_foreign_sparse, is_sparse, read
 from .._base.types import Array, ArrayLike, Namespace, Pair, Scalar, Unchecked
 from .._costs import COST, MATRIX, Arrays, CostLike, FunctionKind, Sparse, describe
-from .._engine import Call, record_of
-from .._gromov import FIRST_CLOUD, FIRST_PLAN, ITERATE, LINEAR, GromovKind, GromovMove, Part, Search
+from .._gromov import (
+    FIRST_CLOUD,
+    FIRST_PLAN,
+    ITERATE,
+    ITERATE_RESULT,
+    LINEAR,
+    LINEAR_RESULT,
+    Align,
+    GromovCosts,
+    GromovMove,
+    Part,
+    linear_summary,
+)
 from .._inputs import (
     MASSES,
     REG,
-    STATE,
+    SOLUTION,
     Arguments,
-    Layout,
-    Options,
     fitted,
     layout_of,
     read_arguments,
-    with_reg,
+    read_options,
 )
+from .._ops import STATE, VALUE, Results
 from ._cloud import PointCloud
-from ._solution import Solution
+from ._record import record_of
+from ._solution import Solution, without_derivatives
 
 _MAX_ITER = 10_000  # steps. Between graphs, Frank and Wolfe's may take thousands
 
@@ -110,7 +118,7 @@ def _part(name: str, given: Unchecked) -> tuple[Part, Arrays]:
         )
     kind, arrays = describe(given)
     if isinstance(kind, FunctionKind):
-        arguments = read_arguments(None, None, given)
+        arguments = read_arguments(None, None, given, reg=0.0)
         points = {key: detached(x) for key, x in arguments.arrays.items()}
         hidden = any(map(is_wrapped, points.values()))
         if name != "cost" and not (hidden or kind.is_symmetric(points)):
@@ -119,8 +127,9 @@ def _part(name: str, given: Unchecked) -> tuple[Part, Arrays]:
                 "its two sets of points differ."
             )
         kind, arrays = MATRIX, {COST: evaluated(arguments)}
-    part = Part(name, kind)
-    return part, {outer: read(outer.name, arrays[inner]) for inner, outer in part.operands.items()}
+    names = Part(name, kind, None).operands
+    arrays = {inner: read(outer.name, arrays[inner]) for inner, outer in names.items()}
+    return Part.of(name, kind, arrays), {names[key]: array for key, array in arrays.items()}
 
 
 def _with_start(arguments: Arguments, init: Unchecked) -> Arguments:
@@ -128,45 +137,58 @@ def _with_start(arguments: Arguments, init: Unchecked) -> Arguments:
     if isinstance(init, Gromov) and init._plan is None:
         record = init.solution._record
         x, y = map(detached, describe(record.cost)[1].values())
-        key, start, bins = FIRST_CLOUD, namespace(x).concat([x, y], axis=-2), tuple(record.bins)
+        key, start = FIRST_CLOUD, namespace(x).concat([x, y], axis=-2)
+        bins = record.bins
     else:
-        start = read(
-            "init", init._plan if isinstance(init, Gromov) else getattr(init, "plan", init)
-        )
-        key, start, bins = FIRST_PLAN, detached(start), tuple(start.shape[-2:])
+        plan = init._plan if isinstance(init, Gromov) else getattr(init, "plan", init)
+        key, start = FIRST_PLAN, detached(read("init", plan))
+        bins = tuple(start.shape[-2:])
     if bins != layout.bins:
         raise ValueError(f"init has a plan of shape {bins}, not {tuple(layout.bins)}.")
     fitted("init", tuple(start.shape[:-2]), layout.batch)
-    return arguments.plus(key, start)
+    return arguments.plus({key: start})
 
 
-def _history(search: Search, layout: Layout, last: Array) -> Array:
-    if is_wrapped(last) or compat.is_dask_array(last) or not layout.items:
-        return detached(last)[..., None]
-    each = [search.histories[k] for k in range(layout.items)]
-    longest = max(map(len, each))
-    padded = np.array([x + x[-1:] * (longest - len(x)) for x in each])
-    with on_device(last):
-        return gather({"sharp": detached(last)[...]})[1].restore(padded, (*layout.batch, longest))
+def _with_derivatives(arguments: Arguments[GromovCosts], results: Results) -> Results:
+    """The search ran on detached arrays. To each result is added a 0 that has its derivatives."""
+    solved = arguments.with_options(progress=False).plus(
+        {
+            ITERATE: results[ITERATE_RESULT],
+            LINEAR: results[LINEAR_RESULT],
+            SOLUTION: linear_summary(results)[STATE],
+        }
+    )
+    costs = arguments.kind
+
+    def moved(name: str, move: GromovMove) -> Results:
+        return {name: results[name] + dispatch(move, solved)[VALUE]}
+
+    results = results | moved("sharp", GromovMove(costs, "sharp"))
+    results |= moved("regularized", GromovMove(costs, "regularized"))
+    results |= moved(LINEAR_RESULT, GromovMove(costs, "cost"))
+    if not costs.stores_moments(layout_of(arguments).bins):
+        results |= moved(ITERATE_RESULT, GromovMove(costs, "plan"))
+    return results
 
 
-def _solution(
-    arguments: Arguments, options: Options, cost: Array, summary: Sequence[Array]
-) -> Solution:
-    layout = layout_of(arguments)
-    masses = []
-    for key, size in zip(MASSES, layout.bins):  # flat, if they came in a grid's shape
-        own: Array = arguments.arrays.get(key)
-        flat = own is None or len(layout.cores[key]) == 1
-        masses.append(
-            own if flat else namespace(own[...]).reshape(own, (*layout.batches[key], size))
-        )
-    if (kind := cast(GromovKind, layout.kind)).stores_moments(layout.cores):
+def _linear_solution(arguments: Arguments[GromovCosts], results: Results) -> Solution:
+    costs, layout = arguments.kind, layout_of(arguments)
+    arrays = {}
+    for key, size in zip(MASSES, layout.bins):
+        if key in arguments.arrays:  # flat, even if it came in a grid's shape
+            masses = arguments.arrays[key]
+            is_flat = len(layout.cores[key]) == 1
+            shape = *layout.batches[key], size
+            arrays[key] = masses if is_flat else namespace(masses[...]).reshape(masses, shape)
+    if REG in arguments.arrays:
+        arrays[REG] = arguments.arrays[REG]
+    cost = results[LINEAR_RESULT]
+    if costs.stores_moments(layout.bins):
         n = layout.bins.rows
-        cost = PointCloud(cost[..., :n, :], cost[..., n:, :], memory=kind.memory)
-    linear = read_arguments(masses[0], masses[1], cost)
-    linear = linear.plus(REG, arguments.arrays[REG]) if REG in arguments.arrays else linear
-    return Solution(record_of(linear, options, summary, False))
+        cost = PointCloud(cost[..., :n, :], cost[..., n:, :], memory=costs.memory)
+    kind, cost_arrays = describe(cost)
+    linear = Arguments(kind, {**arrays, **cost_arrays}, arguments.options)
+    return Solution(record_of(linear, linear_summary(results), is_followed=True))
 
 
 @untraced
@@ -228,42 +250,44 @@ def gromov(
     >>> round(float(g.sharp), 9), g.plan.argmax(axis=1).tolist()
     (0.0, [0, 2, 1])
     """
-    named = {"within_x": within_x, "within_y": within_y} | ({} if cost is None else {"cost": cost})
-    parts, arrays = zip(*(_part(*pair) for pair in named.items()))
-    share = 1.0 if cost is None else positive("alpha", alpha, or_zero=True)
-    if share > 1:
-        raise ValueError(f"alpha must be from 0 to 1, got {share}.")
-    given = {key: read(key.name, x) for key, x in zip(MASSES, (a, b)) if x is not None}
-    given |= {key: x for own in arrays for key, x in own.items()}
-    lazy = any(map(compat.is_dask_array, given.values()))
-    kind = GromovKind(Pair(*parts[:2]), None if cost is None else parts[2], share, lazy)
-    options = Options(reg, tol, None, backend, progress)
-    arguments, options = with_reg(Arguments(kind, MASSES, given), options)
-    options, layout = options.checked(), layout_of(arguments)
-    count = None if starts is None else whole_number("starts", starts)
-    search = Search(
-        count, options.tol, whole_number("max_iter", max_iter, _MAX_ITER), options.reg == 0
+    alpha = 1.0 if cost is None else positive("alpha", alpha, or_zero=True)
+    if alpha > 1:
+        raise ValueError(f"alpha must be from 0 to 1, got {alpha}.")
+    arrays = {key: read(key.name, x) for key, x in zip(MASSES, (a, b)) if x is not None}
+    parts = {}
+    for name, given in ("within_x", within_x), ("within_y", within_y), ("cost", cost):
+        if name != "cost" or given is not None:
+            parts[name], own = _part(name, given)
+            arrays |= own
+    is_lazy = any(map(compat.is_dask_array, arrays.values()))
+    costs = GromovCosts(
+        within=Pair(parts["within_x"], parts["within_y"]),
+        across=parts.get("cost"),
+        alpha=alpha,
+        keeps_plan=is_lazy,
     )
-    plain = arguments._replace(arrays={k: detached(x) for k, x in arguments.arrays.items()})
-    found = dispatch(Call(search, options), plain if init is None else _with_start(plain, init))
-    sharp, regularized, *summary, met, steps, z, linear = found[:9]
-    summary += found[9:]
-    history = _history(search, layout, regularized)
+    options = read_options(arrays, reg, tol, backend=backend, progress=progress)
+    arguments = Arguments(costs, arrays, options)
+    has_plan = not costs.stores_moments(layout_of(arguments).bins)
+    op = Align(
+        costs=costs,
+        starts=None if starts is None else whole_number("starts", starts),
+        tol=options.tol,
+        max_iter=whole_number("max_iter", max_iter, _MAX_ITER),
+    )
+
+    plain = without_derivatives(arguments)
+    results = dispatch(op, plain if init is None else _with_start(plain, init))
+    history = results["history"] if "history" in results else results["regularized"][..., None]
     if is_followed(arguments):
-        state = {ITERATE: z, LINEAR: linear, STATE: summary[-1]}
-        solved = arguments._replace(arrays={**arguments.arrays, **state})
-
-        def move(result: Unchecked) -> Array:
-            call = Call(GromovMove(result), options._replace(progress=False), frozen=True)
-            return dispatch(call, solved)[0]
-
-        sharp, regularized, linear = (
-            sharp + move("sharp"),
-            regularized + move("regularized"),
-            linear + move("cost"),
-        )
-        z = z if kind.stores_moments(layout.cores) else z + move("plan")
-    plan = None if kind.stores_moments(layout.cores) else z
-    solution = None if lazy else _solution(arguments, options, linear, summary)
+        results = _with_derivatives(arguments, results)
     Gromov._tell_jax()
-    return Gromov(sharp, regularized, met > 0, as_indices(steps), history, plan, solution)
+    return Gromov(
+        sharp=results["sharp"],
+        regularized=results["regularized"],
+        converged=results["converged"],
+        n_iter=results["n_iter"],
+        history=history,
+        _plan=results[ITERATE_RESULT] if has_plan else None,
+        _solution=None if is_lazy else _linear_solution(arguments, results),
+    )

@@ -56,7 +56,7 @@ def sliced(
             f"cloud must have the metric 'sqeuclidean' or 'euclidean', got {cloud.metric!r}."
         )
     a, b, projections = map(kept, (a, b, projections))
-    arguments = read_arguments(a, b, cloud)
+    arguments = read_arguments(a, b, cloud, reg=0.0)
     items = layout_of(arguments).items  # whose messages have the shapes that were given
     x = read("x", cloud.x)
     d = x.shape[-1] if x.ndim > 1 else 1

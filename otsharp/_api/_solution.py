@@ -1,45 +1,50 @@
 """The result of `solve`."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import overload
 
 import numpy as np
 
-from .._adapters import dispatch, is_followed
+from .._adapters import dispatch, hides_a_metric, is_watched
 from .._base.arrays import namespace, read_only
 from .._base.checks import flag, generator, one_of, whole_number
-from .._base.libraries import as_indices, copied, detached, is_array, is_wrapped, untraced
+from .._base.libraries import copied, detached, is_array, is_wrapped, untraced
 from .._base.pytrees import Pytree
 from .._base.stats import Stats
-from .._base.types import COLUMNS, LOSSES, ROWS, Array, ArrayLike, Loss, Namespace, Unchecked, Wrt
-from .._costs import COST, Arrays, Kind, Operand, describe
-from .._engine import (
-    Call,
-    Curvature,
-    EntryMasses,
-    EntryPlaces,
-    Field,
-    LogPlan,
-    Map,
-    Plan,
-    Potential,
-    Product,
-    Record,
-    Sample,
-    Value,
-)
+from .._base.types import COLUMNS, LOSSES, ROWS, Array, ArrayLike, Namespace, Unchecked, Wrt
+from .._base.types import Loss as LossName
+from .._costs import COST, Arrays, FunctionKind, Kind, Operand, describe
 from .._inputs import (
     NEW_POINTS,
     VALUES,
+    Arguments,
     direction_in,
     read_direction,
     read_points,
     read_values,
     wanted,
 )
-from ._leaves import Tree, flattened, rebuilt
+from .._ops import (
+    VALUE,
+    Apply,
+    Curvature,
+    Entries,
+    EntryMasses,
+    Field,
+    Kept,
+    LogPlan,
+    Loss,
+    Map,
+    Plan,
+    Potential,
+    Results,
+    Sample,
+    keep_again,
+)
+from .._solved import NOT_SPARSE
+from ._pytree import Tree, flattened, rebuilt
+from ._record import Record
 
 
 class Solution(Pytree):
@@ -53,15 +58,17 @@ class Solution(Pytree):
     """
 
     __module__ = "otsharp"
-    __slots__ = ("_cache", "_record", "_tree")
+    __slots__ = ("_cache", "_kept", "_record", "_tree")
     _record: Record
-    _cache: dict[Field, Array]
+    _kept: Kept | None  # of the solve, unless that ran in a framework or in another process
+    _cache: dict[str, Array]
     _tree: Tree | None  # what JAX made it from
 
-    def __init__(self, record: Record | None = None, /) -> None:
+    def __init__(self, record: Record | None = None, kept: Kept | None = None, /) -> None:
         if not isinstance(record, Record):
             raise TypeError("A Solution comes from otsharp.solve.")
         object.__setattr__(self, "_record", record)
+        object.__setattr__(self, "_kept", kept)
         object.__setattr__(self, "_cache", {})
         object.__setattr__(self, "_tree", None)
         self._tell_jax()
@@ -97,12 +104,12 @@ class Solution(Pytree):
     @property
     def sharp(self) -> Array:
         """``<T, M>``, plus the marginals' penalties if it is unbalanced."""
-        return self._field(Value("sharp"), self._record.sharp)
+        return self._loss("sharp", self._record.sharp)
 
     @property
     def regularized(self) -> Array:
         """`sharp` plus the entropy term, which for a balanced plan is ``reg * Σ T (log T - 1)``."""
-        return self._field(Value("regularized"), self._record.regularized)
+        return self._loss("regularized", self._record.regularized)
 
     @property
     def converged(self) -> Array:
@@ -128,7 +135,7 @@ class Solution(Pytree):
 
         It is for people and bug reports, and its names may change. Under ``jit`` it is empty.
         """
-        return Stats(**copy.deepcopy(self._record.stats))
+        return self._record.read_stats()
 
     @property
     def f(self) -> Array:
@@ -136,22 +143,22 @@ class Solution(Pytree):
 
         At ``reg=0``, `f` and `g` are finite duals with ``f_i + g_j ≤ M_ij``, equal on the plan.
         """
-        return self._field(Potential(ROWS))
+        return self._cached("f", Potential(ROWS))
 
     @property
     def g(self) -> Array:
         """The columns' potential. If balanced, its mean under ``b`` is that of `f` under ``a``."""
-        return self._field(Potential(COLUMNS))
+        return self._cached("g", Potential(COLUMNS))
 
     @property
     def plan(self) -> Array:
         """The plan ``T``, of shape (..., n, m). A `MemoryError` if that cannot fit."""
-        return self._kind.shown(self._field(Plan()))
+        return self._kind.shown(self._cached("plan", Plan()))
 
     @property
     def log_plan(self) -> Array:
         """``log T``, finite where the plan underflows; -inf at empty bins and forbidden pairs."""
-        return self._kind.shown(self._field(LogPlan()))
+        return self._kind.shown(self._cached("log_plan", LogPlan()))
 
     @property
     def entries(self) -> tuple[Array, Array, Array]:
@@ -167,38 +174,34 @@ class Solution(Pytree):
         >>> [x.round(6).tolist() for x in s.entries]
         [[0, 1, 2, 2], [0, 0, 0, 1], [0.2, 0.3, 0.1, 0.4]]
         """
-        if not self._record.exact:
-            raise ValueError("Only an exact plan, at reg=0, is sparse. Use `plan` or `apply`.")
+        if not self._record.is_exact:
+            raise ValueError(NOT_SPARSE)
         return self._entries()
 
     @untraced
     def _entries(self) -> tuple[Array, Array, Array]:
-        if (known := self._record.entries()) is not None:
-            return known
-        masses = self._field(EntryMasses())
-        arguments, options = self._record.posed()
-        plain = arguments._replace(arrays={k: detached(x) for k, x in arguments.arrays.items()})
-        places = dispatch(*Call(EntryPlaces(), options, frozen=True).starting(self._record, plain))
-        return as_indices(places[0]), as_indices(places[1]), masses
+        entries = self._run(Entries(), detach=True)
+        masses = self._run(EntryMasses())[VALUE] if self._is_watched() else entries[VALUE]
+        return entries["rows"], entries["columns"], masses
 
     @overload
-    def grad(self, wrt: Wrt = "a", loss: Loss = "sharp") -> Array: ...
+    def grad(self, wrt: Wrt = "a", loss: LossName = "sharp") -> Array: ...
 
     @overload
-    def grad(self, wrt: tuple[Wrt, ...], loss: Loss = "sharp") -> tuple[Array, ...]: ...
+    def grad(self, wrt: tuple[Wrt, ...], loss: LossName = "sharp") -> tuple[Array, ...]: ...
 
     @untraced
-    def grad(self, wrt: Wrt | tuple[Wrt, ...] = "a", loss: Loss = "sharp") -> Array:
+    def grad(self, wrt: Wrt | tuple[Wrt, ...] = "a", loss: LossName = "sharp") -> Array:
         """The gradient of ``loss`` in the arguments ``wrt``, as `value_and_grad` gives it."""
         operands = wanted(self._kind, wrt)
-        _, *found = self._compute(Value(one_of("loss", loss, LOSSES)), wrt=operands)
-        return as_asked(self._kind, wrt, operands, found)
+        results = self._run(Loss(one_of("loss", loss, LOSSES), operands))
+        return as_asked(self._kind, wrt, operands, results)
 
     @untraced
     def hvp(
         self,
         direction: ArrayLike | tuple[ArrayLike, ...],
-        loss: Loss = "sharp",
+        loss: LossName = "sharp",
         wrt: Wrt | tuple[Wrt, ...] = "a",
     ) -> Array:
         """The Hessian of ``loss`` in the arguments ``wrt``, times a direction.
@@ -217,20 +220,20 @@ class Solution(Pytree):
         >>> print(f"{s.hvp([[0, 1], [0, 0]], wrt='cost')[0, 1]:.7f}")
         -0.0755915
         """
-        layout, single = self._record.layout(), isinstance(wrt, str)
-        operands = wanted(layout.kind, wrt)
-        given = (direction,) if single else direction
-        if not isinstance(given, tuple | list) or not len(given) == len(set(operands)) == len(
-            operands
-        ):
+        kind, layout = self._kind, self._record.layout()
+        operands = wanted(kind, wrt)
+        directions = (direction,) if isinstance(wrt, str) else direction
+        is_one_each = isinstance(directions, tuple | list) and len(directions) == len(operands)
+        if not is_one_each or len(set(operands)) < len(operands):
             raise ValueError(
                 f"With wrt={wrt!r}, direction must be a tuple with one array for each, and no name "
                 "may come twice."
             )
-        arrays, cores = zip(*(read_direction(layout, *pair) for pair in zip(operands, given)))
-        field = Curvature(Value(one_of("loss", loss, LOSSES)), operands, cores)
-        found = self._compute(field, dict(zip(map(direction_in, operands), arrays)))
-        return as_asked(layout.kind, wrt, operands, found)
+        extras, cores = {}, {}
+        for key, given in zip(operands, directions):
+            extras[direction_in(key)], cores[key] = read_direction(kind, layout, key, given)
+        results = self._run(Curvature(Loss(one_of("loss", loss, LOSSES)), cores), extras)
+        return as_asked(kind, wrt, operands, results)
 
     @untraced
     def apply(self, values: ArrayLike, transpose: bool = False) -> Array:
@@ -241,15 +244,16 @@ class Solution(Pytree):
         """
         side = COLUMNS if flag("transpose", transpose) else ROWS
         array, core = read_values(self._record.layout(), values, side.other)
-        return self._compute(Product(side, core), {VALUES: array})[0]
+        return self._run(Apply(side, core), {VALUES: array})[VALUE]
 
     @untraced
     def map(self, new_x: ArrayLike) -> Array:
-        """Where each of the (..., count, d) points goes on average, on a `PointCloud`.
+        """Where each of the (..., count, d) points goes on average, on a cloud or a grid.
 
         At the cloud's own ``x`` this is ``apply(y)`` over the rows' marginal. Any other point is
         treated as a row of no mass. Axes beyond the solution's batch axes are kept, so an image of
-        shape (height, width, 3) gives one of that shape.
+        shape (height, width, 3) gives one of that shape. With ``mass``, it is where the part that
+        moves goes. On a `Grid` the points are in the coordinates of its `axes`.
 
         Examples
         --------
@@ -259,12 +263,12 @@ class Solution(Pytree):
         [10.0, 15.0, 20.0]
         """
         layout = self._record.layout()
-        array, core = read_points(layout, new_x)
+        array, core = read_points(self._kind, layout, new_x)
         if math.prod(core):
-            return self._compute(Map(core), {NEW_POINTS: array})[0]
+            return self._run(Map(core), {NEW_POINTS: array})[VALUE]
         # No kernel takes an empty cloud, so one point stands in and is cut off again.
-        found = self._compute(Map(tuple(array.shape[-2:])), {NEW_POINTS: array})[0]
-        return namespace(found).reshape(found[..., :0, :], layout.batch + core)
+        mapped = self._run(Map(tuple(array.shape[-2:])), {NEW_POINTS: array})[VALUE]
+        return namespace(mapped).reshape(mapped[..., :0, :], layout.batch + core)
 
     @untraced
     def sample(
@@ -276,40 +280,54 @@ class Solution(Pytree):
         columns' indices, each of shape (..., count). On a `Grid` they are flat.
         """
         count = whole_number("count", count)
-        arguments, options = self._record.posed()
-        plain = {key: detached(x) for key, x in arguments.arrays.items()}
-        if any(map(is_wrapped, [*plain.values(), self._record.potentials])):
+        if any(map(is_wrapped, [*map(detached, self._record.arrays()), self._record.state])):
             raise TypeError("sample draws on the host, so call it outside jit and vmap.")
         draws = generator(rng).random((self._record.layout().items, 2, count))
-        call = Call(Sample(draws), options, frozen=True)
-        call, arguments = call.starting(self._record, arguments._replace(arrays=plain))
-        rows, columns = call.compute(arguments)
-        return rows, columns
+        if self._is_watched():
+            pairs = Sample(draws).run(without_derivatives(self._record.arguments()))
+        else:
+            pairs = self._run(Sample(draws))
+        return pairs["rows"], pairs["columns"]
 
     @property
     def _kind(self) -> Kind:
         return describe(self._record.cost)[0]
 
-    def _compute(
-        self, field: Field, extras: Arrays | None = None, wrt: tuple[Operand, ...] = ()
-    ) -> Sequence[Array]:
-        arguments, options = self._record.posed()
-        arguments = arguments._replace(arrays={**arguments.arrays, **(extras or {})})
-        call = Call(field, options, wrt=wrt, frozen=True)
-        return dispatch(*call.starting(self._record, arguments))
+    def _is_watched(self) -> bool:
+        """Whether a framework must see how a field follows from the arguments."""
+        if is_watched(self._record.arrays()) or is_wrapped(self._record.state):
+            return True
+        return isinstance(self._kind, FunctionKind) and hides_a_metric(self._record.arguments())
+
+    def _run(self, field: Field, extras: Arrays | None = None, detach: bool = False) -> Results:
+        """From what was kept of the solve if that serves, and else from the record."""
+        extras = extras or {}
+        if not (self._is_watched() or is_watched(extras.values())):
+            if self._kept is None:  # it was loaded from a pickle, or is one of JAX's results
+                object.__setattr__(self, "_kept", keep_again(self._record.arguments()))
+            if self._kept is not None and self._kept.serves(extras):
+                return self._kept.run(field, extras)
+        arguments = self._record.arguments().plus(extras)
+        return dispatch(field, without_derivatives(arguments) if detach else arguments)
 
     @untraced
-    def _field(self, field: Field, known: Array = None) -> Array:
-        if (record := self._record).is_differentiated or (
-            record.has_function and is_followed(record.posed()[0])
-        ):
-            return self._compute(field)[0]
-        if known is not None:
-            return _lent(known)
-        found = self._cache[field] if field in self._cache else read_only(self._compute(field)[0])
-        if not is_wrapped(record.potentials) and not is_wrapped(found):
-            self._cache[field] = found
-        return _lent(found)
+    def _loss(self, name: LossName, known: Array) -> Array:
+        return self._run(Loss(name))[VALUE] if self._is_watched() else _lent(known)
+
+    @untraced
+    def _cached(self, name: str, field: Field) -> Array:
+        if self._is_watched():
+            return self._run(field)[VALUE]
+        if name not in self._cache:
+            result = read_only(self._run(field)[VALUE])
+            if is_wrapped(result):
+                return result
+            self._cache[name] = result
+        return _lent(self._cache[name])
+
+
+def without_derivatives(arguments: Arguments) -> Arguments:
+    return arguments.with_arrays({key: detached(array) for key, array in arguments.arrays.items()})
 
 
 def _lent(array: Array) -> Array:
@@ -318,15 +336,13 @@ def _lent(array: Array) -> Array:
     return array if guarded else copied(array)
 
 
-def as_asked(
-    kind: Kind, wrt: Unchecked, operands: Sequence[Operand], found: Sequence[Array]
-) -> Array:
+def as_asked(kind: Kind, wrt: Unchecked, operands: Sequence[Operand], results: Results) -> Array:
     """One derivative for each operand, in a tuple unless ``wrt`` is a single name."""
-    shown = [kind.shown(x) if key == COST else x for key, x in zip(operands, found)]
+    shown = [kind.shown(results[key]) if key == COST else results[key] for key in operands]
     return shown[0] if isinstance(wrt, str) else tuple(shown)
 
 
-def record_in(init: Solution | None) -> Record | None:
-    if init is not None and not isinstance(init, Solution):
+def starting_from(init: Unchecked, arguments: Arguments[Kind]) -> Arguments[Kind]:
+    if not isinstance(init, Solution):
         raise TypeError(f"init must be a Solution from otsharp.solve, got {type(init).__name__}.")
-    return None if init is None else init._record
+    return init._record.as_start_of(arguments)

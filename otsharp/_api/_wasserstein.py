@@ -1,21 +1,22 @@
 """The public `wasserstein` and its result."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._adapters import dispatch, is_followed
+from .._adapters import dispatch
 from .._base.arrays import namespace, to_host
 from .._base.checks import positive
-from .._base.libraries import detached, is_wrapped, untraced
+from .._base.libraries import as_indices, detached, is_wrapped, untraced
 from .._base.pytrees import Pytree
 from .._base.types import Array, ArrayLike, Namespace
 from .._costs import CostLike
-from .._engine import Call, ExactCost, record_of
-from .._inputs import REG, Options, read_arguments
+from .._inputs import REG, read_arguments
+from .._ops import STATE, VALUE, ExactCost, Results
 from ._functions import solve
+from ._record import record_of
 from ._solution import Solution
 
 _LOADED = 1e-12  # the tol that a cost is loaded for, which rules out all its shortcuts
@@ -55,19 +56,19 @@ class Wasserstein(Pytree):
         asked for.
         """
         record = self._start._record
-        a, b, cost, reg = record[:4]
+        a, b, cost, backend = record.a, record.b, record.cost, record.backend
         # Neither a sort nor the simplex leaves entropic potentials, and the simplex no reg.
-        hidden = is_wrapped(record.potentials)
-        cold = not hidden and np.isnan(to_host(record.potentials)).any()
-        if self._rtol is not None and (cold or hidden):
-            options = Options(1.0, _LOADED, None, record.backend)
-            plain = _between(a, b, cost, ExactCost(self._rtol), options).solution
-            return Solution(plain._record._replace(labels=record.labels))
-        init = None if cold else self._start
-        steps = record.max_iter
-        backend = record.backend
-        found = solve(a, b, cost, reg, tol=1e-6, max_iter=steps, init=init, backend=backend)
-        return Solution(found._record._replace(labels=record.labels))
+        is_hidden = is_wrapped(record.state)
+        is_cold = not is_hidden and np.isnan(to_host(record.state)).any()
+        if self._rtol is not None and (is_cold or is_hidden):
+            solution = _bounds(ExactCost(self._rtol), a, b, cost, backend=backend).solution
+        else:
+            init = None if is_cold else self._start
+            steps = record.max_iter
+            solution = solve(
+                a, b, cost, record.reg, tol=1e-6, max_iter=steps, init=init, backend=backend
+            )
+        return Solution(replace(solution._record, labels=record.labels), solution._kept)
 
 
 Wasserstein.__module__ = "otsharp"
@@ -110,27 +111,43 @@ def wasserstein(
     >>> print(f"{w.lower:.5f} {w.upper:.5f} {w.converged}")
     0.60000 0.60000 True
     """
-    bounds = ExactCost(positive("rtol", rtol), by_simplex=max_iter is None)
-    return _between(a, b, cost, bounds, Options(1.0, _LOADED, max_iter, backend, progress))
+    op = ExactCost(positive("rtol", rtol), may_use_simplex=max_iter is None)
+    return _bounds(op, a, b, cost, max_iter, backend, progress)
 
 
-def _between(
-    a: Array, b: Array, cost: CostLike, bounds: ExactCost, options: Options
+def _bounds(
+    op: ExactCost,
+    a: Array,
+    b: Array,
+    cost: CostLike,
+    max_iter: int | None = None,
+    backend: str | None = None,
+    progress: bool = False,
 ) -> Wasserstein:
-    arguments = read_arguments(a, b, cost)
-    options = options.checked()
-    call = Call(bounds, options)
-    followed = is_followed(arguments)
-    results = dispatch(call, arguments) if followed else call.compute(arguments)
-    lower, upper, value, met, regs, state = results
-    xp = namespace(state)
-    regs = detached(regs)
-    if is_wrapped(regs) and math.prod(regs.shape):
-        arguments = arguments.plus(REG, xp.exp(xp.clip(xp.min(regs), max=80)))
-    else:
-        last_reg = 1.0 if is_wrapped(regs) else math.exp(to_host(regs).min(initial=700))
-        options = options._replace(reg=last_reg)
-    summary = upper, upper, upper, 0 * met, 0 * met, detached(state)
-    record = record_of(arguments, options, summary, False)
-    rtol = bounds.rtol if bounds.by_simplex else None
-    return Wasserstein(lower, upper, value, met > 0, Solution(record), rtol)
+    arguments = read_arguments(
+        a, b, cost, reg=1.0, tol=_LOADED, max_iter=max_iter, backend=backend, progress=progress
+    )
+    results = dispatch(op, arguments)
+
+    # `Wasserstein.solution` starts from the last level, at the least reg of any item.
+    log_regs = detached(results["log_reg"])
+    xp = namespace(log_regs)
+    if not is_wrapped(log_regs):
+        arguments = arguments.with_options(reg=math.exp(to_host(log_regs).min(initial=700)))
+    elif math.prod(log_regs.shape):
+        arguments = arguments.plus({REG: xp.exp(xp.clip(xp.min(log_regs), max=80))})
+    upper, converged = results["upper"], results["converged"]
+    unsolved: Results = {
+        **dict.fromkeys(("sharp", "regularized", "marginal_error"), upper),
+        "converged": converged,
+        "n_iter": as_indices(converged),
+        STATE: detached(results[STATE]),
+    }
+    return Wasserstein(
+        lower=results["lower"],
+        upper=upper,
+        value=results[VALUE],
+        converged=converged,
+        _start=Solution(record_of(arguments, unsolved, is_followed=True)),
+        _rtol=op.rtol if op.may_use_simplex else None,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arrays import device_of, namespace, to_host
 from .._base.libraries import as_float, eagerly, full_precision, widest_float
 from .._base.output import OutputDevice
-from .._base.stats import Note
+from .._base.stats import Listener
 from .._base.types import Array
 from ._backend import Scope
 from ._registry import choose_backend
@@ -21,8 +21,10 @@ _UNTHREADED = 1 << 17  # entries of a call's arrays, under which our threads and
 class ComputeDevice:
     """A backend and a device. ``like`` is an array there, of the widest float that it has."""
 
-    def __init__(self, backend: str | None, output: OutputDevice, note: Note | None = None) -> None:
-        self.backend = choose_backend(backend, output.sample, note)
+    def __init__(
+        self, backend: str | None, output: OutputDevice, listener: Listener | None = None
+    ) -> None:
+        self.backend = choose_backend(backend, output.sample, listener)
         self.output = output
         self.like: Array = None
         if self.backend.receive is to_host:

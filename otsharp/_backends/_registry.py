@@ -12,7 +12,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._base.libraries import device_kind
-from .._base.stats import Note
+from .._base.stats import Listener
 from .._base.types import Array, Unchecked
 from . import _builtin
 from ._backend import PRIMITIVES, Backend, Primitive, Simplices
@@ -27,7 +27,7 @@ _BUILTIN = {
 _loaders: dict[str, Callable[[], Backend]] = dict(_BUILTIN)
 _loaded: dict[str, Backend] = {}
 _claims: dict[str, Callable[[Array], bool]] = {}
-_forced: list[tuple[Note | None, dict[str, Unchecked]]] = []
+_forced: list[tuple[Listener | None, dict[str, Unchecked]]] = []
 _selected: ContextVar[str | None] = ContextVar("otsharp_backend", default=None)
 
 
@@ -213,36 +213,37 @@ def for_cuda() -> Backend | None:
 
 
 @contextlib.contextmanager
-def forced(note: Note | None = None, **thresholds: float) -> Iterator[None]:
+def forced(listener: Listener | None = None, **thresholds: float) -> Iterator[None]:
     """For tests and benchmarks: change these fields of every `Policy`, in the whole process."""
-    _forced.append((note, thresholds))
+    _forced.append((listener, thresholds))
     try:
         yield
     finally:
         _forced.pop()
 
 
-def choose_backend(backend: str | None, array: Array, note: Note | None = None) -> Backend:
-    """The backend that is named, or else the one for this array. It tells ``note`` what runs."""
-    found = _chosen(backend, array)
-    for listener, thresholds in _forced:
-        found = dataclasses.replace(found, policy=dataclasses.replace(found.policy, **thresholds))
-        note = listener or note
-    if note is None:
-        return found
-
-    def tell(topic: str, name: str, passes: int = 0) -> None:
-        note((topic, name, passes))
-
-    tell("backend", found.name)
-    told = object.__new__(Backend)  # `dataclasses.replace` would take a tenth of a small call
-    vars(told).update(vars(found), note=tell)
-    return told
+def choose_backend(name: str | None, array: Array, listener: Listener | None = None) -> Backend:
+    """The backend that is named, or else the one for this array. ``listener`` hears what runs."""
+    name = named_backend(name)
+    backend = _default_for(array) if name is None else _load(name)
+    for forced_listener, thresholds in _forced:
+        policy = dataclasses.replace(backend.policy, **thresholds)
+        backend = dataclasses.replace(backend, policy=policy)
+        listener = forced_listener or listener
+    return backend if listener is None else _telling(backend, listener)
 
 
-def _chosen(backend: str | None, array: Array) -> Backend:
-    if (name := named_backend(backend)) is not None:
-        return _load(name)
+def _telling(backend: Backend, listener: Listener) -> Backend:
+    def note(topic: str, name: str, passes: int = 0) -> None:
+        listener((topic, name, passes))
+
+    note("backend", backend.name)
+    copy = object.__new__(Backend)  # `dataclasses.replace` would take a tenth of a small call
+    vars(copy).update(vars(backend), note=note)
+    return copy
+
+
+def _default_for(array: Array) -> Backend:
     _discover()
     for name, claims in _claims.items():
         if claims(array):

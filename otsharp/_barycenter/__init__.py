@@ -1,5 +1,6 @@
-"""The barycenter algorithms: Bregman projections, and descent on the simplex."""
+"""Barycenters of histograms and of clouds. Start with `_average.py`."""
 
-from ._free import move_points
-from ._members import Inputs
+from ._average import AverageClouds, AverageHistograms
+from ._members import Averaged
+from ._optimum import Optimum
 from ._search import search

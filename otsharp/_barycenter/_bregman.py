@@ -22,8 +22,8 @@ from .._backends import tuning
 from .._base.arrays import device_of, finite_or, from_host, full, norm1, precision, to_host
 from .._base.memory import require_memory
 from .._base.types import Array, Pair
-from .._engine import Support
 from .._policy import Stage
+from .._solved import Support
 from .._solver import (
     Anderson,
     Ascent,
@@ -35,7 +35,7 @@ from .._solver import (
     ascend,
     cost_sums,
 )
-from ._members import Found, Inputs, Report
+from ._members import Averaged, Found, Report
 from ._objective import debiasing_terms
 from ._small import project_whole
 
@@ -105,7 +105,7 @@ class _Coupled:
 
     kappa = Pair(0.0, 0.0)
 
-    def __init__(self, inputs: Inputs, operator: PlanOperator, report: Report) -> None:
+    def __init__(self, inputs: Averaged, operator: PlanOperator, report: Report) -> None:
         self._inputs, self.operator, self._report = inputs, operator, report
         self.xp, self.cost, self.reg = operator.xp, operator.cost, operator.reg
         self.accuracy = operator.accuracy / _MARGINAL_FLOOR
@@ -173,7 +173,7 @@ class _Coupled:
         return self.value(self.operator.log_sums(here))
 
     def record(self, values: Array) -> None:
-        if self.reg == self._inputs.problem.reg:
+        if self.reg == self._inputs.batch.reg:
             self.log.append((self._items, values))
             if self._report is not None:
                 self._report(to_host(values))
@@ -186,7 +186,7 @@ class _Coupled:
         residual = -self._less_mean(logs, self._mean(logs))
         self._centre = self._mean(here.marginal)
         error = self._mean(norm1(self._less_mean(here.marginal, self._centre)))
-        final = self.reg == self._inputs.problem.reg
+        final = self.reg == self._inputs.batch.reg
         value = self._value_at(here) if final else error  # which is not recorded
         drift = xp.max(xp.reshape(here.drift, flat), axis=1)
         psi, residual = xp.reshape(here.psi, flat), xp.reshape(residual, flat)
@@ -222,11 +222,11 @@ class _Debiased(_Coupled):
     It is the potential of the barycenter to itself, and takes an averaged step beside the others.
     """
 
-    def __init__(self, inputs: Inputs, operator: PlanOperator, report: Report) -> None:
+    def __init__(self, inputs: Averaged, operator: PlanOperator, report: Report) -> None:
         super().__init__(inputs, operator, report)
         assert inputs.debiasing is not None
         even = self._centre + 1 / self._centre.shape[1]
-        to_itself = inputs.debiasing.problem.cost
+        to_itself = inputs.debiasing.batch.cost
         self._itself = PlanOperator(to_itself, even, even, operator.reg, operator.accuracy)
         self.slopes: Array = None  # as `Found` has them, once it is settled
 
@@ -285,7 +285,7 @@ class _Debiased(_Coupled):
 
 
 def project(
-    inputs: Inputs, reg: float, start: Array, tol: float, max_iter: int, report: Report
+    inputs: Averaged, reg: float, start: Array, tol: float, max_iter: int, report: Report
 ) -> Found:
     """``start`` is None, or the potentials that the projections begin with."""
     # A smooth debiased barycenter gains its next digits in a few more passes.
@@ -294,10 +294,10 @@ def project(
         if report is not None:
             report(found.history[:, -1])
         return found
-    problem, histograms = inputs.problem, inputs.histograms
-    xp, cost = problem.device.xp, problem.cost
+    batch, histograms = inputs.batch, inputs.histograms
+    xp, cost = batch.device.xp, batch.cost
     pairs = histograms.shape[0]
-    n = problem.layout.bins.rows
+    n = batch.layout.bins.rows
     support = Support(histograms, precision(histograms).negligible)
     # Gathering each input's support copies the cost, which only a short one pays for.
     if cost.is_cheaper_on(n, 4 * support.width):
@@ -306,7 +306,7 @@ def project(
     size = 8 * pairs * (min(cost.footprint, 64 * sum(cost.shape)) + 40 * n)
     what = f"A barycenter of {inputs.weights.shape[1]} histograms"
     advice = "Average fewer, or use fewer bins."
-    require_memory(size, problem.device.backend.free_bytes, what, advice)
+    require_memory(size, batch.device.backend.free_bytes, what, advice)
     uniform = full((pairs, n), 1 / n, histograms)
     accuracy = min(tol / 4, 1e-4) * _MARGINAL_FLOOR
     operator = PlanOperator(cost.transposed(), support.gather(histograms), uniform, reg, accuracy)
@@ -347,6 +347,6 @@ def project(
     found = Found(centre, history, error, projections.n_iter, projections.psi)
     if not (own := inputs.debiasing):
         return found
-    itself = debiasing_terms(own.problem, centre, own.tol)[0]
+    itself = debiasing_terms(own.batch, centre, own.tol)[0]
     halves = np.column_stack([own.halves()[inputs.members], itself])
     return found._replace(slopes=cast(_Debiased, coupled).slopes, halves=halves)

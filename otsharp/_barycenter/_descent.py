@@ -17,7 +17,7 @@ from .._base.arrays import (
     to_host,
 )
 from .._base.types import Array, Loss
-from ._members import Found, Inputs, Report
+from ._members import Averaged, Found, Report
 from ._objective import Evaluation, evaluate
 from ._simplex import Entropic, Projected
 
@@ -50,17 +50,17 @@ def _retuned(step_scales: Array, old: tuple[Array, Array], new: tuple[Array, Arr
 
 
 def descend(
-    inputs: Inputs, loss: Loss, start: Array, tol: float, max_iter: int, report: Report
+    inputs: Averaged, loss: Loss, start: Array, tol: float, max_iter: int, report: Report
 ) -> Found:
     """Descend until `WINDOW` steps lower the objective by at most ``tol`` of its size."""
-    problem = inputs.problem
+    batch = inputs.batch
     count = len(inputs.weights)
-    xp = problem.device.xp
-    simplex = Entropic(problem.reg) if loss == "regularized" else Projected()
+    xp = batch.device.xp
+    simplex = Entropic(batch.reg) if loss == "regularized" else Projected()
     # Values are corrected to first order, so their error is about the square of this.
     finest = max(min(tol**0.5 / 100, 1e-4), 1e-9, 100 * precision(start).eps)
     # On tiny problems digits cost nothing, and no item then depends on the others in its batch.
-    loosest = finest if math.prod(problem.layout.bins) <= _TINY else _LOOSEST
+    loosest = finest if math.prod(batch.layout.bins) <= _TINY else _LOOSEST
     here = evaluate(inputs, loss, start, finest, None)
     slope = finite_or(here.gradient, 0.0)
     deviation = to_host(xp.vecdot(start, xp.abs(slope - xp.vecdot(start, slope)[:, None])))

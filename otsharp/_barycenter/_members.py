@@ -7,32 +7,32 @@ import numpy as np
 
 from .._base.arrays import from_host, namespace, take
 from .._base.types import Array
-from .._inputs import Problem
+from .._inputs import Batch
 
 
 class Debiasing(NamedTuple):
-    """What the divergence needs beside the problem."""
+    """What the divergence needs beside the problems themselves."""
 
-    problem: Problem  # from the barycenter's bins to themselves
+    batch: Batch  # from the barycenter's bins to themselves
     halves: Callable[[], np.ndarray]  # half of each histogram's term to itself, computed once
     tol: float  # of such terms, which as dual values are right to its square
 
 
-class Inputs(NamedTuple):
-    """Barycenter ``i`` averages the problem's histograms ``members[i]`` under ``weights[i]``."""
+class Averaged(NamedTuple):
+    """Barycenter ``i`` averages the batch's histograms ``members[i]`` under ``weights[i]``."""
 
-    problem: Problem
+    batch: Batch
     members: np.ndarray
     weights: np.ndarray  # each row sums to 1
     debiasing: Debiasing | None = None
 
-    def take(self, items: np.ndarray) -> "Inputs":
+    def take(self, items: np.ndarray) -> "Averaged":
         return self._replace(members=self.members[items], weights=self.weights[items])
 
     @property
     def histograms(self) -> Array:
         """One row for each pair of a barycenter and a member."""
-        return take(self.problem.masses.columns.shares, self.members.ravel())
+        return take(self.batch.masses.columns.shares, self.members.ravel())
 
     def mean(self, rows: Array, weights: Array = None) -> Array:
         """The weighted mean, for each barycenter, of one row or number for each pair."""

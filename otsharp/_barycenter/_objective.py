@@ -7,10 +7,11 @@ import numpy as np
 
 from .._base.arrays import finite_or, take, to_host
 from .._base.types import ROWS, SIDES, Array, Loss, Pair
-from .._engine import Duals, Task, Transport, chunk_size, runner
-from .._inputs import Problem
+from .._inputs import Batch, Histograms, Problem
+from .._ops import chunking_of
+from .._solved import Transport, solve_duals, solve_transport
 from .._solver import Settings
-from ._members import Inputs
+from ._members import Averaged
 
 _INNER_PASSES = 5000  # a trial that needs more is rejected, like one that has no plan
 
@@ -26,33 +27,33 @@ def _kl(transport: Transport) -> Array:
     return transport.reg * (sum(transport.mean_scalings()) - 1) + transport.cost.offset
 
 
-def debiasing_terms(problem: Problem, masses: Array, tol: float) -> tuple[np.ndarray, Array]:
+def debiasing_terms(batch: Batch, masses: Array, tol: float) -> tuple[np.ndarray, Array]:
     """Half the divergence's term from each histogram to itself, and its gradient.
 
-    ``problem`` is a `debiasing_problem`.
+    The ``batch`` is from a side `to_itself`.
     """
     settings = Settings(tol, _INNER_PASSES)
+    count = masses.shape[0]
     values = []
     gradients = []
-    for items in np.array_split(
-        np.arange(masses.shape[0]), math.ceil(masses.shape[0] / chunk_size(problem))
-    ):
-        task = Task(problem.cost, Pair(*[take(masses, items)] * 2), problem.reg, symmetric=True)
-        transport = Transport(task, settings)
-        solved = transport.solved.error <= 10 * tol
-        values.append(np.where(solved, to_host(_kl(transport)) / 2, -math.inf))
-        gradients.append(problem.reg * finite_or(sum(SIDES.map(transport.log_scaling)) / 2, 0.0))
-    return np.concatenate(values), problem.device.xp.concat(gradients)
+    for items in np.array_split(np.arange(count), math.ceil(count / chunking_of(batch).size)):
+        own = Histograms.of(take(masses, items))
+        problem = Problem(cost=batch.cost, masses=Pair(own, own), reg=batch.reg, is_symmetric=True)
+        transport = solve_transport(problem, settings)
+        is_solved = transport.fit.error <= 10 * tol
+        values.append(np.where(is_solved, to_host(_kl(transport)) / 2, -math.inf))
+        gradients.append(batch.reg * finite_or(sum(SIDES.map(transport.log_scaling)) / 2, 0.0))
+    return np.concatenate(values), batch.device.xp.concat(gradients)
 
 
-def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array) -> Evaluation:
+def evaluate(inputs: Averaged, loss: Loss, centres: Array, tol: float, warm: Array) -> Evaluation:
     """Solve all the inner problems to ``tol``, from the ``warm`` of an earlier evaluation."""
-    problem = inputs.problem
+    batch = inputs.batch
     items, count = inputs.members.shape
-    xp = problem.device.xp
-    n, m = problem.layout.bins
+    xp = batch.device.xp
+    n, m = batch.layout.bins
     members = inputs.members.ravel()
-    histograms = problem.masses.columns.shares
+    histograms = batch.masses.columns.shares
     settings = Settings(tol, _INNER_PASSES)
     settings = settings._replace(adjoint=_INNER_PASSES * (loss == "sharp"))
     if warm is not None:
@@ -66,28 +67,29 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
             start = Pair(state[:, :n], state[:, n : n + m])
             hint = Pair(state[:, n + m : 2 * n + m], state[:, 2 * n + m :])
         with np.errstate(all="ignore"):
-            task = Task(problem.cost, masses, problem.reg)
-            transport = Transport(task, settings, start, hint=hint)
+            problem = Problem(cost=batch.cost, masses=masses.map(Histograms.of), reg=batch.reg)
+            transport = solve_transport(problem, settings, start, hint=hint)
             potentials = transport.potentials
             if loss == "sharp":
-                duals = Duals(transport)
-                hints = [finite_or(x - y, 0.0) for x, y in zip(duals.solved, potentials)]
+                duals = solve_duals(transport)
+                hints = [finite_or(x - y, 0.0) for x, y in zip(duals.on_supports, potentials)]
                 value = transport.sharp + duals.marginal_term
                 gradient = duals.on(ROWS)
             else:
                 hints = [0.0 * mass for mass in masses]
                 value = _kl(transport)
-                gradient = problem.reg * transport.log_scaling(ROWS)
+                gradient = batch.reg * transport.log_scaling(ROWS)
                 for shares in masses if loss == "regularized" else ():
-                    value = value + problem.reg * xp.vecdot(shares, finite_or(xp.log(shares), 0.0))
-        failed = ~(np.maximum(transport.solved.error, transport.adjoint_error) <= 10 * tol)
-        size = transport.sharp - problem.cost.offset
+                    value = value + batch.reg * xp.vecdot(shares, finite_or(xp.log(shares), 0.0))
+        failed = ~(np.maximum(transport.fit.error, transport.adjoint_error) <= 10 * tol)
+        size = transport.sharp - batch.cost.offset
         return value, size, gradient, xp.concat([*potentials, *hints], axis=1), failed
 
-    pieces = math.ceil(items * count / chunk_size(problem))
+    chunking = chunking_of(batch)
+    pieces = math.ceil(items * count / chunking.size)
     odd = 1 < pieces < items * count and pieces % 2  # two threads share an even number better
     chunks = np.array_split(np.arange(items * count), pieces + odd)
-    *parts, failures = zip(*runner(problem)(solve, chunks))
+    *parts, failures = zip(*chunking.run_all(solve, chunks))
     values, sizes, gradients, warm = (xp.concat(part) for part in parts)
     values, sizes = to_host(xp.stack([values, sizes])).astype(float).reshape(2, items, count)
     failed = np.concatenate(failures).reshape(items, count).any(axis=1)
@@ -95,10 +97,10 @@ def evaluate(inputs: Inputs, loss: Loss, centres: Array, tol: float, warm: Array
     gradient = inputs.mean(finite_or(gradients, 0.0))
     value = (inputs.weights * values).sum(axis=1)
     if own := inputs.debiasing:
-        halves, slopes = debiasing_terms(own.problem, centres, tol)
+        halves, slopes = debiasing_terms(own.batch, centres, tol)
         gradient = gradient - slopes
         value = value - halves - (inputs.weights * own.halves()[inputs.members]).sum(axis=1)
-    size = (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(problem.reg, problem.cost.range)
+    size = (abs(inputs.weights) * sizes).sum(axis=1) + 1e-3 * min(batch.reg, batch.cost.range)
     value = np.where(failed, math.inf, value)
     gradient = xp.where(barred, math.inf, gradient)
     return Evaluation(value, size, gradient, xp.reshape(warm, (items, count, -1)))

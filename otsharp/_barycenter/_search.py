@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from .._base.arrays import finite_or, from_host, full, live_places, merge, take,
 from .._base.progress import progress_bar
 from .._base.types import SIDES, Array, Loss, Pair
 from .._base.warnings import warn_short
-from .._costs import WIDE, on_supports
-from .._engine import chunk_size, runner
-from .._inputs import MAX_ITER, Problem, debiasing_problem
+from .._costs import WIDE
+from .._inputs import MAX_ITER, Batch, to_itself
+from .._ops import chunking_of
 from ._bregman import project
 from ._descent import WINDOW, descend, either
-from ._members import Debiasing, Found, Inputs, Report, padded
+from ._members import Averaged, Debiasing, Found, Report, padded
 from ._objective import debiasing_terms, evaluate
 
 _DESCENT_STEPS = 5000
@@ -28,7 +29,7 @@ _PARTNERS = 1.5  # of a bin on average, from which a plan is no tree
 _THOROUGH = 1e-3  # the largest tol for which to look
 
 
-def _without_zeros(inputs: Inputs) -> Inputs:
+def _without_zeros(inputs: Averaged) -> Averaged:
     """With inputs of weight 0 left out, so that they neither cost nor forbid anything."""
     _, members, weights, _ = inputs
     if weights.all():
@@ -38,31 +39,31 @@ def _without_zeros(inputs: Inputs) -> Inputs:
     return inputs._replace(members=np.where(weights == 0, members[:, :1], members), weights=weights)
 
 
-def _without_padding(problem: Problem) -> Problem:
+def _without_padding(batch: Batch) -> Batch:
     """With a cost whose offset and range are those of the bins that some input fills.
 
     The tolerances are shares of the transport cost above the offset, and annealing starts from the
     range, so padding must set neither.
     """
-    n, m = problem.layout.bins
-    shares = problem.masses.columns.shares
-    filled = problem.device.xp.any(shares > 0, axis=0, keepdims=True)
+    n, m = batch.layout.bins
+    shares = batch.masses.columns.shares
+    filled = batch.device.xp.any(shares > 0, axis=0, keepdims=True)
     if to_host(filled).all():
-        return problem
+        return batch
     every_row = full((1, n), 1.0, shares) > 0
-    cost = on_supports(problem.cost, Pair(every_row, filled))
-    if cost.range > WIDE * problem.reg and cost.explicit() is cost:
+    cost = batch.cost.on_supports(Pair(every_row, filled))
+    if cost.range > WIDE * batch.reg and cost.can_gather and cost.explicit() is cost:
         # Each empty bin takes the costs of the first filled one.
         live = to_host(filled)
         columns = np.where(live, np.arange(m), live.argmax())
-        cost = cost.restricted(live_places(every_row), from_host(columns, shares))
-    return problem._replace(costs=problem.costs._replace(cost=cost))
+        cost = cost.explicit().restricted(live_places(every_row), from_host(columns, shares))
+    return replace(batch, costs=replace(batch.costs, cost=cost))
 
 
-def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
+def _start(inputs: Averaged, loss: Loss, tol: float) -> Array:
     """The regularized barycenter of the positive weights, at reg or at a smaller one."""
     positive = np.maximum(inputs.weights, 0)
-    reg = inputs.problem.reg
+    reg = inputs.batch.reg
     clipped = _without_zeros(inputs._replace(weights=positive / positive.sum(1, keepdims=True)))
 
     def regularized(reg: float, start: Array) -> Found:
@@ -94,47 +95,47 @@ def _start(inputs: Inputs, loss: Loss, tol: float) -> Array:
     return best
 
 
-def _dual_bound(inputs: Inputs, found: Found, histograms: Array, column: Array) -> np.ndarray:
+def _dual_bound(inputs: Averaged, found: Found, histograms: Array, column: Array) -> np.ndarray:
     """Under the debiased objective of histograms whose own terms are a column of the `halves`."""
     assert found.halves is not None
     own = found.halves[np.arange(len(found.halves)), column]
-    means = to_host(inputs.problem.device.xp.vecdot(histograms, found.slopes))
+    means = to_host(inputs.batch.device.xp.vecdot(histograms, found.slopes))
     return means - own - np.vecdot(inputs.weights, found.halves[:, :-1])
 
 
-def _is_smooth(inputs: Inputs, found: Found) -> bool:
+def _is_smooth(inputs: Averaged, found: Found) -> bool:
     """Whether each bin exchanges mass with several, so that the dual bound errs in second order."""
-    problem, xp = inputs.problem, inputs.problem.device.xp
+    batch, xp = inputs.batch, inputs.batch.device.xp
     assert found.halves is not None
     logs = to_host(xp.vecdot(found.histogram, finite_or(xp.log(found.histogram), 0.0)))
     # The entropy, less the information in the plan to itself, is the log of a number of partners.
     information = (
-        2 * found.halves[:, -1] - to_host(problem.cost.offset + 0.0 * problem.device.like)
-    ) / problem.reg + 1
-    shallow = problem.cost.range <= tuning.LIFT * problem.reg
+        2 * found.halves[:, -1] - to_host(batch.cost.offset + 0.0 * batch.device.like)
+    ) / batch.reg + 1
+    shallow = batch.cost.range <= tuning.LIFT * batch.reg
     return shallow and bool((-logs - information >= math.log(_PARTNERS)).all())
 
 
 def _one_chunk(
-    inputs: Inputs,
+    inputs: Averaged,
     loss: Loss,
     projects: bool,
     init: Array,
     limits: tuple[float, int],
     report: Report,
 ) -> Found:
-    problem = inputs.problem
+    batch = inputs.batch
     if projects:
         start = None
         if init is not None:
             # The potentials towards a slightly blurred `init`, which leaves no bin shut out.
-            n = problem.layout.bins.rows
-            blurred = init * (1 - 1e-9) + 1e-9 / problem.layout.bins.rows
+            n = batch.layout.bins.rows
+            blurred = init * (1 - 1e-9) + 1e-9 / batch.layout.bins.rows
             soft = evaluate(inputs, loss, blurred, max(limits[0], 1e-6), None).warm[:, :, :n]
-            start = problem.device.xp.maximum(soft / problem.reg, -1e9)
+            start = batch.device.xp.maximum(soft / batch.reg, -1e9)
             if inputs.debiasing:
-                start = start + problem.device.xp.log(blurred)[:, None, :]
-        found = project(inputs, problem.reg, start, *limits, report)
+                start = start + batch.device.xp.log(blurred)[:, None, :]
+        found = project(inputs, batch.reg, start, *limits, report)
         if inputs.debiasing:  # whose history is known only up to a constant
             if found.error.max() <= _EVALUATED and _is_smooth(inputs, found):
                 final = _dual_bound(inputs, found, found.histogram, -1)
@@ -148,15 +149,15 @@ def _one_chunk(
 
 
 def _no_worse_than_an_input(
-    inputs: Inputs, loss: Loss, found: Found, projects: bool, limits: tuple[float, int]
+    inputs: Averaged, loss: Loss, found: Found, projects: bool, limits: tuple[float, int]
 ) -> Found:
     """The heaviest input is the obvious answer. Where it is the better one, go on from there."""
-    problem = inputs.problem
+    batch = inputs.batch
     items = np.arange(len(inputs.weights))
     heaviest = inputs.weights.argmax(axis=1)
-    rival = take(problem.masses.columns.shares, inputs.members[items, heaviest])
+    rival = take(batch.masses.columns.shares, inputs.members[items, heaviest])
     # The potentials nearly always rule it out. Between two clouds its own term is another one.
-    bounded = found.halves is not None and problem.layout.kind.places is None
+    bounded = found.halves is not None and batch.kind.places is None
     if bounded and (_dual_bound(inputs, found, rival, heaviest) >= found.history[:, -1]).all():
         return found
     value, size, *_ = evaluate(inputs, loss, rival, _RIVAL_TOL, None)
@@ -182,7 +183,7 @@ def _no_worse_than_an_input(
 
 
 def search(
-    inputs: Inputs,
+    inputs: Averaged,
     loss: Loss,
     tol: float | None,
     max_iter: int | None,
@@ -191,35 +192,37 @@ def search(
 ) -> tuple[Found, np.ndarray]:
     """Barycenters of mass 1, and which converged. Warns of the others."""
     # Unless it is between clouds, the divergence uses the same cost from the rows to themselves.
-    if loss != "divergence" or inputs.problem.layout.kind.places is not None:
-        with inputs.problem.device.scope():
-            inputs = inputs._replace(problem=_without_padding(inputs.problem))
-    problem, members, weights, _ = inputs
-    xp = inputs.problem.device.xp
+    if loss != "divergence" or inputs.batch.kind.places is not None:
+        with inputs.batch.device.scope():
+            inputs = inputs._replace(batch=_without_padding(inputs.batch))
+    batch, members, weights, _ = inputs
+    xp, accuracy = batch.device.xp, batch.spec.accuracy
+    chunking = chunking_of(batch)
     if loss == "divergence":
-        rows, columns = (debiasing_problem(problem, side) for side in SIDES)
-        rough = problem.tol**0.5 / 4
+        with batch.device.scope():
+            rows, columns = (to_itself(batch, side) for side in SIDES)
+        rough = accuracy.tol**0.5 / 4
 
         @functools.cache
         def halves() -> np.ndarray:
-            return debiasing_terms(columns, problem.masses.columns.shares, rough)[0]
+            return debiasing_terms(columns, batch.masses.columns.shares, rough)[0]
 
         inputs = inputs._replace(debiasing=Debiasing(rows, halves, rough))
     projects = np.asarray((weights >= 0).all(axis=1) & (loss != "sharp"))
     # Fine grids go on rearranging single bins, for very little, long after the shape is found.
-    descent_tol = min(1e-7 * problem.layout.bins.rows, 1.5e-4)
-    projection_tol = max(problem.tol, _DEBIASED_TOL) if inputs.debiasing else problem.tol
+    descent_tol = min(1e-7 * batch.layout.bins.rows, 1.5e-4)
+    projection_tol = max(accuracy.tol, _DEBIASED_TOL) if inputs.debiasing else accuracy.tol
     defaults = {True: (projection_tol, MAX_ITER), False: (descent_tol, _DESCENT_STEPS)}
     limits = {kind: (tol or usual, max_iter or most) for kind, (usual, most) in defaults.items()}
-    size = max(2 * chunk_size(problem) // members.shape[1], 1)
+    size = max(2 * chunking.size // members.shape[1], 1)
     chunks = []
     for kind in True, False:
         if len(items := np.flatnonzero(projects == kind)):
             chunks += np.array_split(items, math.ceil(len(items) / size))
 
     # The regularized objective needs none, and an input may have no plan around forbidden pairs.
-    n, m = problem.layout.bins
-    has_rivals = init is None and loss != "regularized" and n == m and problem.costs.forbids is None
+    n, m = batch.layout.bins
+    has_rivals = init is None and loss != "regularized" and n == m and batch.costs.forbids is None
 
     def report(objectives: np.ndarray) -> None:
         bar.set_postfix_str(f"objective {objectives.mean():.6g}", refresh=False)
@@ -239,8 +242,8 @@ def search(
         return found
 
     total, unit = (None, "step") if len(chunks) == 1 else (len(weights), "barycenter")
-    with progress_bar(progress, total, unit) as bar, problem.device.scope():
-        parts = runner(problem)(find, chunks)
+    with progress_bar(progress, total, unit) as bar, batch.device.scope():
+        parts = chunking.run_all(find, chunks)
         order = np.argsort(np.concatenate(chunks))
         steps = max(p.history.shape[1] for p in parts)
         found = Found(
@@ -249,7 +252,7 @@ def search(
             np.concatenate([part.error for part in parts])[order],
             np.concatenate([part.n_iter for part in parts])[order],
         )
-    errors = np.where(projects, np.maximum(found.error, problem.least_error), found.error)
+    errors = np.where(projects, np.maximum(found.error, accuracy.least_error), found.error)
     measures = {True: "marginal error", False: f"objective's relative fall over {WINDOW} steps"}
     advice = "Raise max_iter, tol or reg. With forbidden pairs, check that one exists."
     for kind, (limit, _) in limits.items():

@@ -5,7 +5,7 @@ import numpy as np
 from .._backends import tuning
 from .._base.arrays import finite_or
 from .._base.types import Array
-from ._members import Found, Inputs
+from ._members import Averaged, Found
 
 _PASSES = 400  # beyond which the steps, whose history is longer, are likely to do better
 _LEVEL_FROM = 100.0  # the cost's range over reg, from which a start at a larger reg pays
@@ -13,21 +13,21 @@ _LEVEL_TOL = 1e-3
 
 
 def project_whole(
-    inputs: Inputs, reg: float, start: Array, tols: tuple[float, float], most: int
+    inputs: Averaged, reg: float, start: Array, tols: tuple[float, float], most: int
 ) -> Found | None:
     """As `project`, or None if the problem is not for that kernel, or it did not finish.
 
     The ``tols`` are the error that must be met, and a lower one to reach if that is quick.
     """
-    problem, own = inputs.problem, inputs.debiasing
-    cost, backend = problem.cost, problem.device.backend
+    batch, own = inputs.batch, inputs.debiasing
+    cost, backend = batch.cost, batch.device.backend
     items, k = inputs.weights.shape
     n, m = cost.shape
     kernel = backend.steps and backend.steps.project_whole
-    shallow = problem.costs.forbids is None and cost.range <= tuning.LIFT * reg
+    shallow = batch.costs.forbids is None and cost.range <= tuning.LIFT * reg
     if not (kernel and shallow and k * cost.work <= backend.policy.projections_up_to):
         return None
-    if (own and own.problem.cost is not cost) or most < _PASSES:
+    if (own and own.batch.cost is not cost) or most < _PASSES:
         return None
     if (source := cost.whole(1)) is None:
         return None

@@ -63,6 +63,14 @@ def is_differentiated(value: Unchecked) -> bool:
     return tracked or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
 
 
+def is_recording(value: Unchecked) -> bool:
+    """Whether it is a tensor, and ``jit.trace`` or ``torch.func`` sees even work on constants."""
+    if not compat.is_torch_array(value):
+        return False
+    torch = sys.modules["torch"]
+    return torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+
+
 def detached(array: Array) -> Array:
     if is_traced(array):
         return sys.modules["jax"].lax.stop_gradient(array)

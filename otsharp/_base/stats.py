@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
-# Told a field of `Stats`, the name of what ran, and for a method its passes.
-Note: TypeAlias = Callable[[tuple[str, str, int]], None]
+# A field of `Stats`, the name of what ran, and for a method its passes.
+Event: TypeAlias = tuple[str, str, int]
+Listener: TypeAlias = Callable[[Event], None]
 
 
 class Stats(NamedTuple):
@@ -19,7 +20,7 @@ class Stats(NamedTuple):
     fallbacks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, notes: Iterable[tuple[str, str, int]]) -> "Stats":
+    def of(cls, notes: Iterable[Event]) -> "Stats":
         counts: dict[str, dict[str, int]] = {field: {} for field in cls._fields}
         for field, name, passes in notes:
             counts[field][name] = counts[field].get(name, 0) + passes
@@ -29,3 +30,15 @@ class Stats(NamedTuple):
         passes = [f"{name} {count}" for name, count in self.passes.items()]
         named = {**self._asdict(), "passes": passes}
         return f"Stats({'; '.join(f'{k}: ' + ', '.join(x) for k, x in named.items() if x)})"
+
+
+class Recorder:
+    """Keeps what it hears until it is closed, although a `Solution` goes on using its backend."""
+
+    def __init__(self) -> None:
+        self.events: list[Event] = []
+        self.is_open = True
+
+    def hear(self, event: Event) -> None:
+        if self.is_open:
+            self.events.append(event)

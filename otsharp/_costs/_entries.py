@@ -2,18 +2,20 @@
 
 import functools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 
-from .._backends import Backend, Matrix, Points, Weighting, plain_weighting, shape_of
+from .._backends import Backend, Matrix, Points, Weighting, plain_weighting
 from .._base.arrays import finite_or, merge, namespace, precision, take, to_host
-from .._base.types import Array, DType, Pair
+from .._base.caching import cached_property
+from .._base.types import Array, DType
 from . import _gibbs
-from ._cost import Coarse, Kernel, Operand, Sums
+from ._cost import Explicit, Kernel, Sums
 
 _TALL = 8  # vectors from which a product with a band of the plan is quicker than `reduce`
 _BAND = 1 << 21  # entries of such a band
+_RECOMPUTED = 4  # the time of an entry that is computed in each pass, over that of a stored one
 _SMALL = 1 << 16  # entries
 _LONG = 1 << 23  # entries; a GPU reads fewer in less time than the launches of `_gibbs` take
 
@@ -24,34 +26,28 @@ def kernel_of(backend: Backend, stored: Array, shift: Array, size: float = 0) ->
     sparse = functools.partial(backend.sparse, stored)
     size = getattr(stored, "nbytes", size)
     return Kernel(
-        shift, product, False, stored, size, backend.logged(stored), sparse=sparse, skips=True
+        shift=shift,
+        product=product,
+        stored=stored,
+        nbytes=size,
+        logged=backend.logged(stored),
+        sparse=sparse,
+        skips=True,
     )
 
 
-class Entries(ABC):
-    """An `Explicit` cost that the backends' primitives take as one ``source``."""
+class Entries(Explicit):
+    """A cost that the backends' primitives take as one ``source``."""
 
     source: Matrix | Points
-    dropped = 0.0
+    can_gather = True
 
-    def __init__(self, backend: Backend, source: Matrix | Points, cost_range: float) -> None:
-        self.backend, self.source, self.range = backend, source, cost_range
-        self.shape = shape_of(source)
-
-    @property
-    def offset(self) -> Array | float:
-        return 0.0
-
-    @property
-    def within_range(self) -> bool:
-        return isinstance(self.source, Points) and self.source.x is self.source.y
-
-    @property
+    @cached_property
     def work(self) -> float:
         entries = math.prod(self.shape)
-        return entries if entries == self.footprint else 4 * entries
+        return entries if entries == self.footprint else _RECOMPUTED * entries
 
-    @property
+    @cached_property
     def footprint(self) -> int:
         return int(min(math.prod(self.shape), self._room(1) / 8))
 
@@ -68,32 +64,8 @@ class Entries(ABC):
     def _is_shared(self) -> bool:
         return self.source[0].shape[0] == self.source[1].shape[0] == 1
 
-    def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
-        return None
-
     @abstractmethod
     def transposed(self) -> "Entries": ...
-
-    @abstractmethod
-    def take(self, *items: np.ndarray) -> "Entries": ...
-
-    @abstractmethod
-    def is_cheaper_on(self, n: int, m: int) -> bool: ...
-
-    @abstractmethod
-    def restricted(self, rows: Array, columns: Array) -> "Entries": ...
-
-    @abstractmethod
-    def vjp_matrix(self, operand: Operand, weights: Array) -> Array: ...
-
-    def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
-        return self.vjp_matrix(operand, self.weigh(reg, weighting))
-
-    def vjp_product(
-        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
-    ) -> Array:
-        product = self.backend.clouds.matmul(factors.rows.mT, factors.columns)
-        return self.vjp_matrix(operand, self.weigh(reg, weighting) * product)
 
     @abstractmethod
     def band(self, rows: slice) -> "Entries": ...
@@ -121,9 +93,6 @@ class Entries(ABC):
 
     def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
         return self.backend.cheapest(self.source, g, k)
-
-    def explicit(self) -> "Entries":
-        return self
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
         brief = self.backend.policy.waits and g.shape[0] * math.prod(self.shape) < _LONG

@@ -4,16 +4,14 @@ The solver works on ``M - offset``, and anneals from the range of that. Two kind
 spoil both: those of empty bins, and those so large that dividing them by reg overflows.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import clamp, namespace, precision
-from .._base.types import Array, Pair
+from .._base.types import Array
 from .._base.warnings import warn
-from ._cost import Cost
 
 # The range over reg from which a cost's extremes are likely to be those of padding.
 WIDE = 1e5
@@ -52,15 +50,6 @@ def warn_if_paid(cap: float | None, values: np.ndarray) -> None:
             f"The plan cannot avoid costs that are too large to compute with, and has taken them "
             f"as {cap:.3g}. Do not use the result: scale the cost down, or allow more pairs."
         )
-
-
-@functools.singledispatch
-def on_supports(cost: Cost, live: Pair[Array]) -> Cost:
-    """The same cost, with each item's offset at its least entry between bins that are ``live``.
-
-    The entries of other bins may then be negative. Distances have no offset, and stay as they are.
-    """
-    return cost
 
 
 def extent_or_zero(lowest: np.ndarray, highest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

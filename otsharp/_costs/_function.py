@@ -6,8 +6,8 @@ Otherwise the blocks are the pieces of a `Stacked` cost, and only their kernels 
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,13 @@ from .._base.libraries import as_float, detached, is_array, on_device
 from .._base.reading import place
 from .._base.types import ROWS, Array, Pair, Shape, Side, Unchecked
 from .._graph import Node, Space
-from ._cloud._cloud import CloudKind
+from ._cloud._cloud import PointsKind
 from ._cloud._distances import X, Y
 from ._cloud._points import room_for
-from ._cost import Explicit, Kernel, Operand
+from ._cost import Cost, Explicit, Kernel, Operand
 from ._extent import cap_for, clipped
-from ._kind import Arrays, Loaded, Shapes, Use
+from ._geometry import Arrays, Shapes
+from ._kind import Costs, Kind, Use
 from ._matrix import MATRIX, Stored
 from ._stacked import Each, Stacked, Work, overall
 
@@ -67,12 +68,11 @@ class _Blocks(NamedTuple):
 
     kind: "FunctionKind"
     device: ComputeDevice
-    use: Use
     points: Pair[Array]
     batch: Shape  # of the items, or () if the function must not see that axis
     lowest: np.ndarray = np.zeros(1)  # of each item's costs
     range: float = 0.0
-    cap: float | None = None  # as `Loaded` has it
+    cap: float | None = None  # as `Costs` has it
 
     @property
     def _bands(self) -> list[slice]:
@@ -101,7 +101,7 @@ class _Blocks(NamedTuple):
 
     def values(self, rows: slice) -> Array:
         x, y = self.points if self.batch else self.points.map(lambda z: z[0, ...])
-        found = detached(on_block(cast(Unchecked, self.kind.metric), x, y, rows))
+        found = detached(on_block(self.kind.metric, x, y, rows))
         found = clipped(self.device.receive(found, widen=False), self.cap)
         return found if self.batch else found[None, ...]
 
@@ -170,10 +170,20 @@ class _Blocks(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FunctionKind(CloudKind):
+class FunctionKind(PointsKind):
+    metric: Callable[[Array, Array], Array]
+    memory: float | None = None
+    public: Callable[..., object] = lambda *arguments: arguments  # the class that users know
+
     title = "PointCloud with a metric function"
     stays_for_free = False
     __hash__ = None  # type: ignore[assignment]  # so that no cache keeps the function alive
+
+    def described(self, arrays: Arrays) -> object:
+        return self.public(arrays[X], arrays[Y], self.metric, self.memory)
+
+    def as_cloud(self, arrays: Arrays) -> tuple[Kind, Arrays]:
+        return FunctionKind(self.metric, memory=0), arrays
 
     def require_gradient(self, operand: Operand) -> None:
         if operand in self.roles:
@@ -185,7 +195,7 @@ class FunctionKind(CloudKind):
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         return space.fixed()
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         points = []
         for key in X, Y:
             require_finite(key.name, as_float(given := arrays[key]))
@@ -199,27 +209,39 @@ class FunctionKind(CloudKind):
             points.append(namespace(given).reshape(given, batches[key] + core))
         return self._between(device, Pair(*points), use)
 
-    def _between(self, device: ComputeDevice, given: Pair[Array], use: Use) -> Loaded:
-        batch, xp = np.broadcast_shapes(*(z.shape[:-2] for z in given)), namespace(given.rows)
-        whole = (xp.broadcast_to(z, (*batch, *z.shape[-2:])) for z in given)
-        points = Pair(*(xp.reshape(z, (math.prod(batch), *z.shape[-2:])) for z in whole))
-        blocks = _Blocks(self, device, use, points, batch)
+    def _between(self, device: ComputeDevice, given: Pair[Array], use: Use) -> Costs:
+        xp = namespace(given.rows)
+        batch = np.broadcast_shapes(given.rows.shape[:-2], given.columns.shape[:-2])
+
+        def for_each_item(points: Array) -> Array:
+            core = tuple(points.shape[-2:])
+            return xp.reshape(xp.broadcast_to(points, batch + core), (math.prod(batch), *core))
+
+        blocks = _Blocks(self, device, given.map(for_each_item), batch)
+        origin = device, given
         if 8 * blocks.entries <= blocks.room or not blocks.entries:
             shape = *batch, blocks.edges[-1], blocks.columns
             if blocks.entries:
                 matrix = assemble((values for values, _ in blocks.checked()), shape[-2])
             else:
                 matrix = full(shape, 0.0, device.like)
-            loaded = MATRIX.loaded(device, device.xp.reshape(matrix, shape), batch, use)
-            return loaded._replace(kept=(device, given))
+            costs = MATRIX.loaded(device, device.xp.reshape(matrix, shape), batch, use)
+            offset, cost_range = costs.cost.offset, costs.cost.range
+            blocks = blocks._replace(cap=costs.cap)
+
+            def rebuild() -> Cost:
+                return blocks.less(to_host(offset), cost_range).cost()
+
+            return replace(costs, rebuild=rebuild, origin=origin)
+
         lowest, highest, forbids = overall([extent for _, extent in blocks.checked()])
         cap = cap_for(lowest, highest, use.reg, device.like)
         lowest, highest = clipped(lowest, cap), clipped(highest, cap)
         blocks = blocks._replace(lowest=lowest, range=float((highest - lowest).max()), cap=cap)
-        return Loaded(blocks.cost(), [batch], forbids, kept=(device, given), cap=cap)
+        return Costs(blocks.cost(), batches=[batch], forbids=forbids, cap=cap, origin=origin)
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
-        device, given = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)
-        found = self._between(device, Pair(given.on(side), given.on(side)), use)
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
+        device, given = costs.origin
+        own = self._between(device, Pair(given.on(side), given.on(side)), use)
         # The matrix's own check that it is symmetric, where there is one to check.
-        return MATRIX.debiasing(found, ROWS, use) if isinstance(found.cost, Stored) else found
+        return MATRIX.to_itself(own, ROWS, use) if isinstance(own.cost, Stored) else own

@@ -1,8 +1,9 @@
-"""A cost as the user describes it, apart from its arrays."""
+"""A kind of cost: how the user's arrays become a `Cost`."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,9 @@ from .._base.fetcher import Fetcher
 from .._base.types import Array, Pair, Shape, Side, Unchecked
 from .._graph import Node, Space
 from ._cost import Cost, Operand
-
-COST = Operand("cost")  # the matrix, whether or not it is stored
-Shapes: TypeAlias = Mapping[Operand, Shape]
-Arrays: TypeAlias = Mapping[Operand, Array]
+from ._geometry import Arrays, Geometry, Shapes
+from ._metric import Metric
+from ._table import Table
 
 
 class Use(NamedTuple):
@@ -23,86 +23,114 @@ class Use(NamedTuple):
 
     reg: float
     tol: float
-    masses: Pair[Array]  # of mass 1, each with its own batch axes
+    masses: Pair[Array]  # (count, bins), each row of mass 1
+    mass_batches: Pair[Shape]  # the batch axes that those rows came in
     lightest: Callable[[Side], float]  # a bound under a side's masses, or 0. It checks them first
     fetcher: Fetcher  # whose first read checks the masses too
+
+    @classmethod
+    def of(cls, reg: float, tol: float, masses: Pair[Array]) -> "Use":
+        """For one row of checked masses for each item."""
+        batches = Pair[Shape](masses.rows.shape[:1], masses.columns.shape[:1])
+        return cls(reg, tol, masses, batches, lightest=lambda side: 0.0, fetcher=Fetcher())
 
     def occupied(self, side: Side, batch: Shape) -> Array | None:
         """For each item of these batch axes, the bins that ever have mass. None if all do."""
         if self.lightest(side):
             return None
         xp = namespace(self.masses.rows)
-        live = self.masses.on(side) > 0
-        if xp.all(live):
+        has_mass = self.masses.on(side) > 0
+        if xp.all(has_mass):
             return None
-        depth = max(live.ndim - 1, len(batch))
-        size = live.shape[-1]
-        own = (1,) * (depth - len(batch)) + batch
-        live = xp.reshape(live, (1,) * (depth + 1 - live.ndim) + tuple(live.shape))
-        for axis in np.flatnonzero(np.equal(own, 1)).tolist():
-            live = xp.any(live, axis=axis, keepdims=True)
-        return xp.reshape(xp.broadcast_to(live, (*own, size)), (-1, size))
+        mass_batch = self.mass_batches.on(side)
+        depth = max(len(mass_batch), len(batch))
+        size = has_mass.shape[-1]
+        padded_batch = (1,) * (depth - len(batch)) + batch
+        has_mass = xp.reshape(has_mass, (1,) * (depth - len(mass_batch)) + (*mass_batch, size))
+        for axis, length in enumerate(padded_batch):
+            if length == 1:
+                has_mass = xp.any(has_mass, axis=axis, keepdims=True)
+        return xp.reshape(xp.broadcast_to(has_mass, (*padded_batch, size)), (-1, size))
 
 
-class Line(NamedTuple):
-    """The cost ``|x - y| ** power``, with the points (items, bins) on the host."""
+@dataclass(frozen=True)
+class Positions:
+    """Where the bins are, for exact transport, which works on the host."""
 
-    points: Pair[np.ndarray]
-    power: int
+    points: Callable[[], Pair[np.ndarray]]  # each as (items, bins, d)
+    metric: Metric
+    is_line: bool  # whether the cost is ``|x - y| ** power`` between numbers
+
+    def take(self, rows: np.ndarray, columns: np.ndarray) -> "Positions":
+        """These items of the rows' points and of the columns'."""
+
+        def points() -> Pair[np.ndarray]:
+            x, y = self.points()
+            return Pair(x[rows], y[columns])
+
+        return replace(self, points=points)
 
 
-class Loaded(NamedTuple):
-    """The checked costs of a whole batch."""
+@dataclass(slots=True)
+class Costs:
+    """The checked costs of a whole batch. All but the first field are optional."""
 
     cost: Cost
     batches: Sequence[Shape] = ((),)  # the batch axes behind each argument of `Cost.take`
     forbids: np.ndarray | None = None  # which of the costs have a forbidden pair, if any does
-    chain: Callable[[Operand, Array], Array] | None = None  # from `vjp` to the caller's array
-    kept: object = None  # whatever the kind keeps for `Kind.debiasing`
+    cap: float | None = None  # the size that the entries were clipped to, if they would overflow
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
-    # Given the size of some entries, how far they may be from the true ones. None for no error.
-    inexact: Callable[[float], float] | None = None
-    cap: float | None = None  # the size that its entries were clipped to, if they would overflow
-    line: Callable[[], Line] | None = None
-    # Where the kind has `places`: those, on the host, and from x - y the gradient of a cost in x.
-    points: Callable[[], Pair[np.ndarray]] | None = None
-    slope: Callable[[np.ndarray], np.ndarray] | None = None
+    # Given the size of some entries, how far they may be from the true ones.
+    entry_error: Callable[[float], float] | None = None
+    positions: Positions | None = None
+    # From `Explicit.vjp` to the gradient in the caller's array, given the items of that array.
+    chain: Callable[[Operand, Array, np.ndarray], Array] | None = None
+    # Makes `cost` again without any check, if that holds a matrix which is too large to keep.
+    rebuild: Callable[[], Cost] | None = None
+    origin: Any = None  # whatever the kind needs again in `Kind.to_itself`
 
 
-class Kind(ABC):
-    """What the layers above may ask about a cost before they have a `Cost`."""
+class Kind(Geometry):
+    """A cost as the user describes it, without its arrays. It is a key of a cache if it can be."""
 
-    title: str  # for messages
-    roles: ClassVar[Mapping[Operand, Sequence[str]]] = {}  # what each array's core axes run over
     places: ClassVar[Pair[Operand] | None] = None  # the arrays that say where the bins are
     stays_for_free = True  # whether it is known that a bin's cost to itself is 0, and the least
-    one_space = False  # whether both sides have the same bins, laid out the same way
+    table: ClassVar[type[Table]] = Table  # how a plan is laid out
 
     @abstractmethod
-    def rebuild(self, arrays: Arrays) -> Unchecked:
-        """What the user would pass for this kind and these arrays."""
-
-    @abstractmethod
-    def cores(self, shapes: Shapes) -> Shapes:
-        """The axes after the batch axes, of each array and of `COST`."""
-
-    @abstractmethod
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         """Check the arrays' values, and bring them to the device."""
 
     @abstractmethod
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
-        """The cost as a function of its arrays, for all derivatives but the `vjp`."""
+        """The cost as a function of its arrays, which gives every derivative but `Explicit.vjp`."""
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+    @abstractmethod
+    def described(self, arrays: Arrays) -> Unchecked:
+        """What the user would pass for this kind and these arrays."""
+
+    # The capabilities.
+
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
         """The costs from one side to itself, for the divergence. The rows are asked for first."""
         if not self.one_space:
             raise ValueError(f"A {self.title} has no cost from each side to itself.")
         return costs
 
-    def bins(self, cores: Shapes) -> Pair[int]:
-        """The number of rows and of columns."""
-        return Pair(*cores[COST])
+    def is_symmetric(self, arrays: Arrays) -> bool:
+        """Whether the cost is the same as both its costs `to_itself`."""
+        return True
+
+    def with_border(self, cost: Cost, like: Array) -> Cost | None:
+        """A quicker form of `Bordered`, if this kind has one."""
+        return None
+
+    def as_cloud(self, arrays: Arrays) -> tuple["Kind", Arrays] | None:
+        """The same cost as a kind that has `places`, in which `map` can put new points."""
+        return None
+
+    def require_gradient(self, operand: Operand) -> None:
+        """Refuse an operand that the cost has no `Explicit.vjp` in."""
 
     def shown(self, table: Array) -> Unchecked:
         """A plan or a gradient in the cost, as the user gets it."""
@@ -111,29 +139,3 @@ class Kind(ABC):
     def as_table(self, name: str, given: Unchecked) -> Unchecked:
         """The reverse of `shown`, for an argument."""
         return given
-
-    def require_gradient(self, operand: Operand) -> None:  # noqa: B027
-        """Refuse an operand that the cost has no `vjp` in."""
-
-    def is_symmetric(self, arrays: Arrays) -> bool:
-        """Whether the cost is the same as both its `debiasing` costs."""
-        return True
-
-    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        """As `load`, for costs that are read once and must not be stored."""
-        return self.load(device, arrays, batches, use)
-
-    def explicit_core(self, operand: Operand, core: Shape) -> Shape:
-        """A core that no batch axis before it can be mistaken for a part of."""
-        return core
-
-    def forms(self, size: int) -> list[Shape]:
-        """The shapes that ``size`` bins may come in, the longest first."""
-        return [(size,)]
-
-    def misfit(self, side: Side, size: int) -> str:
-        return f"but its last axis must match the number of {side.value} of cost, {size}"
-
-    def bin_roles(self, side: Side, core: Shape) -> list[str]:
-        """What the axes of a histogram's bins run over."""
-        return [side.value]

@@ -1,9 +1,8 @@
 """A cost that is given as a matrix."""
 
-import functools
 import math
 from collections.abc import Mapping
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from .._backends import Backend, ComputeDevice, Matrix
 from .._base.arrays import (
     finite_or,
     from_host,
+    full,
     greatest,
     least,
     live_places,
@@ -18,16 +18,22 @@ from .._base.arrays import (
     pick,
     take_shared,
     to_host,
+    with_zeros,
 )
 from .._base.checks import refuse
+from .._base.fetcher import fetched
 from .._base.memory import require_memory
 from .._base.reading import is_foreign_sparse, is_sparse, place
-from .._base.types import COLUMNS, Array, Pair, Shape, Side
+from .._base.types import ROWS, Array, Pair, Shape, Side
 from .._graph import Node, Space
-from ._cost import Kernel, Operand
+from ._cost import COST, Cost, Kernel, Operand
 from ._entries import Entries
-from ._extent import cap_for, clipped, extent_or_zero, on_supports
-from ._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from ._extent import cap_for, clipped, extent_or_zero
+from ._geometry import Arrays, Shapes
+from ._kind import Costs, Kind, Use
+from ._public import Described
+
+_COMPARED = 1 << 18  # entries that the check for symmetry holds at once
 
 
 def _require_room(backend: Backend, shape: tuple[int, int], entry_bytes: int) -> None:
@@ -40,10 +46,16 @@ class Stored(Entries):
     """The `Cost` of a batch of matrices."""
 
     source: Matrix
+    offset: Array
 
-    @property
-    def offset(self) -> Array:
-        return self.source.offset
+    def __init__(self, backend: Backend, source: Matrix, cost_range: float) -> None:
+        self.backend = backend
+        self.source = source
+        self.offset = source.offset
+        self.range = cost_range
+        _, n, m = source.values.shape
+        self.shape = n, m
+        self.work = self.footprint = n * m
 
     def transposed(self) -> "Stored":
         return Stored(self.backend, self.source._replace(values=self.source.values.mT), self.range)
@@ -72,19 +84,34 @@ class Stored(Entries):
             _require_room(self.backend, self.shape, size)
         return super().stabilized_kernel(reg, g, accuracy, floor)
 
-    def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
-        return weights
+    def matrices(self, like: Array) -> Array:
+        return self.source.values
+
+    def on_supports(self, has_mass: Pair[Array]) -> "Stored":
+        """The range stays whole, which tells the solver to gather the supports."""
+        xp = namespace(has_mass.rows)
+        rows, columns = has_mass.map(live_places)
+        lowest = self.backend.extent(pick(self.source.values, rows, columns))[0]
+        offset = xp.where(lowest < math.inf, xp.astype(lowest, self.offset.dtype), self.offset)
+        return Stored(self.backend, Matrix(self.source.values, offset), self.range)
 
 
-@on_supports.register
-def _on_supports(cost: Stored, live: Pair[Array]) -> Stored:
-    """The range stays whole, which tells the solver to gather the supports."""
-    if type(cost) is not Stored:  # a matrix of distances has no offset
-        return cost
-    xp = namespace(live.rows)
-    lowest = cost.backend.extent(pick(cost.source.values, *live.map(live_places)))[0]
-    offset = xp.where(lowest < math.inf, xp.astype(lowest, cost.offset.dtype), cost.offset)
-    return Stored(cost.backend, cost.source._replace(offset=offset), cost.range)
+def stored_with_border(cost: Cost, like: Array) -> Stored:
+    """The cost of a partial problem as a matrix. ``_bordered.py`` defines it."""
+    xp = namespace(like)
+    values = cost.explicit().matrices(like)
+    count, n, m = values.shape
+    what = f"With `mass`, a copy of the cost's matrix, of shape {(n, m)}, and its kernel"
+    advice = "Use `unbalanced` with a positive reg, or a PointCloud, a Grid or a Sparse cost."
+    require_memory(2 * 8 * count * n * m, cost.backend.free_bytes, what, advice)
+
+    corner = full((count, 1, 1), math.inf, values)
+    last_row = xp.concat([full((count, 1, m), 0.0, values), corner], axis=2)
+    values = xp.concat([with_zeros(values, axis=2), last_row], axis=1)
+    lowest, highest, _ = fetched(cost.backend.extent(values))
+    # The cost's own offset leaves out the entries of empty bins, if they are far under the others.
+    offset = xp.minimum(cost.offset + full((count,), 0.0, like), 0.0)
+    return Stored(cost.backend, Matrix(values, offset), greatest(highest - lowest))
 
 
 class MatrixKind(Kind):
@@ -92,7 +119,7 @@ class MatrixKind(Kind):
     stays_for_free = False
     roles: ClassVar = {COST: ["rows", "columns"]}
 
-    def rebuild(self, arrays: Arrays) -> Array:
+    def described(self, arrays: Arrays) -> Array:
         return arrays[COST]
 
     def cores(self, shapes: Shapes) -> Shapes:
@@ -103,21 +130,23 @@ class MatrixKind(Kind):
             )
         return {COST: shape[-2:]}
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         shape = arrays[COST].shape[-2:]
         _require_room(device.backend, shape, device.backend.entry_bytes(use.tol / 2, 0.0))
         return self.loaded(device, device.receive(arrays[COST], widen=False), batches[COST], use)
 
-    def loaded(self, device: ComputeDevice, values: Array, batch: Shape, use: Use) -> Loaded:
+    def loaded(self, device: ComputeDevice, values: Array, batch: Shape, use: Use) -> Costs:
         """From matrices that are on the device."""
-        xp, (n, m) = device.xp, values.shape[-2:]
-        if batch and isinstance(strides := getattr(values, "strides", None), tuple):
+        xp = device.xp
+        n, m = values.shape[-2:]
+        strides = getattr(values, "strides", None)
+        if batch and isinstance(strides, tuple) and 0 in strides[:-2]:
             # An axis that was broadcast by hand holds one matrix, and must not be copied.
             values = values[(*(slice(None if step else 1) for step in strides[:-2]), ...)]
             batch = tuple(values.shape[:-2])
         flat = xp.reshape(values, (math.prod(batch), n, m))
         if not flat.shape[0]:
-            return Loaded(Stored(device.backend, Matrix(flat, device.like), 0.0))
+            return Costs(Stored(device.backend, Matrix(flat, device.like), 0.0))
         lowest, highest, top = use.fetcher.now(device.backend.extent(flat))
         if not least(lowest) > -math.inf:
             rule = "costs must be numbers, or +inf to forbid a pair"
@@ -129,58 +158,67 @@ class MatrixKind(Kind):
             flat, lowest, highest = (clipped(x, cap) for x in (flat, lowest, highest))
         source = Matrix(flat, from_host(lowest, device.like))
         cost = Stored(device.backend, source, greatest(highest - lowest))
-        return Loaded(cost, [batch], top == math.inf if forbids else None, cap=cap)
+        return Costs(cost, batches=[batch], forbids=top == math.inf if forbids else None, cap=cap)
+
+    def with_border(self, cost: Cost, like: Array) -> Cost | None:
+        return stored_with_border(cost, like)
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         return space.matrix(arrays[COST])
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
-        values = cast(Stored, costs.cost).source.values
-        xp = namespace(values)
-        count, n, m = values.shape
-        advice = (
-            "Describe the cost as a PointCloud, or give it on all the bins of a and b together."
-        )
-        if n != m:
-            raise ValueError(
-                f"The divergence needs the cost from each side to itself, so a cost matrix must "
-                f"be square and symmetric, but its shape is {(n, m)}. {advice}"
-            )
-        if side is COLUMNS or not count:  # which was checked for the rows
-            return costs
-        cost = costs.cost
-        step = max((1 << 18) // (count * n), 1)
-        size = cost.range + float(to_host(xp.max(xp.abs(cost.offset), axis=0)))
-        for first in range(0, n, step):
-            rows = slice(first, min(first + step, n))
-            upper = values[:, rows, first:]
-            lower = values[:, first:, rows].mT
-            rounding = 64 * xp.finfo(values.dtype).eps * size
-            bad = ~((upper == lower) | (xp.abs(upper - lower) <= rounding))
-            if xp.any(bad):
-                item, i, j = np.argwhere(to_host(bad))[0] + (0, first, first)
-                batch = np.unravel_index(item, costs.batches[0]) if costs.batches[0] else ()
-                first_place, second_place = (place("cost", (*batch, *x)) for x in ((i, j), (j, i)))
-                raise ValueError(
-                    f"The divergence needs a symmetric cost matrix, but {first_place} differs "
-                    f"from {second_place}. {advice}"
-                )
-        if costs.forbids is not None and np.isinf(np.diagonal(to_host(values), 0, 1, 2)).any():
-            raise ValueError(
-                "The divergence needs cost to let each bin keep its mass, but its diagonal has inf."
-            )
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
+        if side is ROWS:  # and then it need not be checked again for the columns
+            _require_symmetric(costs, use.masses.rows)
         return costs
+
+
+def _require_symmetric(costs: Costs, like: Array) -> None:
+    cost = costs.cost
+    values = cost.explicit().matrices(like)
+    xp = namespace(values)
+    count, n, m = values.shape
+    advice = "Describe the cost as a PointCloud, or give it on all the bins of a and b together."
+    if n != m:
+        raise ValueError(
+            f"The divergence needs the cost from each side to itself, so a cost matrix must "
+            f"be square and symmetric, but its shape is {(n, m)}. {advice}"
+        )
+    if not count:
+        return
+    size = cost.range + float(to_host(xp.max(xp.abs(cost.offset), axis=0)))
+    rounding = 64 * xp.finfo(values.dtype).eps * size
+    height = max(_COMPARED // (count * n), 1)
+    for first in range(0, n, height):
+        rows = slice(first, min(first + height, n))
+        upper = values[:, rows, first:]
+        lower = values[:, first:, rows].mT
+        differs = ~((upper == lower) | (xp.abs(upper - lower) <= rounding))
+        if xp.any(differs):
+            item, i, j = np.argwhere(to_host(differs))[0] + (0, first, first)
+            batch = np.unravel_index(item, costs.batches[0]) if costs.batches[0] else ()
+            entry, mirror = place("cost", (*batch, i, j)), place("cost", (*batch, j, i))
+            raise ValueError(
+                f"The divergence needs a symmetric cost matrix, but {entry} differs from "
+                f"{mirror}. {advice}"
+            )
+    if costs.forbids is not None and np.isinf(np.diagonal(to_host(values), 0, 1, 2)).any():
+        raise ValueError(
+            "The divergence needs cost to let each bin keep its mass, but its diagonal has inf."
+        )
 
 
 MATRIX = MatrixKind()
 
 
-@functools.singledispatch
 def describe(cost: object) -> tuple[Kind, Arrays]:
-    """The kind of a cost, and its arrays. What no kind has registered is a matrix."""
+    """The kind of a cost, and its arrays. What does not describe itself is a matrix."""
+    if type(cost) is np.ndarray:
+        return MATRIX, {COST: cost}
+    if isinstance(cost, Described):
+        return cost._describe()
     if cost is None:
         raise TypeError("cost must be an array, a Grid or a PointCloud, got None.")
-    if type(cost) is not np.ndarray and (is_sparse(cost) or is_foreign_sparse(cost)):
+    if is_sparse(cost) or is_foreign_sparse(cost):
         raise TypeError(
             "cost is a sparse matrix, whose missing entries could mean a cost of 0 or a forbidden "
             "pair. To forbid them, pass otsharp.Sparse(cost). If they are 0, pass a dense array."

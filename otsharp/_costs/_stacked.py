@@ -18,10 +18,9 @@ from .._base.arrays import finite_or, from_host, namespace, ratio, to_host
 from .._base.fetcher import fetched
 from .._base.types import ROWS, Array, DType, Pair, Side, Unchecked
 from ._cloud._distances import X
-from ._cost import Explicit, Kernel, Operand, Sums, oriented
-from ._extent import extent_or_zero, on_supports
+from ._cost import Cost, Explicit, Kernel, Operand, Sums, oriented
+from ._extent import extent_or_zero
 from ._matrix import Stored
-from ._table import Table, dense_costs, table_of
 
 Work: TypeAlias = Callable[..., Unchecked]  # of a piece or of its kernel, and then of its arguments
 Each: TypeAlias = Sequence[tuple[Unchecked, ...]]  # the arguments for each piece
@@ -60,7 +59,7 @@ class Pieces(Protocol):
 def overall(
     extents: Sequence[Sequence[np.ndarray]],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """From the pieces' `extent`: each item's least and greatest cost, and `Loaded.forbids`."""
+    """From the pieces' `extent`: each item's least and greatest cost, and `Costs.forbids`."""
     lowest, highest, top = np.stack([np.stack(x) for x in extents], axis=1).astype(float)
     forbids = top.max(axis=0) == math.inf
     lowest, highest = extent_or_zero(lowest.min(axis=0), highest.max(axis=0))
@@ -76,14 +75,13 @@ def _product(kernel: Kernel, v: Array, w: Array, power: int) -> tuple[Array, Arr
 
 
 def _entries(piece: Explicit, rows: Array, columns: Array, like: Array) -> Array:
-    return dense_costs(piece.restricted(rows, columns), like) + 0.0 * like[:, :1, None]
+    return piece.restricted(rows, columns).matrices(like) + 0.0 * like[:, :1, None]
 
 
-class Stacked:
-    """An `Explicit` cost. Its rows are the pieces' ``side``."""
+class Stacked(Explicit):
+    """Its rows are the pieces' rows, or once it is transposed their columns."""
 
-    dropped = 0.0
-    within_range = False
+    offset: Array
 
     def __init__(self, backend: Backend, pieces: Pieces, offset: Array, cost_range: float) -> None:
         self.backend, self._pieces, self._side = backend, pieces, ROWS
@@ -98,21 +96,8 @@ class Stacked:
         other._side, other.shape = self._side.other, self.shape[::-1]
         return other
 
-    def take(self, *items: np.ndarray) -> Explicit:
-        return oriented(self._pieces.take(*items), self._side)  # type: ignore[return-value]
-
-    def is_cheaper_on(self, n: int, m: int) -> bool:
-        return False
-
-    def whole(self, items: int) -> None:
-        return None
-
-    def coarser(self, a: Array, b: Array, reg: float) -> None:
-        return None
-
-    def explicit(self) -> "Stacked":
-        """Another object, which tells the solver not to gather a part of it unasked."""
-        return copy.copy(self)
+    def take(self, *items: np.ndarray) -> Cost:
+        return oriented(self._pieces.take(*items), self._side)
 
     def _cut(self, vectors: Array) -> list[Array]:
         return [None if vectors is None else vectors[..., band] for band in self._bands]
@@ -146,9 +131,6 @@ class Stacked:
             )
             columns = [xp.concat([own[k] for own in found], axis=2) for k in (3, 4)]
         return Sums(log_sums, *rows, *columns)
-
-    def apply(self, reg: float, g: Array, x: Array) -> Array:
-        return self.reduce(reg, g, x).rows
 
     def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
         xp = namespace(g)
@@ -258,12 +240,21 @@ class Stacked:
     def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
         return self._gradient(operand, "vjp", [(reg, x) for x in self._weightings(weighting)])
 
-    def vjp_product(
-        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
-    ) -> Array:
-        parts = zip(self._weightings(weighting), self._cut(factors.rows))
-        each = [(reg, own, factors._replace(rows=rows)) for own, rows in parts]
-        return self._gradient(operand, "vjp_product", each)
+    def matrices(self, like: Array) -> Array:
+        return self.joined(_call, [(ROWS, "matrices", like[:, :1])] * len(self._bands))
+
+    def allowed(self, item: int, like: Array) -> Array:
+        return to_host(self.joined(_allowed, [(item, like[:, :1])] * len(self._bands)))[0]
+
+    def on_supports(self, has_mass: Pair[Array]) -> "Stacked":
+        marks = [(rows, has_mass.columns) for rows in self._cut(has_mass.rows)]
+        extents = self._pieces.map(_extent_between, marks)
+        if extents[0] is None:
+            return self
+        lowest, highest, _ = overall([fetched(extent) for extent in extents])
+        cost_range = float((highest - lowest).max())
+        pieces = self._pieces.less(lowest, cost_range)
+        return type(self)(self.backend, pieces, from_host(lowest, self.offset), cost_range)
 
 
 def _extent_between(piece: Explicit, rows: Array, columns: Array) -> tuple[Array, ...] | None:
@@ -274,29 +265,5 @@ def _extent_between(piece: Explicit, rows: Array, columns: Array) -> tuple[Array
     return piece.backend.extent(namespace(rows).where(marked, piece.source.values, math.inf))
 
 
-@on_supports.register
-def _on_supports(cost: Stacked, live: Pair[Array]) -> Stacked:
-    extents = cost._pieces.map(_extent_between, [(x, live.columns) for x in cost._cut(live.rows)])
-    if extents[0] is None:
-        return cost
-    lowest, highest, _ = overall([fetched(x) for x in extents])
-    cost_range = float((highest - lowest).max())
-    pieces = cost._pieces.less(lowest, cost_range)
-    return type(cost)(cost.backend, pieces, from_host(lowest, cost.offset), cost_range)
-
-
-@dense_costs.register
-def _gathered(cost: Stacked, like: Array) -> Array:
-    return cost.joined(dense_costs, [(like[:, :1],)] * len(cost._bands))
-
-
 def _allowed(piece: Explicit, item: int, like: Array) -> Array:
-    return dense_costs(piece, like)[item : item + 1, ...] < math.inf
-
-
-@table_of.register(Stacked)
-class StackedTable(Table):
-    cost: Stacked
-
-    def allowed(self, item: int, like: Array) -> Array:
-        return to_host(self.cost.joined(_allowed, [(item, like[:, :1])] * len(self.cost._bands)))[0]
+    return piece.matrices(like)[item : item + 1, ...] < math.inf

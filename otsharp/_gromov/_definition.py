@@ -70,8 +70,8 @@ def _by_factors(x: np.ndarray, y: np.ndarray, plan: Entries) -> float:
     """Between squared distances ``X - Y = L Rᵀ``, whose triangular factors have its norm."""
     x, y, roots = x[plan.rows], y[plan.columns], np.sqrt(plan.masses)[:, None]
     lengths, ones = (np.vecdot(x, x) - np.vecdot(y, y))[:, None], np.ones_like(roots)
-    left = np.linalg.qr(roots * np.hstack([lengths, ones, -2 * x, 2 * y]), mode="r")
-    right = np.linalg.qr(roots * np.hstack([ones, lengths, x, y]), mode="r")
+    left: Array = np.linalg.qr(roots * np.hstack([lengths, ones, -2 * x, 2 * y]), mode="r")
+    right: Array = np.linalg.qr(roots * np.hstack([ones, lengths, x, y]), mode="r")
     return float(np.sum((left @ right.T) ** 2))
 
 

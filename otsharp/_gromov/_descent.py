@@ -15,10 +15,11 @@ import numpy as np
 from .._base.arrays import precision, ratio, take, to_host
 from .._base.fetcher import fetched
 from .._base.types import Array, Pair
+from .._solved import Start
 from ._definition import Entries, ordinary_cost, sharp_by_definition
 from ._extrapolation import Extrapolation
 from ._line import NOISE, Move, Value, move
-from ._linear import Warm
+from ._linear import plus
 from ._quadratic import OnMoments
 from ._steps import Point, Steps, Trial
 
@@ -33,6 +34,10 @@ _DIGITS = 1e-6  # of an exact plan's objective: a rounding from which it is eval
 _RESOLVED = 1e-3  # of the objective: the gains that a descent must be able to see
 _DWARFED = 1e6  # times the ordinary costs' squares, from which the objective's terms are huge
 _MATCHED = 1e-9  # of those squares: an objective that is 0, and so the least of all
+
+
+ITERATE_RESULT = "iterate"  # z: the plan, or its moments
+LINEAR_RESULT = "last cost"  # of the last linear problem: a matrix, or the points of two clouds
 
 
 class Ending(Enum):
@@ -52,11 +57,14 @@ class Limits(NamedTuple):
 class Outcome(NamedTuple):
     """Of some descents that have ended."""
 
-    numbers: np.ndarray  # (4, descents): the objective, its sharp part, the steps, and the error
     ids: np.ndarray
+    objective: np.ndarray
+    sharp: np.ndarray
+    error: np.ndarray
+    steps: int
     histories: list[list[float]]
     endings: list[Ending]
-    arrays: list[Array]  # z, the linear cost, and the summary of its solution
+    arrays: dict[str, Array]  # `ITERATE_RESULT`, `LINEAR_RESULT`, and that problem's summary
 
 
 @dataclass
@@ -86,7 +94,7 @@ class Descent:
         self._steps, self._limits = steps, limits
         self._best = self._asked = start
         self._count, self._extrapolation = 0, Extrapolation()
-        self._warm: Warm | None = None
+        self._warm: Start | None = None
         sharp, ones = to_host(steps.sharp(start)).astype(float), np.ones(len(ids))
         self._progress = _Progress(
             ids,
@@ -135,12 +143,12 @@ class Descent:
         before = Value(now.objective, now.sharp)
         moved = move(steps, self._best, before, self._asked, trial, now.is_plain, now.scale)
         settled = self._record(trial, moved) & is_fine
-        if report := steps.linear.chunk.settings.report:
+        if report := steps.linear.problem.report:
             report(float(now.error.max()))
 
         done = settled | (now.is_plain & (now.idle >= _PATIENCE)) | is_last
         if done.any():
-            converged = settled & to_host(trial.solved.converged)
+            converged = settled & trial.solved.converged
             error = np.where(converged, 0.0, np.maximum(now.error, 2 * tol))
             short = Ending.OUT_OF_STEPS if is_last else Ending.STALLED
             endings = np.where(converged, np.array(Ending.CONVERGED), np.array(short))
@@ -178,12 +186,11 @@ class Descent:
             self._asked = self._best.toward(guess, 1.0 * ~now.is_plain)
         self._warm = self._warm_start(trial, asked)
 
-    def _warm_start(self, trial: Trial, last_asked: Point) -> Warm | None:
+    def _warm_start(self, trial: Trial, last_asked: Point) -> Start | None:
         """The trial's duals, unless the gradient has changed too much since."""
-        steps, chunk = self._steps, self._steps.linear.chunk
-        warm = trial.solved.warm.plus(trial.terms.map(lambda x: -x))
-        policy = chunk.problem.device.backend.policy
-        if not steps.reg and policy.suits_dense_simplex(*chunk.task.cost.shape):
+        steps, problem = self._steps, self._steps.linear.problem
+        warm = plus(trial.solved.warm, trial.terms.map(lambda x: -x))
+        if not steps.reg and problem.device.backend.policy.suits_dense_simplex(*problem.bins):
             return warm  # whose basis serves under any cost
         change = self._asked.gradient - last_asked.gradient
         changed, size = fetched([steps.size(change), steps.size(last_asked.gradient)])
@@ -191,7 +198,7 @@ class Descent:
             return None
         if isinstance(steps.form, OnMoments):  # whose features have no means
             return warm
-        return warm.plus(Pair(0.0, (steps.linear.shares.rows[:, None, :] @ change)[:, 0, :]))
+        return plus(warm, Pair(0.0, (steps.linear.shares.rows[:, None, :] @ change)[:, 0, :]))
 
     def _plans(self, trial: Trial, items: np.ndarray) -> list[Entries] | None:
         if isinstance(self._steps.form, OnMoments):
@@ -224,15 +231,20 @@ class Descent:
     def _outcome(
         self, trial: Trial, items: np.ndarray, error: np.ndarray, endings: np.ndarray
     ) -> Outcome:
-        now, arrays = self._progress, [self._best.z, trial.solved.cost]
+        now, solved = self._progress, trial.solved
+        z, cost = self._best.z, solved.cost
         if self._limits.keeps_plan and isinstance(self._steps.form, OnMoments):
-            arrays = [trial.solved.plan(), trial.solved.matrix()]
+            z, cost = solved.plan(), solved.matrix()
+        arrays = {ITERATE_RESULT: z, LINEAR_RESULT: cost, **solved.summary()}
         sharp, is_dwarfed = self._final_values(trial, items)
-        endings = np.where(is_dwarfed, np.array(Ending.DWARFED), endings)
         objective = sharp + (now.objective - now.sharp)
-        numbers = np.stack([objective, sharp, self._count + 0 * sharp, error])[:, items]
-        histories = [
-            [*self._histories[k][:-1], last] for k, last in zip(items, numbers[0].tolist())
-        ]
-        arrays = [take(x, items) for x in (*arrays, *trial.solved.summary)]
-        return Outcome(numbers, now.ids[items], histories, endings[items].tolist(), arrays)
+        return Outcome(
+            ids=now.ids[items],
+            objective=objective[items],
+            sharp=sharp[items],
+            error=error[items],
+            steps=self._count,
+            histories=[[*self._histories[k][:-1], float(objective[k])] for k in items],
+            endings=np.where(is_dwarfed, np.array(Ending.DWARFED), endings)[items].tolist(),
+            arrays={name: take(array, items) for name, array in arrays.items()},
+        )

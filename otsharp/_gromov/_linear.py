@@ -1,88 +1,102 @@
-"""The linear problems, which the engine solves: the same masses, under one cost after another."""
+"""The linear problems of a descent: the same masses, under one cost after another."""
 
 import math
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import from_host, namespace, take, to_host
+from .._base.arrays import from_host, namespace
+from .._base.caching import cached_property
 from .._base.libraries import Rounding
-from .._base.types import ROWS, Array, Pair, Shape
-from .._costs import COST, MATRIX, CloudKind, Loaded, dense_costs
-from .._engine import Chunk, Field, Plan, Product, Start, Summary, variant_of
-from .._inputs import VALUES, Histograms, Problem
+from .._base.types import ROWS, Array, Pair
+from .._costs import COST, MATRIX, Arrays, CloudKind, Kind
+from .._inputs import Histograms, method_for, pose
+from .._ops import summary_of
+from .._solved import Solved, Start, solve
+from .._solver import Settings
+from ._costs import GromovCosts
 from ._definition import MOST_ENTRIES, Entries
-from ._kind import GromovKind
+from ._problem import Alignment
 
 
-def loaded(problem: Problem, cost: Array, is_cloud: bool, batch: Shape) -> Loaded:
+def linear_cost(
+    costs: GromovCosts, cost: Array, bins: Pair[int], is_cloud: bool
+) -> tuple[Kind, Arrays]:
     """``cost`` is a matrix for each item, or the rows' points and then the columns'."""
-    use, n = problem.use(problem.masses), problem.layout.bins.rows
     if not is_cloud:
-        return MATRIX.loaded(problem.device, cost, batch, use)
-    arrays = dict(zip(CloudKind.places, (cost[:, :n, :], cost[:, n:, :])))
-    kind = CloudKind(memory=cast(GromovKind, problem.layout.kind).memory)
-    return kind.load(problem.device, arrays, dict.fromkeys([*arrays, COST], batch), use)
+        return MATRIX, {COST: cost}
+    x, y = CloudKind.places
+    return CloudKind(memory=costs.memory), {x: cost[:, : bins.rows, :], y: cost[:, bins.rows :, :]}
 
 
-class Warm(NamedTuple):
-    """What one linear problem leaves to the next."""
-
-    potentials: Pair[Array]
-    basis: Array  # as `Start` has it. It is empty if reg is positive
-
-    def plus(self, terms: Pair[Array]) -> "Warm":
-        return self._replace(potentials=Pair(*(x + y for x, y in zip(self.potentials, terms))))
-
-    def take(self, items: np.ndarray) -> "Warm":
-        return Warm(self.potentials.map(lambda x: take(x, items)), take(self.basis, items))
+def plus(start: Start, terms: Pair[Array]) -> Start:
+    """The start for a cost that has these terms in one index added to it."""
+    potentials = Pair(*(side + term for side, term in zip(start.potentials, terms)))
+    return Start(potentials, start.basis)
 
 
-class Solved:
-    def __init__(self, chunk: Chunk, cost: Array) -> None:
-        self._chunk, self.cost = chunk, cost
-        # Both values, the marginal error, whether it converged, the passes and the state.
-        self.summary = self._field(Summary(raw=True))
-        _, self.regularized, _, self.converged, *_ = self.summary
+class LinearSolution:
+    def __init__(self, solved: Solved, cost: Array) -> None:
+        self._solved = solved
+        self.cost = cost  # as `linear_cost` takes it
 
-    def _field(self, field: Field) -> list[Array]:
-        chunk = self._chunk
-        return [*variant_of(field, not chunk.reg).quantity(chunk.problem).compute(chunk)]
+    @cached_property
+    def regularized(self) -> Array:
+        return self._solved.loss("regularized")
 
     @property
-    def warm(self) -> "Warm":
-        (n, m), state = self._chunk.task.cost.shape, self.summary[-1]
-        return Warm(Pair(state[:, :n], state[:, n : n + m]), state[:, n + m : -2])
+    def penalty(self) -> Array:
+        """reg times the entropy."""
+        return self.regularized - self._solved.loss("sharp")
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self._solved.convergence().is_met
+
+    @property
+    def warm(self) -> Start:
+        return Start.near(self._solved.state(), self._solved.problem.bins, same_masses=True)
+
+    def summary(self) -> dict[str, Array]:
+        return {str(name): result for name, result in summary_of(self._solved).items()}
 
     def plan(self) -> Array:
-        return self._field(Plan())[0]
+        return self._solved.plan()
+
+    def apply(self, values: Array) -> Array:
+        return self._solved.apply(ROWS, values)
 
     def entries(self, items: np.ndarray) -> list[Entries] | None:
         """Of these items' plans, unless they are dense and large."""
-        chunk = self._chunk
-        if chunk.reg:
-            if math.prod(chunk.task.cost.shape) > MOST_ENTRIES:
-                return None
-            plans = self.plan()
-            return [Entries.of(plans[k, ...]) for k in items.tolist()]
-        rows, columns, flows = chunk.vertex.entries
-        masses = flows * to_host(chunk.mass)[:, None]
-        return [Entries(*(x[k, masses[k] > 0] for x in (rows, columns, masses))) for k in items]
-
-    def applied(self) -> Array:
-        """The plan times the ``values`` that it was solved with."""
-        return self._field(Product(ROWS, ()))[0]
+        problem = self._solved.problem
+        if not problem.reg:
+            rows, columns, masses = self._solved.entries()
+            return [Entries(*(x[k, masses[k] > 0] for x in (rows, columns, masses))) for k in items]
+        if math.prod(problem.bins) > MOST_ENTRIES:
+            return None
+        plans = self.plan()
+        return [Entries.of(plans[k, ...]) for k in items.tolist()]
 
     def matrix(self) -> Array:
-        return dense_costs(self._chunk.task.cost.explicit(), self._chunk.task.masses.rows)
+        problem = self._solved.problem
+        return problem.cost.explicit().matrices(problem.masses.rows.shares)
 
 
 class Linear(NamedTuple):
-    """For some of a chunk's items, which may repeat."""
+    """For some of a problem's items, which may repeat."""
 
-    chunk: Chunk
+    problem: Alignment
     shares: Pair[Array]
     totals: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Alignment) -> "Linear":
+        return cls(problem, problem.shares, problem.masses.rows.totals)
+
+    @property
+    def reg(self) -> float:
+        return self.problem.reg
 
     @property
     def mass(self) -> Array:
@@ -91,19 +105,22 @@ class Linear(NamedTuple):
     def take(self, items: np.ndarray) -> "Linear":
         places = from_host(items, self.shares.rows)
         shares = self.shares.map(lambda x: namespace(x).take(x, places, axis=0))
-        return Linear(self.chunk, shares, self.totals[items])
+        return Linear(self.problem, shares, self.totals[items])
 
-    def solve(
-        self, cost: Array, is_cloud: bool, tol: float, warm: Warm | None, values: Array
-    ) -> Solved:
-        chunk, whole, batch = self.chunk, self.chunk.problem, self.totals.shape
-        sides = zip(self.shares, whole.masses)
-        masses = Pair(*(Histograms(x, self.totals, y.rounding, y.mass_range) for x, y in sides))
-        layout = whole.layout._replace(batch=batch, items=batch[0], batches={VALUES: batch})
+    def solve(self, cost: Array, is_cloud: bool, tol: float, warm: Start | None) -> LinearSolution:
+        outer = self.problem
+        settings = Settings(tol, method_for(self.reg).default_max_iter)
         # Its results stay on the device, in full precision.
-        problem = whole._replace(layout=layout, masses=masses, rounding=Rounding(), regs=None)
-        problem = problem._replace(reg=chunk.reg, tol=max(tol, whole.tol), extras={VALUES: values})
-        problem = problem._replace(costs=loaded(problem._replace(tol=tol), cost, is_cloud, batch))
-        settings = chunk.settings._replace(tol=tol, report=None, stop_share=0.75)
-        start = warm and Start(warm.potentials, batch, None, warm.basis, same_masses=True)
-        return Solved(Chunk(problem, np.arange(batch[0]), settings, start), cost)
+        accuracy = replace(
+            outer.accuracy, tol=max(tol, outer.accuracy.tol), rounding=Rounding(), settings=settings
+        )
+
+        def histograms(shares: Array, whole: Histograms) -> Histograms:
+            return Histograms(
+                shares, self.totals, self.totals.shape, whole.lightest, whole.heaviest
+            )
+
+        masses = Pair(*map(histograms, self.shares, outer.masses))
+        kind, arrays = linear_cost(outer.costs, cost, outer.bins, is_cloud)
+        problem = pose(outer.device, kind, arrays, masses, self.reg, accuracy)
+        return LinearSolution(solve(problem, settings, warm), cost)

@@ -9,32 +9,35 @@ takes one linear system, each of whose products is the linear problem's own adjo
 is stationary in z, and needs none.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Literal
 
 import numpy as np
 
 from .._base.arrays import full, namespace, norm1, ratio, to_host
-from .._base.types import Array, Pair, Shape
+from .._base.types import Array, Pair
 from .._base.warnings import warn_short
-from .._engine import Basis, Chunk, Entropic, Formulas, Move
-from .._graph import Node, constant, envelope, following, gradient, joined, root, total
-from .._inputs import PRICES, REG, Layout, Problem
-from ._kind import ITERATE, LINEAR, GromovKind
-from ._linear import loaded
+from .._costs import COST, Operand
+from .._graph import Node, Space, constant, envelope, following, gradient, joined, root, total
+from .._inputs import PRICES, REG, Batch, Call, Layout, Method, check_without_cost
+from .._ops import VALUE, Graph, Move, Name, Result
+from .._solved import Formula, Variables
+from ._align import iterate_shape, linear_shape
+from ._costs import GromovCosts
+from ._linear import linear_cost
+from ._problem import alignment_of
 from ._quadratic import OnMoments, Quadratic, gradient_at, objective_at, quadratic_of
-from ._search import on_device, state_shapes
 from ._sides import Nodes
 from ._steps import dot, flat
+
+# The results of `Align`, which its derivatives take as operands.
+ITERATE = Operand("the plan", depth=2)
+LINEAR = Operand("the linear cost", depth=2)
 
 _SLACK = 100.0  # times tol: what the errors of the adjoint's own solves let the residual reach
 _KEPT, _MOST_STEPS = 40, 400  # directions, each of which holds two plans, and products in all
 _OFF_VERTEX = 1e-4  # of the mass, from which a plan is not its linear problem's
-
-
-def _by_moments(problem: Problem) -> bool:
-    return cast(GromovKind, problem.layout.kind).stores_moments(problem.layout.cores)
 
 
 def _minimal_residual(multiply: Callable[[Array], Array], right: Array, tol: float) -> Array:
@@ -58,77 +61,89 @@ def _minimal_residual(multiply: Callable[[Array], Array], right: Array, tol: flo
     return x
 
 
-class _Solution:
-    """Of a chunk that holds the last linear problem, solved."""
+def _vjp(output: Node, cotangent: Node, wrt: Node) -> Node:
+    (pulled,) = gradient(output, cotangent, [wrt])
+    assert pulled is not None
+    return pulled
 
-    def __init__(self, chunk: Chunk, nodes: Nodes) -> None:
-        self._chunk, self._keys, self.parameters = chunk, [*nodes], [*nodes.values()]
-        self._found = chunk.extra(ITERATE)
 
-    def form(self, *parameters: Node) -> tuple[Quadratic, Pair[Node], Nodes]:
-        nodes = dict(zip(self._keys, parameters))
-        masses = Formulas(self._chunk).masses(nodes)
-        return (
-            quadratic_of(self._chunk, nodes, masses, _by_moments(self._chunk.problem)),
-            masses,
-            nodes,
-        )
+class _Minimum:
+    """A chunk's local minimum as a function of its operands. The graph has its linear problem."""
 
-    def _entropic(self, z: Node, form: Quadratic, masses: Pair[Node], nodes: Nodes) -> Entropic:
-        numbers = nodes[REG], nodes[PRICES.rows], nodes[PRICES.columns]
-        return Entropic(self._chunk, masses, lambda x: form.cost(x, gradient_at(form, z)), numbers)
+    def __init__(self, costs: GromovCosts, graph: Graph, nodes: Nodes) -> None:
+        self._graph = graph
+        self._problem = alignment_of(costs, graph.chunk)
+        self._keys = [*nodes]
+        self.parameters = [*nodes.values()]
+        self._z = graph.chunk.extra(ITERATE)
+
+    def _nodes(self, *parameters: Node) -> Nodes:
+        return dict(zip(self._keys, parameters))
+
+    def form(self, *parameters: Node) -> Quadratic:
+        nodes, problem = self._nodes(*parameters), self._problem
+        by_moments = problem.costs.stores_moments(problem.bins)
+        return quadratic_of(problem, nodes, self._graph.masses(nodes), by_moments)
+
+    def _linear(self, cost: Callable[[Space], Node], *parameters: Node) -> Formula:
+        nodes = self._nodes(*parameters)
+        masses, prices = self._graph.masses(nodes), PRICES.map(nodes.__getitem__)
+        return self._graph.solved.formula(Variables(masses, cost, nodes[REG], prices))
 
     def _residual(self, z: Node, *parameters: Node) -> Node:
-        form, *rest = self.form(*parameters)
-        solved = self._entropic(z, form, *rest)  # type: ignore[arg-type]
-        return form.projected(solved.space, solved.plan()) - z
+        form = self.form(*parameters)
+        linear = self._linear(lambda space: form.cost(space, gradient_at(form, z)), *parameters)
+        return form.projected(linear.space, linear.plan()) - z
 
-    def z(self, is_envelope: bool) -> Node:
-        """``is_envelope`` says that only the objective's first derivative is wanted."""
-        chunk, found = self._chunk, constant(self._found)
-        if not chunk.reg:
-            form, masses, _ = self.form(*self.parameters)
-            basis = Basis(chunk, masses, lambda space: space.one)
-            vertex = form.projected(basis.space, basis.plan())
-            if not (is_envelope or isinstance(form, OnMoments)):
-                off = norm1(flat(vertex.value - self._found)) / chunk.mass
-                if to_host(off).max() > _OFF_VERTEX:
-                    raise NotImplementedError(
-                        "At reg=0 this plan lies between vertices, where only sharp has a "
-                        "derivative, and only a first. Use a positive reg."
-                    )
-            return following(self._found, vertex)
-        residual, tol = self._residual(found, *self.parameters), _SLACK * chunk.settings.tol
-        weights = constant(full(found.shape, 0.0, self._found))
+    def vertex(self, is_envelope: bool) -> Node:
+        """z at reg = 0. With ``is_envelope``, only the objective's first derivative is wanted."""
+        form = self.form(*self.parameters)
+        linear = self._linear(lambda space: space.one, *self.parameters)
+        vertex = form.projected(linear.space, linear.plan())
+        if not (is_envelope or isinstance(form, OnMoments)):
+            distance = (
+                to_host(norm1(flat(vertex.value - self._z))) / self._problem.masses.rows.totals
+            )
+            if distance.max() > _OFF_VERTEX:
+                raise NotImplementedError(
+                    "At reg=0 this plan lies between vertices, where only sharp has a "
+                    "derivative, and only a first. Use a positive reg."
+                )
+        return following(self._z, vertex)
 
-        def solver(output: Callable[[], Node], wrt: Node) -> Callable[[Array], Array]:
-            def solve(right: Array) -> Array:
-                node = output()
+    def fixed_point(self) -> Node:
+        """z at a positive reg."""
+        z = constant(self._z)
+        residual = self._residual(z, *self.parameters)
+        weights = constant(full(z.shape, 0.0, self._z))
+        tol = _SLACK * self._problem.accuracy.settings.tol
 
-                def multiply(x: Array) -> Array:
-                    return cast(Node, gradient(node, constant(x), [wrt])[0]).value
+        def solve_transposed(right: Array) -> Array:
+            return _minimal_residual(lambda x: _vjp(residual, constant(x), z).value, right, tol)
 
-                return _minimal_residual(multiply, right, tol)
+        def solve(right: Array) -> Array:
+            # The Jacobian's product is the derivative of its transpose's, which is linear.
+            pulled = _vjp(residual, weights, z)
+            return _minimal_residual(lambda x: _vjp(pulled, constant(x), weights).value, right, tol)
 
-            return solve
-
-        # The Jacobian's product is the derivative of its transpose's, which is linear.
-        forward = solver(lambda: cast(Node, gradient(residual, weights, [found])[0]), weights)
-        return root(
-            found, self._residual, self.parameters, forward, solver(lambda: residual, found)
-        )
+        return root(z, self._residual, self.parameters, solve, solve_transposed)
 
     def regularized(self, z: Node, *parameters: Node) -> Node:
         """``constant - <Q z, z>`` plus the linear problem's, which is stationary in z."""
-        form, masses, nodes = self.form(*parameters)
-        found = self._entropic(z, form, masses, nodes).value("regularized")
-        for own, terms in zip(masses, self._terms(form, z)):
-            found -= total(own * constant(terms[:, :, None]), 1)
-        return found + form.constant - total(form.quadratic(z) * z, 1, 2)
+        form = self.form(*parameters)
+        linear = self._linear(lambda space: form.cost(space, gradient_at(form, z)), *parameters)
+        loss = linear.loss("regularized")
+        for masses, terms in zip(
+            self._graph.masses(self._nodes(*parameters)), self._terms(form, z)
+        ):
+            loss -= total(masses * constant(terms[:, :, None]), 1)
+        return loss + form.constant - total(form.quadratic(z) * z, 1, 2)
 
     def _terms(self, form: Quadratic, z: Node) -> Pair[Array]:
         """Those in one index, by which the cost that was solved exceeds the gradient."""
-        xp, (a, b), cost = self._chunk.xp, self._chunk.task.masses, self._chunk.extra(LINEAR)
+        a, b = self._problem.shares
+        cost = self._graph.chunk.extra(LINEAR)
+        xp = namespace(cost)
         if isinstance(form, OnMoments):
             lengths = xp.vecdot(cost, cost)
             return Pair(lengths[:, : a.shape[1]], lengths[:, a.shape[1] :])
@@ -136,39 +151,56 @@ class _Solution:
         rows = xp.vecdot(excess, b[:, None, :])
         return Pair(rows, (a[:, None, :] @ excess)[:, 0, :] - xp.vecdot(a, rows)[:, None])
 
+    def linear_cost(self, z: Node) -> Node:
+        form = self.form(*self.parameters)
+        if isinstance(form, OnMoments):
+            return joined(*form.clouds(gradient_at(form, z), self._problem.shares), 1)
+        return gradient_at(form, z)
 
-@dataclass(frozen=True)
+
+@dataclass
 class GromovMove(Move):
+    """It is a field of the last linear problem, whose state is among the operands."""
+
+    costs: GromovCosts
     result: Literal["sharp", "regularized", "plan", "cost"]
 
-    @property
-    def has_logs(self) -> bool:
-        return self.result == "regularized"
+    def __post_init__(self) -> None:
+        self.has_logs = self.result == "regularized"
 
-    def shapes(self, layout: Layout) -> list[Shape]:
-        z, cost = state_shapes(layout)
-        return [{"plan": z, "cost": cost}.get(self.result, layout.batch)]
+    def shapes(self, layout: Layout, method: Method) -> Mapping[Name, Result]:
+        shapes = {
+            "plan": iterate_shape(self.costs, layout),
+            "cost": linear_shape(self.costs, layout),
+        }
+        return {VALUE: Result(shapes.get(self.result, layout.batch))}
 
-    def posed(self, problem: Problem) -> Problem:
-        """As the last linear problem, which the call's state solves."""
-        with problem.device.scope():
-            cost, batch = problem.extras[LINEAR], problem.layout.batches[LINEAR]
-            costs = loaded(problem, cost, _by_moments(problem), batch)
-        return on_device(problem)._replace(costs=costs)
-
-    def formula(self, chunk: Chunk, nodes: Nodes, order: int) -> Node:
-        solution = _Solution(chunk, nodes)
-        z = solution.z(order == 1 and self.result in ("sharp", "regularized"))
-        if self.result == "plan":
-            return z
-        if self.result == "regularized" and chunk.reg:
-            return envelope(solution.regularized, z, solution.parameters)
-        form = solution.form(*solution.parameters)[0]
-        if self.result != "cost":
-            return objective_at(form, z)
-        found = gradient_at(form, z)
-        return (
-            joined(*form.clouds(found, chunk.task.masses), 1)
-            if isinstance(form, OnMoments)
-            else found
+    def check(self, call: Call) -> Batch:
+        inputs = check_without_cost(call)
+        self.costs.check(inputs)
+        layout = inputs.layout
+        is_cloud = self.costs.stores_moments(layout.bins)
+        kind, arrays = linear_cost(self.costs, inputs.extras[LINEAR], layout.bins, is_cloud)
+        batches = dict.fromkeys([*arrays, COST], layout.batches[LINEAR])
+        return Batch(
+            spec=inputs.spec,
+            device=inputs.device,
+            arrays=inputs.arrays,
+            masses=inputs.masses,
+            reg=inputs.reg,
+            regs=inputs.regs,
+            extras=inputs.extras,
+            kind=kind,
+            costs=kind.load(inputs.device, arrays, batches, inputs.use(inputs.masses)),
         )
+
+    def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
+        minimum = _Minimum(self.costs, graph, nodes)
+        is_objective = self.result in ("sharp", "regularized")
+        has_entropy = graph.chunk.reg > 0
+        z = minimum.fixed_point() if has_entropy else minimum.vertex(is_objective and order == 1)
+        if self.result == "regularized" and has_entropy:
+            return envelope(minimum.regularized, z, minimum.parameters)
+        if is_objective:
+            return objective_at(minimum.form(*minimum.parameters), z)
+        return z if self.result == "plan" else minimum.linear_cost(z)

@@ -3,15 +3,14 @@
 z is the plan, or only its moments. Terms in the marginals alone are all in the constant.
 """
 
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base.arrays import from_host, to_host
 from .._base.types import COLUMNS, ROWS, Array, Pair
-from .._engine import Chunk
 from .._graph import Node, Space, constant, joined, matmul, total, transposed
-from ._kind import GromovKind
+from ._problem import Alignment
 from ._sides import (
     Nodes,
     Points,
@@ -144,7 +143,7 @@ def on_moments(
     mass, like = total(masses.rows, 1), masses.rows.value
     lengths = within.map(lambda side: total(side.points * side.points, 2))
     first, second = (total(x * y, 1) for x, y in zip(lengths, masses))
-    fixed = (_squares(cast(Pair[Within], within), masses) - first * second * 8.0) * alpha
+    fixed = (_squares(Pair(*within), masses) - first * second * 8.0) * alpha
     features = Pair(
         *(joined(x.points, centred(p, a), 2) for x, p, a in zip(within, lengths, masses))
     )
@@ -162,19 +161,24 @@ def on_moments(
         spreads = (total(x * x * a, 1, 2) for x, a in zip(points, masses))
         fixed += sum(spreads, total(gap * gap, 2) * mass) * (1 - alpha)
         features = Pair(*(joined(x, y, 2) for x, y in zip(features, points)))
-    return OnMoments(cast(Pair[Within], within), features, weights, fixed, linear, alpha, across)
+    return OnMoments(Pair(*within), features, weights, fixed, linear, alpha, across)
 
 
-def quadratic_of(chunk: Chunk, nodes: Nodes, masses: Pair[Node], by_moments: bool) -> Quadratic:
+def quadratic_of(
+    problem: Alignment, nodes: Nodes, masses: Pair[Node], by_moments: bool
+) -> Quadratic:
     """``masses`` are (items, bins, 1), with equal totals."""
-    kind = cast(GromovKind, chunk.problem.layout.kind)
-    within = Pair(*(within_of(part, chunk, nodes, x) for part, x in zip(kind.within, masses)))
+    costs, alpha = problem.costs, problem.costs.alpha
+    x, y = (within_of(part, problem, nodes, side) for part, side in zip(costs.within, masses))
     if by_moments:
-        across = kind.across and points_of(kind.across, nodes, chunk.task.masses.rows)
-        across = across and Pair(*(near_if_empty(x, y, chunk) for x, y in zip(across, masses)))
-        return on_moments(cast(Pair[Points], within), masses, kind.alpha, across)
-    linear = kind.across and matrix_of(kind.across, chunk, nodes, masses) * (1 - kind.alpha)
-    return OnPlan(within, kind.alpha, _squares(within, masses) * kind.alpha, linear)
+        assert isinstance(x, Points) and isinstance(y, Points)
+        across = None
+        if costs.across:
+            points = points_of(costs.across, nodes, problem.masses.rows.shares)
+            across = Pair(*(near_if_empty(z, side, problem) for z, side in zip(points, masses)))
+        return on_moments(Pair(x, y), masses, alpha, across)
+    linear = costs.across and matrix_of(costs.across, problem, nodes, masses) * (1 - alpha)
+    return OnPlan(Pair(x, y), alpha, _squares(Pair(x, y), masses) * alpha, linear)
 
 
 def gradient_at(form: Quadratic, z: Node) -> Node:

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base.arrays import clamp, from_host, namespace, precision, take_shared, to_host
-from .._base.fetcher import Fetcher
 from .._base.types import Array, Pair
-from .._costs import COST, MATRIX, GridKind, Operand, Use, table_of
-from .._engine import Chunk
+from .._costs import COST, MATRIX, GridKind, Operand, Table, Use
 from .._graph import Node, constant, following, joined, matmul, square, total, transposed
-from ._kind import GromovKind, Part
+from .._inputs import EXACT
+from ._costs import Part
+from ._problem import Alignment
 
 Nodes: TypeAlias = Mapping[Operand, Node]
 Multiply: TypeAlias = Callable[[Array, Array], Array]
@@ -83,45 +83,40 @@ def points_of(part: Part, nodes: Nodes, like: Array) -> Pair[Node]:
     return Pair(*part.own(nodes).values())
 
 
-def matrix_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Pair[Node]) -> Node:
-    own, like = part.own(nodes), chunk.task.masses.rows
+def matrix_of(part: Part, problem: Alignment, nodes: Nodes, masses: Pair[Node]) -> Node:
+    own, like = part.own(nodes), problem.masses.rows.shares
     if part.kind is MATRIX:
         return own[COST]
     # As for an exact solve, which takes no shortcut.
-    use = Use(1.0, 1e-12, masses.map(lambda x: x.value[:, :, 0]), lambda side: 0.0, Fetcher())
-    arrays, batches = (
-        {key: x.value for key, x in own.items()},
-        dict.fromkeys([*own, COST], like.shape[:1]),
-    )
-    space = table_of(part.kind.load(chunk.problem.device, arrays, batches, use).cost).space(like)
+    use = Use.of(*EXACT.cost_accuracy(0.0, 0.0), masses.map(lambda x: x.value[:, :, 0]))
+    arrays = {key: node.value for key, node in own.items()}
+    batches = dict.fromkeys([*own, COST], like.shape[:1])
+    space = Table(part.kind.load(problem.device, arrays, batches, use).cost).space(like)
     return space.dense(part.kind.formula(space, own)) + space.offset
 
 
-def _clamped(values: Node, kept: Array, largest: float, chunk: Chunk) -> Node:
+def _clamped(values: Node, has_mass: Array, largest: float, problem: Alignment) -> Node:
     """An empty bin's numbers are multiplied by 0 in the end, so their powers must stay finite."""
-    if all(side.mass_range.lightest for side in chunk.problem.masses):
+    if all(side.lightest for side in problem.masses):
         return values
     given = values.value
     largest = largest if precision(given).eps < 1e-10 else largest**0.4
-    return following(namespace(given).where(kept, given, clamp(given, -largest, largest)), values)
+    clamped = namespace(given).where(has_mass, given, clamp(given, -largest, largest))
+    return following(clamped, values)
 
 
-def near_if_empty(points: Node, masses: Node, chunk: Chunk) -> Node:
-    return _clamped(points, masses.value > 0, _LARGEST_COST**0.5, chunk)
+def near_if_empty(points: Node, masses: Node, problem: Alignment) -> Node:
+    return _clamped(points, masses.value > 0, _LARGEST_COST**0.5, problem)
 
 
-def within_of(part: Part, chunk: Chunk, nodes: Nodes, masses: Node) -> Within:
-    layout, multiply = chunk.problem.layout, chunk.problem.device.backend.clouds.matmul
-    dimension, by_moments = (
-        part.dimension(layout.cores),
-        cast(GromovKind, layout.kind).features(layout.cores),
-    )
-    if dimension is None or (dimension > masses.shape[1] and not by_moments):
-        live = masses.value > 0
-        matrix = matrix_of(part, chunk, nodes, Pair(masses, masses))
-        return Matrix(_clamped(matrix, live & live.mT, _LARGEST_COST, chunk), multiply)
+def within_of(part: Part, problem: Alignment, nodes: Nodes, masses: Node) -> Within:
+    multiply = problem.device.backend.clouds.matmul
+    if part.dimension is None or (part.dimension > masses.shape[1] and not problem.has_features):
+        has_mass = masses.value > 0
+        matrix = matrix_of(part, problem, nodes, Pair(masses, masses))
+        return Matrix(_clamped(matrix, has_mass & has_mass.mT, _LARGEST_COST, problem), multiply)
     # The two sets are equal, and each has half of the gradient.
-    x, y = (near_if_empty(z, masses, chunk) for z in points_of(part, nodes, masses.value))
+    x, y = (near_if_empty(z, masses, problem) for z in points_of(part, nodes, masses.value))
     return Points(centred((x + y) * 0.5, masses), multiply)
 
 

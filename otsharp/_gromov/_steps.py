@@ -7,8 +7,9 @@ import numpy as np
 from .._base.arrays import finite_or, from_host, namespace, norm1, take
 from .._base.types import Array, Pair
 from .._graph import constant, joined
+from .._solved import Start
 from . import _vertices
-from ._linear import Linear, Solved, Warm
+from ._linear import Linear, LinearSolution, plus
 from ._quadratic import OnMoments, OnPlan, Quadratic, gradient_at
 
 
@@ -38,7 +39,7 @@ class Point(NamedTuple):
 
 class Trial(NamedTuple):
     point: Point
-    solved: Solved
+    solved: LinearSolution
     terms: Pair[Array]  # in one index: the linear cost that was solved, less the gradient
 
 
@@ -48,7 +49,7 @@ class Steps(NamedTuple):
 
     @property
     def reg(self) -> float:
-        return self.linear.chunk.reg
+        return self.linear.reg
 
     def take(self, items: np.ndarray) -> "Steps":
         return Steps(self.form.take(items), self.linear.take(items))
@@ -99,7 +100,7 @@ class Steps(NamedTuple):
         energy = dot(first.gradient - second.gradient, gap)
         return xp.sqrt(xp.abs(energy) / (self.reg * mass))
 
-    def trial(self, gradient: Array, tol: float, warm: Warm | None, last: Point) -> Trial:
+    def trial(self, gradient: Array, tol: float, warm: Start | None, last: Point) -> Trial:
         """``warm`` has potentials for the gradient itself. ``last`` is any earlier point."""
         form, shares, xp = self.form, self.linear.shares, namespace(gradient)
         if isinstance(form, OnMoments):
@@ -107,29 +108,31 @@ class Steps(NamedTuple):
             cost, terms = xp.concat(points, axis=1), points.map(lambda x: xp.vecdot(x, x))
         else:
             cost, terms = gradient, shares.map(lambda x: 0.0 * x)
-            if not self.linear.chunk.problem.rounding.double:  # so that its digits are the range's
+            if (
+                not self.linear.problem.accuracy.rounding.double
+            ):  # so that its digits are the range's
                 cost, terms = (
                     cost - cost[:, :1, :1],
                     Pair(terms.rows - cost[:, :1, 0], terms.columns),
                 )
-        warm = warm and warm.plus(terms)
+        warm = warm and plus(warm, terms)
         return self.on(cost, isinstance(form, OnMoments), tol, warm, last)._replace(terms=terms)
 
     def on(
-        self, cost: Array, is_cloud: bool, tol: float, warm: Warm | None, last: Point | None
+        self, cost: Array, is_cloud: bool, tol: float, warm: Start | None, last: Point | None
     ) -> Trial:
         """At the plan for any linear cost."""
         form, zeros = self.form, self.linear.shares.map(lambda x: 0.0 * x)
         if isinstance(form, OnPlan):
-            solved = self.linear.solve(cost, is_cloud, tol, warm, None)
+            solved = self.linear.solve(cost, is_cloud, tol, warm)
             plan = solved.plan()
             if not self.reg and _vertices.is_quicker(form, plan):
                 return Trial(Point(plan, _vertices.gradient(form, plan, last)), solved, zeros)
             return Trial(self.at(plan), solved, zeros)
         rows, columns = form.features.map(lambda x: x.value)
         columns = namespace(cost).broadcast_to(columns, (cost.shape[0], *columns.shape[1:]))
-        solved = self.linear.solve(cost, is_cloud, tol, warm, columns)
-        return Trial(self.at(rows.mT @ solved.applied()), solved, zeros)
+        solved = self.linear.solve(cost, is_cloud, tol, warm)
+        return Trial(self.at(rows.mT @ solved.apply(columns)), solved, zeros)
 
 
 def entropy(plan: Array) -> Array:

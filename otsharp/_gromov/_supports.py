@@ -1,18 +1,17 @@
 """Search on the bins that have mass, so that padding changes neither the starts nor the work."""
 
-import dataclasses
 import math
-from typing import cast
+from dataclasses import replace
 
 import numpy as np
 
 from .._base.arrays import clamp, finite_or, from_host, live_places, pick, to_host
 from .._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from .._costs import MATRIX, CloudKind, GridKind, Loaded, Operand
-from .._engine import Chunk, variables
+from .._costs import MATRIX, CloudKind, GridKind, Operand
 from .._graph import constant
-from .._inputs import MASSES, Arguments, Histograms, layout_of
-from ._kind import FIRST_CLOUD, FIRST_PLAN, GromovKind, Part, Unsolved
+from .._inputs import Histograms
+from ._costs import Part
+from ._problem import Alignment
 from ._quadratic import OnMoments, gradient_at, quadratic_of
 
 _LARGEST = 1e90  # linear cost of an empty bin, which is then far from overflowing
@@ -23,79 +22,64 @@ def _rows_at(values: Array, places: Array) -> Array:
 
 
 class Supports:
-    """``chunk`` is the same problem without the empty bins.
+    """``problem`` is the same one without the empty bins.
 
     An item with fewer bins than its neighbours repeats its first, at the mass 0.
     """
 
-    def __init__(self, whole: Chunk) -> None:
-        self._whole, self._xp = whole, whole.xp
-        self._live = whole.task.masses.map(lambda shares: shares > 0)
-        known = all(side.mass_range.lightest for side in whole.problem.masses)
-        self._is_padded = not (known or all(map(self._xp.all, self._live)))
-        self.chunk = whole
+    def __init__(self, whole: Alignment) -> None:
+        self._whole = whole
+        self._xp = whole.device.xp
+        self._live = whole.shares.map(lambda shares: shares > 0)
+        is_full = all(side.lightest for side in whole.masses) or all(map(self._xp.all, self._live))
+        self._is_padded = not is_full
+        self.problem = whole
         if self._is_padded:
             self._bins = self._live.map(live_places)
-            self.chunk = self._without_empty_bins()
+            self.problem = self._without_empty_bins()
 
     def _part_on_supports(self, part: Part, bins: Pair[Array]) -> tuple[Part, dict[Operand, Array]]:
         """A grid with gaps is a cloud of the nodes that are left."""
         if isinstance(part.kind, GridKind):
-            given = [part.kind.points(self._whole.task.masses.rows).value] * 2
-            part = Part(part.name, CloudKind(part.kind.grid.metric))
+            arrays = [part.kind.points(self._whole.device.like).value] * 2
+            part = Part(part.name, CloudKind(part.kind.grid.metric), part.dimension)
         else:
-            given = [self._whole.variable(key).value for key in part.operands.values()]
-        gathered = [pick(given[0], *bins)] if part.kind is MATRIX else map(_rows_at, given, bins)
+            arrays = [*part.own(self._whole.arrays).values()]
+        gathered = [pick(arrays[0], *bins)] if part.kind is MATRIX else map(_rows_at, arrays, bins)
         return part, dict(zip(part.operands.values(), gathered))
 
-    def _without_empty_bins(self) -> Chunk:
-        whole, xp, (rows, columns) = self._whole, self._xp, self._bins
-        problem, count = whole.problem, len(whole.items)
-        kind = cast(GromovKind, problem.layout.kind)
-        parts, arrays = [], {}
-        for part, bins in zip(kind.parts, [(rows, rows), (columns, columns), (rows, columns)]):
+    def _masses_on_support(self, side: Side) -> Histograms:
+        xp, bins, whole = self._xp, self._bins.on(side), self._whole.masses.on(side)
+        is_repeat = (bins == bins[:, :1]) & from_host(np.arange(bins.shape[1]) > 0, bins)
+        shares = xp.where(is_repeat, 0.0, xp.take_along_axis(whole.shares, bins, axis=1))
+        return Histograms(shares, whole.totals, whole.batch)
+
+    def _without_empty_bins(self) -> Alignment:
+        whole, xp = self._whole, self._xp
+        rows, columns = self._bins
+        parts = []
+        arrays: dict[Operand, Array] = {}
+        for part, bins in zip(
+            whole.costs.parts, [(rows, rows), (columns, columns), (rows, columns)]
+        ):
             part, own = self._part_on_supports(part, Pair(*bins))
             parts.append(part)
             arrays |= own
-        kind = dataclasses.replace(
-            kind,
-            within=Pair(*parts[:2]),
-            across=parts[2] if kind.across else None,
-            has_few_features=kind.features(problem.layout.cores) is not None,
-        )
-
-        masses = []
-        for key, side, bins in zip(MASSES, SIDES, self._bins):
-            is_repeat = (bins == bins[:, :1]) & from_host(np.arange(bins.shape[1]) > 0, bins)
-            shares = xp.take_along_axis(whole.task.masses.on(side), bins, axis=1)
-            arrays[key] = xp.where(is_repeat, 0.0, shares)
-            given = problem.masses.on(side)
-            totals = whole.rows_of(given.totals.reshape(-1), given.totals.shape)
-            masses.append(Histograms(arrays[key], totals, given.rounding))
-
-        extras = {}
-        if FIRST_PLAN in problem.extras:
-            has_mass = (arrays[MASSES.rows] > 0)[:, :, None] & (arrays[MASSES.columns] > 0)[
-                :, None, :
-            ]
-            extras[FIRST_PLAN] = xp.where(
-                has_mass, pick(whole.extra(FIRST_PLAN), rows, columns), 0.0
-            )
-        if FIRST_CLOUD in problem.extras:
-            places = xp.concat([rows, problem.layout.bins.rows + columns], axis=1)
-            extras[FIRST_CLOUD] = _rows_at(whole.extra(FIRST_CLOUD), places)
-
-        layout = layout_of(Arguments(kind, MASSES, arrays | extras))
-        problem = problem._replace(
+        across = parts[2] if whole.costs.across else None
+        problem = replace(
+            whole,
+            costs=replace(whole.costs, within=Pair(*parts[:2]), across=across),
             arrays=arrays,
-            layout=layout,
-            masses=Pair(*masses),
-            costs=Loaded(Unsolved.of(layout.bins, footprint=0)),
-            extras=extras,
-            reg=whole.reg,
-            regs=None,
+            masses=SIDES.map(self._masses_on_support),
         )
-        return Chunk(problem, np.arange(count), whole.settings, None)
+        if whole.first_plan is not None:
+            a, b = problem.shares
+            has_mass = (a > 0)[:, :, None] & (b > 0)[:, None, :]
+            problem.first_plan = xp.where(has_mass, pick(whole.first_plan, rows, columns), 0.0)
+        if whole.first_cloud is not None:
+            nodes = xp.concat([rows, whole.bins.rows + columns], axis=1)
+            problem.first_cloud = _rows_at(whole.first_cloud, nodes)
+        return problem
 
     def _spread(self, values: Array, side: Side, fill: float) -> Array:
         """(items, bins, k) values on a support, on all of that side's bins."""
@@ -122,10 +106,8 @@ class Supports:
         """
         if not self._is_padded:
             return z, cost, state
-        whole, xp, shares = self._whole, self._xp, self._whole.task.masses
-        layout, nodes = whole.problem.layout, variables(whole, set())
-        by_moments = cast(GromovKind, layout.kind).stores_moments(layout.cores)
-        form = quadratic_of(whole, nodes, layout.masses.map(nodes.__getitem__), by_moments)
+        whole, xp, shares = self._whole, self._xp, self._whole.shares
+        form = quadratic_of(whole, *whole.constants(), whole.costs.stores_moments(whole.bins))
         if isinstance(form, OnMoments):
             clouds = form.clouds(gradient_at(form, constant(z)), shares)
             everywhere = xp.concat([x.value for x in clouds], axis=1)

@@ -1,28 +1,12 @@
-"""From what the user passed to a checked `Problem`: shapes, labels, masses, options, feasibility.
+"""From what the user passed to a checked `Problem`. Every refusal of a bad argument is here.
 
-Every refusal of a bad argument starts here, before any work.
+Arguments   the arrays by name, and the options          `read_arguments`
+Call        those with their `Spec` and their device     `prepare`, which reads no value
+Batch       every value checked, on the device           `check`
+Problem     some items of it, ready to solve             `problem_of`
 """
 
-from ._arguments import (
-    MASSES,
-    MAX_ITER,
-    MOVED,
-    NEW_POINTS,
-    PRICES,
-    REG,
-    STACKS,
-    STATE,
-    UNKNOWN,
-    VALUES,
-    WEIGHTS,
-    Arguments,
-    Options,
-    direction_in,
-    read_arguments,
-    wanted,
-    with_mass,
-    with_reg,
-)
+from ._arguments import Arguments, Options, read_arguments, read_options, wanted
 from ._averaged import (
     check_averaged,
     common_mass,
@@ -32,10 +16,30 @@ from ._averaged import (
     require_inputs,
     require_weights,
 )
-from ._clouds import GivenClouds, checked_size, listed, read_clouds
+from ._batch import Batch, Inputs, check, check_without_cost, to_itself, with_extras
+from ._call import Call, prepare
+from ._chunk import Chunk, footprint_of, pose, problem_of
+from ._clouds import GivenClouds, checked_size, cloud_operands, listed, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
-from ._masses import Histograms, MassRange
-from ._partial import bordered, require_room_for_border
-from ._problem import Problem, check, debiasing_problem
+from ._masses import Histograms
+from ._method import ENTROPIC, EXACT, MAX_ITER, Method, method_for
+from ._operands import (
+    INIT,
+    MASSES,
+    MOVED,
+    NEW_POINTS,
+    PRICES,
+    REG,
+    SOLUTION,
+    STACKS,
+    START,
+    STATES,
+    UNKNOWN,
+    VALUES,
+    WEIGHTS,
+    direction_in,
+)
+from ._problem import Line, Problem
+from ._spec import Accuracy, Spec
 from ._spread import can_spread
 from ._vectors import read_direction, read_points, read_values

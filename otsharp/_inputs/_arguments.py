@@ -1,153 +1,151 @@
-"""A call's arguments, read but not yet checked against each other."""
+"""A call's arguments: each is read and checked by itself, but not yet against the others."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import Generic, Self, TypeVar
 
 from .._base.checks import flag, one_of, positive, whole_number
 from .._base.libraries import Rounding, is_differentiated
 from .._base.reading import read
-from .._base.stats import Note
-from .._base.types import COLUMNS, ROWS, Array, ArrayLike, Pair, Unchecked
-from .._costs import COST, Arrays, CostLike, Kind, Operand, describe
+from .._base.stats import Listener
+from .._base.types import Array, ArrayLike, Pair, Unchecked
+from .._costs import COST, Arrays, CostLike, Geometry, Kind, Operand, describe
+from ._method import Method, method_for
+from ._operands import MASSES, MOVED, PRICES, REG
 
-MAX_ITER = 50_000
-_UNLIMITED = 1 << 60  # pivots
-MASSES = Pair(Operand("a", ROWS), Operand("b", COLUMNS))
-STACKS = Pair(Operand("A", ROWS), Operand("B", COLUMNS))  # of `pairwise`
-UNKNOWN = Operand("the barycenter", ROWS)
-REG = Operand("reg", depth=0)  # where it is being differentiated, or has batch axes
-MOVED = Operand("mass", depth=0)  # of a partial problem
-PRICES = Pair(Operand("unbalanced[0]", depth=0), Operand("unbalanced[1]", depth=0))  # as for REG
-STATE = Operand("init", depth=2)  # potentials that a transformation hides
-_BY_NAME = {operand.name: operand for operand in (*MASSES, COST)}
-VALUES = Operand("values", depth=2)
-WEIGHTS = Operand("weights", depth=0)  # of a barycenter, one for each item
-NEW_POINTS = Operand("new_x", depth=2)
+_Geometry = TypeVar("_Geometry", bound=Geometry)
+_IN_EVERY_KIND = {operand.name: operand for operand in (*MASSES, COST)}
 
 
-def direction_in(operand: Operand) -> Operand:
-    """That of a Hessian product."""
-    return Operand(f"direction in {operand.name}", depth=2)
+@dataclass(slots=True, kw_only=True)
+class Options:
+    """All that an operation takes beside its arrays, as plain numbers."""
 
-
-def _for_each_side(unbalanced: Unchecked) -> tuple[Unchecked, Unchecked]:
-    both = isinstance(unbalanced, tuple | list) or getattr(unbalanced, "ndim", 0) == 1
-    if both and len(unbalanced) != 2:
-        raise ValueError(f"unbalanced must be one number or two, got {unbalanced!r}.")
-    return (unbalanced[0], unbalanced[1]) if both else (unbalanced, unbalanced)
-
-
-def _penalties(unbalanced: Unchecked) -> tuple[float, float] | None:
-    if unbalanced is None:
-        return None
-    first, second = _for_each_side(unbalanced)
-    return positive("unbalanced", first, finite=False), positive("unbalanced", second, finite=False)
-
-
-class Options(NamedTuple):
-    """What all the solving functions take beside their arrays."""
-
-    reg: float | None  # None where it is the operand `REG`
+    method: Method
+    reg: float | None  # None where it is the array `REG`
+    max_iter: int
     tol: float | None = None
-    max_iter: int | None = None
+    prices: Pair[float] | None = None  # of `unbalanced`. (inf, inf) is not the same as None
     backend: str | None = None
     progress: bool = False
-    unbalanced: Unchecked = None
-    relative: bool = False  # whether reg is in units of the cost's range
-    note: Note | None = None  # hears of the routes that are taken
-
-    def checked(self) -> "Options":
-        """With plain numbers."""
-        reg = None if self.reg is None else positive("reg", self.reg, or_zero=True)
-        if reg == 0 and self.unbalanced is not None:
-            raise ValueError(
-                "unbalanced needs a positive reg. For an exact plan that leaves some mass out, "
-                "keep reg=0 and give `mass` in its place."
-            )
-        return Options(
-            reg,
-            None if self.tol is None else positive("tol", self.tol),
-            whole_number("max_iter", self.max_iter, _UNLIMITED if reg == 0 else MAX_ITER),
-            self.backend,
-            flag("progress", self.progress),
-            _penalties(self.unbalanced),
-            self.relative,
-            self.note,
-        )
-
-    def tol_for(self, rounding: Rounding) -> float:
-        """An exact plan is right to rounding, whatever was asked."""
-        return (self.reg != 0 and self.tol) or (1e-8 if rounding.double else 1e-5)
+    listener: Listener | None = None  # hears of the routes that are taken
 
 
-class Arguments(NamedTuple):
-    """The arrays of a call. Uniform masses have none."""
+@dataclass(slots=True)
+class Arguments(Generic[_Geometry]):
+    """What an `Op` is run on. Uniform masses have no array."""
 
-    kind: Kind
-    masses: Pair[Operand]
+    kind: _Geometry  # of the cost
     arrays: Arrays
+    options: Options
+    masses: Pair[Operand] = MASSES  # the names of the two histograms
     # Where an adapter has widened the arrays: how they were rounded, and how the results will be.
-    rounding: Mapping[Operand, Rounding] = {}
+    rounding: Mapping[Operand, Rounding] | None = None
     result_rounding: Rounding | None = None
 
-    def plus(self, operand: Operand, array: Array) -> "Arguments":
-        return self._replace(arrays={**self.arrays, operand: array})
+    def with_arrays(self, arrays: Arrays) -> Self:
+        return replace(self, arrays=arrays)
+
+    def plus(self, arrays: Arrays) -> Self:
+        return replace(self, arrays={**self.arrays, **arrays})
+
+    def with_options(self, **changes: Unchecked) -> Self:
+        return replace(self, options=replace(self.options, **changes))
 
 
-def with_mass(arguments: Arguments, options: Options, mass: Unchecked) -> Arguments:
-    if mass is None:
-        return arguments
-    if options.unbalanced is not None:
-        raise ValueError("mass and unbalanced both say how much is moved. Give only one of them.")
-    if "bool" in str((moved := read("mass", mass)).dtype):
-        raise TypeError(f"mass must be real numbers, got {mass!r}.")
-    return arguments.plus(MOVED, moved)
+def _read_reg(reg: Unchecked, arrays: dict[Operand, Array]) -> float | None:
+    has_axes = isinstance(reg, list | tuple) or getattr(reg, "ndim", 0) > 0
+    if not (has_axes or is_differentiated(reg)):
+        return positive("reg", reg, or_zero=True)
+    arrays[REG] = read("reg", reg)
+    return None
 
 
-def _with_prices(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
-    """A price that a framework is following joins the arrays, and 1 holds its place."""
-    numbers = []
-    for key, price in zip(PRICES, _for_each_side(options.unbalanced)):
-        if followed := is_differentiated(price) and price.ndim == 0:
-            arguments = arguments.plus(key, price)
-        numbers.append(1.0 if followed else price)
-    return arguments, options._replace(unbalanced=tuple(numbers))
+def _read_prices(unbalanced: Unchecked, arrays: dict[Operand, Array]) -> Pair[float]:
+    is_pair = isinstance(unbalanced, tuple | list) or getattr(unbalanced, "ndim", 0) == 1
+    if is_pair and len(unbalanced) != 2:
+        raise ValueError(f"unbalanced must be one number or two, got {unbalanced!r}.")
+    prices = []
+    for k, key in enumerate(PRICES):
+        price = unbalanced[k] if is_pair else unbalanced
+        if is_differentiated(price) and price.ndim == 0:
+            arrays[key] = price
+            price = 1.0  # which only holds its place
+        prices.append(positive("unbalanced", price, finite=False))
+    return Pair(*prices)
 
 
-def with_reg(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
-    """With ``reg`` among the arrays, if it has batch axes or a framework is following it."""
-    if options.unbalanced is not None and type(options.unbalanced) is not float:
-        arguments, options = _with_prices(arguments, options)
-    if type(reg := cast(Array, options.reg)) is float:
-        return arguments, options
-    if isinstance(reg, list | tuple) or getattr(reg, "ndim", 0) > 0:
-        reg = read("reg", reg)
-    elif not is_differentiated(reg):
-        return arguments, options._replace(reg=positive("reg", reg, or_zero=True))
-    return arguments.plus(REG, reg), options._replace(reg=None)
+def read_options(
+    arrays: dict[Operand, Array],
+    reg: Unchecked,
+    tol: Unchecked = None,
+    max_iter: Unchecked = None,
+    backend: str | None = None,
+    progress: Unchecked = False,
+    unbalanced: Unchecked = None,
+) -> Options:
+    """A number that has batch axes, or that a framework is following, is added to ``arrays``."""
+    prices = None if unbalanced is None else _read_prices(unbalanced, arrays)
+    reg = positive("reg", reg, or_zero=True) if type(reg) is float else _read_reg(reg, arrays)
+    method = method_for(reg, is_unbalanced=prices is not None)
+    return Options(
+        method=method,
+        reg=reg,
+        max_iter=method.default_max_iter
+        if max_iter is None
+        else whole_number("max_iter", max_iter),
+        tol=None if tol is None else positive("tol", tol),
+        prices=prices,
+        backend=backend,
+        progress=progress is not False and flag("progress", progress),
+    )
+
+
+def read_arguments(
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    cost: CostLike,
+    reg: Unchecked,
+    *,
+    tol: Unchecked = None,
+    max_iter: Unchecked = None,
+    backend: str | None = None,
+    progress: Unchecked = False,
+    unbalanced: Unchecked = None,
+    mass: Unchecked = None,
+    names: Pair[Operand] = MASSES,
+) -> Arguments[Kind]:
+    """Those of `otsharp.solve`, but for ``init``. The ``names`` are those of ``a`` and ``b``."""
+    kind, cost_arrays = describe(cost)
+    arrays = {}
+    if a is not None:
+        arrays[names.rows] = read(names.rows.name, a)
+    if b is not None:
+        arrays[names.columns] = read(names.columns.name, b)
+    for key, array in cost_arrays.items():
+        arrays[key] = read(key.name, array)
+    if mass is not None:
+        if unbalanced is not None:
+            raise ValueError(
+                "mass and unbalanced both say how much is moved. Give only one of them."
+            )
+        arrays[MOVED] = read("mass", mass)
+        if "bool" in str(arrays[MOVED].dtype):
+            raise TypeError(f"mass must be real numbers, got {mass!r}.")
+    options = read_options(arrays, reg, tol, max_iter, backend, progress, unbalanced)
+    return Arguments(kind, arrays, options, names)
 
 
 def wanted(kind: Kind, wrt: Unchecked) -> tuple[Operand, ...]:
     """The operands that ``wrt`` names."""
-    if type(wrt) is str and wrt in _BY_NAME:  # which every kind has
-        return (_BY_NAME[wrt],)
+    if type(wrt) is str and wrt in _IN_EVERY_KIND:
+        return (_IN_EVERY_KIND[wrt],)
     names = tuple(wrt) if isinstance(wrt, tuple | list) else (wrt,)
     if not names:
         raise ValueError("wrt must name at least one argument, got none.")
-    allowed = _BY_NAME | {operand.name: operand for operand in kind.roles}
+    allowed = _IN_EVERY_KIND | {operand.name: operand for operand in kind.roles}
     what = f"With a {kind.title}, wrt"
     operands = tuple(allowed[one_of(what, name, list(allowed))] for name in names)
     for operand in operands:
         kind.require_gradient(operand)
     return operands
-
-
-def read_arguments(
-    a: ArrayLike, b: ArrayLike, cost: CostLike, masses: Pair[Operand] = MASSES
-) -> Arguments:
-    kind, given = describe(cost)
-    arrays = {}
-    for key, x in (*zip(masses, (a, b)), *given.items()):
-        if x is not None or not key.side:
-            arrays[key] = read(key.name, x)
-    return Arguments(kind, masses, arrays)

@@ -8,11 +8,13 @@ import numpy as np
 from .._backends import ComputeDevice
 from .._base.arrays import full, to_host
 from .._base.checks import require_finite, whole_number
-from .._base.libraries import is_array
+from .._base.libraries import Axis, is_array
 from .._base.output import gather
 from .._base.reading import require_aligned
 from .._base.types import Array, Unchecked
+from .._costs import Arrays, Operand
 from ._masses import normalised
+from ._operands import START
 
 
 class GivenClouds(NamedTuple):
@@ -24,7 +26,6 @@ class GivenClouds(NamedTuple):
     weights: np.ndarray  # which sum to 1
     size: int
     start: Array | None
-    ndim: int  # 1 if the points came as vectors, for places on a line
 
 
 def listed(name: str, values: Unchecked) -> list[Unchecked]:
@@ -36,7 +37,7 @@ def listed(name: str, values: Unchecked) -> list[Unchecked]:
 def _shares(name: str, device: ComputeDevice, given: Array | None, count: int) -> Array:
     if given is None:
         return full((count,), 1 / count, device.like)
-    return normalised(name, device.receive(given), ())[0, :]
+    return normalised(name, device.receive(given), ()).shares[0, :]
 
 
 def checked_size(
@@ -66,40 +67,48 @@ def checked_size(
     return size
 
 
-def read_clouds(
-    clouds: Sequence[Array],
-    masses: Sequence[Array],
-    weights: Array,
-    size: int,
-    init: Array,
-    backend: str | None,
-) -> GivenClouds:
-    """From arrays that have been read, and whose shapes are checked."""
-    names = [(f"clouds[{k}]", f"masses[{k}]") for k in range(len(clouds))]
-    given = {name: x for pair in zip(names, zip(clouds, masses)) for name, x in zip(*pair)}
-    given |= {"weights": weights, "init": init}
-    placed = [name for name, _ in names] + ["init"] * (init is not None)
-    labelled = {name: x for name, x in given.items() if x is not None}
-    for name, own in names:
-        axes = getattr(labelled[name], "axes", ())
-        require_aligned(own, getattr(labelled.get(own), "axes", ()), name, axes)
-    for name in placed:
-        first, axes = (getattr(labelled[key], "axes", ())[1:] for key in (placed[0], name))
-        require_aligned(name, axes, placed[0], first)
-    arrays, output = gather(labelled)
+def cloud_operands(k: int) -> tuple[Operand, Operand]:
+    """The names of one cloud's points and of its masses. The clouds are no batch."""
+    return Operand(f"clouds[{k}]", depth=0), Operand(f"masses[{k}]", depth=0)
+
+
+def _require_aligned(arrays: Arrays, names: Sequence[tuple[Operand, Operand]]) -> None:
+    def axes(key: Operand) -> Sequence[Axis]:
+        return getattr(arrays.get(key), "axes", ())
+
+    for points, masses in names:
+        require_aligned(masses.name, axes(masses), points.name, axes(points))
+    first = names[0][0]
+    for key in [*(points for points, _ in names), START]:
+        require_aligned(key.name, axes(key)[1:], first.name, axes(first)[1:])
+
+
+def read_clouds(arrays: Arrays, count: int, size: int, backend: str | None) -> GivenClouds:
+    """From the arrays of ``count`` clouds, whose shapes have been checked."""
+    names = [cloud_operands(k) for k in range(count)]
+    _require_aligned(arrays, names)
+    plain, output = gather({key.name: array for key, array in arrays.items()})
     device = ComputeDevice(backend, output)
-    points = {}
+
+    def points_of(key: Operand) -> Array:
+        points = device.receive(plain[key.name])
+        require_finite(key.name, points)
+        return device.xp.reshape(points, (points.shape[0], -1))
+
     with device.scope():
-        for name in placed:
-            require_finite(name, found := device.receive(arrays[name]))
-            points[name] = device.xp.reshape(found, (found.shape[0], -1))
-        shares = to_host(_shares("weights", device, arrays.get("weights"), len(clouds)))
+        clouds = [points_of(key) for key, _ in names]
+        start = points_of(START) if START in arrays else None
+        weights = to_host(_shares("weights", device, plain.get("weights"), count))
         masses = [
-            _shares(own, device, arrays.get(own), points[name].shape[0]) for name, own in names
+            _shares(key.name, device, plain.get(key.name), points.shape[0])
+            for (_, key), points in zip(names, clouds)
         ]
-    start = points.pop("init", None)
-    used = np.flatnonzero(shares)
-    kept = [points[names[k][0]] for k in used], [masses[k] for k in used]
+    used = np.flatnonzero(weights)
     return GivenClouds(
-        device, *kept, shares[used].astype(float), size, start, arrays[placed[0]].ndim
+        device=device,
+        points=[clouds[k] for k in used],
+        masses=[masses[k] for k in used],
+        weights=weights[used].astype(float),
+        size=size,
+        start=start,
     )

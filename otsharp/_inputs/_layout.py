@@ -3,39 +3,43 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple, cast
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._base.libraries import Axis, Loose
 from .._base.types import SIDES, Pair, Shape, Side
-from .._costs import COST, Kind, Operand, Shapes
-from ._arguments import MOVED, STACKS, UNKNOWN, Arguments
+from .._costs import COST, Arrays, Geometry, Operand, Shapes
+from ._arguments import Arguments
 from ._labels import Labelled, batch_roles, check_labels
+from ._operands import MOVED, STACKS, UNKNOWN
 
 
-class Layout(NamedTuple):
-    kind: Kind
-    masses: Pair[Operand]
-    batch: Shape
-    batches: Shapes  # each operand's own batch axes
-    cores: Shapes  # and the axes after them
-    labels: Labelled
-    items: int  # of the batch
-    entries: int  # of all its costs as tables, and of its arrays
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Layout:
+    """An array's shape is its own batch axes, which broadcast to the batch, and then its core."""
+
+    geometry: Geometry
+    masses: Pair[Operand]  # the names of the two histograms
     bins: Pair[int]
+    batch: Shape
+    items: int  # of the batch
+    batches: Shapes  # each operand's own batch axes, and those of `COST` even if it is no operand
+    cores: Shapes
+    entries: int  # of all the costs as matrices and of all the arrays, as a measure of the work
+    labels: Labelled = field(default_factory=dict)
 
     @property
     def solved_bins(self) -> Pair[int]:
         """A partial problem is solved with one more on each side."""
-        return self.bins.map(lambda size: size + (MOVED in self.batches))
+        return self.bins.map(lambda size: size + 1) if MOVED in self.batches else self.bins
 
     def shape(self, operand: Operand) -> Shape:
         return self.batches[operand] + self.cores[operand]
 
     def node_core(self, operand: Operand) -> Shape:
         """An operand's core as two axes, as a formula has it."""
-        core = self.kind.explicit_core(operand, self.cores[operand])
+        core = self.geometry.explicit_core(operand, self.cores[operand])
         return (math.prod(core), 1) if operand.side or len(core) < 2 else core
 
     def padded(self, operand: Operand) -> Shape:
@@ -52,7 +56,7 @@ class Layout(NamedTuple):
             name = operand.name
             shape = self.shape(operand)
             raise ValueError(f"{name} must be a stack with one histogram a row, got {shape}.")
-        for key in self.kind.roles:
+        for key in self.geometry.roles:
             if axes := self.batches[key]:
                 raise ValueError(f"{who} takes one cost, but {key.name} has the batch axes {axes}.")
 
@@ -72,86 +76,115 @@ def fitted(name: str, own: Shape, batch: Shape) -> Shape:
     return own
 
 
-def bins_of(name: str, shape: Shape, kind: Kind, side: Side, size: int) -> Shape:
+def bins_of(name: str, shape: Shape, geometry: Geometry, side: Side, size: int) -> Shape:
     """The axes of a histogram that are its bins."""
-    for form in kind.forms(size):
+    for form in geometry.forms(size):
         if shape[-len(form) :] == form:
             return form
-    raise ValueError(f"{name} has shape {shape}, {kind.misfit(side, size)}.")
+    raise ValueError(f"{name} has shape {shape}, {geometry.misfit(side, size)}.")
 
 
 def _broadcast(*shapes: Shape) -> Shape:
     """NumPy's would turn a compiler's symbolic sizes into constants."""
-    found = []
+    lengths = []
     for sizes in itertools.zip_longest(*(shape[::-1] for shape in shapes), fillvalue=1):
         first, *others = [size for size in sizes if size != 1] or [1]
         if any(size != first for size in others):
             raise ValueError
-        found.append(first)
-    return tuple(found[::-1])
+        lengths.append(first)
+    return tuple(lengths[::-1])
+
+
+def _cores(geometry: Geometry, masses: Pair[Operand], shapes: Shapes) -> dict[Operand, Shape]:
+    cores = dict(geometry.cores(shapes))
+    bins = geometry.bins(cores)
+    for key, side, size in zip(masses, SIDES, bins):
+        if key in shapes:
+            cores[key] = bins_of(key.name, shapes[key], geometry, side, size)
+    # Uniform masses on a grid have the form that the other side's came in.
+    for key, other, size in zip(masses, masses[::-1], bins):
+        cores.setdefault(key, cores.get(other, (size,)) if geometry.one_space else (size,))
+    for key, shape in shapes.items():
+        if key.depth is not None:
+            cores[key] = shape[len(shape) - key.depth :]
+    return cores
 
 
 @functools.lru_cache(256)
-def _unlabelled(
-    kind: Kind, masses: Pair[Operand], listed: tuple[tuple[Operand, Shape], ...]
+def _of_shapes(
+    geometry: Geometry, masses: Pair[Operand], listed: tuple[tuple[Operand, Shape], ...]
 ) -> Layout:
-    """It depends only on the shapes, so a program's repeated calls work it out once."""
     shapes = dict(listed)
-    cores = dict(kind.cores(shapes))
-    bins = kind.bins(cores)
-    for key, side, size in zip(masses, SIDES, bins):
-        if key in shapes:
-            cores[key] = bins_of(key.name, shapes[key], kind, side, size)
-    for key, other, size in zip(masses, masses[::-1], bins):
-        cores.setdefault(key, cores.get(other, (size,)) if kind.one_space else (size,))
-    fixed = ((key, x) for key, x in shapes.items() if key.depth is not None)
-    cores |= {key: x[len(x) - cast(int, key.depth) :] for key, x in fixed}
-    given = (key for key in cores if key != COST or key in kind.roles)
-    batches = {key: shapes.get(key, ())[: -len(cores[key]) or None] for key in given}
-    batch = batches[COST] = batches.get(COST, ())
+    cores = _cores(geometry, masses, shapes)
+    batches = {}
+    for key, core in cores.items():
+        shape = shapes.get(key, core)
+        batches[key] = shape[: len(shape) - len(core)]
     try:
-        if any(batches.values()):
-            batch = _broadcast(*batches.values())
-            own = [COST] if COST in kind.roles else kind.roles
-            batches[COST] = _broadcast(*(batches[key] for key in own))
+        batch = _broadcast(*batches.values())
     except ValueError:
         each = ", ".join(f"{key.name} {batches[key]}" for key in shapes)
         raise ValueError(f"The batch axes do not broadcast: {each}.") from None
+    if COST not in shapes:
+        batches[COST] = _broadcast(*(batches[key] for key in geometry.roles))
     items = math.prod(batch)
-    entries = items * math.prod(cores[COST]) + sum(map(math.prod, shapes.values()))
-    return Layout(kind, masses, batch, batches, cores, {}, items, entries, bins)
+    return Layout(
+        geometry=geometry,
+        masses=masses,
+        bins=geometry.bins(cores),
+        batch=batch,
+        items=items,
+        batches=batches,
+        cores=cores,
+        entries=items * math.prod(cores[COST]) + sum(map(math.prod, shapes.values())),
+    )
+
+
+def unlabelled_layout(arguments: Arguments) -> Layout:
+    shapes = tuple([(key, tuple(array.shape)) for key, array in arguments.arrays.items()])
+    try:
+        return _of_shapes(arguments.kind, arguments.masses, shapes)
+    except TypeError:  # a compiler's symbolic sizes have no hash, and nor have some kinds
+        return _of_shapes.__wrapped__(arguments.kind, arguments.masses, shapes)
+
+
+def with_labels(layout: Layout, arrays: Arrays) -> Layout:
+    """With the labels that pandas or xarray gave the arrays, which must agree."""
+    labels = {}
+    for key, array in arrays.items():
+        if type(array) is Loose and key.depth is None and array.axes:
+            if key.side:
+                core_roles = layout.geometry.bin_roles(key.side, layout.cores[key])
+            else:
+                core_roles = list(layout.geometry.roles[key])
+            roles = batch_roles(len(layout.batches[key])) + core_roles
+            labels[key.name] = dict(zip(roles, array.axes))
+    if not labels:
+        return layout
+    compared = dict(labels)
+    inputs_axis = labels.get(layout.masses.columns.name, {}).get("columns")
+    if layout.masses.rows == UNKNOWN and inputs_axis:
+        # A barycenter's bins are its inputs', so the inputs' axis may be named after either side.
+        compared[""] = {"rows": Axis(inputs_axis.name)}
+    check_labels(compared)
+    return replace(layout, labels=labels)
 
 
 def layout_of(arguments: Arguments) -> Layout:
-    kind, masses, arrays, *_ = arguments
-    shapes = tuple([(key, tuple(x.shape)) for key, x in arrays.items()])
-    try:
-        layout = _unlabelled(kind, masses, shapes)
-    except TypeError:  # symbolic sizes have no hash, and nor have some kinds
-        layout = _unlabelled.__wrapped__(kind, masses, shapes)
-    cores, batches = layout.cores, layout.batches
-    labels = {}
-    for key, array in arrays.items():
-        if type(array) is Loose and key.depth is None and (axes := array.axes):
-            roles = kind.bin_roles(key.side, cores[key]) if key.side else kind.roles[key]
-            labels[key.name] = dict(zip([*batch_roles(len(batches[key])), *roles], axes))
-    if labels:
-        # A barycenter's bins are its inputs', so the inputs' axis may be named after either side.
-        inputs = masses.rows == UNKNOWN and labels.get(masses.columns.name, {}).get("columns")
-        check_labels(labels | ({"": {"rows": inputs._replace(labels=None)}} if inputs else {}))
-    return layout._replace(labels=labels) if labels else layout
+    return with_labels(unlabelled_layout(arguments), arguments.arrays)
 
 
 def crossed(arguments: Arguments) -> Arguments:
     """The arguments of `pairwise`, with an axis added to ``A`` so that broadcasting pairs them."""
+    arrays = arguments.arrays
+    cost_arrays = {key: arrays[key] for key in arguments.kind.roles}
     for key in STACKS:
-        if key not in (arrays := arguments.arrays):
+        if key not in arrays:
             raise TypeError(f"{key.name} must be a stack of histograms, got None.")
-        # Indexing drops the labels, which are compared later.
-        kept = ((k, x) for k, x in arrays.items() if k == key or not k.side)
-        alone = {k: x[...] if type(x) is Loose else x for k, x in kept}
-        layout_of(arguments._replace(arrays=alone)).require_stack(key, "pairwise")
-    first = arrays[STACKS.rows][:, None, ...]
-    if type(first) is Loose and (axes := arrays[STACKS.rows].axes):
-        first.axes = axes[0], Axis(), *axes[1:]
-    return arguments._replace(arrays={**arrays, STACKS.rows: first})
+        alone = arguments.with_arrays({key: arrays[key], **cost_arrays})
+        unlabelled_layout(alone).require_stack(key, "pairwise")
+    stack = arrays[STACKS.rows]
+    widened = stack[:, None, ...]
+    if type(stack) is Loose and stack.axes:  # which indexing has dropped
+        widened.axes = stack.axes[0], Axis(), *stack.axes[1:]
+    return arguments.plus({STACKS.rows: widened})

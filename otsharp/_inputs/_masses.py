@@ -1,185 +1,186 @@
 """Check histograms, and scale each to mass 1."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import ComputeDevice
-from .._base.arrays import full, greatest, least, namespace, ratio, to_host
+from .._base.arrays import full, greatest, least, namespace, ratio, take, to_host
 from .._base.checks import refuse, require_finite
 from .._base.fetcher import Fetcher
-from .._base.libraries import Rounding, as_float, rounding_of
+from .._base.libraries import Rounding, as_float
 from .._base.reading import place
 from .._base.types import Array, Pair, Shape, Side
 from .._costs import Operand
-from ._arguments import STACKS, Arguments
-from ._layout import Layout
+from ._call import Call
+from ._operands import STACKS
+from ._spec import Spec
 
-_MASS_ROUNDING = 1e-5
+_MASS_ROUNDING = 1e-5  # by which two totals may always differ
 _UNDERFLOWS = 1e-30  # a share far under this may have, so it is no bound
 
 
-class MassRange(NamedTuple):
-    """On all of a side's shares, but for rounding. They save a GPU many waits."""
+@dataclass(slots=True)
+class Histograms:
+    """One side's masses, as shares of their totals."""
 
+    shares: Array  # (count, bins) on the device, each row of mass 1
+    totals: np.ndarray  # (count,) on the host
+    batch: Shape  # the batch axes that the rows came in
+    # Bounds on all the shares, which save a GPU many waits. With `lightest` 0, a bin may be empty.
     lightest: float = 0.0
     heaviest: float = 1.0
 
+    @classmethod
+    def of(cls, shares: Array) -> "Histograms":
+        """From rows that are known to have the mass 1."""
+        return cls(shares, np.ones(shares.shape[0]), batch=(shares.shape[0],))
 
-class Histograms(NamedTuple):
-    """One side's masses."""
-
-    shares: Array  # (count, bins), each row of mass 1
-    totals: np.ndarray  # the masses that they had, on the host and with their batch axes
-    rounding: Rounding = Rounding()
-    mass_range: MassRange = MassRange()
+    def take(self, rows: np.ndarray) -> "Histograms":
+        return Histograms(
+            shares=take(self.shares, rows),
+            totals=take(self.totals, rows),
+            batch=rows.shape,
+            lightest=self.lightest,
+            heaviest=self.heaviest,
+        )
 
     @property
-    def slack(self) -> np.ndarray:
-        """How far rounding may have moved the sums of histograms that were meant to be equal."""
-        eps, spacing = self.rounding
+    def batched_totals(self) -> np.ndarray:
+        return self.totals.reshape(self.batch)
+
+    def slack(self, rounding: Rounding) -> np.ndarray:
+        """How far rounding may have moved the totals of histograms that were meant to be equal."""
         bins = self.shares.shape[1]
         # The sum that a histogram was divided by is usually in float32 even for half precision.
         # Its error grows with the bins, because the errors of a running sum need not cancel.
-        summing = min(bins * min(eps, 2.0**-23) / 64, 3e-3)
-        return max(_MASS_ROUNDING, eps, summing) * self.totals + bins * spacing / 2
-
-    def weighed(self, device: ComputeDevice) -> "Weighed":
-        shape = *self.totals.shape, self.shares.shape[1]
-        return Weighed(device.xp.reshape(self.shares, shape), lambda: self)
-
-
-class Weighed(NamedTuple):
-    """Masses that are on their way to being checked."""
-
-    shares: Array  # with their batch axes
-    checked: Callable[[], Histograms]
+        summing = min(bins * min(rounding.eps, 2.0**-23) / 64, 3e-3)
+        relative = max(_MASS_ROUNDING, rounding.eps, summing)
+        return relative * self.batched_totals + bins * rounding.least / 2
 
 
 def _refuse_bad(name: str, masses: Array, totals: np.ndarray, may_be_empty: bool) -> None:
     require_finite(name, masses)
     if (to_host(masses) < 0).any():
         refuse(name, masses, lambda values: values < 0, "masses cannot be negative")
-    if (bad := (totals == math.inf) | ((totals == 0) & (not may_be_empty))).any():
-        index = np.unravel_index(np.argmax(bad), totals.shape)
+    is_bad = totals == math.inf if may_be_empty else (totals == math.inf) | (totals == 0)
+    if is_bad.any():
+        index = np.unravel_index(np.argmax(is_bad), totals.shape)
         raise ValueError(
             f"{place(name, index)} sums to {totals[index]}, but a histogram's total mass must be "
             "positive and finite."
         )
 
 
-def _weighed(
+def normalised(
     name: str,
     masses: Array,
     batch: Shape,
-    fetcher: Fetcher,
-    rounding: Rounding,
+    fetcher: Fetcher | None = None,
     may_be_empty: bool = False,
-) -> Weighed:
+) -> Histograms:
+    """The shares are there at once. They are checked, and the rest set, when ``fetcher`` reads."""
     xp = namespace(masses)
     flat = xp.reshape(masses, (math.prod(batch), math.prod(masses.shape[len(batch) :])))
     sums = xp.sum(flat, axis=1)
     shares = ratio(flat, sums[:, None]) if may_be_empty else flat / sums[:, None]
+    histograms = Histograms(shares, totals=np.empty(0), batch=batch)
 
-    def checked(totals: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> Histograms:
+    def check(totals: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> None:
+        histograms.totals = totals
         if not totals.size:
-            return Histograms(shares, totals.reshape(batch), rounding)
-        if not (least(lows) >= 0 and 0 < least(totals) <= greatest(totals) < math.inf):
+            return
+        if least(lows) >= 0 and 0 < least(totals) <= greatest(totals) < math.inf:
+            lightest = least(lows / totals)
+            histograms.lightest = lightest if lightest > _UNDERFLOWS else 0.0
+            histograms.heaviest = greatest(highs / totals)
+        else:
             _refuse_bad(name, masses, totals.reshape(batch), may_be_empty)
-            return Histograms(shares, totals.reshape(batch), rounding)
-        lightest = least(lows / totals)
-        mass_range = MassRange(lightest * (lightest > _UNDERFLOWS), greatest(highs / totals))
-        return Histograms(shares, totals.reshape(batch), rounding, mass_range)
 
-    found = fetcher.later([sums, xp.min(flat, axis=1), xp.max(flat, axis=1)], checked)
-    return Weighed(xp.reshape(shares, (*batch, flat.shape[1])), found)
-
-
-def normalised(name: str, masses: Array, batch: Shape) -> Array:
-    """Histograms as (items, bins), each of mass 1."""
-    return _weighed(name, masses, batch, Fetcher(), Rounding()).checked().shares
+    summaries = [sums, xp.min(flat, axis=1), xp.max(flat, axis=1)]
+    if fetcher is None:
+        check(*Fetcher().now(summaries))
+    else:
+        fetcher.later(summaries, check)
+    return histograms
 
 
-def read_masses(
-    side: Side,
-    device: ComputeDevice,
-    arguments: Arguments,
-    layout: Layout,
-    fetcher: Fetcher,
-    may_be_empty: bool,
-) -> Weighed:
-    key = layout.masses.on(side)
-    if (given := arguments.arrays.get(key)) is None:
-        size = layout.bins.on(side)
+def read_masses(call: Call, key: Operand, fetcher: Fetcher, may_be_empty: bool) -> Histograms:
+    """As `normalised`. Masses that were not given are uniform."""
+    device, layout = call.device, call.spec.layout
+    if key not in call.arrays:
+        size = math.prod(layout.cores[key])
         shares = full((1, size), 1 / size, device.like)
-        mass_range = MassRange(1 / size, 1 / size)
-        return Histograms(shares, np.ones(()), mass_range=mass_range).weighed(device)
+        return Histograms(shares, np.ones(1), batch=(), lightest=1 / size, heaviest=1 / size)
+
     batch = layout.batches[key]
-    masses = device.receive(given)
-    rounding = arguments.rounding.get(key) or rounding_of(given)
+    masses = device.receive(call.arrays[key])
     if device.backend.normalise and masses.size:
         flat = masses.reshape(math.prod(batch), -1)
         shares, totals, lightest, heaviest = device.backend.normalise(flat)
-        if lightest > _UNDERFLOWS or (lightest >= 0 and least(flat) >= 0):  # or else, see why not
-            mass_range = MassRange(lightest * (lightest > _UNDERFLOWS), heaviest)
-            checked = Histograms(shares, totals.reshape(batch), rounding, mass_range)
-            return Weighed(shares.reshape(*batch, -1), lambda: checked)
-    own = batch[:-1] if key == STACKS.rows else batch  # without the axis that `crossed` added
-    masses = device.xp.reshape(masses, own + layout.cores[key])
-    found = _weighed(key.name, masses, own, fetcher, rounding, may_be_empty)
-    if own == batch:
-        return found
-    return Weighed(
-        found.shares[..., None, :],
-        lambda: found.checked()._replace(totals=found.checked().totals.reshape(batch)),
-    )
+        if lightest > _UNDERFLOWS:
+            return Histograms(shares, totals, batch, lightest, heaviest)
+        if lightest >= 0 and least(flat) >= 0:
+            return Histograms(shares, totals, batch, 0.0, heaviest)
+        # Or else the steps below find out what is wrong.
+
+    as_given = batch[:-1] if key == STACKS.rows else batch  # without the axis of `crossed`
+    masses = device.xp.reshape(masses, as_given + layout.cores[key])
+    histograms = normalised(key.name, masses, as_given, fetcher, may_be_empty)
+    histograms.batch = batch
+    return histograms
 
 
-def require_balance(names: Pair[Operand], masses: Pair[Histograms]) -> None:
-    first, second = masses
-    lowest = min(least(first.totals), least(second.totals))
-    if max(greatest(first.totals), greatest(second.totals)) <= (1 + _MASS_ROUNDING) * lowest:
+def _first_item(is_bad: np.ndarray) -> tuple[tuple[np.intp, ...], str]:
+    """Its index, and the words that name it."""
+    index = np.unravel_index(np.argmax(is_bad), is_bad.shape)
+    return index, f" in {place('item ', index)} of the batch" if index else ""
+
+
+def require_balance(spec: Spec, masses: Pair[Histograms]) -> None:
+    a, b = masses
+    totals = a.totals.tolist() + b.totals.tolist()
+    if max(totals) <= (1 + _MASS_ROUNDING) * min(totals):
         return
-    apart = abs(first.totals - second.totals) > np.maximum(first.slack, second.slack)
-    if apart.any():
-        index = np.unravel_index(np.argmax(apart), apart.shape)
-        sums = [np.broadcast_to(side.totals, apart.shape)[index] for side in masses]
-        where = f" in {place('item ', index)} of the batch" if index else ""
+    slack = np.maximum(a.slack(spec.mass_rounding.rows), b.slack(spec.mass_rounding.columns))
+    first, second = np.broadcast_arrays(a.batched_totals, b.batched_totals)
+    differ = abs(first - second) > slack
+    if differ.any():
+        index, where = _first_item(differ)
+        names = spec.layout.masses
         raise ValueError(
-            f"{names.rows.name} sums to {sums[0]:.9g} but {names.columns.name} to {sums[1]:.9g}"
-            f"{where}. They must have the same total mass: divide each by its sum, or give "
-            "`unbalanced` a finite value."
+            f"{names.rows.name} sums to {first[index]:.9g} but {names.columns.name} to "
+            f"{second[index]:.9g}{where}. They must have the same total mass: divide each by its "
+            "sum, or give `unbalanced` a finite value."
         )
 
 
-def moved_mass(given: Array, names: Pair[Operand], masses: Pair[Histograms]) -> np.ndarray:
-    """The checked ``mass``, on the host."""
+def moved_mass(spec: Spec, given: Array, masses: Pair[Histograms]) -> np.ndarray:
+    """The checked ``mass``, on the host and with its batch axes."""
     moved = to_host(as_float(given)).astype(float)
     if not ((moved >= 0) & (moved < math.inf)).all():
         rule = "mass must be finite, and cannot be negative"
         refuse("mass", moved, lambda x: ~((x >= 0) & (x < math.inf)), rule)
-    for name, side in zip(names, masses):
-        if (over := moved > side.totals + side.slack).any():
-            index = np.unravel_index(np.argmax(over), over.shape)
-            asked, total = (np.broadcast_to(x, over.shape)[index] for x in (moved, side.totals))
-            where = f" in {place('item ', index)} of the batch" if index else ""
+    for key, side, rounding in zip(spec.layout.masses, masses, spec.mass_rounding):
+        asked, totals = np.broadcast_arrays(moved, side.batched_totals)
+        is_over = asked > totals + side.slack(rounding)
+        if is_over.any():
+            index, where = _first_item(is_over)
             raise ValueError(
-                f"mass is {asked:.9g}, but {name.name} sums to only {total:.9g}{where}. It may be "
-                "at most the lesser of the two total masses."
+                f"mass is {asked[index]:.9g}, but {key.name} sums to only {totals[index]:.9g}"
+                f"{where}. It may be at most the lesser of the two total masses."
             )
     return moved
 
 
-def require_partner(names: Pair[Operand], masses: Pair[Histograms], held: Side) -> None:
-    """The mass of a side that is held exactly needs somewhere to go."""
-    own, other = masses.oriented(held)
-    if (alone := (own.totals > 0) & (other.totals == 0)).any():
-        first, second = (key.name for key in names.oriented(held))
-        index = np.unravel_index(np.argmax(alone), alone.shape)
-        where = f" in {place('item ', index)} of the batch" if index else ""
+def require_partner(spec: Spec, masses: Pair[Histograms], fixed: Side) -> None:
+    """The mass of a side whose marginal is ``fixed`` needs somewhere to go."""
+    sender, receiver = masses.oriented(fixed)
+    is_alone = (sender.batched_totals > 0) & (receiver.batched_totals == 0)
+    if is_alone.any():
+        first, second = spec.layout.masses.oriented(fixed)
         raise ValueError(
-            f"{second} sums to 0{where}, so the mass of {first}, which is held exactly, has "
-            "nowhere to go. Give `unbalanced` a finite value on both sides."
+            f"{second.name} sums to 0{_first_item(is_alone)[1]}, so the mass of {first.name}, "
+            "which is held exactly, has nowhere to go. Give `unbalanced` a finite value on both "
+            "sides."
         )

@@ -10,8 +10,8 @@ from .._base.arrays import namespace
 from .._base.checks import require_finite
 from .._base.libraries import as_float, concrete, detached, is_wrapped, on_device
 from .._base.reading import read
-from .._base.types import Array, ArrayLike, Pair, Shape, Side
-from .._costs import COST, Operand
+from .._base.types import Array, ArrayLike, Pair, Shape, Side, Unchecked
+from .._costs import COST, GridKind, Kind, Operand
 from ._labels import align, batch_roles
 from ._layout import Layout, bins_of, fitted
 
@@ -21,10 +21,10 @@ class Vectors(NamedTuple):
     result: Shape  # the core axes of what comes back
 
 
-def _read(name: str, value: ArrayLike) -> Array:
+def _read(name: str, value: Unchecked) -> Array:
     if value is None:
         raise TypeError(f"{name} must be an array, got None.")
-    array = read(name, value.compute() if compat.is_dask_array(value) else value)  # type: ignore[union-attr]
+    array = read(name, value.compute() if compat.is_dask_array(value) else value)
     if not is_wrapped(array):
         hosted = isinstance(array, np.ndarray)
         with on_device(array):
@@ -39,17 +39,21 @@ def _reshaped(array: Array, shape: Shape) -> Array:
         return array.reshape(shape) if hosted else namespace(array).reshape(array, shape)
 
 
-def read_direction(layout: Layout, key: Operand, direction: ArrayLike) -> Vectors:
+def read_direction(kind: Kind, layout: Layout, key: Operand, direction: ArrayLike) -> Vectors:
     """A change in an operand, with the core axes that a formula gives that."""
-    direction = layout.kind.as_table("direction", direction) if key == COST else direction
+    direction = kind.as_table("direction", direction) if key == COST else direction
     given = _read("direction", direction)
     shape, core = tuple(given.shape), layout.cores[key]
     if key.side:
-        core = bins_of("direction", shape, layout.kind, key.side, layout.bins.on(key.side))
+        core = bins_of("direction", shape, layout.geometry, key.side, layout.bins.on(key.side))
     elif shape[-len(core) :] != core:
         raise ValueError(f"direction has shape {shape}, but in {key.name} it must end in {core}.")
     own = fitted("direction", shape[: -len(core)], layout.batch)
-    roles = layout.kind.bin_roles(key.side, core) if key.side else layout.kind.roles.get(key, ())
+    roles = (
+        layout.geometry.bin_roles(key.side, core)
+        if key.side
+        else layout.geometry.roles.get(key, ())
+    )
     align("direction", given, [*batch_roles(len(own)), *roles], layout.labels)
     return Vectors(_reshaped(given, own + layout.node_core(key)), core)
 
@@ -60,7 +64,7 @@ def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:
     size, other = layout.bins.oriented(side)
     letter = Pair("n", "m").on(side)
     shape = tuple(given.shape)
-    forms = layout.kind.forms(size)
+    forms = layout.geometry.forms(size)
     columns = () if shape in forms else shape[-1:]
     bins = shape[: len(shape) - len(columns)]
     core = next((form for form in forms if bins[-len(form) :] == form), None)
@@ -73,24 +77,36 @@ def read_values(layout: Layout, values: ArrayLike, side: Side) -> Vectors:
     own = fitted("values", bins[: -len(core)], layout.batch)
     if 0 in columns:
         raise ValueError(f"values has shape {shape}, with no columns. Give it at least one.")
-    align("values", given, batch_roles(len(own)) + layout.kind.bin_roles(side, core), layout.labels)
-    result = (core if layout.kind.one_space else (other,)) + columns
+    align(
+        "values",
+        given,
+        batch_roles(len(own)) + layout.geometry.bin_roles(side, core),
+        layout.labels,
+    )
+    result = (core if layout.geometry.one_space else (other,)) + columns
     return Vectors(_reshaped(given, (*own, size, math.prod(columns))), result)
 
 
-def read_points(layout: Layout, points: ArrayLike) -> Vectors:
-    """Places like the rows', as (..., count, d)."""
-    if (places := layout.kind.places) is None:
+def _dimension(kind: Kind, layout: Layout) -> int:
+    """That of the points that the cost is between."""
+    if isinstance(kind, GridKind):
+        return len(kind.grid.shape)
+    if kind.places is None:
         raise TypeError(
-            f"map needs a PointCloud, but the cost is a {layout.kind.title}. For the bins of a, "
+            f"map needs a PointCloud or a Grid, but the cost is a {kind.title}. For the bins of a, "
             "divide `apply(places)` by their masses."
         )
-    if layout.node_core(places.rows)[1] != layout.node_core(places.columns)[1]:
+    first, second = (layout.node_core(key)[1] for key in kind.places)
+    if first != second:
         raise ValueError("map needs x and y of one dimension. Divide `apply(y)` by the masses.")
+    return first
+
+
+def read_points(kind: Kind, layout: Layout, points: ArrayLike) -> Vectors:
+    """Places like the rows', as (..., count, d)."""
+    d = _dimension(kind, layout)
     given = _read("new_x", points)
-    known = layout.cores[places.rows]
     shape = tuple(given.shape)
-    d = math.prod(known[1:])
     if not shape or (shape[-1] if len(shape) > 1 else 1) != d:
         raise ValueError(f"new_x must hold points as (..., count, {d}), got the shape {shape}.")
     # The first axes are batch axes, for as long as the solution has such. The rest hold points.

@@ -20,7 +20,9 @@ from ._sums import CostSums, measured_sums
 _KERNELS = 4  # that an attempt may try at the final reg, each twice as accurate as the last
 
 
-class Solved(NamedTuple):
+class Fit(NamedTuple):
+    """What the solver found."""
+
     operator: PlanOperator
     psi: Array
     sums: CostSums
@@ -70,7 +72,7 @@ class Attempt(Continuation[PlanOperator]):
             # A bin's worth of mass in the wrong branch would have far to go at the next level.
             self.converge(min(tol, 0.5 / self.psi.shape[1]))
 
-    def check(self) -> Solved:
+    def check(self) -> Fit:
         """Measure the marginal error on the cost itself, with no shortcut."""
 
         def measure(sums: CostSums) -> list[Array]:
@@ -82,20 +84,20 @@ class Attempt(Continuation[PlanOperator]):
         # The cost and large potentials are rounded about four times here, and as often in a plan.
         rounding = 4 * self.problem.limits.eps * sum(sizes)
         error = np.maximum(columns + rows, rounding) + 2 * sums.error
-        return Solved(self.problem, self.psi, sums, error, self.n_iter)
+        return Fit(self.problem, self.psi, sums, error, self.n_iter)
 
-    def finish(self) -> tuple[Solved, np.ndarray]:
+    def finish(self) -> tuple[Fit, np.ndarray]:
         """Converge at the final reg, and say which items another attempt could improve."""
         tol = self.settings.tol
         target = tol * (tuning.NEWTON_STOP if self.newton_leads else self.settings.stop_share)
         for _ in range(_KERNELS):
             reached = self.converge(target)
-            solved = self.check()
-            short = ~(solved.error <= tol)
+            fit = self.check()
+            short = ~(fit.error <= tol)
             if short.any():  # but not those that only rounding holds back
-                short &= ~(solved.error <= 8 * self.attainable(0.0))
+                short &= ~(fit.error <= 8 * self.attainable(0.0))
             if not (short & reached).any() or self.budget <= 0:
                 break
             self.backend.note("fallbacks", "finer kernel")
             self.problem = self.problem.at(self.problem.reg, self.problem.accuracy / 2)
-        return solved, short
+        return fit, short

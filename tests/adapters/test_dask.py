@@ -60,9 +60,9 @@ def test_a_shared_cost_is_one_key_and_tasks_take_one_thread(rng, monkeypatch):
     graph = dict(lazy.__dask_graph__()).values()
     stored = [SimpleNamespace(value=x) if isinstance(x, np.ndarray) else x for x in graph]
     assert sum(np.shape(getattr(node, "value", 0)) == cost.shape for node in stored) == 1
-    compute = otsharp._engine.Call.compute
+    compute = otsharp._ops.BatchedOp.run
     monkeypatch.setattr(
-        otsharp._engine.Call, "compute", lambda *x: seen.append(threads.count()) or compute(*x)
+        otsharp._ops.BatchedOp, "run", lambda *x: seen.append(threads.count()) or compute(*x)
     )
     found = lazy.compute()
     assert seen == [1] * 6

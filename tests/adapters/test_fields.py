@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import otsharp
-from otsharp._engine.solved import _transport
+from otsharp._solved.entropic import _transport
 
 from ..helpers import SMALL, close, masses, slope
 
@@ -140,9 +140,12 @@ def test_with_empty_bins_and_forbidden_pairs(backend, rng, rho):
 
 def test_fields_take_one_forward_solve(monkeypatch):
     solves, find = [], _transport.find_potentials
-    monkeypatch.setattr(
-        _transport, "find_potentials", lambda *x: solves.append(x[4].max_iter > 0) or find(*x)
-    )
+
+    def counted(operator, settings, **options):
+        solves.append(settings.max_iter > 0)
+        return find(operator, settings, **options)
+
+    monkeypatch.setattr(_transport, "find_potentials", counted)
     arrays = arrays_for("sqeuclidean")
     by_torch(loss_of(torch, "sqeuclidean", None, FIELDS), arrays)
     assert sum(solves) == 1

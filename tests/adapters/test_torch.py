@@ -70,15 +70,15 @@ def test_a_softmax_that_underflows_gives_no_nan(name, dtype):
 
 def test_only_what_is_asked_for_is_computed_and_nothing_is_copied(rng, monkeypatch):
     a, b, cost = leaves(problem(rng))
-    asked, gradients = [], otsharp._engine.Value.with_gradients
+    asked, gradients = [], otsharp._ops.Loss.with_gradients
 
-    def spy(self, problem, operands, *arguments):
-        assert problem.device.backend.name == "numba"
-        assert np.shares_memory(problem.cost.source.values, cost.detach().numpy())
+    def spy(self, batch, solver, operands, *arguments, **options):
+        assert batch.device.backend.name == "numba"
+        assert np.shares_memory(batch.cost.source.values, cost.detach().numpy())
         asked.extend(operand.name for operand in operands)
-        return gradients(self, problem, operands, *arguments)
+        return gradients(self, batch, solver, operands, *arguments, **options)
 
-    monkeypatch.setattr(otsharp._engine.Value, "with_gradients", spy)
+    monkeypatch.setattr(otsharp._ops.Loss, "with_gradients", spy)
     with torch.no_grad():
         assert not otsharp.sharp(a, b, cost, 0.1).requires_grad
     otsharp.sharp(a, b.detach(), cost.detach(), 0.1).backward()

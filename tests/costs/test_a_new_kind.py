@@ -8,7 +8,7 @@ import pytest
 
 import otsharp
 from otsharp._backends import Matrix
-from otsharp._costs import COST, Kind, Loaded, Operand, Stored, describe
+from otsharp._costs import COST, Costs, Described, Kind, Operand, Stored
 from otsharp._graph import constant, power
 
 from ..helpers import close, masses, slope
@@ -18,8 +18,11 @@ ENDS = np.linspace(0, 1, 4)
 
 
 @dataclass
-class Cubic:
+class Cubic(Described):
     starts: object
+
+    def _describe(self):
+        return CubicKind(), {STARTS: self.starts}
 
 
 class CubicCost(Stored):
@@ -39,7 +42,7 @@ class CubicKind(Kind):
     title = "Cubic"
     roles: ClassVar = {STARTS: ["rows"]}
 
-    def rebuild(self, arrays):
+    def described(self, arrays):
         return Cubic(arrays[STARTS])
 
     def cores(self, shapes):
@@ -48,14 +51,11 @@ class CubicKind(Kind):
     def load(self, device, arrays, batches, use):
         starts = device.receive(arrays[STARTS])
         cost = CubicCost(device.backend, starts.reshape(-1, starts.shape[-1]))
-        return Loaded(cost, [batches[STARTS]])
+        return Costs(cost, [batches[STARTS]])
 
     def formula(self, space, arrays):
         gaps = arrays[STARTS] - constant(ENDS[None, None])
         return space.matrix(power(gaps * gaps, 1.5))
-
-
-describe.register(Cubic, lambda cost: (CubicKind(), {STARTS: cost.starts}))
 
 
 def as_matrix(a, starts):

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import otsharp
 from otsharp import Grid, PointCloud
-from otsharp._engine.solved import _transport
+from otsharp._solved.entropic import _transport
 from otsharp.learn import SinkhornRegressor
 
 from ..helpers import close, dense, masses, slope, zero_sum
@@ -102,14 +102,16 @@ def test_it_is_never_negative(seed, metric, rho, nearness):
 
 
 def test_pairwise_solves_each_own_term_once(rng, monkeypatch):
-    (A, B), line, solved = masses(rng, 2, 5, 9), Grid(9), []
-    loop, find = (
-        [[otsharp.divergence(a, b, line, 0.05) for b in B[:4]] for a in A],
-        _transport.find_potentials,
-    )
-    monkeypatch.setattr(
-        _transport, "find_potentials", lambda *x: solved.append(len(x[1][0])) or find(*x)
-    )
+    A, B = masses(rng, 2, 5, 9)
+    line = Grid(9)
+    loop = [[otsharp.divergence(a, b, line, 0.05) for b in B[:4]] for a in A]
+    solved, find = [], _transport.find_potentials
+
+    def counted(operator, *arguments, **options):
+        solved.append(len(operator.a))
+        return find(operator, *arguments, **options)
+
+    monkeypatch.setattr(_transport, "find_potentials", counted)
     close(otsharp.pairwise(A, B[:4], line, 0.05, "divergence"), loop)
     assert solved == [5, 4, 20]
 

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otsharp
-from otsharp._engine.batch import _running
+from otsharp._ops import Solver
 from otsharp_kernels.cpu import blas, threads
 
 from ..helpers import masses, run_python
@@ -134,13 +134,13 @@ def test_a_limit_that_is_set_during_a_call_is_kept():
 
 
 def test_even_a_small_call_on_tensors_holds_blas(monkeypatch):
-    torch, seen, solve = pytest.importorskip("torch"), [], _running._solve_all
+    torch, seen, solve = pytest.importorskip("torch"), [], Solver.solve
 
     def watched(*arguments):
         seen.append([limit.get() for limit in blas._LIMITS])
         return solve(*arguments)
 
-    monkeypatch.setattr(_running, "_solve_all", watched)
+    monkeypatch.setattr(Solver, "solve", watched)
     with threadpoolctl.threadpool_limits(2, "blas"):
         otsharp.sharp(None, None, torch.eye(5), 0.1, backend="numba")
     assert seen == [[1] * len(blas._LIMITS)]

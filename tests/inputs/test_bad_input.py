@@ -48,7 +48,7 @@ NAN, INF = np.nan, np.inf
     ],
 )
 def test_is_refused_before_any_work(xp, monkeypatch, changes, message):
-    monkeypatch.setattr("otsharp._engine.solved._transport.find_potentials", None)
+    monkeypatch.setattr("otsharp._solved.entropic._transport.find_potentials", None)
     with pytest.raises((ValueError, TypeError), match=message):
         xp.value_and_grad(**{"a": HALF, "b": HALF, "cost": SWAP, "reg": 1.0, **changes})
 
@@ -92,7 +92,7 @@ def test_mixed_libraries_and_devices():
 
 
 def test_a_dense_result_that_cannot_fit_is_refused_at_once(xp, monkeypatch):
-    monkeypatch.setattr("otsharp._engine.solved._transport.find_potentials", None)
+    monkeypatch.setattr("otsharp._solved.entropic._transport.find_potentials", None)
     a = np.ones((1000, 1000))
     with pytest.raises(MemoryError, match=r"plan.* needs 8,00\d\.\d+ GB.*apply"):
         xp.plan(a, a, Grid(a.shape), 0.1)

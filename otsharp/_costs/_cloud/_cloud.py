@@ -4,25 +4,27 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
 from ..._backends import ComputeDevice
-from ..._base.arrays import clamp, precision, to_host
+from ..._base.arrays import clamp, namespace, precision, to_host
 from ..._base.checks import require_finite
 from ..._base.libraries import as_float
 from ..._base.types import SIDES, Array, MetricName, Pair, Shape, Side
 from ..._graph import Node, Space, power, total
-from .._cost import Operand
-from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
+from .._cost import COST, Cost, Operand
+from .._geometry import Arrays, Shapes
+from .._kind import Costs, Kind, Positions, Use
+from .._metric import METRICS
 from ._cosine import Directions
 from ._distances import X, Y
-from ._metric import METRICS
 from ._piecewise import Piecewise, cost_of
 from ._points import Cloud, Clouds
 
 _FARTHEST, _FARTHEST_SINGLE = 1e45, 1e12  # coordinates, whose squares are near the cap on costs
+_MODEST = 1e30  # a squared length under which no distance can overflow
 
 
 def farthest_for(like: Array) -> float:
@@ -30,17 +32,23 @@ def farthest_for(like: Array) -> float:
     return _FARTHEST if precision(like).eps < 1e-10 else _FARTHEST_SINGLE
 
 
-@dataclass(frozen=True)
-class CloudKind(Kind):
-    metric: MetricName = "sqeuclidean"
-    memory: float | None = None
-    public: Callable[..., object] = lambda *arguments: arguments  # the class that users know
-    title = "PointCloud"
-    places: ClassVar = Pair(X, Y)
-    roles: ClassVar = {X: ["rows", "coordinates"], Y: ["columns", "coordinates"]}
+def _brought_back(points: Array, occupied: Array, like: Array) -> Array:
+    xp = namespace(points)
+    farthest = min(farthest_for(like), float(xp.finfo(points.dtype).max))
+    return xp.where(occupied[:, :, None], points, clamp(points, -farthest, farthest))
 
-    def rebuild(self, arrays: Arrays) -> object:
-        return self.public(arrays[X], arrays[Y], self.metric, self.memory)
+
+def _cost_between(clouds: Clouds) -> Cost:
+    """A batch computes no distance until a chunk takes its items."""
+    return cost_of(clouds) if clouds.items == 1 else Piecewise(clouds)
+
+
+@dataclass(frozen=True)
+class PointsKind(Kind):
+    """What the costs between two sets of points share, whatever their metric is."""
+
+    places: ClassVar[Pair[Operand]] = Pair(X, Y)
+    roles: ClassVar = {X: ["rows", "coordinates"], Y: ["columns", "coordinates"]}
 
     def cores(self, shapes: Shapes) -> Shapes:
         x, y = shapes[X][-2:], shapes[Y][-2:]
@@ -50,86 +58,113 @@ class CloudKind(Kind):
         return (*core, 1) if operand in self.roles and len(core) == 1 else core
 
     def misfit(self, side: Side, size: int) -> str:
-        cloud = Pair(X, Y).on(side).name
+        cloud = self.places.on(side).name
         return f"but its last axis must match the number of points in {cloud}, {size}"
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def is_symmetric(self, arrays: Arrays) -> bool:
+        x, y = arrays[X], arrays[Y]
+        if x is y:
+            return True
+        return x.shape == y.shape and np.array_equal(to_host(as_float(x)), to_host(as_float(y)))
+
+
+@dataclass(frozen=True)
+class CloudKind(PointsKind):
+    metric: MetricName = "sqeuclidean"
+    memory: float | None = None
+    public: Callable[..., object] = lambda *arguments: arguments  # the class that users know
+
+    title = "PointCloud"
+
+    def described(self, arrays: Arrays) -> object:
+        return self.public(arrays[X], arrays[Y], self.metric, self.memory)
+
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         xp = device.xp
-        found = []
-        directions = {}
-        given = [device.receive(arrays[operand], widen=False) for operand in (X, Y)]
         metric = METRICS[self.metric]
-        narrow = given[0].dtype == given[1].dtype == xp.float32
-        flats = []
-        for operand, points in zip((X, Y), given):
-            core = self.explicit_core(operand, tuple(points.shape[-2:]))
-            flat = xp.reshape(points, (math.prod(batches[operand]), *core))
-            flats.append(flat if narrow else xp.astype(flat, device.like.dtype, copy=False))
+        given = {key: device.receive(arrays[key], widen=False) for key in self.places}
+        is_narrow = given[X].dtype == given[Y].dtype == xp.float32
+        points = {}
+        for key, array in given.items():
+            core = self.explicit_core(key, tuple(array.shape[-2:]))
+            flat = xp.reshape(array, (math.prod(batches[key]), *core))
+            points[key] = flat if is_narrow else xp.astype(flat, device.like.dtype, copy=False)
+
         # One pass shows that nearly all clouds are finite, and far from overflowing.
-        lengths = use.fetcher.now([xp.max(xp.vecdot(flat, flat), axis=1) for flat in flats])
-        modest = [bool((x < 1e30).all()) for x in lengths]
-        for operand, side, points, flat, plain in zip((X, Y), SIDES, given, flats, modest):
-            occupied = use.occupied(side, batches[operand])
-            if not plain:
-                require_finite(operand.name, points)
-                if occupied is not None and not metric.of_directions:
-                    farthest = min(farthest_for(device.like), float(xp.finfo(flat.dtype).max))
-                    flat = xp.where(occupied[:, :, None], flat, clamp(flat, -farthest, farthest))
+        lengths = use.fetcher.now([xp.max(xp.vecdot(z, z), axis=1) for z in points.values()])
+        is_modest = all((length < _MODEST).all() for length in lengths)
+        sides = []
+        directions = {}
+        for key, side in zip(self.places, SIDES):
+            occupied = use.occupied(side, batches[key])
+            if not is_modest:
+                require_finite(key.name, given[key])
             if metric.of_directions:
-                wide = xp.astype(flat, device.like.dtype, copy=False)
-                directions[operand] = Directions.of(operand.name, wide, occupied, batches[operand])
-                flat = directions[operand].points
-            found.append(Cloud(flat, occupied))
-        x, y = found
+                wide = xp.astype(points[key], device.like.dtype, copy=False)
+                directions[key] = Directions.of(key.name, wide, occupied, batches[key])
+                points[key] = directions[key].points
+            elif occupied is not None and not is_modest:
+                points[key] = _brought_back(points[key], occupied, device.like)
+            sides.append(Cloud(points[key], occupied))
+
+        x, y = sides
         clouds = Clouds(device.backend, x, y, x, metric, use, self.memory).between(x, y)
         if not math.prod(batches[COST]):
-            return Loaded(Piecewise(clouds, 0.0))
-        if not all(modest) and clouds.range == math.inf:
+            return Costs(Piecewise(clouds, 0.0), origin=clouds)
+        if not is_modest and clouds.range == math.inf:
             raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
-        cost = cost_of(clouds) if clouds.items == 1 else Piecewise(clouds)
-        chain = (lambda operand, pulled: directions[operand].chain(pulled)) if directions else None
-        in_single = narrow and (clouds.dimension > 1 or not metric.euclidean)
-        noise = use.tol if in_single else 2 * cost.dropped
-        # A distance's roundings, and what `_tile` allows a product.
-        share = 32 * (clouds.dimension + 4) * precision(device.like).eps + use.tol / 16
+        return self._costs(clouds, batches, directions, is_narrow)
+
+    @staticmethod
+    def _costs(
+        clouds: Clouds, batches: Shapes, directions: Mapping[Operand, Directions], is_narrow: bool
+    ) -> Costs:
+        cost = _cost_between(clouds)
+        metric, use = clouds.metric, clouds.use
+        in_single = is_narrow and (clouds.dimension > 1 or not metric.euclidean)
+        # A distance's own roundings, and the error that `_tile` allows a matrix product.
+        rounding = 32 * (clouds.dimension + 4) * precision(use.masses.rows).eps + use.tol / 16
+
+        def entry_error(size: float) -> float:
+            # Directions are rounded as unit vectors, however near each other they are.
+            return rounding * (size + size**0.5 if directions else size)
+
+        def chain(operand: Operand, gradient: Array, items: np.ndarray) -> Array:
+            return directions[operand].take(items).chain(gradient)
 
         @functools.cache
-        def hosted() -> Pair[np.ndarray]:
-            return Pair(x, y).map(lambda cloud: to_host(cloud.points).astype(float, copy=False))
+        def on_host() -> Pair[np.ndarray]:
+            x, y = to_host(clouds.x.points), to_host(clouds.y.points)
+            return Pair(x.astype(float, copy=False), y.astype(float, copy=False))
 
-        def line() -> Line:
-            return Line(hosted().map(lambda points: points[:, :, 0]), metric.power)
-
-        return Loaded(
+        return Costs(
             cost,
-            [batches[X], batches[Y]],
-            chain=chain,
-            kept=clouds,
-            noise=noise,
-            # Directions are rounded as unit vectors, however near each other they are.
-            inexact=lambda size: share * (size + (size**0.5 if directions else 0)),
-            line=line if clouds.dimension == 1 and not directions else None,
-            points=hosted,
-            slope=metric.slope,
+            batches=[batches[X], batches[Y]],
+            noise=use.tol if in_single else 2 * cost.dropped,
+            entry_error=entry_error,
+            positions=Positions(on_host, metric, is_line=clouds.dimension == 1 and not directions),
+            chain=chain if directions else None,
+            rebuild=functools.partial(_cost_between, clouds),
+            origin=clouds,
         )
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
-        metric, points = METRICS[self.metric], Pair(arrays[X], arrays[Y])
+        metric = METRICS[self.metric]
+        points = Pair(arrays[X], arrays[Y])
         if metric.of_directions:
             points = points.map(lambda z: z * power(total(z * z, 2) * 2.0, -0.5))
         return space.distances(points, metric.euclidean, metric.power)
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
-        clouds = cast(Clouds, costs.kept)
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
+        clouds: Clouds = costs.origin
         cloud = Pair(clouds.x, clouds.y).on(side)
-        batch = Pair(*costs.batches).on(side)
+        batch = Pair(costs.batches[0], costs.batches[-1]).on(side)
         clouds = clouds._replace(x=cloud, y=cloud, anchor=cloud, use=use)
-        return Loaded(cost_of(clouds) if clouds.items == 1 else Piecewise(clouds), [batch, batch])
+        positions = None
+        if (both := costs.positions) is not None:
+            positions = replace(both, points=lambda: Pair(*[both.points().on(side)] * 2))
+        return Costs(_cost_between(clouds), batches=[batch, batch], positions=positions)
 
-    def is_symmetric(self, arrays: Arrays) -> bool:
-        x, y = arrays[X], arrays[Y]
-        alike = x.shape == y.shape
-        return x is y or (alike and np.array_equal(to_host(as_float(x)), to_host(as_float(y))))
-
-    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        return replace(self, memory=0).load(device, arrays, batches, use)
+    def as_cloud(self, arrays: Arrays) -> tuple[Kind, Arrays]:
+        """New points are read once, so nothing is stored for them."""
+        return CloudKind(self.metric, memory=0), arrays

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import namespace, ratio, to_host
+from ..._base.arrays import namespace, ratio, take_shared, to_host
 from ..._base.reading import place
 from ..._base.types import Array, Shape
 
@@ -28,6 +28,9 @@ class Directions(NamedTuple):
         scaled = ratio(given, tops)
         factors = ratio(1.0, xp.sqrt(2 * xp.vecdot(scaled, scaled)))[:, :, None]
         return cls(scaled * factors, ratio(factors, tops))
+
+    def take(self, items: np.ndarray) -> "Directions":
+        return Directions(take_shared(self.points, items), take_shared(self.factors, items))
 
     def chain(self, gradient: Array) -> Array:
         """From a gradient in the directions to that in the given points."""

@@ -10,7 +10,7 @@ from ..._base.fetcher import fetched
 from ..._base.types import Array
 from .._cost import Operand
 from .._entries import Entries
-from ._metric import Metric, box_of
+from .._metric import Metric, box_of
 
 X, Y = Operand("x"), Operand("y")
 STORED_ENTRIES = 1 << 23  # unless there is a `room`, a kernel is stored up to this size
@@ -33,8 +33,13 @@ class Distances(Entries):
         room: float | None = None,
     ) -> None:
         """``x`` and ``y`` are (items, d, n). ``room`` is the bytes that a kernel may take."""
-        super().__init__(backend, metric.points(x, y), cost_range)
-        self._metric, self.room = metric, room
+        self.backend = backend
+        self.source = metric.points(x, y)
+        self.shape = x.shape[2], y.shape[2]
+        self.range = cost_range
+        self.within_range = x is y
+        self.room = room
+        self._metric = metric
 
     def _room(self, items: int) -> float:
         if self.room is not None:

@@ -19,8 +19,8 @@ from ..._base.libraries import (
 )
 from ..._base.output import mixed_libraries
 from ..._base.types import Array, DType, Namespace
+from .._metric import Metric
 from ._cosine import Directions
-from ._metric import Metric
 
 
 def _leaders(arrays: Mapping[str, Array]) -> list[Array]:

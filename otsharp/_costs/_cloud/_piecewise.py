@@ -7,14 +7,14 @@ every method here cuts its vectors, calls the same method of each piece, and joi
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends import Weighting, assemble
 from ..._base.arrays import from_host, full, namespace, to_host
 from ..._base.caching import cached_property
-from ..._base.types import COLUMNS, SIDES, Array, DType, Pair
+from ..._base.types import SIDES, Array, DType
 from .._cost import Coarse, Explicit, Kernel, Operand, Sums
 from . import _coarse
 from ._cuts import Bands, Leaves
@@ -53,11 +53,10 @@ class _Recent(NamedTuple):
     leaves: Leaves | None
 
 
-class Piecewise:
-    """An `Explicit` cost."""
+class Piecewise(Explicit):
+    """The distances between two clouds, of which it holds none."""
 
-    offset = 0.0
-    within_range = False
+    can_gather = True
 
     def __init__(self, clouds: Clouds, cost_range: float | None = None) -> None:
         self._clouds, self.backend = clouds, clouds.backend
@@ -102,12 +101,6 @@ class Piecewise:
     def band(self, rows: slice) -> Explicit:
         clouds = self._clouds._replace(x=Cloud(self._clouds.x.points[:, rows, :]))
         return Tile(clouds, self.range) if clouds.in_tiles else clouds.differences(self.range, 0)
-
-    def explicit(self) -> Self:
-        return self
-
-    def whole(self, items: int) -> None:
-        return None
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         clouds, policy = self._clouds, self.backend.policy
@@ -240,21 +233,6 @@ class Piecewise:
         cut = self._cut(reg, weighting.g)
         of = self._weightings(cut, weighting)
         return self._by_rows(cut, lambda k: cut.entries(k).vjp(X, reg, of(k)).mT).mT
-
-    def vjp_product(
-        self, operand: Operand, reg: float, weighting: Weighting, factors: Pair[Array]
-    ) -> Array:
-        if operand == Y:
-            swapped = factors.oriented(COLUMNS)
-            return self._transposed.vjp_product(X, reg, weighting.transposed(), swapped)
-        cut = self._cut(reg, weighting.g, whole=False)
-        of = self._weightings(cut, weighting)
-        rows, columns = cut.rows(factors.rows), cut.columns(factors.columns)
-
-        def work(k: int) -> Array:
-            return cut.entries(k).vjp_product(X, reg, of(k), Pair(rows(k), columns(k))).mT
-
-        return self._by_rows(cut, work).mT
 
     def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
         if operand == Y:

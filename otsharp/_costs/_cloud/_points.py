@@ -20,8 +20,8 @@ from ..._base.fetcher import fetched
 from ..._base.libraries import widest_float
 from ..._base.types import Array, DType, Pair
 from .._kind import Use
+from .._metric import Metric, box_of
 from ._distances import Distances
-from ._metric import Metric, box_of
 from ._tree import Tree
 
 _DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25  # bytes

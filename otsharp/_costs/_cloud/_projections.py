@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from ..._base.arrays import to_host
 from ..._base.libraries import as_float, detached, full_precision, is_wrapped, on_device
 from ..._base.types import Array, Namespace, Pair
+from .._metric import METRICS
 from ._cloud import farthest_for
 from ._mean import check_points, in_one_library
-from ._metric import METRICS
 
 _PIECE = 1 << 22  # places that are held at once
 

@@ -108,6 +108,9 @@ class Tile(Stored):
     def take(self, *items: np.ndarray) -> Stored:
         return self if self._clouds.items == 1 else super().take(*items)
 
+    def on_supports(self, has_mass: Pair[Array]) -> Stored:
+        return self
+
     def vjp(self, operand: Operand, reg: float, weighting: Weighting) -> Array:
         clouds, xp = self._clouds, self._clouds.x.xp
         # In units of the largest factor, so that the weights fit in float32.

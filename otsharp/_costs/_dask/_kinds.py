@@ -5,26 +5,25 @@ import itertools
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import cast
+from dataclasses import dataclass, field, replace
 
 import array_api_compat as compat
 import numpy as np
 
 from ..._backends import ComputeDevice, Matrix
 from ..._base.arrays import full, to_host
-from ..._base.fetcher import Fetcher
 from ..._base.reading import place
-from ..._base.types import COLUMNS, ROWS, Array, Pair, Side, Unchecked
-from .._cloud._cloud import CloudKind
+from ..._base.types import COLUMNS, ROWS, Array, Pair, Side
+from .._cloud._cloud import CloudKind, PointsKind
 from .._cloud._distances import X, Y
-from .._cost import Cost, Operand
+from .._cost import COST, Cost, Operand
 from .._extent import cap_for, clipped
 from .._function import FunctionKind, blocks_of, on_block
-from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
+from .._geometry import Arrays, Geometry, Shapes
+from .._kind import Costs, Kind, Use
 from .._matrix import MATRIX, MatrixKind, Stored
 from .._stacked import overall
-from ._spread import Spread
+from ._spread import LazyTable, Spread
 from ._workers import Remote, memory_of_workers
 
 _KERNEL_SHARE = 0.4  # of the workers' memory, for a cloud's kernel: Dask starts to spill at 0.6
@@ -72,7 +71,7 @@ def _clipped(piece: Stored, cap: float) -> Stored:
     return Stored(piece.backend, source, piece.range)
 
 
-def _matrix_on_workers(device: ComputeDevice, rows: _Rows, use: Use) -> Loaded:
+def _matrix_on_workers(device: ComputeDevice, rows: _Rows, use: Use) -> Costs:
     count = rows.array.numblocks[0]
     pieces = Remote.of(rows.array, rows.array.shape[1], rows.backend, _stored, [()] * count)
     lowest, highest, forbids = overall(pieces.map(_extent, [(k,) for k in pieces.edges[:-1]]))
@@ -82,7 +81,7 @@ def _matrix_on_workers(device: ComputeDevice, rows: _Rows, use: Use) -> Loaded:
     cost_range = float((highest - lowest).max())
     cost = Spread(device.backend, pieces.less(lowest, cost_range), lowest, cost_range)
     device.backend.note("cost", "Dask chunks")
-    return Loaded(cost, forbids=forbids, cap=cap)
+    return Costs(cost, forbids=forbids, cap=cap)
 
 
 def _require_symmetric(matrix: Array, cost: Cost) -> None:
@@ -91,7 +90,7 @@ def _require_symmetric(matrix: Array, cost: Cost) -> None:
         raise ValueError(f"{needs}, but its shape is {matrix.shape}.")
     eps = np.finfo(matrix.dtype).eps if matrix.dtype.kind == "f" else 0.0
     blocks = matrix.rechunk((matrix.chunks[0],) * 2)
-    rounding = 64 * eps * (cost.range + abs(cast(Array, cost.offset)).max())
+    rounding = 64 * eps * (cost.range + np.abs(cost.offset).max())
     agree = da.isclose(blocks, blocks.T, 0.0, rounding).all(axis=1)
     agree, stays = map(to_host, da.compute(agree, da.diagonal(blocks) < math.inf))
     if not agree.all():
@@ -104,19 +103,30 @@ def _require_symmetric(matrix: Array, cost: Cost) -> None:
 class _Matrix(MatrixKind):
     rows: _Rows
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    table = LazyTable
+
+    def with_border(self, cost: Cost, like: Array) -> None:
+        """No process holds the matrix, so there is none to copy."""
+
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         return _matrix_on_workers(device, self.rows, use)
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
         if side is ROWS:
             _require_symmetric(self.rows.array, costs.cost)
         return costs
 
 
 def _cloud(
-    device: ComputeDevice, x: Array, kind: CloudKind, y: Array, masses: Pair[Array], *numbers: float
+    device: ComputeDevice,
+    x: Array,
+    kind: CloudKind,
+    y: Array,
+    masses: Pair[Array],
+    reg: float,
+    tol: float,
 ) -> Cost:
-    use = Use(numbers[0], numbers[1], masses, lambda side: 0.0, Fetcher())
+    use = Use.of(reg, tol, masses)
     return kind.load(device, {X: x, Y: y}, _UNBATCHED, use).cost
 
 
@@ -124,12 +134,12 @@ def _cloud(
 class _Cloud(CloudKind):
     rows: _Rows = field(kw_only=True)
 
-    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        return CloudKind(self.metric).toward(device, arrays, batches, use)
+    table = LazyTable
 
-    def _between(self, device: ComputeDevice, rows: _Rows, arrays: Arrays, use: Use) -> Loaded:
+    def _between(self, device: ComputeDevice, rows: _Rows, arrays: Arrays, use: Use) -> Costs:
         # It checks the points and bounds the range, and computes no distance.
-        whole, (n, m) = self.toward(device, arrays, _UNBATCHED, use), map(len, arrays.values())
+        whole = CloudKind(self.metric, memory=0).load(device, arrays, _UNBATCHED, use)
+        n, m = len(arrays[X]), len(arrays[Y])
         memory = _KERNEL_SHARE * memory_of_workers() if self.memory is None else self.memory
         each = []
         for first, stop in itertools.pairwise(np.cumsum([0, *rows.array.chunks[0]]).tolist()):
@@ -140,13 +150,13 @@ class _Cloud(CloudKind):
         cost = Spread(device.backend, pieces, np.zeros(1), whole.cost.range)
         cost.dropped = whole.cost.dropped
         device.backend.note("cost", "Dask chunks")
-        return whole._replace(cost=cost, kept=(device, Pair(*arrays.values())))
+        return replace(whole, cost=cost, rebuild=None, origin=(device, Pair(arrays[X], arrays[Y])))
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         return self._between(device, self.rows, {key: arrays[key] for key in (X, Y)}, use)
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
-        device, points = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
+        device, points = costs.origin
         own = points.on(side).reshape(len(points.on(side)), -1)
         rows = self.rows.like(own) if side is COLUMNS else self.rows
         return self._between(device, rows, {X: own, Y: own}, use)
@@ -164,43 +174,43 @@ class _Function(FunctionKind):
 
     rows: _Rows = field(kw_only=True)
 
-    def toward(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        return FunctionKind(self.metric).toward(device, arrays, batches, use)
+    table = LazyTable
 
     def _matrix(self, rows: _Rows, y: np.ndarray) -> _Rows:
         x = rows.array if rows.array.ndim > 1 else rows.array[:, None]
-        costs = functools.partial(_by_blocks, cast(Unchecked, self.metric), y)
+        costs = functools.partial(_by_blocks, self.metric, y)
         chunks = x.chunks[0], (len(y),)
         return _Rows(x.map_blocks(costs, chunks=chunks, meta=x._meta.astype(float)), rows.backend)
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         points = Pair(X, Y).map(lambda key: arrays[key].reshape(len(arrays[key]), -1))
         loaded = _matrix_on_workers(device, self._matrix(self.rows, points.columns), use)
-        return loaded._replace(kept=(device, points))
+        return replace(loaded, origin=(device, points))
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
-        device, points = cast(tuple[ComputeDevice, Pair[Array]], costs.kept)
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
+        device, points = costs.origin
         rows = self.rows.like(points.columns) if side is COLUMNS else self.rows
         return _matrix_on_workers(device, self._matrix(rows, points.on(side)), use)
 
 
-def chunked_operand(kind: Kind, arrays: Arrays) -> Operand | None:
+def chunked_operand(kind: Geometry, arrays: Arrays) -> Operand | None:
     """The operand that has a row of the cost in each of its own, if that is a Dask array."""
-    key = COST if kind is MATRIX else X if isinstance(kind, CloudKind) else None
+    key = COST if kind is MATRIX else X if isinstance(kind, PointsKind) else None
     return key if key and compat.is_dask_array(arrays[key]) else None
 
 
 def on_workers(kind: Kind, arrays: Arrays, backend: str | None) -> tuple[Kind, Arrays]:
     """The kind that leaves the `chunked_operand` to the workers, and all arrays in NumPy."""
-    rows = _Rows(arrays[key := cast(Operand, chunked_operand(kind, arrays))], backend)
+    key = chunked_operand(kind, arrays)
+    assert key is not None
+    rows = _Rows(arrays[key], backend)
     if key == COST:  # of which only the shape and the dtype are read
         arrays = {**arrays, COST: np.broadcast_to(np.zeros((), rows.array.dtype), rows.array.shape)}
     lazy = {key: x for key, x in arrays.items() if compat.is_dask_array(x)}
-    arrays = {
-        **arrays,
-        **dict(zip(lazy, map(to_host, sys.modules["dask"].compute(*lazy.values())))),
-    }
+    computed = sys.modules["dask"].compute(*lazy.values())
+    arrays = {**arrays, **{key: to_host(x) for key, x in zip(lazy, computed)}}
+    if isinstance(kind, FunctionKind):
+        return _Function(kind.metric, kind.memory, rows=rows), arrays
     if isinstance(kind, CloudKind):
-        own = _Function if isinstance(kind, FunctionKind) else _Cloud
-        return own(kind.metric, kind.memory, rows=rows), arrays
+        return _Cloud(kind.metric, kind.memory, rows=rows), arrays
     return _Matrix(rows), arrays

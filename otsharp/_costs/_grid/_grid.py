@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias, get_args
+from typing import ClassVar, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -14,13 +14,14 @@ from ..._base.arrays import from_host, precision, to_host
 from ..._base.checks import one_of, positive, require_finite, whole_number
 from ..._base.libraries import as_float, concrete
 from ..._base.reading import kept, read
-from ..._base.types import Array, ArrayLike, Pair, Shape, Side, Unchecked
+from ..._base.types import SIDES, Array, ArrayLike, Pair, Shape, Side, Unchecked
 from ..._graph import Node, Space, lazy
+from .._cloud._cloud import CloudKind, farthest_for
 from .._cloud._mean import mean_distance
-from .._cloud._metric import METRICS
-from .._cost import Operand
-from .._kind import COST, Arrays, Kind, Line, Loaded, Shapes, Use
-from .._matrix import describe
+from .._cost import COST, Operand
+from .._geometry import Arrays, Shapes
+from .._kind import Costs, Kind, Positions, Use
+from .._metric import METRICS
 from .._public import Described
 from ._separable import Separable
 
@@ -152,36 +153,69 @@ class Grid(Described):
         """The number of nodes."""
         return math.prod(self.shape)
 
+    def _describe(self) -> tuple[Kind, Arrays]:
+        return GridKind(self), {}
+
 
 # Pickles name a class by its module, and only the public one is promised to stay.
 Grid.__module__ = "otsharp"
 
 
+def _with_far_padding_near(grid: Grid, use: Use, farthest: float) -> list[np.ndarray]:
+    """The axes. A tick that no mass is on is brought back, so that no cost over reg overflows."""
+    axes = grid.axes
+    if grid.spacing is not None or max(abs(ticks).max() for ticks in axes) <= farthest:
+        return axes
+    occupied = [use.occupied(side, ()) for side in SIDES]
+    if occupied[0] is None or occupied[1] is None:
+        return axes
+    has_mass = to_host(occupied[0] | occupied[1]).reshape(grid.shape)
+    for axis, ticks in enumerate(axes):
+        is_used = np.moveaxis(has_mass, axis, 0).reshape(len(ticks), -1).any(axis=1)
+        axes[axis] = np.where(is_used, ticks, np.clip(ticks, -farthest, farthest))
+    return axes
+
+
 @dataclass(frozen=True)
 class GridKind(Kind):
     grid: Grid
-    title, one_space = "Grid", True
+    title = "Grid"
+    one_space = True
+    roles: ClassVar = {}
 
-    def rebuild(self, arrays: Arrays) -> Grid:
+    def described(self, arrays: Arrays) -> Grid:
         return self.grid
 
     def cores(self, shapes: Shapes) -> Shapes:
         return {COST: (self.grid.size, self.grid.size)}
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
-        axes, eps = self.grid.axes, precision(device.like).eps
-        long = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
-        power = METRICS[self.grid.metric].power
-        cost = Separable(device.backend, axes, power, device.like, use)
-        line = (lambda: Line(Pair(long[0][None], long[0][None]), power)) if len(long) == 1 else None
-        return Loaded(cost, inexact=lambda size: 8 * len(axes) * eps * size, line=line)
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
+        axes = _with_far_padding_near(self.grid, use, farthest_for(device.like))
+        metric = METRICS[self.grid.metric]
+        long_axes = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
+        line = None
+        if len(long_axes) == 1:
+            points = long_axes[0][None, :, None]
+            line = Positions(lambda: Pair(points, points), metric, is_line=True)
+        rounding = 8 * len(axes) * precision(device.like).eps
+        return Costs(
+            Separable(device.backend, axes, metric.power, device.like, use),
+            positions=line,
+            entry_error=lambda size: rounding * size,
+        )
+
+    def nodes(self) -> np.ndarray:
+        """Their coordinates, as (size, axes)."""
+        coordinates = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1)
+        return coordinates.reshape(self.grid.size, -1)
 
     def points(self, like: Array) -> Node:
-        def nodes() -> Array:
-            places = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1)
-            return from_host(places.reshape(shape), like)
+        shape = 1, self.grid.size, len(self.grid.shape)
+        return lazy(shape, lambda: from_host(self.nodes()[None], like))
 
-        return lazy(shape := (1, self.grid.size, len(self.grid.shape)), nodes)
+    def as_cloud(self, arrays: Arrays) -> tuple[Kind, Arrays]:
+        nodes = self.nodes()
+        return CloudKind(self.grid.metric, memory=0), dict.fromkeys(CloudKind.places, nodes)
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         points, metric = self.points(space.like), METRICS[self.grid.metric]
@@ -195,8 +229,3 @@ class GridKind(Kind):
 
     def bin_roles(self, side: Side, core: Shape) -> list[str]:
         return ["nodes"] if len(core) == 1 else [f"grid axis {k}" for k in range(len(core))]
-
-
-@describe.register
-def _describe(cost: Grid) -> tuple[Kind, Arrays]:
-    return GridKind(cost), {}

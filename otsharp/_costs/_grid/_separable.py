@@ -18,12 +18,12 @@ from ..._base.caching import cached_property
 from ..._base.types import Array
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
-from .._cloud._metric import METRICS, Metric
 from .._cloud._piecewise import Piecewise
 from .._cloud._points import Cloud, Clouds
-from .._cost import Blocks, Coarse, Explicit, Kernel, Sums
+from .._cost import Blocks, Coarse, Cost, Explicit, Kernel, Sums
 from .._entries import Entries
 from .._kind import Use
+from .._metric import METRICS, Metric
 
 _MOST_BLOCKS = 1024  # whose banded factor takes about as long as a pass
 _MOST_PLACED = 1 << 18  # nodes in all items, beyond which listing them outlasts the launches saved
@@ -40,10 +40,8 @@ def _cloud(backend: Backend, coordinates: np.ndarray, power: int, like: Array) -
     return Distances(backend, Metric(True, power), points, points, diagonal)
 
 
-class Separable:
-    """A `Cost` that is the same for all items: ``Σ |x - y| ** power`` over a grid's axes."""
-
-    offset = dropped = 0.0
+class Separable(Cost):
+    """``Σ |x - y| ** power`` over a grid's axes, which is the same for all items."""
 
     def __init__(
         self, backend: Backend, axes: Sequence[np.ndarray], power: int, like: Array, use: Use
@@ -69,9 +67,6 @@ class Separable:
 
     def is_cheaper_on(self, n: int, m: int) -> bool:
         return n * m <= max(min(2 * self._terms, STORED_ENTRIES), self._terms / 16)
-
-    def whole(self, items: int) -> None:
-        return None
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         """With pairs of nodes merged along each long axis."""
@@ -180,9 +175,6 @@ class Separable:
             w = self._through(axis, sums.columns, sums.columns_costed, count)
         rows = (x[:, :k, :], x[:, k:, :]) if k else (None, None)
         return Sums(g, *rows, *((w[:, :count, :], w[:, count:, :]) if count else (None, None)))
-
-    def apply(self, reg: float, g: Array, x: Array) -> Array:
-        return self.reduce(reg, g, x).rows
 
     def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
         """The k best over all axes are among the k best along the axes so far, at each node."""

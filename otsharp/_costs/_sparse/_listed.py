@@ -21,12 +21,12 @@ from ..._base.arrays import (
 )
 from ..._base.fetcher import fetched
 from ..._base.memory import require_memory
-from ..._base.types import COLUMNS, ROWS, SIDES, Array, DType, Pair, Side, Unchecked
+from ..._base.types import COLUMNS, ROWS, Array, DType, Pair, Side
 from ..._graph import Listing
-from .._cost import Flows, Kernel, Operand, Sums
-from .._extent import extent_or_zero, on_supports
+from .._cost import Cost, Explicit, Flows, Kernel, Sums
+from .._extent import extent_or_zero
 from .._matrix import Stored
-from .._table import Table, dense_costs, table_of
+from .._table import Table
 from ._pattern import Pattern
 
 _ENTRY_WORK = 4  # of a listed entry in a pass, over one of a stored matrix
@@ -39,11 +39,10 @@ class _Prepared(NamedTuple):
     costs: Array
 
 
-class Listed:
-    """An `Explicit` cost whose rows are the pattern's ``side``. ``values`` is (items, entries)."""
+class Listed(Explicit):
+    """Its rows are the pattern's ``side``. ``values`` is (items, entries)."""
 
-    dropped = 0.0
-    within_range = False
+    offset: Array
 
     def __init__(
         self, backend: Backend, pattern: Pattern, values: Array, offset: Array, cost_range: float
@@ -66,19 +65,6 @@ class Listed:
         other.values, other.offset = (take_shared(x, items[0]) for x in (self.values, self.offset))
         other._prepared = {}
         return other
-
-    def is_cheaper_on(self, n: int, m: int) -> bool:
-        return False
-
-    def whole(self, items: int) -> None:
-        return None
-
-    def coarser(self, a: Array, b: Array, reg: float) -> None:
-        return None
-
-    def explicit(self) -> "Listed":
-        """Another object, which tells the solver not to fill in a part of it unasked."""
-        return copy.copy(self)
 
     def prepared(self, side: Side) -> _Prepared:
         if side not in self._prepared:
@@ -112,9 +98,6 @@ class Listed:
                     each = (w[:, q, :] * inverse for q in range(w.shape[1]))
                     columns[k] = xp.stack([product(None, v, 0)[1] for v in each], axis=1)
         return Sums(shift + xp.log(sums), *rows, *columns)
-
-    def apply(self, reg: float, g: Array, x: Array) -> Array:
-        return self.reduce(reg, g, x).rows
 
     def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
         """On the host, like the simplex that asks."""
@@ -178,36 +161,59 @@ class Listed:
     ) -> Array:
         return self.band(slice(None)).weigh(reg, weighting, floor, dtype)
 
-    def vjp_matrix(self, operand: Operand, *weights: Unchecked) -> Array:
-        raise NotImplementedError(f"A Sparse cost has no gradient in {operand.name}.")
+    def matrices(self, like: Array) -> Array:
+        return self.band(slice(None)).source.values
 
-    vjp = vjp_product = vjp_matrix
+    def allowed(self, item: int, like: Array) -> Array:
+        from scipy.sparse import csr_array
+
+        starts, heads, _ = self.pattern.by(ROWS)
+        is_finite = to_host(self.in_runs(self.values[item : item + 1, :] < math.inf, ROWS))[0]
+        allowed = csr_array((is_finite, heads, starts), self.shape, copy=not is_finite.all())
+        if not is_finite.all():
+            allowed.eliminate_zeros()
+        return allowed
+
+    def on_supports(self, has_mass: Pair[Array]) -> "Listed":
+        xp, ends = namespace(self.values), self.pattern.ends
+        rows = xp.take(has_mass.rows, from_host(ends.rows, self.values), axis=1)
+        columns = xp.take(has_mass.columns, from_host(ends.columns, self.values), axis=1)
+        between = xp.where(rows & columns, self.values, math.inf)
+        lowest, highest = extent_or_zero(*fetched(self.backend.extent(between[:, None, :])[:2]))
+        return Listed(
+            backend=self.backend,
+            pattern=self.pattern,
+            values=xp.broadcast_to(self.values, between.shape),
+            offset=from_host(lowest, self.values),
+            cost_range=float((highest - lowest).max()),
+        )
+
+    def with_border(self) -> "Listed":
+        """The cost of a partial problem, which lists the border's pairs after its own."""
+        lowest = to_host(self.offset).astype(float)
+        highest = np.maximum(lowest + self.range, 0.0)
+        lowest = np.minimum(lowest, 0.0)
+        return Listed(
+            backend=self.backend,
+            pattern=self.pattern.bordered(),
+            values=with_zeros(self.values, axis=1, count=sum(self.shape)),
+            offset=from_host(lowest, self.values),
+            cost_range=float((highest - lowest).max()),
+        )
 
 
-@on_supports.register
-def _on_supports(cost: Listed, live: Pair[Array]) -> Listed:
-    xp, ends = namespace(cost.values), cost.pattern.ends
-    rows, columns = (xp.take(x, from_host(y, cost.values), axis=1) for x, y in zip(live, ends))
-    between = xp.where(rows & columns, cost.values, math.inf)
-    lowest, highest = extent_or_zero(*fetched(cost.backend.extent(between[:, None, :])[:2]))
-    values = xp.broadcast_to(cost.values, between.shape)
-    offset, cost_range = from_host(lowest, values), float((highest - lowest).max())
-    return Listed(cost.backend, cost.pattern, values, offset, cost_range)
+class ListedTable(Table):
+    """One number for each listed pair, as (items, entries, 1)."""
 
-
-@dense_costs.register
-def _filled(cost: Listed, like: Array) -> Array:
-    return cost.band(slice(None)).source.values
-
-
-@table_of.register(Listed)
-class _ListedTable(Table):
     is_listed = True
     cost: Listed
 
-    def __init__(self, cost: Listed) -> None:
-        self.cost, self._pattern, self._xp = cost, cost.pattern, namespace(cost.values)
-        self.shape, self.border = (cost.pattern.count, 1), (sum(cost.shape), 0)
+    def __init__(self, cost: Cost) -> None:
+        assert isinstance(cost, Listed)
+        self.cost = cost
+        self.shape = cost.pattern.count, 1
+        self._pattern = cost.pattern
+        self._xp = namespace(cost.values)
 
     def _excess(self) -> Array:
         return (self.cost.values - self.cost.offset[:, None])[:, :, None]
@@ -230,10 +236,6 @@ class _ListedTable(Table):
             :, :, None
         ]
 
-    def outer(self, factors: Pair[Array]) -> Array:
-        each = (factors.map(lambda x, k=k: x[:, k, :]) for k in range(factors.rows.shape[1]))  # type: ignore[misc]
-        return sum(math.prod(map(self.spread, pair, SIDES)) for pair in each)
-
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Only an arc that has no mass is not listed, and any place will do for it."""
         return np.maximum(self._pattern.entries_at(rows, columns), 0)
@@ -241,24 +243,6 @@ class _ListedTable(Table):
     def pairs(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (x[places].astype(np.int64) for x in self._pattern.ends)
         return rows, columns
-
-    def allowed(self, item: int, like: Array) -> Array:
-        from scipy.sparse import csr_array
-
-        starts, heads, _ = self._pattern.by(ROWS)
-        finite = to_host(self.cost.in_runs(self.cost.values[item : item + 1, :] < math.inf, ROWS))[
-            0
-        ]
-        found = csr_array((finite, heads, starts), self.cost.shape, copy=not finite.all())
-        if not finite.all():
-            found.eliminate_zeros()
-        return found
-
-    def bordered(self, like: Array) -> Listed:
-        cost, values = self.cost, with_zeros(self.cost.values, 1, self.border[0])
-        lowest, highest, _ = cost.backend.extent(values[:, None, :])
-        cost_range = float(to_host(highest - lowest).max())
-        return Listed(cost.backend, self._pattern.bordered(), values, lowest, cost_range)
 
     def space(self, like: Array) -> Listing:
         offset = self.cost.offset + full(like.shape[:1], 0.0, like)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from ..._base.libraries import detached, on_device, rounding_of, untraced
 from ..._base.reading import is_foreign_sparse, is_sparse, place
 from ..._base.types import COLUMNS, ROWS, Array, Namespace, Pair, Side, Unchecked
 from ..._graph import Node, Space
-from .._cost import Operand
+from .._cost import COST, Cost, Operand
 from .._extent import cap_for, clipped, extent_or_zero
-from .._kind import COST, Arrays, Kind, Loaded, Shapes, Use
-from .._matrix import describe
+from .._geometry import Arrays, Shapes
+from .._kind import Costs, Kind, Use
 from .._public import Described
 from ._formats import Format, put_together, taken_apart
-from ._listed import Listed
+from ._listed import Listed, ListedTable
 from ._pattern import Pattern
 
 
@@ -46,9 +46,10 @@ class _SparseKind(Kind):
     __hash__ = None  # type: ignore[assignment]
     title = "Sparse cost"
     stays_for_free = False
+    table = ListedTable
     roles: ClassVar = {COST: ["entries"]}
 
-    def rebuild(self, arrays: Arrays) -> "Sparse":
+    def described(self, arrays: Arrays) -> "Sparse":
         cost = object.__new__(Sparse)
         Described.__setstate__(cost, {"_kind": self, "_values": arrays[COST], "_given": None})
         return cost
@@ -59,12 +60,12 @@ class _SparseKind(Kind):
     def bins(self, cores: Shapes) -> Pair[int]:
         return self.pattern.shape
 
-    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Loaded:
+    def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         pattern, backend = self.pattern, device.backend
         values = device.receive(arrays[COST])
         values = device.xp.reshape(values, (math.prod(batches[COST]), pattern.count))
         if not values.shape[0]:
-            return Loaded(Listed(backend, pattern, values, device.like, 0.0))
+            return Costs(Listed(backend, pattern, values, device.like, 0.0))
         lowest, highest, top = use.fetcher.now(backend.extent(values[:, None, :]))
         if not least(lowest) > -math.inf:
             item, entry = np.argwhere(~((hosted := to_host(values)) > -math.inf))[0]
@@ -76,15 +77,25 @@ class _SparseKind(Kind):
         cost = Listed(
             backend, pattern, values, from_host(lowest, values), greatest(highest - lowest)
         )
-        eps = rounding_of(arrays[COST]).eps
         forbids = (top == math.inf) | (pattern.count < math.prod(pattern.shape))
-        return Loaded(cost, [batches[COST]], forbids if forbids.any() else None, kept=eps, cap=cap)
+        return Costs(
+            cost,
+            batches=[batches[COST]],
+            forbids=forbids if forbids.any() else None,
+            cap=cap,
+            origin=rounding_of(arrays[COST]),
+        )
+
+    def with_border(self, cost: Cost, like: Array) -> Cost:
+        assert isinstance(cost, Listed)
+        return cost.with_border()
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         return space.matrix(arrays[COST])
 
-    def debiasing(self, costs: Loaded, side: Side, use: Use) -> Loaded:
-        pattern, cost = self.pattern, cast(Listed, costs.cost)
+    def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
+        pattern, cost = self.pattern, costs.cost
+        assert isinstance(cost, Listed)
         needs = "The divergence needs the cost from each side to itself, so a Sparse cost must"
         if pattern.shape.rows != pattern.shape.columns:
             raise ValueError(f"{needs} be square, but its shape is {cost.shape}.")
@@ -92,7 +103,7 @@ class _SparseKind(Kind):
             return costs
         values = np.pad(to_host(cost.values), ((0, 0), (0, 1)), constant_values=math.inf)
         mirrored = values[:, pattern.entries_at(*pattern.ends[::-1])]  # where -1 gives that inf
-        rounding = 64 * cast(float, costs.kept) * abs(finite_or(values, 0.0)).max()
+        rounding = 64 * costs.origin.eps * abs(finite_or(values, 0.0)).max()
         bad = ~((mirrored == values[:, :-1]) | (abs(mirrored - values[:, :-1]) <= rounding))
         if bad.any():
             differs = _name(pattern, np.argwhere(bad)[0, 1])
@@ -171,11 +182,11 @@ class Sparse(Described):
 
     def mean(self) -> Array:
         """The mean of the stored entries."""
-        values = describe(self)[1][COST]
+        values = self._describe()[1][COST]
         return 1.0 * values.sum(-1) / values.shape[-1]
 
     def __getstate__(self) -> dict[str, object]:
-        kind, arrays = _describe(self)
+        kind, arrays = self._describe()
         plain = tuple(kind.form), tuple(kind.pattern.ends), tuple(kind.pattern.shape)
         return dict(zip(("form", "ends", "shape", "values"), (*plain, detached(arrays[COST]))))
 
@@ -188,23 +199,19 @@ class Sparse(Described):
     @classmethod
     def _register(cls, tree_util: Namespace) -> None:
         def flatten(cost: Sparse) -> tuple[Sequence[Array], tuple[Format, Pattern]]:
-            kind, arrays = _describe(cost)
+            kind, arrays = cost._describe()
             return [arrays[COST]], (kind.form, kind.pattern)
 
         def rebuild(static: tuple[Format, Pattern], leaves: Sequence[Array]) -> Sparse:
-            return _SparseKind(*static).rebuild({COST: leaves[0]})
+            return _SparseKind(*static).described({COST: leaves[0]})
 
         tree_util.register_pytree_node(cls, flatten, rebuild)
 
-
-def _describe(cost: Sparse) -> tuple[_SparseKind, Arrays]:
-    if cost._given is None:
-        return cost._kind, {COST: cost._values}
-    form, pattern, values = taken_apart(cost._given)
-    if pattern == cost._kind.pattern:  # which has been sorted already
-        return cost._kind, {COST: values}
-    _require_unique(pattern)
-    return _SparseKind(form, pattern), {COST: values}
-
-
-describe.register(Sparse, _describe)
+    def _describe(self) -> tuple[_SparseKind, Arrays]:
+        if self._given is None:
+            return self._kind, {COST: self._values}
+        form, pattern, values = taken_apart(self._given)
+        if pattern == self._kind.pattern:  # which has been sorted already
+            return self._kind, {COST: values}
+        _require_unique(pattern)
+        return _SparseKind(form, pattern), {COST: values}

@@ -1,1 +1,0 @@
-"""Cut a batch into chunks, solve each, and join what is computed from them."""

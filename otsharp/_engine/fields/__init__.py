@@ -1,1 +1,0 @@
-"""What a call can ask for, each with its vector-Jacobian product."""

@@ -1,1 +1,0 @@
-"""A solved batch of problems of mass 1: its potentials on every bin, and its adjoint."""
