@@ -22,7 +22,7 @@ PARTS = 2 * LINE
 
 # The phases of the kernels in ``source/steps.py``. The last has the bits of the two before.
 RESTART, WEIGH, ADVANCE, BOTH = range(4)
-START, GUESS = 0, 3  # where the columns' results of ``source/whole.py`` bring psi and the adjoint
+START, GUESS = 0, 4  # where the columns' results of ``source/whole.py`` bring psi and the adjoint
 
 # An item's state is the blocks s and r, which ``source/vectors.py`` describes.
 # The places of the numbers in s.

@@ -56,7 +56,8 @@ def is_watched(arrays: Iterable[Array]) -> bool:
 
 def is_followed(arguments: Arguments) -> bool:
     """Whether a framework may ask for derivatives in these arguments, or hides their values."""
-    return any(map(is_differentiated, arguments.arrays.values())) or hides_a_metric(arguments)
+    foreign = [array for array in arguments.arrays.values() if type(array) is not np.ndarray]
+    return any(map(is_differentiated, foreign)) or hides_a_metric(arguments)
 
 
 def register_operators() -> None:

@@ -82,6 +82,8 @@ def hides_a_metric(arguments: Arguments) -> bool:
         return False
     if any(map(is_traced, arrays)) or any(map(is_differentiated, points)):
         return True
+    if any(map(compat.is_cupy_array, points)):  # which nothing differentiates
+        return False
     # Its messages say what does not fit.
     layout_of(arguments.with_arrays({key: arguments.arrays[key] for key in kind.roles}))
     with np.errstate(all="ignore"):

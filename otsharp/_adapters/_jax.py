@@ -67,7 +67,7 @@ def _for_callback(job: Job, operands: Sequence[Array]) -> Job:
         rounding={key: _rounding(dtype) for key, dtype in _floats(job, operands).items()},
         result_rounding=_rounding(_result_dtype(job, operands)),
     )
-    job = replace(job, outline=outline)
+    job = job.having(outline=outline)
     if jax.default_backend() == "gpu" and outline.options.backend is None and for_cuda():
         return job.on("cupy")
     return job
@@ -134,7 +134,7 @@ def _in_place(job: Job, outputs: Sequence[jax.ShapeDtypeStruct]) -> Callable[...
 
     def run(upload: Callable[[Array], Array], *arrays: Array) -> list[Array]:
         constants = {key: x if type(x) is Loose else upload(x) for key, x in job.constants.items()}
-        return replace(job, outline=job.outline.plus(constants)).run(*arrays)
+        return job.having(outline=job.outline.plus(constants)).run(*arrays)
 
     def callback(context: Unchecked, outputs: Sequence[Unchecked], *buffers: Unchecked) -> None:
         on_buffers = choose_backend("cupy", None).on_buffers

@@ -5,7 +5,7 @@ That is what autograd frameworks wrap. ``_rules.py`` says which job is the deriv
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ class _Placeholder(NamedTuple):
     shape: Shape
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(eq=False, repr=False, kw_only=True)
 class Job:
     """Without an ``order``, it takes the operands, and gives the results and then what it saves.
 
@@ -68,6 +68,12 @@ class Job:
 
     def __repr__(self) -> str:
         return f"otsharp.{type(self.op).__name__}"  # `torch.jit.trace` compares these
+
+    def having(self, **changes: object) -> "Job":
+        """A changed copy. `dataclasses.replace` would take a tenth of a small training step."""
+        job = object.__new__(Job)
+        vars(job).update(vars(self), **changes)
+        return job
 
     @classmethod
     def of(cls, op: Op, arguments: Arguments, owns: Callable[[Array], bool]) -> "Job":
@@ -100,12 +106,12 @@ class Job:
     def on(self, backend: str | None) -> "Job":
         if backend == self.outline.options.backend:
             return self
-        return replace(self, outline=self.outline.with_options(backend=backend))
+        return self.having(outline=self.outline.with_options(backend=backend))
 
     def deferred(self, but: Operand | None = None) -> "Job":
         """The job for a later time, by when the user may have changed the constants in place."""
         copies = {key: snapshot(array) for key, array in self.constants.items() if key != but}
-        return replace(self, outline=self.outline.plus(copies)) if copies else self
+        return self.having(outline=self.outline.plus(copies)) if copies else self
 
     def following(self, followed: tuple[Operand, ...]) -> "Job":
         """The job that saves what derivatives in these operands need."""
@@ -113,7 +119,7 @@ class Job:
             return self
         saving = self.op.saving(self.outline, followed)
         saved = {k: x for k, x in saving.results(self.outline).items() if k not in self.results}
-        return replace(self, followed=followed, saving=saving, saved=saved)
+        return self.having(followed=followed, saving=saving, saved=saved)
 
     def shape(self, operand: Operand) -> Shape:
         return self.outline.arrays[operand].shape

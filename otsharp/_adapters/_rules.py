@@ -6,7 +6,6 @@ saved is only a shortcut, and has no derivative of its own. None stands for zero
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import TypeAlias
 
 from .._base.types import Array
@@ -19,7 +18,7 @@ Execute: TypeAlias = Callable[..., Sequence[Array]]  # runs a job on arrays, in 
 
 def _evaluate(job: Job, slots: Slots, wrt: Iterable[Operand], execute: Execute) -> Sequence[Array]:
     order = Order(directions=tuple(map(tuple, slots.directions)), wrt=tuple(wrt))
-    return execute(replace(job, order=order), *slots.flat())
+    return execute(job.having(order=order), *slots.flat())
 
 
 def _direction(moves: Iterable[tuple[Operand, Array]]) -> dict[Operand, Array]:

@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._adapters import hides_a_metric, is_followed
 from .._barycenter import AverageClouds, AverageHistograms
 from .._base.checks import non_negative, one_of, positive, whole_number
@@ -247,7 +245,7 @@ def barycenter(
         )
     layout = layout_of(transport)
     require_inputs(layout)
-    weights = np.ones(layout.items) if weights is None else read("weights", weights)
+    weights = read("weights", [1.0] * layout.items if weights is None else weights)
     require_weights(tuple(weights.shape), layout.items)
     transport = transport.plus({WEIGHTS: weights})
     arguments = transport if init is None else transport.plus({START: read("init", init)})

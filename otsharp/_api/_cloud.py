@@ -102,7 +102,8 @@ class PointCloud(Described):
         """
         if self.metric == "euclidean" or callable(self.metric):
             means = untraced(dispatch)(MeanCost(), read_arguments(None, None, self, _FLAT))[VALUE]
-            return compat.array_namespace(means).mean(means)
+            with on_device(means):
+                return compat.array_namespace(means).mean(means)
         with on_device(self.y if is_wrapped(self.y) else self.x):
             return mean_distance(read("x", self.x), read("y", self.y), METRICS[self.metric])
 

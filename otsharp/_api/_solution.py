@@ -295,6 +295,8 @@ class Solution(Pytree):
 
     def _is_watched(self) -> bool:
         """Whether a framework must see how a field follows from the arguments."""
+        if self._kept is not None and self._kept.is_in_numpy:
+            return False
         if is_watched(self._record.arrays()) or is_wrapped(self._record.state):
             return True
         return isinstance(self._kind, FunctionKind) and hides_a_metric(self._record.arguments())
@@ -302,7 +304,7 @@ class Solution(Pytree):
     def _run(self, field: Field, extras: Arrays | None = None, detach: bool = False) -> Results:
         """From what was kept of the solve if that serves, and else from the record."""
         extras = extras or {}
-        if not (self._is_watched() or is_watched(extras.values())):
+        if not (self._is_watched() or (extras and is_watched(extras.values()))):
             if self._kept is None:  # it was loaded from a pickle, or is one of JAX's results
                 object.__setattr__(self, "_kept", keep_again(self._record.arguments()))
             if self._kept is not None and self._kept.serves(extras):

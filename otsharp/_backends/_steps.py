@@ -74,14 +74,22 @@ class WholeOptions(NamedTuple):
     adjoint: int = 0
 
 
-# What `solve_whole` stacks in its three results, in units of reg. The symbols are `CostSums`' and
-# `Adjoint`'s. The adjoint is that of the Schur system, without an unbalanced problem's constant.
-class WholeRows:
-    sums, log_sums, excess, averaged = range(4)
+# What `solve_whole` stacks in its three results. The symbols are `CostSums`' and `Adjoint`'s. The
+# adjoint is that of the Schur system, without an unbalanced problem's constant.
+class WholeRows(NamedTuple):
+    can_send: Array  # 1 or 0
+    log_sums: Array
+    shift: Array
+    excess: Array
+    averaged: Array
 
 
-class WholeColumns:
-    psi, marginal, excess, adjoint = range(4)
+class WholeColumns(NamedTuple):
+    psi: Array
+    marginal: Array
+    shift: Array
+    excess: Array
+    adjoint: Array
 
 
 class WholeNumbers:

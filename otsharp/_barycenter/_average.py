@@ -28,12 +28,12 @@ from .._inputs import (
     read_weights,
 )
 from .._ops import VALUE, Dtype, Name, Op, Result, Results, deliver
-from ._free import Moving, move_points
-from ._members import Averaged
+from ._free import CloudOptions, move_points
+from ._problem import Averages
 from ._search import search
 
 
-def _declared(batch: Shape, core: Shape) -> dict[Name, Result]:
+def _result_shapes(batch: Shape, core: Shape) -> dict[Name, Result]:
     return {
         VALUE: Result(batch + core),
         "objective": Result(batch),
@@ -42,7 +42,7 @@ def _declared(batch: Shape, core: Shape) -> dict[Name, Result]:
     }
 
 
-def _delivered(
+def _deliver(
     device: ComputeDevice,
     declared: Mapping[Name, Result],
     *,
@@ -88,7 +88,7 @@ class AverageHistograms(_Average):
 
     def results(self, arguments: Arguments) -> Mapping[Name, Result]:
         batch = tuple(arguments.arrays[WEIGHTS].shape[:-1])
-        return _declared(batch, layout_of(self._transport(arguments)).cores[UNKNOWN])
+        return _result_shapes(batch, layout_of(self._transport(arguments)).cores[UNKNOWN])
 
     def run(self, arguments: Arguments) -> Results:
         batch = check_averaged(self._transport(arguments))
@@ -101,18 +101,26 @@ class AverageHistograms(_Average):
             start = read_start(batch, arguments.arrays[START], barycenters)
 
         weights = weights.reshape(-1, count)
-        inputs = Averaged(batch, np.broadcast_to(np.arange(count), weights.shape), weights)
-        progress = arguments.options.progress
-        found, converged = search(inputs, self.loss, self.tol, self.max_iter, start, progress)
+        members = np.broadcast_to(np.arange(count), weights.shape)
+        inputs = Averages(batch=batch, members=members, weights=weights)
+        result, converged = search(
+            inputs,
+            self.loss,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            init=start,
+            progress=arguments.options.progress,
+        )
+        # The search is at mass 1. Only the entropy is not in proportion to the mass.
         entropy = batch.reg * math.log(mass) if self.loss == "regularized" else 0
         with batch.device.scope():
-            return _delivered(
+            return _deliver(
                 batch.device,
-                _declared(barycenters, batch.layout.cores[UNKNOWN]),
-                barycenters=found.histogram * mass,
-                history=mass * (found.history + entropy),
+                _result_shapes(barycenters, batch.layout.cores[UNKNOWN]),
+                barycenters=result.histogram * mass,
+                history=mass * (result.history + entropy),
                 converged=converged,
-                n_iter=found.n_iter,
+                n_iter=result.n_iter,
             )
 
 
@@ -126,15 +134,15 @@ class AverageClouds(_Average):
     max_iter: int
 
     def results(self, arguments: Arguments) -> Mapping[Name, Result]:
-        return _declared((), self.shape)
+        return _result_shapes((), self.shape)
 
     def run(self, arguments: Arguments) -> Results:
         arrays, options = dict(arguments.arrays), arguments.options
         reg = options.reg
         if reg is None:
             reg = non_negative("reg", float(to_host(as_float(arrays.pop(REG)))))
-        given = read_clouds(arrays, self.count, self.shape[0], options.backend)
-        moving = Moving(
+        clouds = read_clouds(arrays, self.count, self.shape[0], options.backend)
+        cloud_options = CloudOptions(
             loss=self.loss,
             reg=reg,
             tol=self.tol,
@@ -142,10 +150,10 @@ class AverageClouds(_Average):
             backend=options.backend,
             progress=options.progress,
         )
-        points, history, converged = move_points(given, moving)
-        with given.device.scope():
-            return _delivered(
-                given.device,
+        points, history, converged = move_points(clouds, cloud_options)
+        with clouds.device.scope():
+            return _deliver(
+                clouds.device,
                 self.results(arguments),
                 barycenters=points,
                 history=history[None],

@@ -55,12 +55,12 @@ class Optimum(Move):
         count = len(graph.chunk.items)
         keys = [key for key in nodes if key != self.unknown]
         copies = constant(full((count, 1, 1), 1.0, graph.chunk.batch.device.like))
-        found = constant(nodes[self.unknown].value[:1, ...])
+        barycenter = constant(nodes[self.unknown].value[:1, ...])
 
         def objective(z: Node, *parameters: Node) -> Node:
-            given = {**dict(zip(keys, parameters)), self.unknown: z * copies}
-            losses = self.loss.formula(graph, given, order)
-            return total(losses * given[WEIGHTS], 0) / total(given[WEIGHTS], 0)
+            operands = {**dict(zip(keys, parameters)), self.unknown: z * copies}
+            losses = self.loss.formula(graph, operands, order)
+            return total(losses * operands[WEIGHTS], 0) / total(operands[WEIGHTS], 0)
 
         def slopes(z: Node, *parameters: Node) -> Node:
             z = z.alias()
@@ -68,24 +68,24 @@ class Optimum(Move):
             return _gradient_in(z, objective(z, *parameters), one)
 
         parameters = [nodes[key] for key in keys]
-        solve = self._solver(graph, found, slopes(found, *parameters))
-        z = root(found, slopes, parameters, solve, solve)
+        solve = self._solver(graph, barycenter, slopes(barycenter, *parameters))
+        z = root(barycenter, slopes, parameters, solve, solve)
         if self.of_objective:
             return envelope(objective, z, parameters) * copies
         if self.unknown.side:  # a histogram keeps its mass
-            z = z / total(z, 1) * constant(total(found, 1).value)
+            z = z / total(z, 1) * constant(total(barycenter, 1).value)
         return z * copies
 
     def _solver(self, graph: Graph, z: Node, slopes: Node) -> Callable[[Array], Array]:
         xp, masses, problem = graph.solved.xp, z.value, graph.solved.problem
 
         def hessian(x: Array) -> Array:
-            found = _gradient_in(z, slopes, constant(x)).value
+            product = _gradient_in(z, slopes, constant(x)).value
             if not self.unknown.side:
-                return found
+                return product
             # A bin that is on its way to 0, with a slope that pushes it there, hardly moves.
             pushed = ratio(x, masses) * xp.maximum(finite_or(slopes.value, 0.0), 0.0)
-            return xp.where(masses > 0, found + pushed, 0.0)
+            return xp.where(masses > 0, product + pushed, 0.0)
 
         def precondition(residual: Array) -> Array:
             """A bin moves in proportion to its mass, and the total stays."""
@@ -126,7 +126,8 @@ def _conjugate_gradients(
     while size > tol**2 * first and len(earlier) < _MOST_STEPS:
         earlier.append((residual / size, step))
         image = multiply(direction)
-        if not (curvature := dot(direction, image)):
+        curvature = dot(direction, image)
+        if curvature == 0:
             break
         x = x + direction * (size / curvature)
         residual = residual - image * (size / curvature)

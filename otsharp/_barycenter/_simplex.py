@@ -1,11 +1,17 @@
-"""Gradient steps that stay on the simplex, and let an empty bin gain mass."""
+"""Gradient steps that stay on the simplex, and let an empty bin gain mass.
+
+    Projected    a <- the histogram nearest to a - length D gradient, with D about diag(a)
+    Entropic     log a <- (log a - length gradient) / (1 + length reg), scaled to mass 1
+
+The projection is Michelot's (1986). The second is a mirror step that is exact in the entropy.
+"""
 
 import math
 
 from .._base.arrays import finite_or, namespace, ratio
 from .._base.types import Array
 
-_EVEN = 1e-3  # the share of the uniform mass that an empty bin moves as if it had
+_EMPTY_BIN_SHARE = 1e-3  # of the uniform mass, which an empty bin moves as if it had
 _LEAST_LOG_MASS = -30.0  # the log of the least mass that a mirror step starts from
 
 
@@ -28,7 +34,7 @@ def _project(target: Array, metric: Array) -> Array:
 def _metric(masses: Array, gradient: Array, step_scales: Array) -> Array:
     xp = namespace(masses)
     # A floor tail is stiff, so a bin that overshoots loses this allowance first.
-    allowance = _EVEN / masses.shape[1] * step_scales * step_scales
+    allowance = _EMPTY_BIN_SHARE / masses.shape[1] * step_scales * step_scales
     return xp.where(gradient < math.inf, step_scales * (masses + allowance), 0.0)
 
 

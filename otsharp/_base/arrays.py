@@ -83,6 +83,10 @@ def device_of(array: Array) -> object:
 
 
 def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
+    if type(like) is np.ndarray:
+        array = np.empty(shape, like.dtype)
+        array.fill(value)
+        return array
     return namespace(like).full(shape, value, dtype=like.dtype, device=device_of(like))
 
 

@@ -18,7 +18,9 @@ _Name = TypeVar("_Name", bound=str)
 
 def positive(name: str, value: Unchecked, finite: bool = True, or_zero: bool = False) -> float:
     """A positive number, from a Python scalar or an array with no axes."""
-    if type(value) is not float:
+    if type(value) is int:
+        value = float(value)
+    elif type(value) is not float:
         scalar = isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)
         kind = str(getattr(value, "dtype", type(value)))
         if not scalar or "bool" in kind or "complex" in kind:

@@ -169,6 +169,8 @@ def widest_float(array: Array) -> DType:
 
 def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
     """Refuse what only the adapters can take, so that no derivative is silently 0."""
+    if compat.is_torch_array(array):
+        return _concrete_tensor(name, array, why)
     if compat.is_dask_array(array):
         raise TypeError(
             f"{name} is a Dask array, which only the three losses, plan, value_and_grad and "
@@ -181,8 +183,10 @@ def concrete(name: str, array: Array, why: str = _DIFFERENTIABLE) -> Array:
         # Gathered on the default device, where JAX lets the results meet any sharding.
         with eagerly(array):
             return sys.modules["jax"].numpy.asarray(np.asarray(array))
-    if not compat.is_torch_array(array):
-        return array
+    return array
+
+
+def _concrete_tensor(name: str, array: Array, why: str) -> Array:
     torch = sys.modules["torch"]
     tangent = torch.autograd.forward_ad.unpack_dual(array).tangent
     if (array.requires_grad and torch.is_grad_enabled()) or tangent is not None:

@@ -45,8 +45,13 @@ def available_bytes() -> float:
     return least
 
 
+def may_not_fit(size: float) -> bool:
+    """Whether `require_memory` would look, so that a small call need not word its message."""
+    return size >= _WORTH_CHECKING
+
+
 def require_memory(size: float, free_bytes: Callable[[], float], what: str, advice: str) -> None:
-    if size >= _WORTH_CHECKING and size > (free := free_bytes()):
+    if may_not_fit(size) and size > (free := free_bytes()):
         raise MemoryError(
             f"{what} needs {size / 1e9:,.2f} GB, and {max(free, 0) / 1e9:,.2f} GB is free. {advice}"
         )

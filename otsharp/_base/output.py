@@ -31,6 +31,8 @@ class OutputDevice(NamedTuple):
             return to_host(array)
         if type(array) is np.ndarray:
             readable = array.flags.writeable and min(array.strides, default=0) >= 0
+            if readable and getattr(self.sample, "is_cpu", False):  # a tensor
+                return sys.modules["torch"].from_numpy(array)
             place = device_of(self.sample) if getattr(self.sample, "committed", True) else None
             return self.xp.asarray(array if readable else array.copy(), device=place)
         if namespace(array) is self.xp:
@@ -45,7 +47,8 @@ class OutputDevice(NamedTuple):
 
     def restore(self, array: Array, shape: tuple[int, ...], wide: bool = False) -> Array:
         """A result as the caller gets it. A ``wide`` one is left in float32 at least."""
-        if type(array) is type(self.sample) is np.ndarray and array.dtype == self.dtype:
+        is_at_home = type(array) is type(self.sample) is np.ndarray
+        if is_at_home and (array.dtype == self.dtype or array.dtype.kind != "f"):
             return array.reshape(shape) if shape else array.reshape(())[()]
         if compat.is_dask_array(array):  # a table that stays with Dask's workers
             return array.reshape(shape).astype(self.dtype)
@@ -100,6 +103,9 @@ def _leaders(arrays: dict[str, Array], typed: list[str]) -> list[str]:
     foreign = [name for name in typed if type(arrays[name]) is not np.ndarray]
     if not foreign:
         return typed
+    are_tensors = all(map(compat.is_torch_array, arrays.values()))
+    if are_tensors and len({array.device for array in arrays.values()}) == 1:
+        return foreign
     # JAX moves an array that was never placed to wherever the others are.
     placed = [name for name in foreign if getattr(arrays[name], "committed", True)]
     if placed and all(compat.is_jax_array(arrays[name]) for name in foreign):

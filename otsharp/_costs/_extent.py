@@ -23,6 +23,7 @@ class _Limits(NamedTuple):
 
 
 _DOUBLE, _SINGLE = _Limits(1e290, 1e90), _Limits(1e36, 1e12)
+LEAST_CAP = _SINGLE.cap  # smaller entries are never clipped
 _PAID = 1e-9  # of the cap: a value that only entries at the cap can explain
 
 

@@ -3,13 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._backends import ComputeDevice
 from .._base.arrays import namespace
 from .._base.fetcher import Fetcher
+from .._base.histograms import Histograms
 from .._base.types import Array, Pair, Shape, Side, Unchecked
 from .._graph import Node, Space
 from ._cost import Cost, Operand
@@ -18,21 +19,29 @@ from ._metric import Metric
 from ._table import Table
 
 
-class Use(NamedTuple):
+@dataclass(slots=True)
+class Use:
     """What a cost is loaded for."""
 
     reg: float
     tol: float
-    masses: Pair[Array]  # (count, bins), each row of mass 1
-    mass_batches: Pair[Shape]  # the batch axes that those rows came in
-    lightest: Callable[[Side], float]  # a bound under a side's masses, or 0. It checks them first
+    histograms: Pair[Histograms]
     fetcher: Fetcher  # whose first read checks the masses too
 
     @classmethod
     def of(cls, reg: float, tol: float, masses: Pair[Array]) -> "Use":
         """For one row of checked masses for each item."""
-        batches = Pair[Shape](masses.rows.shape[:1], masses.columns.shape[:1])
-        return cls(reg, tol, masses, batches, lightest=lambda side: 0.0, fetcher=Fetcher())
+        return cls(reg, tol, masses.map(Histograms.of), Fetcher())
+
+    @property
+    def masses(self) -> Pair[Array]:
+        """(count, bins), each row of mass 1."""
+        return Pair(self.histograms.rows.shares, self.histograms.columns.shares)
+
+    def lightest(self, side: Side) -> float:
+        """A bound under a side's masses, or 0."""
+        self.fetcher.now()
+        return self.histograms.on(side).lightest
 
     def occupied(self, side: Side, batch: Shape) -> Array | None:
         """For each item of these batch axes, the bins that ever have mass. None if all do."""
@@ -42,7 +51,7 @@ class Use(NamedTuple):
         has_mass = self.masses.on(side) > 0
         if xp.all(has_mass):
             return None
-        mass_batch = self.mass_batches.on(side)
+        mass_batch = self.histograms.on(side).batch
         depth = max(len(mass_batch), len(batch))
         size = has_mass.shape[-1]
         padded_batch = (1,) * (depth - len(batch)) + batch

@@ -22,13 +22,13 @@ from .._base.arrays import (
 )
 from .._base.checks import refuse
 from .._base.fetcher import fetched
-from .._base.memory import require_memory
+from .._base.memory import may_not_fit, require_memory
 from .._base.reading import is_foreign_sparse, is_sparse, place
 from .._base.types import ROWS, Array, Pair, Shape, Side
 from .._graph import Node, Space
 from ._cost import COST, Cost, Kernel, Operand
 from ._entries import Entries
-from ._extent import cap_for, clipped, extent_or_zero
+from ._extent import LEAST_CAP, cap_for, clipped, extent_or_zero
 from ._geometry import Arrays, Shapes
 from ._kind import Costs, Kind, Use
 from ._public import Described
@@ -37,9 +37,11 @@ _COMPARED = 1 << 18  # entries that the check for symmetry holds at once
 
 
 def _require_room(backend: Backend, shape: tuple[int, int], entry_bytes: int) -> None:
-    what = f"Solving on a {shape[0]}×{shape[1]} cost matrix"
-    advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
-    require_memory(entry_bytes * math.prod(shape), backend.free_bytes, what, advice)
+    n, m = shape
+    if may_not_fit(entry_bytes * n * m):
+        what = f"Solving on a {n}×{m} cost matrix"
+        advice = "Describe the cost as a PointCloud or a Grid, which need no matrix."
+        require_memory(entry_bytes * n * m, backend.free_bytes, what, advice)
 
 
 class Stored(Entries):
@@ -114,6 +116,14 @@ def stored_with_border(cost: Cost, like: Array) -> Stored:
     return Stored(cost.backend, Matrix(values, offset), greatest(highest - lowest))
 
 
+def _without_copies(values: Array) -> Array:
+    """A batch axis that was broadcast by hand holds one matrix, and must not be copied."""
+    strides = getattr(values, "strides", None)
+    if not (isinstance(strides, tuple) and 0 in strides[:-2]):
+        return values
+    return values[(*(slice(None if step else 1) for step in strides[:-2]), ...)]
+
+
 class MatrixKind(Kind):
     title = "cost matrix"
     stays_for_free = False
@@ -137,28 +147,29 @@ class MatrixKind(Kind):
 
     def loaded(self, device: ComputeDevice, values: Array, batch: Shape, use: Use) -> Costs:
         """From matrices that are on the device."""
-        xp = device.xp
         n, m = values.shape[-2:]
-        strides = getattr(values, "strides", None)
-        if batch and isinstance(strides, tuple) and 0 in strides[:-2]:
-            # An axis that was broadcast by hand holds one matrix, and must not be copied.
-            values = values[(*(slice(None if step else 1) for step in strides[:-2]), ...)]
+        if batch:
+            values = _without_copies(values)
             batch = tuple(values.shape[:-2])
-        flat = xp.reshape(values, (math.prod(batch), n, m))
+        flat = device.xp.reshape(values, (math.prod(batch), n, m))
         if not flat.shape[0]:
             return Costs(Stored(device.backend, Matrix(flat, device.like), 0.0))
         lowest, highest, top = use.fetcher.now(device.backend.extent(flat))
-        if not least(lowest) > -math.inf:
+        least_entry, greatest_entry = least(lowest), greatest(top)
+        if not least_entry > -math.inf:
             rule = "costs must be numbers, or +inf to forbid a pair"
             refuse("cost", values, lambda entries: ~(entries > -math.inf), rule)
-        if forbids := greatest(top) == math.inf:
+        forbids = cap = None
+        if greatest_entry == math.inf:
+            forbids = top == math.inf
             # Where every pair is forbidden, whether that is an error depends on the masses.
             lowest, highest = extent_or_zero(lowest, highest)
-        if cap := cap_for(lowest, highest, use.reg, device.like):
+        if max(greatest_entry, -least_entry) >= LEAST_CAP:
+            cap = cap_for(lowest, highest, use.reg, device.like)
             flat, lowest, highest = (clipped(x, cap) for x in (flat, lowest, highest))
         source = Matrix(flat, from_host(lowest, device.like))
         cost = Stored(device.backend, source, greatest(highest - lowest))
-        return Costs(cost, batches=[batch], forbids=top == math.inf if forbids else None, cap=cap)
+        return Costs(cost, batches=[batch], forbids=forbids, cap=cap)
 
     def with_border(self, cost: Cost, like: Array) -> Cost | None:
         return stored_with_border(cost, like)

@@ -1,4 +1,4 @@
-"""The operation behind `otsharp.gromov`."""
+"""The operation behind `otsharp.gromov`: one search for each chunk, joined into its results."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ from .._solved import in_two_parts
 from ._costs import GromovCosts
 from ._descent import ITERATE_RESULT, LINEAR_RESULT, Ending, Limits
 from ._problem import alignment_of
-from ._search import gathered, search
+from ._search import Best, gather, search
 from ._supports import Supports
 
 _OF_LINEAR = "linear "  # before the names of the last linear problem's `Summary`
@@ -97,24 +97,7 @@ class Align(BatchedOp[Inputs]):
             problem.report = report
             supports = Supports(problem)
             best = search(supports.problem, self.starts, limits)
-            arrays = {name: gathered(best, name) for name in best[0].outcome.arrays}
-            z, cost, state = supports.restored(
-                arrays.pop(ITERATE_RESULT), arrays.pop(LINEAR_RESULT), arrays[STATE]
-            )
-            arrays[STATE] = in_two_parts(state, accuracy.rounding.double)
-            endings = [outcome.endings[place] for outcome, place in best]
-            return {
-                "sharp": from_host(np.array([x.sharp[place] for x, place in best]), z),
-                "regularized": from_host(np.array([x.objective[place] for x, place in best]), z),
-                "converged": np.array([ending is Ending.CONVERGED for ending in endings]),
-                "n_iter": np.array([outcome.steps for outcome, _ in best]),
-                ITERATE_RESULT: z,
-                LINEAR_RESULT: cost,
-                **{f"{_OF_LINEAR}{name}": array for name, array in arrays.items()},
-                "endings": _objects(endings),
-                "errors": np.array([outcome.error[place] for outcome, place in best]),
-                "histories": _objects([outcome.histories[place] for outcome, place in best]),
-            }
+            return _results_of(best, supports, is_double=accuracy.rounding.double)
 
         results = in_chunks(inputs, lambda _: chunking, of_chunk, shapes, bar)
         if layout.items:
@@ -124,6 +107,28 @@ class Align(BatchedOp[Inputs]):
             shape = *layout.batch, history.shape[1]
             results["history"] = inputs.device.output.restore(history, shape)
         return results
+
+
+def _results_of(best: list[Best], supports: Supports, is_double: bool) -> Results:
+    """One chunk's. The last three are for the warnings and the history, and are not declared."""
+    summary = {name: gather(best, name) for name in best[0].outcome.arrays}
+    z = summary.pop(ITERATE_RESULT)
+    cost = summary.pop(LINEAR_RESULT)
+    z, cost, state = supports.restore(z, cost, summary[STATE])
+    summary[STATE] = in_two_parts(state, is_double)
+    endings = [outcome.endings[place] for outcome, place in best]
+    return {
+        "sharp": from_host(np.array([outcome.sharp[place] for outcome, place in best]), z),
+        "regularized": from_host(np.array([descent.objective for descent in best]), z),
+        "converged": np.array([ending is Ending.CONVERGED for ending in endings]),
+        "n_iter": np.array([descent.outcome.steps for descent in best]),
+        ITERATE_RESULT: z,
+        LINEAR_RESULT: cost,
+        **{f"{_OF_LINEAR}{name}": array for name, array in summary.items()},
+        "endings": _objects(endings),
+        "errors": np.array([outcome.error[place] for outcome, place in best]),
+        "histories": _objects([outcome.histories[place] for outcome, place in best]),
+    }
 
 
 def _padded(histories: np.ndarray) -> np.ndarray:
@@ -140,9 +145,10 @@ def _warn_of(endings: list[Ending], errors: np.ndarray, measure: str, limits: Li
         "is far under the squares of the costs, reg=0 gives about the same plan.",
     }
     for ending, remedy in advice.items():
-        own = errors[[x is ending for x in endings]]
-        warn_short("The Gromov descent", measure, own, limits.tol, remedy, len(endings))
-    if count := endings.count(Ending.DWARFED):
+        its_errors = errors[[x is ending for x in endings]]
+        warn_short("The Gromov descent", measure, its_errors, limits.tol, remedy, len(endings))
+    count = endings.count(Ending.DWARFED)
+    if count:
         which = f" for {count} of {len(endings)} items" if len(endings) > 1 else ""
         warn(
             f"The Gromov descent may have missed a minimum{which}: some costs within a side are so "

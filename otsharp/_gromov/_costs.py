@@ -41,9 +41,9 @@ class Part(NamedTuple):
         roles = self.kind.roles
         return {x: Operand(self.name if x == COST else f"{self.name}.{x.name}") for x in roles}
 
-    def own(self, given: Mapping[Operand, Unchecked]) -> dict[Operand, Unchecked]:
+    def select(self, values: Mapping[Operand, Unchecked]) -> dict[Operand, Unchecked]:
         """Its part of something for each operand, under the names that its kind knows."""
-        return {inner: given[outer] for inner, outer in self.operands.items()}
+        return {inner: values[outer] for inner, outer in self.operands.items()}
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,13 @@ class GromovCosts(Geometry):
 
     @property
     def parts(self) -> list[Part]:
-        return [*self.within, *filter(None, [self.across])]
+        return [*self.within] if self.across is None else [*self.within, self.across]
 
     @property
     def memory(self) -> float | None:
         """For a linear problem's kernel: the least that any of the clouds allows."""
-        given = (getattr(part.kind, "memory", None) for part in self.parts)
-        return min((x for x in given if x is not None), default=None)
+        limits = (getattr(part.kind, "memory", None) for part in self.parts)
+        return min((x for x in limits if x is not None), default=None)
 
     @property
     def roles(self) -> dict[Operand, list[str]]:
@@ -84,14 +84,15 @@ class GromovCosts(Geometry):
         cores: dict[Operand, Shape] = {}
         sizes = []
         for part in self.parts:
-            own = part.own(shapes)
-            if part.kind is MATRIX and (len(own[COST]) < 2 or 0 in own[COST][-2:]):
+            part_shapes = part.select(shapes)
+            shape = part_shapes.get(COST, ())
+            if part.kind is MATRIX and (len(shape) < 2 or 0 in shape[-2:]):
                 raise ValueError(
-                    f"{part.name} must be a matrix, a PointCloud or a Grid, got shape {own[COST]}."
+                    f"{part.name} must be a matrix, a PointCloud or a Grid, got shape {shape}."
                 )
-            own_cores = part.kind.cores(own)
-            cores |= {outer: own_cores[inner] for inner, outer in part.operands.items()}
-            sizes.append(tuple(own_cores[COST]))
+            part_cores = part.kind.cores(part_shapes)
+            cores |= {outer: part_cores[inner] for inner, outer in part.operands.items()}
+            sizes.append(tuple(part_cores[COST]))
         for part, (n, m) in zip(self.within, sizes):
             if n != m:
                 raise ValueError(
@@ -147,7 +148,8 @@ class GromovCosts(Geometry):
             require_finite(key.name, device.receive(inputs.arrays[key], widen=False))
         for part in self.within:
             if part.kind.places:
-                _require_one_cloud(part.name, *part.own(inputs.arrays).values())
+                x, y = part.select(inputs.arrays).values()
+                _require_one_cloud(part.name, x, y)
         if not self.stores_moments(bins):
             require_memory(
                 8 * self.footprint(bins),

@@ -7,6 +7,7 @@ entries p = (i, j) and q = (k, l), the definition is a sum of squares:
     Σ_pq T_p T_q (X_ik - Y_jl)²
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ MOST_ENTRIES = 1 << 20  # of a dense plan between clouds, to be listed
 _MOST_TERMS = 1 << 26  # of the sum, which then takes about a second, unless the matrices have more
 _FEW_ENTRIES = 512  # between clouds, up to which the sum is as quick as its factored form
 _BAND = 1 << 20  # terms that are held at once
-_SAMPLED_ROWS = 15
+_SAMPLED_ROWS = 15  # bounds the rows of costs from which the ordinary size is judged
 _JUMP = 1e3  # between two neighbours among the sorted costs, which parts ordinary ones from huge
 _ORDINARY_SHARE = 0.05  # of the costs, at the least. Fewer and smaller ones are near duplicates
 
@@ -39,7 +40,7 @@ class Entries(NamedTuple):
         return cls(rows, columns, plan[rows, columns])
 
 
-def _hosted(values: Array, item: int) -> np.ndarray:
+def _on_host(values: Array, item: int) -> np.ndarray:
     return to_host(values[min(item, values.shape[0] - 1), ...]).astype(float, copy=False)
 
 
@@ -48,7 +49,8 @@ class _Costs:
 
     def __init__(self, side: Within, item: int) -> None:
         self.is_matrix = isinstance(side, Matrix)
-        self.numbers = _hosted(side[0].value, item)
+        node = side.values if isinstance(side, Matrix) else side.points
+        self.numbers = _on_host(node.value, item)
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if self.is_matrix:
@@ -59,8 +61,10 @@ class _Costs:
 
 def _by_terms(x: _Costs, y: _Costs, plan: Entries) -> float:
     rows, columns, masses = plan
-    height, total = max(_BAND // len(masses), 1), 0.0
-    for band in (slice(first, first + height) for first in range(0, len(masses), height)):
+    height = max(_BAND // len(masses), 1)
+    total = 0.0
+    for first in range(0, len(masses), height):
+        band = slice(first, first + height)
         gaps = x.between(rows[band], rows) - y.between(columns[band], columns)
         total += masses[band] @ (gaps * gaps) @ masses
     return total
@@ -68,8 +72,10 @@ def _by_terms(x: _Costs, y: _Costs, plan: Entries) -> float:
 
 def _by_factors(x: np.ndarray, y: np.ndarray, plan: Entries) -> float:
     """Between squared distances ``X - Y = L Rᵀ``, whose triangular factors have its norm."""
-    x, y, roots = x[plan.rows], y[plan.columns], np.sqrt(plan.masses)[:, None]
-    lengths, ones = (np.vecdot(x, x) - np.vecdot(y, y))[:, None], np.ones_like(roots)
+    x, y = x[plan.rows], y[plan.columns]
+    roots = np.sqrt(plan.masses)[:, None]
+    lengths = (np.vecdot(x, x) - np.vecdot(y, y))[:, None]
+    ones = np.ones_like(roots)
     left: Array = np.linalg.qr(roots * np.hstack([lengths, ones, -2 * x, 2 * y]), mode="r")
     right: Array = np.linalg.qr(roots * np.hstack([ones, lengths, x, y]), mode="r")
     return float(np.sum((left @ right.T) ** 2))
@@ -87,11 +93,11 @@ def sharp_by_definition(form: Quadratic, item: int, plan: Entries) -> float | No
         return None
     across = np.zeros(count)
     if isinstance(form, OnMoments) and form.across:
-        first, second = (_hosted(points.value, item) for points in form.across)
+        first, second = (_on_host(points.value, item) for points in form.across)
         gaps = first[plan.rows] - second[plan.columns]
         across = (1 - form.alpha) * np.vecdot(gaps, gaps)
     elif not isinstance(form, OnMoments) and form.linear:
-        across = _hosted(form.linear.value, item)[plan.rows, plan.columns]
+        across = _on_host(form.linear.value, item)[plan.rows, plan.columns]
     return form.alpha * quadratic + plan.masses @ across
 
 
@@ -99,11 +105,13 @@ def ordinary_cost(within: Pair[Within], shares: Pair[Array], item: int) -> float
     """The greatest of the costs within the sides, without any that dwarf the others."""
     greatest = []
     for side, masses in zip(within, shares):
-        live = np.flatnonzero(_hosted(masses, item))
-        rows = live[:: -(-len(live) // _SAMPLED_ROWS)]
+        live = np.flatnonzero(_on_host(masses, item))
+        rows = live[:: math.ceil(len(live) / _SAMPLED_ROWS)]
         sizes = abs(_Costs(side, item).between(rows, live))[rows[:, None] != live]
         sizes = np.sort(sizes[sizes > 0])
         sizes = sizes[int(_ORDINARY_SHARE * len(sizes)) :]
         jumps = np.flatnonzero(sizes[1:] > _JUMP * sizes[:-1])
-        greatest += sizes[jumps[:1]].tolist() or sizes[-1:].tolist()
+        if len(sizes):
+            last_ordinary = jumps[0] if len(jumps) else -1
+            greatest.append(float(sizes[last_ordinary]))
     return max(greatest, default=0.0)

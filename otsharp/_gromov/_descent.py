@@ -1,8 +1,9 @@
 """Descend from one start for each item, by conditional gradients.
 
 Each step solves the linear problem on the gradient at the best plan, and moves towards its plan as
-far as `_line` says. With entropy the iteration is smooth, so most steps ask about an extrapolated
-gradient instead, and accept its plan if that is no worse.
+far as `_line` says (Frank and Wolfe 1956). That is a *plain* step. With entropy the iteration is
+smooth, so most steps take an extrapolated gradient instead, and accept its plan if that is no
+worse. Either way, the iterate whose gradient is used is the step's *query*.
 """
 
 from collections.abc import Iterator
@@ -18,16 +19,19 @@ from .._base.types import Array, Pair
 from .._solved import Start
 from ._definition import Entries, ordinary_cost, sharp_by_definition
 from ._extrapolation import Extrapolation
-from ._line import NOISE, Move, Value, move
-from ._linear import plus
+from ._line import NOISE, Move, Value, line_search
+from ._linear import shift_potentials
 from ._quadratic import OnMoments
-from ._steps import Point, Steps, Trial
+from ._steps import Iterate, Stepper, Trial
 
-_ROUGH = 1e-4  # the marginal error of the first linear problems,
-_INNER = 0.01  # and of later ones, over the last step: its square is then far under a step's gain
-_HOPE = 3.0  # times its last gain: about the most that a descent has yet to gain
+_ROUGH_TOL = 1e-4  # the marginal error of the first linear problems,
+_INNER_SHARE = (
+    0.01  # and of later ones, over the last step: its square is then far under a step's gain
+)
+_LEAST_ROUNDINGS = 64  # the lowest marginal error that is asked of any
+_GAINS_TO_COME = 3.0  # times its last gain: about the most that a descent has yet to gain
 _PATIENCE = 30  # steps with no gain in the objective or the error, after which rounding has won
-_LOWER = 0.9  # of the least error so far, under which an error counts as a gain
+_ERROR_GAIN = 0.9  # of the least error so far, under which an error counts as a gain
 _WARM_SHARE = 0.3  # of the linear cost: after a greater change, the last duals only mislead
 _WARM_REGS = 30  # and so do the potentials, after a change of so many times reg
 _DIGITS = 1e-6  # of an exact plan's objective: a rounding from which it is evaluated by definition
@@ -57,7 +61,7 @@ class Limits(NamedTuple):
 class Outcome(NamedTuple):
     """Of some descents that have ended."""
 
-    ids: np.ndarray
+    ids: np.ndarray  # as `_search.py` defines them
     objective: np.ndarray
     sharp: np.ndarray
     error: np.ndarray
@@ -75,37 +79,41 @@ class _Progress:
     objective: np.ndarray  # at the best plan,
     sharp: np.ndarray  # and its part without the entropy
     scale: np.ndarray  # of the objective's terms, which sets its rounding
-    is_plain: np.ndarray  # whether the next step asks about the best plan, and not a guess
+    is_plain: np.ndarray  # whether the next query is the best plan, and not a guess
     gain: np.ndarray  # of the last step that was accepted
     error: np.ndarray  # what `tol` bounds: the plan's last move, or at reg = 0 the relative gain
     error_to_beat: np.ndarray
     idle: np.ndarray  # steps since the last gain in the objective or the error
 
     def take(self, items: np.ndarray) -> "_Progress":
-        return _Progress(*(x[items] for x in vars(self).values()))
+        return _Progress(**{name: values[items] for name, values in vars(self).items()})
 
 
 class Descent:
     """``penalty`` is the start's entropy times reg, or inf where the start is no feasible plan."""
 
     def __init__(
-        self, steps: Steps, start: Point, penalty: np.ndarray, ids: np.ndarray, limits: Limits
+        self, stepper: Stepper, start: Iterate, penalty: np.ndarray, ids: np.ndarray, limits: Limits
     ) -> None:
-        self._steps, self._limits = steps, limits
-        self._best = self._asked = start
-        self._count, self._extrapolation = 0, Extrapolation()
+        self._stepper = stepper
+        self._limits = limits
+        self._best = start
+        self._query = start
+        self._step_count = 0
+        self._extrapolation = Extrapolation()
         self._warm: Start | None = None
-        sharp, ones = to_host(steps.sharp(start)).astype(float), np.ones(len(ids))
+        count = len(ids)
+        sharp = to_host(stepper.sharp(start)).astype(float)
         self._progress = _Progress(
-            ids,
-            sharp + penalty,
-            sharp,
-            scale=abs(to_host(steps.form.constant.value)[:, 0, 0]) * ones,
-            is_plain=ones > 0,
-            gain=ones,
-            error=ones,
-            error_to_beat=ones,
-            idle=np.zeros(len(ids), int),
+            ids=ids,
+            objective=sharp + penalty,
+            sharp=sharp,
+            scale=abs(to_host(stepper.form.constant.value)[:, 0, 0]) * np.ones(count),
+            is_plain=np.ones(count, bool),
+            gain=np.ones(count),
+            error=np.ones(count),
+            error_to_beat=np.ones(count),
+            idle=np.zeros(count, int),
         )
         self._histories: list[list[float]] = [[] for _ in ids]
 
@@ -116,135 +124,181 @@ class Descent:
         self._progress = self._progress.take(items)
         self._histories = [self._histories[k] for k in items]
         if len(items):
-            plain, self._best = self._asked is self._best, self._best.take(items)
-            self._asked = self._best if plain else self._asked.take(items)
-            self._steps = self._steps.take(items)
-            self._warm = self._warm and self._warm.take(items)
+            all_plain = self._query is self._best
+            self._best = self._best.take(items)
+            self._query = self._best if all_plain else self._query.take(items)
+            self._stepper = self._stepper.take(items)
+            if self._warm is not None:
+                self._warm = self._warm.take(items)
             self._extrapolation.keep(items)
 
-    def run(self, bar: np.ndarray | None = None) -> Iterator[Outcome]:
-        """Those that are not on their way to their ``bar``, which has one for each id, give up."""
+    def run(self, to_beat: np.ndarray | None = None) -> Iterator[Outcome]:
+        """``to_beat`` has an objective for each id. A descent that will not reach it gives up."""
         while self._histories:
-            yield from self._step()
-            if bar is not None:
-                now = self._progress
-                self.keep(np.flatnonzero(now.objective - _HOPE * now.gain < bar[now.ids]))
+            outcome = self._step()
+            if outcome is not None:
+                yield outcome
+            if to_beat is not None:
+                progress = self._progress
+                forecast = progress.objective - _GAINS_TO_COME * progress.gain
+                self.keep(np.flatnonzero(forecast < to_beat[progress.ids]))
 
-    def _step(self) -> Iterator[Outcome]:
-        steps, now, tol = self._steps, self._progress, self._limits.tol
-        self._count += 1
-        is_last = self._count == self._limits.max_iter
-        finest = max(tol / 4, 64 * precision(self._asked.z).eps)
-        inner = max(min(_ROUGH, _INNER * float(now.error.min())), finest)
-        inner = finest if is_last or not steps.reg else inner
-        is_fine = inner <= max(tol, finest)
+    def _step(self) -> Outcome | None:
+        """One step of every descent, and the outcome of those that it ends."""
+        stepper, progress = self._stepper, self._progress
+        self._step_count += 1
+        is_last = self._step_count == self._limits.max_iter
+        inner_tol, can_end = self._inner_tol(is_last)
 
-        trial = steps.trial(self._asked.gradient, inner, self._warm, self._best)
-        before = Value(now.objective, now.sharp)
-        moved = move(steps, self._best, before, self._asked, trial, now.is_plain, now.scale)
-        settled = self._record(trial, moved) & is_fine
-        if report := steps.linear.problem.report:
-            report(float(now.error.max()))
+        trial = stepper.solve_on_gradient(self._query.gradient, inner_tol, self._warm, self._best)
+        move = line_search(
+            stepper,
+            best=self._best,
+            before=Value(total=progress.objective, sharp=progress.sharp),
+            query=self._query,
+            trial=trial,
+            is_plain=progress.is_plain,
+            scale=progress.scale,
+        )
+        at_rest = self._make_move(trial, move) & can_end
+        report = stepper.linear.problem.report
+        if report is not None:
+            report(float(progress.error.max()))
 
-        done = settled | (now.is_plain & (now.idle >= _PATIENCE)) | is_last
+        has_stalled = progress.is_plain & (progress.idle >= _PATIENCE)
+        done = at_rest | has_stalled | is_last
+        outcome = None
         if done.any():
-            converged = settled & trial.solved.converged
-            error = np.where(converged, 0.0, np.maximum(now.error, 2 * tol))
-            short = Ending.OUT_OF_STEPS if is_last else Ending.STALLED
-            endings = np.where(converged, np.array(Ending.CONVERGED), np.array(short))
-            yield self._outcome(trial, np.flatnonzero(done), error, endings)
+            converged = at_rest & trial.solution.converged
+            otherwise = Ending.OUT_OF_STEPS if is_last else Ending.STALLED
+            outcome = self._outcome(trial, np.flatnonzero(done), converged, otherwise)
         if not done.all():
-            self._ask_next(trial, moved.length)
+            self._choose_query(trial, move.length)
         self.keep(np.flatnonzero(~done))
+        return outcome
 
-    def _record(self, trial: Trial, moved: Move) -> np.ndarray:
-        """Make the move, and say which descents it leaves at rest."""
-        now, tol, (_, value, length, noise) = self._progress, self._limits.tol, moved
-        gain = now.objective - value.whole
-        self._best, (now.objective, now.sharp) = moved.point, value
-        for history, objective in zip(self._histories, now.objective.tolist()):
+    def _inner_tol(self, is_last: bool) -> tuple[float, bool]:
+        """That of the next linear problem, and whether it is fine enough to end on."""
+        tol = self._limits.tol
+        finest = max(tol / 4, _LEAST_ROUNDINGS * precision(self._query.z).eps)
+        if is_last or not self._stepper.reg:
+            return finest, True
+        rough = min(_ROUGH_TOL, _INNER_SHARE * float(self._progress.error.min()))
+        inner_tol = max(rough, finest)
+        return inner_tol, inner_tol <= max(tol, finest)
+
+    def _make_move(self, trial: Trial, move: Move) -> np.ndarray:
+        """Record the move, and say which descents it leaves at rest."""
+        progress, tol = self._progress, self._limits.tol
+        gain = progress.objective - move.value.total
+        has_gained = gain > move.noise
+        self._best = move.iterate
+        progress.objective = move.value.total
+        progress.sharp = move.value.sharp
+        progress.gain = np.where(move.length > 0, gain, progress.gain)
+        for history, objective in zip(self._histories, progress.objective.tolist()):
             history.append(objective)
-        now.gain = np.where(length > 0, gain, now.gain)
-        if self._steps.reg:
-            now.error = to_host(self._steps.distance(trial.point, self._asked)).astype(float)
-            settled = (now.error <= tol) & (length > 0)
+
+        if self._stepper.reg:
+            distance = self._stepper.distance(trial.iterate, self._query)
+            progress.error = to_host(distance).astype(float)
+            at_rest = (progress.error <= tol) & (move.length > 0)
         else:
+            size = progress.scale + abs(progress.objective)
+            progress.error = ratio(np.where(has_gained, gain, 0.0), size)
             # Whole steps end at a vertex. Shorter ones only tend to a point on a face.
-            now.error = ratio(np.where(gain > noise, gain, 0.0), now.scale + abs(now.objective))
-            settled = (gain <= noise) | ((self._limits.is_near | (length < 1)) & (now.error <= tol))
-        now.idle = np.where((gain > noise) | (now.error < now.error_to_beat), 0, now.idle + 1)
-        now.error_to_beat = np.minimum(now.error_to_beat, _LOWER * now.error)
-        return settled
+            tol_applies = self._limits.is_near | (move.length < 1)
+            at_rest = (gain <= move.noise) | (tol_applies & (progress.error <= tol))
 
-    def _ask_next(self, trial: Trial, length: np.ndarray) -> None:
-        steps, now, asked = self._steps, self._progress, self._asked
-        self._asked = self._best
-        if steps.reg:
-            at_an_end = self._count in (1, self._limits.max_iter - 1)
-            now.is_plain = (length == 0) | at_an_end | (now.idle >= _PATIENCE)
-            guess = self._extrapolation.after(asked, trial.point)
-            self._asked = self._best.toward(guess, 1.0 * ~now.is_plain)
-        self._warm = self._warm_start(trial, asked)
+        has_improved = has_gained | (progress.error < progress.error_to_beat)
+        progress.idle = np.where(has_improved, 0, progress.idle + 1)
+        progress.error_to_beat = np.minimum(progress.error_to_beat, _ERROR_GAIN * progress.error)
+        return at_rest
 
-    def _warm_start(self, trial: Trial, last_asked: Point) -> Start | None:
+    def _choose_query(self, trial: Trial, length: np.ndarray) -> None:
+        """The next step's, with the start of its linear problem."""
+        progress, last_query = self._progress, self._query
+        self._query = self._best
+        if self._stepper.reg:
+            is_second_or_last = self._step_count in (1, self._limits.max_iter - 1)
+            progress.is_plain = (length == 0) | is_second_or_last | (progress.idle >= _PATIENCE)
+            guess = self._extrapolation.guess(last_query, trial.iterate)
+            self._query = self._best.towards(guess, np.where(progress.is_plain, 0.0, 1.0))
+        self._warm = self._warm_start(trial, last_query)
+
+    def _warm_start(self, trial: Trial, last_query: Iterate) -> Start | None:
         """The trial's duals, unless the gradient has changed too much since."""
-        steps, problem = self._steps, self._steps.linear.problem
-        warm = plus(trial.solved.warm, trial.terms.map(lambda x: -x))
-        if not steps.reg and problem.device.backend.policy.suits_dense_simplex(*problem.bins):
+        stepper, problem = self._stepper, self._stepper.linear.problem
+        warm = shift_potentials(trial.solution.warm, trial.terms.map(lambda x: -x))
+        if not stepper.reg and problem.device.backend.policy.suits_dense_simplex(*problem.bins):
             return warm  # whose basis serves under any cost
-        change = self._asked.gradient - last_asked.gradient
-        changed, size = fetched([steps.size(change), steps.size(last_asked.gradient)])
-        if np.median(changed - (_WARM_REGS * steps.reg or _WARM_SHARE * size)) > 0:
+        change = self._query.gradient - last_query.gradient
+        change_size, size = fetched([stepper.size(change), stepper.size(last_query.gradient)])
+        most_change = _WARM_REGS * stepper.reg if stepper.reg else _WARM_SHARE * size
+        if np.median(change_size - most_change) > 0:
             return None
-        if isinstance(steps.form, OnMoments):  # whose features have no means
+        if isinstance(stepper.form, OnMoments):  # whose features have no means
             return warm
-        return plus(warm, Pair(0.0, (steps.linear.shares.rows[:, None, :] @ change)[:, 0, :]))
+        column_means = (stepper.linear.shares.rows[:, None, :] @ change)[:, 0, :]
+        return shift_potentials(warm, Pair(0.0, column_means))
 
     def _plans(self, trial: Trial, items: np.ndarray) -> list[Entries] | None:
-        if isinstance(self._steps.form, OnMoments):
-            return trial.solved.entries(items)
+        if isinstance(self._stepper.form, OnMoments):
+            return trial.solution.entries(items)
         return [Entries.of(self._best.z[k, ...]) for k in items.tolist()]
 
     def _final_values(self, trial: Trial, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every descent's `sharp`, with that of these made sure, and whose gains rounding hid."""
-        steps, now = self._steps, self._progress
-        rounding = NOISE * precision(self._best.z).eps
-        errors = (rounding + (4 * self._limits.tol if steps.reg else 0.0)) * now.scale
+        stepper, progress = self._stepper, self._progress
+        relative_error = NOISE * precision(self._best.z).eps
+        if stepper.reg:  # the plan's marginals are off too
+            relative_error += 4 * self._limits.tol
+        errors = relative_error * progress.scale
         # On the polytope the quadratic term is a sum of squares, so under 0 it is only rounding.
-        sharp = np.where((now.sharp < 0) & (now.sharp >= -errors), 0.0, now.sharp)
-        doubtful = items[errors[items] > (_RESOLVED if steps.reg else _DIGITS) * abs(sharp[items])]
-        ordinary = now.scale.copy()
+        sharp = np.where((progress.sharp < 0) & (progress.sharp >= -errors), 0.0, progress.sharp)
+        allowance = _RESOLVED if stepper.reg else _DIGITS
+        doubtful = items[errors[items] > allowance * abs(sharp[items])]
+
+        # What the scale would be without any costs that dwarf the others.
+        ordinary = progress.scale.copy()
         for item in doubtful.tolist():
-            size = ordinary_cost(steps.form.within, steps.linear.shares, item)
-            ordinary[item] = steps.form.alpha * (size * steps.linear.totals[item]) ** 2
-        is_huge = (now.scale > _DWARFED * ordinary) & (errors > _RESOLVED * ordinary)
+            size = ordinary_cost(stepper.form.within, stepper.linear.shares, item)
+            ordinary[item] = stepper.form.alpha * (size * stepper.linear.totals[item]) ** 2
+        is_huge = (progress.scale > _DWARFED * ordinary) & (errors > _RESOLVED * ordinary)
         # A dense plan's sum is long, and without huge costs `tol` covers the formula's error.
-        doubtful = doubtful[is_huge[doubtful]] if steps.reg else doubtful
+        if stepper.reg:
+            doubtful = doubtful[is_huge[doubtful]]
+
         is_matched = np.zeros(len(sharp), bool)
         plans = self._plans(trial, doubtful) if len(doubtful) else None
         for item, plan in zip(doubtful.tolist(), plans or ()):
-            if (value := sharp_by_definition(steps.form, item, plan)) is not None:
+            value = sharp_by_definition(stepper.form, item, plan)
+            if value is not None:
                 sharp[item] = value
-                is_matched[item] = not steps.reg and 0 <= value <= _MATCHED * ordinary[item]
+                is_matched[item] = not stepper.reg and 0 <= value <= _MATCHED * ordinary[item]
         return sharp, is_huge & ~is_matched
 
     def _outcome(
-        self, trial: Trial, items: np.ndarray, error: np.ndarray, endings: np.ndarray
+        self, trial: Trial, items: np.ndarray, converged: np.ndarray, otherwise: Ending
     ) -> Outcome:
-        now, solved = self._progress, trial.solved
-        z, cost = self._best.z, solved.cost
-        if self._limits.keeps_plan and isinstance(self._steps.form, OnMoments):
-            z, cost = solved.plan(), solved.matrix()
-        arrays = {ITERATE_RESULT: z, LINEAR_RESULT: cost, **solved.summary()}
+        """Of these ``items``. Those that have not converged end as ``otherwise`` says."""
+        progress, solution = self._progress, trial.solution
+        z, cost = self._best.z, solution.cost
+        if self._limits.keeps_plan and isinstance(self._stepper.form, OnMoments):
+            z, cost = solution.plan(), solution.matrix()
+        arrays = {ITERATE_RESULT: z, LINEAR_RESULT: cost, **solution.summary()}
         sharp, is_dwarfed = self._final_values(trial, items)
-        objective = sharp + (now.objective - now.sharp)
+        objective = sharp + (progress.objective - progress.sharp)
+        error = np.where(converged, 0.0, np.maximum(progress.error, 2 * self._limits.tol))
+        endings = np.where(converged, np.array(Ending.CONVERGED), np.array(otherwise))
+        endings = np.where(is_dwarfed, np.array(Ending.DWARFED), endings)
         return Outcome(
-            ids=now.ids[items],
+            ids=progress.ids[items],
             objective=objective[items],
             sharp=sharp[items],
             error=error[items],
-            steps=self._count,
+            steps=self._step_count,
             histories=[[*self._histories[k][:-1], float(objective[k])] for k in items],
-            endings=np.where(is_dwarfed, np.array(Ending.DWARFED), endings)[items].tolist(),
+            endings=endings[items].tolist(),
             arrays={name: take(array, items) for name, array in arrays.items()},
         )

@@ -16,29 +16,32 @@ from .._base.arrays import namespace, precision, ratio
 from .._base.fetcher import fetched
 from .._base.types import Array
 from ._quadratic import OnMoments
-from ._steps import Point, Steps, Trial, dot, entropy
+from ._steps import Iterate, Stepper, Trial, dot, entropy
 
 NOISE = 256  # roundings of the objective's terms, within which two values are equal
-_NEAR = 1e-6  # of the objective's terms: a gap under it is lost in the linear problems' errors
+_LEAST_GAP = 1e-6  # of the objective's terms: a gap under it is lost in the linear problems' errors
 
 
 class Value(NamedTuple):
     """The objective of each item."""
 
-    whole: np.ndarray  # inf at a start that is no feasible plan
+    total: np.ndarray  # inf at a start that is no feasible plan
     sharp: np.ndarray
 
     @property
     def penalty(self) -> np.ndarray:
         """reg times the entropy."""
-        return self.whole - self.sharp
+        return self.total - self.sharp
 
     def where(self, chosen: np.ndarray, other: "Value") -> "Value":
-        return Value(*(np.where(chosen, x, y) for x, y in zip(self, other)))
+        return Value(
+            total=np.where(chosen, self.total, other.total),
+            sharp=np.where(chosen, self.sharp, other.sharp),
+        )
 
 
 class Move(NamedTuple):
-    point: Point
+    iterate: Iterate
     value: Value
     length: np.ndarray  # t, which is 0 where the trial is rejected
     noise: np.ndarray  # of the objective
@@ -50,21 +53,25 @@ def step_length(gap: np.ndarray, curvature: np.ndarray, reg: float) -> np.ndarra
     return np.minimum(gap / (2 * curvature + (gap if reg else 0.0)), 1.0)
 
 
-def _evaluated(steps: Steps, best: Point, asked: Point, trial: Trial) -> tuple[Value, np.ndarray]:
+def _value_and_slope(
+    stepper: Stepper, best: Iterate, query: Iterate, trial: Trial
+) -> tuple[Value, np.ndarray]:
     """The objective at the trial, and the slope of its sharp part at the start of the way."""
-    point, solved, terms = trial
-    numbers = [steps.sharp(point), dot(best.gradient, point.z) - dot(*best)]
-    if not steps.reg:
-        sharp, slope = fetched(numbers)
-        return Value(sharp, sharp), slope
+    end = trial.iterate
+    sharp = stepper.sharp(end)
+    slope = dot(best.gradient, end.z) - dot(best.z, best.gradient)
+    if not stepper.reg:
+        sharp, slope = fetched([sharp, slope])
+        return Value(total=sharp, sharp=sharp), slope
     # The penalty comes from the dual objective, so its error is of second order in the marginals'.
-    shift = sum(map(namespace(point.z).vecdot, steps.linear.shares, terms))
-    linear = dot(asked.gradient, point.z) + steps.linear.mass[:, 0, 0] * shift
-    sharp, slope, penalty = fetched([*numbers, solved.regularized - linear])
-    return Value(sharp + penalty, sharp), slope
+    xp, shares, terms = namespace(end.z), stepper.linear.shares, trial.terms
+    shift = xp.vecdot(shares.rows, terms.rows) + xp.vecdot(shares.columns, terms.columns)
+    linear_cost = dot(query.gradient, end.z) + stepper.linear.mass[:, 0, 0] * shift
+    sharp, slope, penalty = fetched([sharp, slope, trial.solution.regularized - linear_cost])
+    return Value(total=sharp + penalty, sharp=sharp), slope
 
 
-def _second_order(first: Point, second: Point) -> list[Array]:
+def _second_order(first: Iterate, second: Iterate) -> list[Array]:
     """KL between near plans, and the curvature between them, from differences that lose nothing."""
     gap = first.z - second.z
     return [
@@ -73,36 +80,43 @@ def _second_order(first: Point, second: Point) -> list[Array]:
     ]
 
 
-def move(
-    steps: Steps,
-    best: Point,
+def line_search(
+    stepper: Stepper,
+    *,
+    best: Iterate,
     before: Value,
-    asked: Point,
+    query: Iterate,
     trial: Trial,
     is_plain: np.ndarray,
     scale: np.ndarray,
 ) -> Move:
-    """``trial`` answers the gradient ``asked``: that of ``best`` if ``is_plain``, or else a guess.
+    """``trial`` answers the gradient of ``query``, which is ``best`` if ``is_plain``, or a guess.
 
     A guess's trial is taken whole, or not at all. ``scale`` is the size of the objective's terms.
     """
-    reg, end = steps.reg, trial.point
-    after, slope = _evaluated(steps, best, asked, trial)
+    reg, end = stepper.reg, trial.iterate
+    after, slope = _value_and_slope(stepper, best, query, trial)
     noise = NOISE * precision(end.z).eps * (scale + abs(after.sharp) + abs(after.penalty))
-    length = 1.0 * (is_plain | (after.whole <= before.whole + noise))
-    if isinstance(steps.form, OnMoments):  # where the objective is concave
-        return Move(best.toward(end, length), after.where(length > 0, before), length, noise)
+    t = np.where(is_plain | (after.total <= before.total + noise), 1.0, 0.0)
+    if isinstance(stepper.form, OnMoments):  # where the objective is concave
+        value = after.where(t > 0, before)
+        return Move(iterate=best.towards(end, t), value=value, length=t, noise=noise)
 
-    gap, curvature = before.penalty - after.penalty - slope, after.sharp - before.sharp - slope
+    gap = before.penalty - after.penalty - slope
+    curvature = after.sharp - before.sharp - slope
     if reg:
         divergence, curvature = fetched(_second_order(best, end))
-        gap = np.where(gap < _NEAR * scale, reg * divergence, gap)
-    convex = is_plain & (curvature > (0 if reg else noise)) & (before.whole < np.inf)
-    t = length = np.where(convex, step_length(gap, curvature, reg), length)
-    whole = after.whole + (1 - t) * (gap - (1 + t) * curvature)
-    after = Value(whole, before.sharp + t * (slope + t * curvature)).where(convex, after)
-    point = best.toward(end, t)
+        gap = np.where(gap < _LEAST_GAP * scale, reg * divergence, gap)
+    is_convex = is_plain & (curvature > (0 if reg else noise)) & (before.total < np.inf)
+    t = np.where(is_convex, step_length(gap, curvature, reg), t)
+    on_the_way = Value(
+        total=after.total + (1 - t) * (gap - (1 + t) * curvature),
+        sharp=before.sharp + t * (slope + t * curvature),
+    )
+    value = on_the_way.where(is_convex, after)
+    iterate = best.towards(end, t)
     if reg and ((t > 0) & (t < 1)).any():  # a mixture has more entropy than its parts
-        mixed, first, second = fetched([entropy(x.z) for x in (point, best, end)])
-        after = Value(after.whole - reg * ((1 - t) * first + t * second - mixed), after.sharp)
-    return Move(point, after.where(t > 0, before), length, noise)
+        mixture, first, second = fetched([entropy(x.z) for x in (iterate, best, end)])
+        excess = (1 - t) * first + t * second - mixture
+        value = Value(total=value.total - reg * excess, sharp=value.sharp)
+    return Move(iterate=iterate, value=value.where(t > 0, before), length=t, noise=noise)

@@ -30,10 +30,10 @@ def linear_cost(
     return CloudKind(memory=costs.memory), {x: cost[:, : bins.rows, :], y: cost[:, bins.rows :, :]}
 
 
-def plus(start: Start, terms: Pair[Array]) -> Start:
+def shift_potentials(start: Start, terms: Pair[Array]) -> Start:
     """The start for a cost that has these terms in one index added to it."""
-    potentials = Pair(*(side + term for side, term in zip(start.potentials, terms)))
-    return Start(potentials, start.basis)
+    rows, columns = start.potentials
+    return Start(Pair(rows + terms.rows, columns + terms.columns), start.basis)
 
 
 class LinearSolution:
@@ -83,7 +83,7 @@ class LinearSolution:
         return problem.cost.explicit().matrices(problem.masses.rows.shares)
 
 
-class Linear(NamedTuple):
+class LinearProblems(NamedTuple):
     """For some of a problem's items, which may repeat."""
 
     problem: Alignment
@@ -91,7 +91,7 @@ class Linear(NamedTuple):
     totals: np.ndarray
 
     @classmethod
-    def of(cls, problem: Alignment) -> "Linear":
+    def of(cls, problem: Alignment) -> "LinearProblems":
         return cls(problem, problem.shares, problem.masses.rows.totals)
 
     @property
@@ -102,10 +102,10 @@ class Linear(NamedTuple):
     def mass(self) -> Array:
         return from_host(self.totals, self.shares.rows)[:, None, None]
 
-    def take(self, items: np.ndarray) -> "Linear":
+    def take(self, items: np.ndarray) -> "LinearProblems":
         places = from_host(items, self.shares.rows)
         shares = self.shares.map(lambda x: namespace(x).take(x, places, axis=0))
-        return Linear(self.problem, shares, self.totals[items])
+        return LinearProblems(self.problem, shares, self.totals[items])
 
     def solve(self, cost: Array, is_cloud: bool, tol: float, warm: Start | None) -> LinearSolution:
         outer = self.problem
@@ -117,10 +117,17 @@ class Linear(NamedTuple):
 
         def histograms(shares: Array, whole: Histograms) -> Histograms:
             return Histograms(
-                shares, self.totals, self.totals.shape, whole.lightest, whole.heaviest
+                shares=shares,
+                totals=self.totals,
+                batch=self.totals.shape,
+                lightest=whole.lightest,
+                heaviest=whole.heaviest,
             )
 
-        masses = Pair(*map(histograms, self.shares, outer.masses))
+        masses = Pair(
+            rows=histograms(self.shares.rows, outer.masses.rows),
+            columns=histograms(self.shares.columns, outer.masses.columns),
+        )
         kind, arrays = linear_cost(outer.costs, cost, outer.bins, is_cloud)
         problem = pose(outer.device, kind, arrays, masses, self.reg, accuracy)
         return LinearSolution(solve(problem, settings, warm), cost)

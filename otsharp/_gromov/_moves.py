@@ -36,26 +36,32 @@ ITERATE = Operand("the plan", depth=2)
 LINEAR = Operand("the linear cost", depth=2)
 
 _SLACK = 100.0  # times tol: what the errors of the adjoint's own solves let the residual reach
-_KEPT, _MOST_STEPS = 40, 400  # directions, each of which holds two plans, and products in all
+_MOST_DIRECTIONS = 40  # earlier ones that the linear solve keeps. Each holds two plans
+_MOST_STEPS = 400  # of that solve, each with one product
 _OFF_VERTEX = 1e-4  # of the mass, from which a plan is not its linear problem's
 
 
 def _minimal_residual(multiply: Callable[[Array], Array], right: Array, tol: float) -> Array:
     """Solve by generalised conjugate residuals (Eisenstat, Elman and Schultz 1983)."""
-    xp, x, residual = namespace(right), 0.0 * right, right
+    xp = namespace(right)
+    x = 0.0 * right
+    residual = right
     first = np.sqrt(to_host(dot(right, right)))
     earlier: list[tuple[Array, Array]] = []
     for _ in range(_MOST_STEPS):
-        if not ((errors := ratio(np.sqrt(to_host(dot(residual, residual))), first)) > tol).any():
+        errors = ratio(np.sqrt(to_host(dot(residual, residual))), first)
+        if not (errors > tol).any():
             break
         direction, image = residual, multiply(residual)
         for old, old_image in earlier:
             overlap = dot(image, old_image)[:, None, None]
-            direction, image = direction - overlap * old, image - overlap * old_image
+            direction = direction - overlap * old
+            image = image - overlap * old_image
         unit = ratio(1.0, xp.sqrt(dot(image, image)))[:, None, None]
-        earlier = [*earlier[-_KEPT:], (direction * unit, image * unit)]
+        earlier = [*earlier[-_MOST_DIRECTIONS:], (direction * unit, image * unit)]
         step = dot(residual, image)[:, None, None] * unit * unit
-        x, residual = x + step * direction, residual - step * image
+        x = x + step * direction
+        residual = residual - step * image
     advice = "The derivative may be far off: change reg, since the minimum is nearly flat."
     warn_short("The linear solve", "relative residual", errors, tol, advice)
     return x
@@ -101,9 +107,8 @@ class _Minimum:
         linear = self._linear(lambda space: space.one, *self.parameters)
         vertex = form.projected(linear.space, linear.plan())
         if not (is_envelope or isinstance(form, OnMoments)):
-            distance = (
-                to_host(norm1(flat(vertex.value - self._z))) / self._problem.masses.rows.totals
-            )
+            totals = self._problem.masses.rows.totals
+            distance = to_host(norm1(flat(vertex.value - self._z))) / totals
             if distance.max() > _OFF_VERTEX:
                 raise NotImplementedError(
                     "At reg=0 this plan lies between vertices, where only sharp has a "
@@ -133,9 +138,8 @@ class _Minimum:
         form = self.form(*parameters)
         linear = self._linear(lambda space: form.cost(space, gradient_at(form, z)), *parameters)
         loss = linear.loss("regularized")
-        for masses, terms in zip(
-            self._graph.masses(self._nodes(*parameters)), self._terms(form, z)
-        ):
+        both_masses = self._graph.masses(self._nodes(*parameters))
+        for masses, terms in zip(both_masses, self._terms(form, z)):
             loss -= total(masses * constant(terms[:, :, None]), 1)
         return loss + form.constant - total(form.quadratic(z) * z, 1, 2)
 
@@ -154,7 +158,8 @@ class _Minimum:
     def linear_cost(self, z: Node) -> Node:
         form = self.form(*self.parameters)
         if isinstance(form, OnMoments):
-            return joined(*form.clouds(gradient_at(form, z), self._problem.shares), 1)
+            clouds = form.clouds(gradient_at(form, z), self._problem.shares)
+            return joined(clouds.rows, clouds.columns, 1)
         return gradient_at(form, z)
 
 
@@ -198,7 +203,10 @@ class GromovMove(Move):
         minimum = _Minimum(self.costs, graph, nodes)
         is_objective = self.result in ("sharp", "regularized")
         has_entropy = graph.chunk.reg > 0
-        z = minimum.fixed_point() if has_entropy else minimum.vertex(is_objective and order == 1)
+        if has_entropy:
+            z = minimum.fixed_point()
+        else:
+            z = minimum.vertex(is_envelope=is_objective and order == 1)
         if self.result == "regularized" and has_entropy:
             return envelope(minimum.regularized, z, minimum.parameters)
         if is_objective:

@@ -19,7 +19,7 @@ from ._sides import (
     matrix_of,
     near_if_empty,
     points_of,
-    taken,
+    take_node,
     within_of,
 )
 
@@ -47,19 +47,21 @@ class OnPlan(NamedTuple):
             return x.times(transposed(y.times(transposed(z), flipped)), flipped)
 
         if x.symmetric and y.symmetric:
-            return term(False) * (-2 * self.alpha)
-        return (term(False) + term(True)) * -self.alpha
+            return term(flipped=False) * (-2 * self.alpha)
+        return (term(flipped=False) + term(flipped=True)) * -self.alpha
 
     def cost(self, space: Space, gradient: Node) -> Node:
+        """The linear problem's, for that gradient in z."""
         return space.matrix(gradient)
 
     def projected(self, space: Space, plan: Node) -> Node:
+        """The z of a plan."""
         return space.dense(plan)
 
     def take(self, items: np.ndarray) -> "OnPlan":
         within = self.within.map(lambda side: side.take(items))
-        linear = self.linear and taken(self.linear, items)
-        return OnPlan(within, self.alpha, taken(self.constant, items), linear)
+        linear = None if self.linear is None else take_node(self.linear, items)
+        return OnPlan(within, self.alpha, take_node(self.constant, items), linear)
 
 
 class OnMoments(NamedTuple):
@@ -96,26 +98,32 @@ class OnMoments(NamedTuple):
         They get equal covariances, so that the plan joins near points and far pairs drop out.
         """
         side = ROWS if gradient.shape[1] <= gradient.shape[2] else COLUMNS
-        own, other = self.features.oriented(side)
-        other = matmul(other, transposed(gradient) if side is ROWS else gradient) * -0.5
-        pairs = zip((own.value, other.value), shares.oriented(side))
-        balance = _balance(*(to_host((x * y[:, :, None]).mT @ x).astype(float) for x, y in pairs))
-        maps = (constant(from_host(x, own.value)) for x in (balance, np.linalg.inv(balance).mT))
-        return Pair(*map(matmul, (own, other), maps)).oriented(side)
+        u, features = self.features.oriented(side)
+        v = matmul(features, transposed(gradient) if side is ROWS else gradient) * -0.5
+        u_shares, v_shares = shares.oriented(side)
+        balance = _balance(_covariance(u.value, u_shares), _covariance(v.value, v_shares))
+        u_map = constant(from_host(balance, u.value))
+        v_map = constant(from_host(np.linalg.inv(balance).mT, u.value))
+        return Pair(matmul(u, u_map), matmul(v, v_map)).oriented(side)
 
     def take(self, items: np.ndarray) -> "OnMoments":
         return OnMoments(
             within=self.within.map(lambda side: side.take(items)),
-            features=self.features.map(lambda x: taken(x, items)),
-            weights=taken(self.weights, items),
-            constant=taken(self.constant, items),
-            linear=taken(self.linear, items),
+            features=self.features.map(lambda x: take_node(x, items)),
+            weights=take_node(self.weights, items),
+            constant=take_node(self.constant, items),
+            linear=take_node(self.linear, items),
             alpha=self.alpha,
-            across=self.across and self.across.map(lambda x: taken(x, items)),
+            across=self.across and self.across.map(lambda x: take_node(x, items)),
         )
 
 
 Quadratic: TypeAlias = OnPlan | OnMoments
+
+
+def _covariance(points: Array, shares: Array) -> np.ndarray:
+    """Of centred points, on the host."""
+    return to_host((points * shares[:, :, None]).mT @ points).astype(float)
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
@@ -126,11 +134,12 @@ def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
 
 def _balance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A with ``Aᵀ first A = A⁻¹ second A⁻ᵀ``: the root of the optimal map between Gaussians."""
-    sizes = np.sqrt(np.diagonal(first, 0, 1, 2))[:, :, None]
+    sizes = np.sqrt(np.diagonal(first, axis1=1, axis2=2))[:, :, None]
     sizes = np.where(sizes > 0, sizes, 1.0)
     first, second = first / sizes / sizes.mT, second * sizes * sizes.mT
-    unit = np.trace(second, 0, 1, 2)[:, None, None]
-    unit, ridge = np.where(unit > 0, unit, 1e-300), _RIDGE * np.eye(first.shape[1])
+    unit = np.trace(second, axis1=1, axis2=2)[:, None, None]
+    unit = np.where(unit > 0, unit, 1e-300)
+    ridge = _RIDGE * np.eye(first.shape[1])
     root = _power(first + ridge, 0.5)
     inverse = np.linalg.inv(root)
     middle = _power(root @ (second / unit + ridge) @ root, 0.5)
@@ -140,28 +149,48 @@ def _balance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def on_moments(
     within: Pair[Points], masses: Pair[Node], alpha: float, across: Pair[Node] | None
 ) -> OnMoments:
-    mass, like = total(masses.rows, 1), masses.rows.value
+    """The objective between centred clouds. ``across`` has the points of a fused cost."""
+    mass = total(masses.rows, 1)
+    sides: Pair[Within] = Pair(within.rows, within.columns)
     lengths = within.map(lambda side: total(side.points * side.points, 2))
-    first, second = (total(x * y, 1) for x, y in zip(lengths, masses))
-    fixed = (_squares(Pair(*within), masses) - first * second * 8.0) * alpha
+    row_spread = total(lengths.rows * masses.rows, 1)
+    column_spread = total(lengths.columns * masses.columns, 1)
+    fixed = (_squares(sides, masses) - row_spread * column_spread * 8.0) * alpha
     features = Pair(
-        *(joined(x.points, centred(p, a), 2) for x, p, a in zip(within, lengths, masses))
+        rows=joined(within.rows.points, centred(lengths.rows, masses.rows), 2),
+        columns=joined(within.columns.points, centred(lengths.columns, masses.columns), 2),
     )
-    (d, e), k = within.map(lambda side: side.points.shape[2]), across.rows.shape[2] if across else 0
-    squared, of_lengths, fused = np.zeros((3, 1, d + 1 + k, e + 1 + k))
-    squared[0, :d, :e], of_lengths[0, d, e] = -8 * alpha, -4 * alpha
-    fused[0, d + 1 :, e + 1 :] = -2 * (1 - alpha) * np.eye(k)
-    weights, first, second = (constant(from_host(x, like)) for x in (squared, of_lengths, fused))
-    linear = first * mass + second
     if across:
-        points = Pair(*map(centred, across, masses))
-        gap = (
-            total(across.rows * masses.rows, 1) - total(across.columns * masses.columns, 1)
-        ) / mass
+        points = Pair(centred(across.rows, masses.rows), centred(across.columns, masses.columns))
+        sums = Pair(total(across.rows * masses.rows, 1), total(across.columns * masses.columns, 1))
+        gap = (sums.rows - sums.columns) / mass  # between the two means
         spreads = (total(x * x * a, 1, 2) for x, a in zip(points, masses))
         fixed += sum(spreads, total(gap * gap, 2) * mass) * (1 - alpha)
-        features = Pair(*(joined(x, y, 2) for x, y in zip(features, points)))
-    return OnMoments(Pair(*within), features, weights, fixed, linear, alpha, across)
+        features = Pair(
+            rows=joined(features.rows, points.rows, 2),
+            columns=joined(features.columns, points.columns, 2),
+        )
+
+    # z has three diagonal blocks that count: Γ (d by e), pᵀ T q, and the fused cost's (k by k).
+    d, e = within.map(lambda side: side.points.shape[2])
+    k = across.rows.shape[2] if across else 0
+    of_squares, of_lengths, of_fused = np.zeros((3, 1, d + 1 + k, e + 1 + k))
+    of_squares[0, :d, :e] = -8 * alpha
+    of_lengths[0, d, e] = -4 * alpha
+    of_fused[0, d + 1 :, e + 1 :] = -2 * (1 - alpha) * np.eye(k)
+
+    def node(coefficients: np.ndarray) -> Node:
+        return constant(from_host(coefficients, masses.rows.value))
+
+    return OnMoments(
+        within=sides,
+        features=features,
+        weights=node(of_squares),
+        constant=fixed,
+        linear=node(of_lengths) * mass + node(of_fused),
+        alpha=alpha,
+        across=across,
+    )
 
 
 def quadratic_of(
@@ -177,15 +206,21 @@ def quadratic_of(
             points = points_of(costs.across, nodes, problem.masses.rows.shares)
             across = Pair(*(near_if_empty(z, side, problem) for z, side in zip(points, masses)))
         return on_moments(Pair(x, y), masses, alpha, across)
-    linear = costs.across and matrix_of(costs.across, problem, nodes, masses) * (1 - alpha)
-    return OnPlan(Pair(x, y), alpha, _squares(Pair(x, y), masses) * alpha, linear)
+    within = Pair(x, y)
+    linear = None
+    if costs.across:
+        linear = matrix_of(costs.across, problem, nodes, masses) * (1 - alpha)
+    fixed = _squares(within, masses) * alpha
+    return OnPlan(within=within, alpha=alpha, constant=fixed, linear=linear)
 
 
 def gradient_at(form: Quadratic, z: Node) -> Node:
-    found = form.quadratic(z) * 2.0
-    return found if form.linear is None else found + form.linear
+    gradient = form.quadratic(z) * 2.0
+    return gradient if form.linear is None else gradient + form.linear
 
 
 def objective_at(form: Quadratic, z: Node) -> Node:
-    found = form.quadratic(z)
-    return form.constant + total((found if form.linear is None else found + form.linear) * z, 1, 2)
+    coefficients = form.quadratic(z)
+    if form.linear is not None:
+        coefficients = coefficients + form.linear
+    return form.constant + total(coefficients * z, 1, 2)

@@ -23,7 +23,7 @@ _SINGLE_NOISE = 16 * 2.0**-23  # of distances that were computed in float32
 EXACT_FIT = 1024 * 2.0**-52  # and in float64
 
 
-def taken(node: Node, items: np.ndarray) -> Node:
+def take_node(node: Node, items: np.ndarray) -> Node:
     return constant(take_shared(node.value, items))
 
 
@@ -45,7 +45,7 @@ class Matrix(NamedTuple):
         return matmul(square(self.values), masses)
 
     def take(self, items: np.ndarray) -> "Matrix":
-        return self._replace(values=taken(self.values, items))
+        return self._replace(values=take_node(self.values, items))
 
 
 class Points(NamedTuple):
@@ -71,7 +71,7 @@ class Points(NamedTuple):
         return total(matmul(left, matmul(transposed(right * masses), right)) * left, 2)
 
     def take(self, items: np.ndarray) -> "Points":
-        return self._replace(points=taken(self.points, items))
+        return self._replace(points=take_node(self.points, items))
 
 
 Within: TypeAlias = Matrix | Points
@@ -79,34 +79,38 @@ Within: TypeAlias = Matrix | Points
 
 def points_of(part: Part, nodes: Nodes, like: Array) -> Pair[Node]:
     if isinstance(part.kind, GridKind):
-        return Pair(*[part.kind.points(like)] * 2)
-    return Pair(*part.own(nodes).values())
+        points = part.kind.points(like)
+        return Pair(points, points)
+    return Pair(*part.select(nodes).values())
 
 
 def matrix_of(part: Part, problem: Alignment, nodes: Nodes, masses: Pair[Node]) -> Node:
-    own, like = part.own(nodes), problem.masses.rows.shares
+    operands = part.select(nodes)
+    like = problem.masses.rows.shares
     if part.kind is MATRIX:
-        return own[COST]
+        return operands[COST]
     # As for an exact solve, which takes no shortcut.
     use = Use.of(*EXACT.cost_accuracy(0.0, 0.0), masses.map(lambda x: x.value[:, :, 0]))
-    arrays = {key: node.value for key, node in own.items()}
-    batches = dict.fromkeys([*own, COST], like.shape[:1])
+    arrays = {key: node.value for key, node in operands.items()}
+    batches = dict.fromkeys([*operands, COST], like.shape[:1])
     space = Table(part.kind.load(problem.device, arrays, batches, use).cost).space(like)
-    return space.dense(part.kind.formula(space, own)) + space.offset
+    return space.dense(part.kind.formula(space, operands)) + space.offset
 
 
-def _clamped(values: Node, has_mass: Array, largest: float, problem: Alignment) -> Node:
+def _clamp_empty(values: Node, has_mass: Array, largest: float, problem: Alignment) -> Node:
     """An empty bin's numbers are multiplied by 0 in the end, so their powers must stay finite."""
     if all(side.lightest for side in problem.masses):
         return values
-    given = values.value
-    largest = largest if precision(given).eps < 1e-10 else largest**0.4
-    clamped = namespace(given).where(has_mass, given, clamp(given, -largest, largest))
+    numbers = values.value
+    is_double = precision(numbers).eps < 1e-10
+    if not is_double:
+        largest = largest**0.4  # float32 overflows much sooner
+    clamped = namespace(numbers).where(has_mass, numbers, clamp(numbers, -largest, largest))
     return following(clamped, values)
 
 
 def near_if_empty(points: Node, masses: Node, problem: Alignment) -> Node:
-    return _clamped(points, masses.value > 0, _LARGEST_COST**0.5, problem)
+    return _clamp_empty(points, masses.value > 0, _LARGEST_COST**0.5, problem)
 
 
 def within_of(part: Part, problem: Alignment, nodes: Nodes, masses: Node) -> Within:
@@ -114,13 +118,15 @@ def within_of(part: Part, problem: Alignment, nodes: Nodes, masses: Node) -> Wit
     if part.dimension is None or (part.dimension > masses.shape[1] and not problem.has_features):
         has_mass = masses.value > 0
         matrix = matrix_of(part, problem, nodes, Pair(masses, masses))
-        return Matrix(_clamped(matrix, has_mass & has_mass.mT, _LARGEST_COST, problem), multiply)
+        return Matrix(
+            _clamp_empty(matrix, has_mass & has_mass.mT, _LARGEST_COST, problem), multiply
+        )
     # The two sets are equal, and each has half of the gradient.
     x, y = (near_if_empty(z, masses, problem) for z in points_of(part, nodes, masses.value))
     return Points(centred((x + y) * 0.5, masses), multiply)
 
 
-def recovered(side: Within, masses: Node) -> tuple[Points | None, float]:
+def recover_points(side: Within, masses: Node) -> tuple[Points | None, float]:
     """Points in few dimensions whose squared distances are about one matrix, and their misfit.
 
     It is classical scaling (Torgerson 1952) on a random sketch (Halko, Martinsson and Tropp 2011).
@@ -137,16 +143,17 @@ def recovered(side: Within, masses: Node) -> tuple[Points | None, float]:
     images = times(side, probes)
     gram = (images.mean(axis=0) - images)[:, 1:] / 2  # x xᵀ times the probes, by Nyström's method
     values, vectors = np.linalg.eigh(probes[:, 1:].T @ gram)
-    if (kept := values > _SINGLE_NOISE * values[-1]).all() or not kept.any():
+    kept = values > _SINGLE_NOISE * values[-1]
+    if kept.all() or not kept.any():
         return None, math.inf
     points = from_host((gram @ (vectors[:, kept] / np.sqrt(values[kept])))[None], like)
-    found = Points(centred(constant(points), masses), side.multiply)
-    misfit = float(np.linalg.norm(times(found, probes) - images) / np.linalg.norm(images))
-    return found if misfit <= _SINGLE_NOISE else None, misfit
+    cloud = Points(centred(constant(points), masses), side.multiply)
+    misfit = float(np.linalg.norm(times(cloud, probes) - images) / np.linalg.norm(images))
+    return (cloud if misfit <= _SINGLE_NOISE else None), misfit
 
 
-def settled(side: Within) -> Within:
-    """For a search, which wants no derivative."""
+def with_symmetry(side: Within) -> Within:
+    """A matrix that knows whether it is symmetric. For a search, which wants no derivative."""
     if isinstance(side, Points):
         return side
     values = side.values.value

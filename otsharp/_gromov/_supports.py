@@ -44,7 +44,7 @@ class Supports:
             arrays = [part.kind.points(self._whole.device.like).value] * 2
             part = Part(part.name, CloudKind(part.kind.grid.metric), part.dimension)
         else:
-            arrays = [*part.own(self._whole.arrays).values()]
+            arrays = [*part.select(self._whole.arrays).values()]
         gathered = [pick(arrays[0], *bins)] if part.kind is MATRIX else map(_rows_at, arrays, bins)
         return part, dict(zip(part.operands.values(), gathered))
 
@@ -59,16 +59,15 @@ class Supports:
         rows, columns = self._bins
         parts = []
         arrays: dict[Operand, Array] = {}
-        for part, bins in zip(
-            whole.costs.parts, [(rows, rows), (columns, columns), (rows, columns)]
-        ):
-            part, own = self._part_on_supports(part, Pair(*bins))
+        bins_of_parts = [Pair(rows, rows), Pair(columns, columns), Pair(rows, columns)]
+        for part, bins in zip(whole.costs.parts, bins_of_parts):
+            part, part_arrays = self._part_on_supports(part, bins)
             parts.append(part)
-            arrays |= own
+            arrays |= part_arrays
         across = parts[2] if whole.costs.across else None
         problem = replace(
             whole,
-            costs=replace(whole.costs, within=Pair(*parts[:2]), across=across),
+            costs=replace(whole.costs, within=Pair(parts[0], parts[1]), across=across),
             arrays=arrays,
             masses=SIDES.map(self._masses_on_support),
         )
@@ -99,7 +98,7 @@ class Supports:
         )
         return self._xp.concat(sides, axis=1)
 
-    def restored(self, z: Array, cost: Array, state: Array) -> tuple[Array, Array, Array]:
+    def restore(self, z: Array, cost: Array, state: Array) -> tuple[Array, Array, Array]:
         """A descent's z, linear cost and its solution's state, on all the caller's bins.
 
         An empty bin gets the cost that it would have had, from which its gradient follows.
@@ -107,7 +106,9 @@ class Supports:
         if not self._is_padded:
             return z, cost, state
         whole, xp, shares = self._whole, self._xp, self._whole.shares
-        form = quadratic_of(whole, *whole.constants(), whole.costs.stores_moments(whole.bins))
+        nodes, masses = whole.constants()
+        by_moments = whole.costs.stores_moments(whole.bins)
+        form = quadratic_of(whole, nodes, masses, by_moments)
         if isinstance(form, OnMoments):
             clouds = form.clouds(gradient_at(form, constant(z)), shares)
             everywhere = xp.concat([x.value for x in clouds], axis=1)
@@ -123,9 +124,10 @@ class Supports:
             by_column = shares.rows[:, None, :] @ (excess - by_row)
             everywhere = everywhere + by_row + by_column
         everywhere = clamp(finite_or(everywhere, 0.0), -_LARGEST, _LARGEST)
-        return z, xp.where(is_solved, cost, everywhere), self._restored_state(state)
+        return z, xp.where(is_solved, cost, everywhere), self._restore_state(state)
 
-    def _restored_state(self, state: Array) -> Array:
+    def _restore_state(self, state: Array) -> Array:
+        """An empty bin has the potential -inf, no parent and no flow. See `_solved/_state.py`."""
         xp, size = self._xp, sum(bins.shape[1] for bins in self._bins)
         parts = [self._spread_nodes(state[:, :size, None], -math.inf)]
         if not self._whole.reg:
@@ -135,4 +137,5 @@ class Supports:
             parents = np.where(parents < 0, -1.0, np.take_along_axis(nodes, parents, axis=1))
             parts.append(self._spread_nodes(from_host(parents, state)[:, :, None], -1.0))
             parts.append(self._spread_nodes(state[:, 2 * size : 3 * size, None], 0.0))
-        return xp.concat([*(x[:, :, 0] for x in parts), state[:, -2:]], axis=1)
+        cost_and_error = state[:, -2:]
+        return xp.concat([*(x[:, :, 0] for x in parts), cost_and_error], axis=1)

@@ -5,8 +5,6 @@ steps change few rows. So one problem adds the term for T's change to the last g
 only those rows' columns of X.
 """
 
-from typing import cast
-
 import numpy as np
 
 from .._base.types import Array
@@ -26,16 +24,17 @@ def gradient(form: OnPlan, plan: np.ndarray, last: tuple[Array, Array] | None) -
     items, n, m = plan.shape
     if last is None or items > 1 or np.count_nonzero(last[0]) > n + m:
         places = np.flatnonzero(plan)
-        linear = form.linear and form.linear.value
-        return _plus_term(linear, form, plan.shape, places, plan.take(places), None)
-    before, known = last
-    places = np.flatnonzero(plan != before)
-    change = plan.take(places) - before.take(places)
-    return _plus_term(known, form, plan.shape, places, change, np.unique(places // m))
+        linear = None if form.linear is None else form.linear.value
+        return _plus_term(linear, form, plan.shape, places, plan.take(places), only_rows=None)
+    last_plan, last_gradient = last
+    places = np.flatnonzero(plan != last_plan)
+    change = plan.take(places) - last_plan.take(places)
+    rows = np.unique(places // m)
+    return _plus_term(last_gradient, form, plan.shape, places, change, only_rows=rows)
 
 
 def _plus_term(
-    found: Array,
+    total: Array,
     form: OnPlan,
     shape: tuple[int, ...],
     places: np.ndarray,
@@ -45,21 +44,24 @@ def _plus_term(
     """Add the term of the plans that have these ``values`` at these flat ``places``."""
     from scipy.sparse import csr_array
 
-    (items, n, m), (x, y) = shape, (cast(Matrix, side) for side in form.within)
-    own_x, own_y = x.values.value, y.values.value
+    items, n, m = shape
+    x, y = form.within
+    assert isinstance(x, Matrix) and isinstance(y, Matrix)  # as `is_quicker` has checked
+    x_costs, y_costs = x.values.value, y.values.value
     # The factors (Aᵀ, B) of each term A T B. If both are symmetric, the two terms are equal.
     symmetric = x.symmetric and y.symmetric
-    factors = [(own_x, own_y)] if symmetric else [(own_x.mT, own_y.mT), (own_x, own_y)]
+    factors = [(x_costs, y_costs)] if symmetric else [(x_costs.mT, y_costs.mT), (x_costs, y_costs)]
 
     # All the plans as one matrix, row under row. Where each has its own Y, it has its own columns.
     rows, columns = np.divmod(places, m)
-    columns += rows // n * m if len(own_y) > 1 else 0
+    if len(y_costs) > 1:
+        columns += rows // n * m
     kept = np.arange(items * n) if only_rows is None else only_rows
     starts = np.searchsorted(rows, np.append(kept, items * n))
     weighted = values * (-4 * form.alpha / len(factors))
-    plans = csr_array((weighted, columns, starts), (len(kept), len(own_y) * m))
+    plans = csr_array((weighted, columns, starts), (len(kept), len(y_costs) * m))
     for first, second in factors:
         right = (plans @ second.reshape(-1, m)).reshape(items, -1, m)
         term = x.multiply((first if only_rows is None else first[:, kept]).mT, right)
-        found = term if found is None else np.add(term, found, out=term)
-    return found
+        total = term if total is None else np.add(term, total, out=term)
+    return total

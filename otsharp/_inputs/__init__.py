@@ -6,6 +6,7 @@ Batch       every value checked, on the device           `check`
 Problem     some items of it, ready to solve             `problem_of`
 """
 
+from .._base.histograms import Histograms
 from ._arguments import Arguments, Options, read_arguments, read_options, wanted
 from ._averaged import (
     check_averaged,
@@ -21,7 +22,6 @@ from ._call import Call, prepare
 from ._chunk import Chunk, footprint_of, pose, problem_of
 from ._clouds import GivenClouds, checked_size, cloud_operands, listed, read_clouds
 from ._layout import Layout, crossed, fitted, layout_of
-from ._masses import Histograms
 from ._method import ENTROPIC, EXACT, MAX_ITER, Method, method_for
 from ._operands import (
     INIT,

@@ -43,11 +43,14 @@ class Arguments(Generic[_Geometry]):
     rounding: Mapping[Operand, Rounding] | None = None
     result_rounding: Rounding | None = None
 
-    def with_arrays(self, arrays: Arrays) -> Self:
-        return replace(self, arrays=arrays)
+    def with_arrays(self, arrays: Arrays) -> "Arguments[_Geometry]":
+        # `replace` would take several times as long.
+        return Arguments(
+            self.kind, arrays, self.options, self.masses, self.rounding, self.result_rounding
+        )
 
-    def plus(self, arrays: Arrays) -> Self:
-        return replace(self, arrays={**self.arrays, **arrays})
+    def plus(self, arrays: Arrays) -> "Arguments[_Geometry]":
+        return self.with_arrays({**self.arrays, **arrays})
 
     def with_options(self, **changes: Unchecked) -> Self:
         return replace(self, options=replace(self.options, **changes))
@@ -86,7 +89,8 @@ def read_options(
 ) -> Options:
     """A number that has batch axes, or that a framework is following, is added to ``arrays``."""
     prices = None if unbalanced is None else _read_prices(unbalanced, arrays)
-    reg = positive("reg", reg, or_zero=True) if type(reg) is float else _read_reg(reg, arrays)
+    is_number = type(reg) is float or type(reg) is int
+    reg = positive("reg", reg, or_zero=True) if is_number else _read_reg(reg, arrays)
     method = method_for(reg, is_unbalanced=prices is not None)
     return Options(
         method=method,

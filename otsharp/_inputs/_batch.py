@@ -9,6 +9,7 @@ from .._backends import ComputeDevice
 from .._base.arrays import namespace, to_host
 from .._base.checks import positive, refuse, require_finite
 from .._base.fetcher import Fetcher
+from .._base.histograms import Histograms
 from .._base.libraries import as_float, is_array
 from .._base.types import COLUMNS, ROWS, Array, Pair, Side
 from .._costs import Arrays, Cost, Costs, Kind, Operand, Use
@@ -16,7 +17,7 @@ from .._solver import Penalty
 from ._call import Call, beside
 from ._feasibility import require_feasible, require_movable
 from ._layout import Layout
-from ._masses import Histograms, moved_mass, read_masses, require_balance, require_partner
+from ._masses import moved_mass, read_masses, require_balance, require_partner
 from ._operands import MOVED, PRICES, REG, SOLUTION, STATES
 from ._spec import Spec
 
@@ -40,9 +41,10 @@ class Inputs:
     def layout(self) -> Layout:
         return self.spec.layout
 
-    def use(self, masses: Pair[Histograms], fetcher: Fetcher | None = None) -> Use:
+    def use(self, masses: Pair[Histograms]) -> Use:
         """What a cost between these masses is loaded for."""
-        return _use(self.spec, masses, self.reg, fetcher or Fetcher())
+        reg, tol = self.spec.method.cost_accuracy(self.reg, self.spec.accuracy.tol)
+        return Use(reg, tol, masses, Fetcher())
 
 
 @dataclass(slots=True, kw_only=True)
@@ -59,16 +61,6 @@ class Batch(Inputs):
     @property
     def cost(self) -> Cost:
         return self.costs.cost
-
-
-def _use(spec: Spec, masses: Pair[Histograms], reg: float, fetcher: Fetcher) -> Use:
-    def lightest(side: Side) -> float:
-        fetcher.now()
-        return masses.on(side).lightest
-
-    reg, tol = spec.method.cost_accuracy(reg, spec.accuracy.tol)
-    a, b = masses
-    return Use(reg, tol, Pair(a.shares, b.shares), Pair(a.batch, b.batch), lightest, fetcher)
 
 
 def _read_regs(given: Array) -> tuple[float, np.ndarray | None]:
@@ -131,7 +123,9 @@ def check(call: Call[Kind], needs_plan: bool = True) -> Batch:
         read_masses(call, layout.masses.rows, fetcher, may_be_empty),
         read_masses(call, layout.masses.columns, fetcher, may_be_empty),
     )
-    costs = call.kind.load(call.device, arrays, layout.batches, _use(spec, masses, reg, fetcher))
+    cost_reg, cost_tol = spec.method.cost_accuracy(reg, spec.accuracy.tol)
+    use = Use(cost_reg, cost_tol, masses, fetcher)
+    costs = call.kind.load(call.device, arrays, layout.batches, use)
     if fetcher.pending:
         fetcher.now()
     spec.method.require_usable(reg, costs.cost)

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._backends import ComputeDevice
 from .._base.arrays import full, take
+from .._base.fetcher import Fetcher
+from .._base.histograms import Histograms
 from .._base.types import Array, Pair, Shape
 from .._costs import (
     COST,
@@ -23,7 +25,6 @@ from .._costs import (
 )
 from .._graph import Node, Space, lazy
 from ._batch import Batch, Inputs
-from ._masses import Histograms
 from ._method import method_for
 from ._partial import bordered_masses
 from ._problem import Problem
@@ -144,15 +145,14 @@ def pose(
     """
     method = method_for(reg)
     items = len(masses.rows.totals)
-    shares = masses.map(lambda side: side.shares)
-    use = Use.of(*method.cost_accuracy(reg, accuracy.settings.tol), shares)
-    use = use._replace(lightest=lambda side: masses.on(side).lightest)
+    cost_reg, cost_tol = method.cost_accuracy(reg, accuracy.settings.tol)
+    use = Use(cost_reg, cost_tol, masses, Fetcher())
     costs = kind.load(device, arrays, dict.fromkeys([*arrays, COST], (items,)), use)
     cost = costs.cost
     if items > 1:
         cost = cost.take(*(np.arange(items) % math.prod(own) for own in costs.batches))
     if not (masses.rows.lightest and masses.columns.lightest) and method.minds_padding(cost, reg):
-        cost = cost.on_supports(shares.map(lambda side: side > 0))
+        cost = cost.on_supports(masses.map(lambda side: side.shares > 0))
     return Problem(
         cost=cost,
         masses=masses,

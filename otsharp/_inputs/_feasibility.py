@@ -9,10 +9,10 @@ import numpy as np
 
 from .._backends import host_simplex
 from .._base.arrays import to_host
+from .._base.histograms import Histograms
 from .._base.reading import place
 from .._base.types import COLUMNS, ROWS, Array, Pair
 from .._costs import Costs
-from ._masses import Histograms
 from ._partial import bordered_masses
 from ._spec import Spec
 

@@ -48,6 +48,8 @@ class Layout:
         return (1,) * (len(self.batch) - len(own)) + own
 
     def broadcast_axes(self, operand: Operand) -> Shape:
+        if self.batches[operand] == self.batch:
+            return ()
         return tuple(k for k, size in enumerate(self.padded(operand)) if size != self.batch[k])
 
     def require_stack(self, operand: Operand, who: str) -> None:

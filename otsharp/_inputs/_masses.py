@@ -1,14 +1,14 @@
 """Check histograms, and scale each to mass 1."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import full, greatest, least, namespace, ratio, take, to_host
+from .._base.arrays import full, greatest, least, namespace, ratio, to_host
 from .._base.checks import refuse, require_finite
 from .._base.fetcher import Fetcher
-from .._base.libraries import Rounding, as_float
+from .._base.histograms import MASS_ROUNDING, Histograms
+from .._base.libraries import as_float
 from .._base.reading import place
 from .._base.types import Array, Pair, Shape, Side
 from .._costs import Operand
@@ -16,47 +16,7 @@ from ._call import Call
 from ._operands import STACKS
 from ._spec import Spec
 
-_MASS_ROUNDING = 1e-5  # by which two totals may always differ
 _UNDERFLOWS = 1e-30  # a share far under this may have, so it is no bound
-
-
-@dataclass(slots=True)
-class Histograms:
-    """One side's masses, as shares of their totals."""
-
-    shares: Array  # (count, bins) on the device, each row of mass 1
-    totals: np.ndarray  # (count,) on the host
-    batch: Shape  # the batch axes that the rows came in
-    # Bounds on all the shares, which save a GPU many waits. With `lightest` 0, a bin may be empty.
-    lightest: float = 0.0
-    heaviest: float = 1.0
-
-    @classmethod
-    def of(cls, shares: Array) -> "Histograms":
-        """From rows that are known to have the mass 1."""
-        return cls(shares, np.ones(shares.shape[0]), batch=(shares.shape[0],))
-
-    def take(self, rows: np.ndarray) -> "Histograms":
-        return Histograms(
-            shares=take(self.shares, rows),
-            totals=take(self.totals, rows),
-            batch=rows.shape,
-            lightest=self.lightest,
-            heaviest=self.heaviest,
-        )
-
-    @property
-    def batched_totals(self) -> np.ndarray:
-        return self.totals.reshape(self.batch)
-
-    def slack(self, rounding: Rounding) -> np.ndarray:
-        """How far rounding may have moved the totals of histograms that were meant to be equal."""
-        bins = self.shares.shape[1]
-        # The sum that a histogram was divided by is usually in float32 even for half precision.
-        # Its error grows with the bins, because the errors of a running sum need not cancel.
-        summing = min(bins * min(rounding.eps, 2.0**-23) / 64, 3e-3)
-        relative = max(_MASS_ROUNDING, rounding.eps, summing)
-        return relative * self.batched_totals + bins * rounding.least / 2
 
 
 def _refuse_bad(name: str, masses: Array, totals: np.ndarray, may_be_empty: bool) -> None:
@@ -140,7 +100,7 @@ def _first_item(is_bad: np.ndarray) -> tuple[tuple[np.intp, ...], str]:
 def require_balance(spec: Spec, masses: Pair[Histograms]) -> None:
     a, b = masses
     totals = a.totals.tolist() + b.totals.tolist()
-    if max(totals) <= (1 + _MASS_ROUNDING) * min(totals):
+    if max(totals) <= (1 + MASS_ROUNDING) * min(totals):
         return
     slack = np.maximum(a.slack(spec.mass_rounding.rows), b.slack(spec.mass_rounding.columns))
     first, second = np.broadcast_arrays(a.batched_totals, b.batched_totals)

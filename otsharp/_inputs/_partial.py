@@ -10,8 +10,8 @@ This file has the masses, and ``_costs/_bordered.py`` has the cost.
 import numpy as np
 
 from .._base.arrays import from_host, namespace
+from .._base.histograms import Histograms
 from .._base.types import Pair
-from ._masses import Histograms
 
 _DUST = 2.0**-50  # of a total: the rounding of its own sum, which is no mass to keep
 

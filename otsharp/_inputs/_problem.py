@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.histograms import Histograms
 from .._base.types import Pair
 from .._costs import Cost, Positions, Table
 from .._graph import Node, Space
 from .._solver import Penalty
-from ._masses import Histograms
 from ._spec import FULL_ACCURACY, Accuracy
 
 

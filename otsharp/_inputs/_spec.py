@@ -1,6 +1,5 @@
 """All that follows from a call's shapes, dtypes and options. No value is read, so it is cached."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 from .._base.libraries import Loose, Rounding, rounding_of
@@ -48,7 +47,7 @@ class Spec:
     has_lists: bool  # whether an array came as a list or a table, and so may have labels
 
 
-_specs: dict[Hashable, Spec] = {}
+_specs: dict[tuple[object, ...], Spec] = {}
 
 
 def _new_spec(arguments: Arguments, arrays: Arrays, rounding: Rounding) -> Spec:
@@ -84,7 +83,7 @@ def _new_spec(arguments: Arguments, arrays: Arrays, rounding: Rounding) -> Spec:
 def spec_of(arguments: Arguments, arrays: Arrays, rounding: Rounding) -> Spec:
     """``arrays`` are the arguments' own, made plain. ``rounding`` is that of the results' dtype."""
     options = arguments.options
-    key: Hashable = (
+    key: tuple[object, ...] = (
         arguments.kind,
         arguments.masses,
         options.method,

@@ -6,6 +6,8 @@ which is linear in each argument. A forward derivative leaves c open, and a reve
 more direction open. A field writes its formula once, and `_graph` differentiates it.
 """
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -54,9 +56,7 @@ class Differentiable(Field):
         """Where the cotangent must be finite, if it may be anything elsewhere."""
         return None
 
-    def quick_derivative(
-        self, batch: Batch, solver: Solver, request: "Derivation"
-    ) -> Compute | None:
+    def quick_derivative(self, batch: Batch, solver: Solver, request: Derivation) -> Compute | None:
         """A way that is written by hand, if there is one for this request."""
         return None
 

@@ -1,10 +1,12 @@
 """A *field*: an operation that solves each item's problem, and computes something from it."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-from .._base.memory import require_memory
+from .._base.memory import may_not_fit, require_memory
 from .._costs import Operand
 from .._inputs import Batch, Call, Chunk, Layout, check
 from .._solved import Solved
@@ -60,16 +62,18 @@ def gradient_result(layout: Layout, operand: Operand, dtype: Dtype) -> Result:
 
 def require_tables(batch: Batch, what: str, count: int) -> None:
     """Refuse so many results with a number for each pair, if they cannot fit."""
-    device, cost = batch.device, batch.costs.cost
-    size = (
-        count * batch.kind.table(cost).size_here * (8 if batch.spec.accuracy.rounding.double else 4)
-    )
+    cost = batch.costs.cost
+    entry_bytes = 8 if batch.spec.accuracy.rounding.double else 4
+    size = count * batch.kind.table(cost).size_here * entry_bytes
     if batch.spec.layout.items > 1:  # the chunks', and then their join
         size *= 2
+    size += 8 * cost.footprint
+    if not may_not_fit(size):
+        return
     shape = cost.shape if count == 1 else (count, *cost.shape)
     require_memory(
-        size + 8 * cost.footprint,
-        device.backend.free_bytes,
+        size,
+        batch.device.backend.free_bytes,
         f"{what}, of shape {shape},",
         "Use `solve(...).apply(values)`, which multiplies by the plan without forming it.",
     )

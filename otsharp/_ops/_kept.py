@@ -80,8 +80,13 @@ class Kept:
         self._batch = batch
         self._state = state
         self._restores = restores
-        copyable = (key for key in batch.kind.roles if key != COST or _has_copy(batch))
-        self._copies = {key: _copy_of(batch.arrays[key]) for key in copyable}
+        self._copies = {}
+        for key in batch.kind.roles:
+            if key != COST or _has_copy(batch):
+                self._copies[key] = _copy_of(batch.arrays[key])
+        # Then no framework can have a part in it. A metric function may close over tensors.
+        is_function = type(batch.kind) is FunctionKind
+        self.is_in_numpy = not is_function and {*map(type, batch.arrays.values())} == {np.ndarray}
         if batch.costs.rebuild is not None:
             del batch.costs.cost  # which may hold a matrix of all pairs
 
@@ -92,8 +97,14 @@ class Kept:
         for array in extras.values():
             if not (isinstance(array, np.ndarray) or type(array) is library):
                 return False
-        with batch.device.scope(0):
-            return all(_is_same(batch.arrays[key], copy) for key, copy in self._copies.items())
+        if self.is_in_numpy:
+            return self._is_unchanged()
+        with batch.device.scope():
+            return self._is_unchanged()
+
+    def _is_unchanged(self) -> bool:
+        arrays = self._batch.arrays
+        return all(_is_same(arrays[key], copy) for key, copy in self._copies.items())
 
     def run(self, field: Field, extras: Arrays) -> Results:
         batch = self._batch
@@ -110,7 +121,7 @@ class Kept:
 def _has_copy(batch: Batch) -> bool:
     """Whether all that the cost depends on is small enough to copy."""
     is_large = COST in batch.arrays and math.prod(batch.arrays[COST].shape) > _COPIED
-    return not (is_large or isinstance(batch.kind, FunctionKind))
+    return not (is_large or type(batch.kind) is FunctionKind)
 
 
 class _SummaryAndKept(Summary):

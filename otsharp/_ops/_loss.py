@@ -1,5 +1,7 @@
 """The three losses, with their gradients."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 

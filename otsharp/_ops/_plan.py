@@ -1,5 +1,7 @@
 """The plan, and what is read off it. Each field asks its `Solved`, and its `Formula` likewise."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -70,6 +70,8 @@ class Solver:
 
     def warn(self, items: int) -> None:
         """For each measure, of the worst of a batch of so many items."""
+        if not self._shortfalls:
+            return
         by_measure: dict[tuple[str, str], list[tuple[np.ndarray, Shortfall]]] = {}
         for chunk_items, shortfall in self._shortfalls:
             key = shortfall.stage, shortfall.measure

@@ -1,5 +1,7 @@
 """What `otsharp.solve` computes at once. A `Solution` computes all else when it is asked."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 

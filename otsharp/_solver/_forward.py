@@ -97,43 +97,39 @@ def _by_whole_kernel(
         adjoint=settings.adjoint,
     )
     guess = None if guess is None else guess / reg
-    rows, columns, numbers = backend.steps.solve_whole(
+    on_rows, on_columns, numbers = backend.steps.solve_whole(
         source, operator.a, operator.b, start, guess, options
     )
+    rows, columns = WholeRows(*on_rows), WholeColumns(*on_columns)
     on_host = to_host(numbers)
     error = on_host[WholeNumbers.error]
-    passes = np.minimum(on_host[WholeNumbers.passes], settings.max_iter).astype(int)
+    passes = on_host[WholeNumbers.passes].astype(int)
     backend.note("route", "whole-problem kernel")
-    backend.note("passes", "whole-problem kernel", int(greatest(passes)))
+    backend.note("passes", "whole-problem kernel", greatest(passes))
     if settings.report is not None:
         settings.report(greatest(error))
 
-    # The kernel has made the check too. Those of its results that are costs are in units of reg.
-    xp = operator.xp
-    by_row, by_column = reg * rows, reg * columns
-    psi, marginal = columns[WholeColumns.psi], columns[WholeColumns.marginal]
-    can_send = xp.sign(rows[WholeRows.sums])
-    log_sums = rows[WholeRows.log_sums] + xp.log(can_send)
-    wanted, levels = operator.marginals(log_sums, psi)
+    # The kernel has made the check too.
+    wanted, levels = operator.marginals(rows.log_sums, columns.psi)
     sums = CostSums(
-        log_sums=log_sums,
-        rows=can_send,
-        columns=marginal,
+        log_sums=rows.log_sums,
+        rows=rows.can_send,
+        columns=columns.marginal,
         wanted=wanted,
         levels=levels,
-        cost=reg * numbers[WholeNumbers.value],
-        shifts=Pair(-by_row[WholeRows.log_sums], by_column[WholeColumns.psi]),
-        excess=Pair(by_row[WholeRows.excess], by_column[WholeColumns.excess]),
+        cost=numbers[WholeNumbers.value],
+        shifts=Pair(rows.shift, columns.shift),
+        excess=Pair(rows.excess, columns.excess),
     )
     adjoint = None
     if settings.adjoint:
-        x, averaged = by_column[WholeColumns.adjoint], by_row[WholeRows.averaged]
+        x, averaged = columns.adjoint, rows.averaged
         if operator.leak:  # as `solve_adjoint` leaves it
-            mean = xp.vecdot(marginal, x)[:, None]
+            mean = operator.xp.vecdot(columns.marginal, x)[:, None]
             x = (x - mean) / (1 + operator.kappa.columns)
             averaged = (averaged - mean) / (1 + operator.kappa.columns)
         adjoint = Adjoint(x, averaged, on_host[WholeNumbers.residual])
-    return Fit(operator, psi, sums, error, passes, adjoint)
+    return Fit(operator, columns.psi, sums, error, passes, adjoint)
 
 
 def _by_steps(operator: PlanOperator, start: Array, settings: Settings, symmetric: bool) -> Fit:

@@ -61,6 +61,9 @@ def _log_sums(shift: Array, sums: Array, top: Array) -> Array:
     return shift + namespace(sums).log(sums) + top
 
 
+_NO_LEVELS = Pair(0.0, 0.0)
+
+
 class PlanOperator:
     """A `DualProblem`: a batch of balanced problems at one ``reg``."""
 
@@ -111,7 +114,7 @@ class PlanOperator:
 
     def marginals(self, log_sums: Array, psi: Array) -> tuple[Pair[Array], Pair[Array]]:
         """The marginals that the potentials call for, and their levels. See `_unbalanced`."""
-        return Pair(self.a, self.b), Pair(0.0, 0.0)
+        return Pair(self.a, self.b), _NO_LEVELS
 
     def norm(self) -> Array:
         return self.b

@@ -139,8 +139,6 @@ def test_what_cannot_fit_on_200_000_points_is_refused_first(rng):
     within = PointCloud(x, x, lambda x, y: abs(x[..., :, None, :] - y[..., None, :, :]).sum(-1))
 
     def refused():
-        with pytest.raises(MemoryError, match=r"With `mass`.*Use `unbalanced`"):
-            otsharp.solve(None, None, PointCloud(x, x + 1), 0.1, mass=0.5)
         with pytest.raises(MemoryError, match='Use the metric "sqeuclidean"'):
             otsharp.gromov(None, None, within, within)
 

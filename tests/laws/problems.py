@@ -176,11 +176,14 @@ class Problem:
         return self.between(self.x, self.x), self.between(self.y, self.y)
 
 
+def nodes_of(grid):
+    return np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(grid.size, -1)
+
+
 def dense(cost):
     """Any cost in NumPy as a matrix, by SciPy."""
     if isinstance(cost, otsharp.Grid):
-        nodes = np.stack(np.meshgrid(*cost.axes, indexing="ij"), axis=-1).reshape(cost.size, -1)
-        return cdist(nodes, nodes, cost.metric)
+        return cdist(nodes_of(cost), nodes_of(cost), cost.metric)
     if isinstance(cost, otsharp.Sparse):
         matrix = np.full(cost.shape, np.inf)
         matrix[cost.matrix.coords] = cost.matrix.data
@@ -260,7 +263,7 @@ def drawn(rng, kind, variant, n, m, symmetric=False, coarse=False, empty=False):
         "row_values": uniform(n, 2),
         "column_values": uniform(m, 2),
         "direction": direction,
-        "new_x": points(3),
+        "new_x": points(3)[:, :2] + 0.5 if kind in GRIDS else points(3),
         "projections": uniform(4, dimension) - 0.50390625,
         "weights": np.array([0.375, 0.625]),
     }

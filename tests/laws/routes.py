@@ -33,6 +33,7 @@ _LARGE = {
     "simplex_bounds_up_to": 0,
     "recover_points_from": 0,
     "expand_from": 0,
+    "stored_border_up_to": 0,
 }
 ROUTES = {
     "small": Route({}),

@@ -268,10 +268,7 @@ SOLUTION_FIELDS = [
         cost_power=None,
         derivatives=2,
         exact_derivatives=0,
-        refusals=(
-            Refusal("map needs a PointCloud", other_than(*WITH_POINTS), error=TypeError),
-            Refusal("A partial solution has no map", WITH_POINTS, PARTIAL),
-        ),
+        refusals=(Refusal("map needs a PointCloud or a Grid", TABLES, error=TypeError),),
     ),
     diagnostic("sample", axes=PAIRS, read=counts_of_samples, at_empty_bins=0.0),
 ]

@@ -21,6 +21,7 @@ FREE = 64e6  # bytes
 def small_machine(monkeypatch):
     backend = dataclasses.replace(choose_backend("numba", None), free_bytes=lambda: FREE)
     monkeypatch.setitem(_registry._loaded, "numba", backend)
+    monkeypatch.setattr(_registry, "_on_cpu", lambda: backend)
     monkeypatch.setattr("otsharp._adapters._evaluated.available_bytes", lambda: FREE)
 
 
@@ -34,7 +35,7 @@ def enlarged(case, rng):
     vectors = [name for name in small.arrays if sum(map(bool, AXES[name])) < 2]
     places = for_each_side(small, lambda size: rng.integers(size, size=BINS * size // 4))
     large = on_bins(small.only(vectors), places)
-    width = 1 if case.kind == "function" else 3
+    width = {"function": 1, "grid": 2}.get(case.kind, 3)
     arrays = {}
     for name, array in large.arrays.items():
         if name in MASSES:

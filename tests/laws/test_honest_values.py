@@ -5,8 +5,10 @@ from functools import cached_property, partial
 import numpy as np
 from hypothesis import strategies as st
 
+import otsharp
+
 from . import oracle
-from .problems import COLUMNS, ROWS, dense
+from .problems import COLUMNS, GRIDS, ROWS, dense, nodes_of
 from .running import assert_close, law
 from .table import LOSSES, SAMPLES
 
@@ -78,14 +80,16 @@ class Truth:
 
     def map(self, found):
         problem = self.problem
-        logits = self.results["g"] - dense(problem.between(problem.new_x, problem.y))
+        cost = problem.described
+        y = nodes_of(cost) if problem.kind in GRIDS else problem.y
+        logits = self.results["g"] - dense(otsharp.PointCloud(problem.new_x, y, cost.metric))
         logits[:, problem.b == 0] = -np.inf
         logits -= logits.max(axis=1, keepdims=True)
         if problem.exact:  # where any of the cheapest will do
-            distances = np.abs(found[:, None] - problem.y).sum(axis=2)
+            distances = np.abs(found[:, None] - y).sum(axis=2)
             return self.equal(np.where(logits > -1e-12, distances, 1).min(axis=1), 0 * found[:, 0])
         weights = np.exp(logits / problem.reg)
-        self.equal(found, weights @ problem.y / weights.sum(axis=1, keepdims=True))
+        self.equal(found, weights @ y / weights.sum(axis=1, keepdims=True))
 
     def sample(self, counts):
         assert counts.sum() == SAMPLES

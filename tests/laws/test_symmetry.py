@@ -107,6 +107,9 @@ def test_moving_the_origin_changes_only_what_is_measured_from_it(case, draw):
     fields = case.unique_fields()
     if case.kind in GRIDS:
         shifted = problem.replace(ticks=problem.ticks + shift)
+        shifted = shifted.replace(second_axis=np.add(problem.second_axis, shift))
+        if "new_x" in problem.arrays:
+            shifted = shifted.having(new_x=problem.new_x + shift)
     else:
         names = POINTS if case.kind in (*CLOUDS, "function") else COSTS
         shifted = problem.having(**{k: x + shift for k, x in problem.arrays.items() if k in names})

@@ -1,5 +1,6 @@
 """The optional fused steps, with the contracts of otsharp's `FusedSteps`."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -154,6 +155,9 @@ class ConjugateGradients(_States):
         return bool(np.isfinite(self._vector(layout.SOLUTION)).all())
 
 
+_whole_scratch_size = functools.lru_cache(256)(layout.whole_scratch_size)
+
+
 def solve_whole(
     cost: Cost,
     a: Array,
@@ -164,8 +168,8 @@ def solve_whole(
 ) -> tuple[Array, Array, Array]:
     source, n, m = pack(cost)
     items = len(a)
-    rows = np.zeros((4, items, n))
-    columns = np.zeros((4, items, m))
+    rows = np.zeros((5, items, n))
+    columns = np.zeros((5, items, m))
     numbers = np.zeros((4, items))
     if start is not None:
         columns[layout.START] = start
@@ -178,7 +182,7 @@ def solve_whole(
         n=1,
         work=60 * n * m + 2000,  # about that of a usual solve, to decide on threads
         tile=m,
-        scratch=layout.whole_scratch_size(n, m),
+        scratch=_whole_scratch_size(n, m),
     )
     return rows, columns, numbers
 

@@ -287,8 +287,8 @@ def solve_whole(
     )
     threads = threads_for(max(n, m), _RESIDENT)
     blocks = min(items, processors() * (_RESIDENT // threads), max(_SCRATCH // scratch_size, 1))
-    rows = cupy.empty((4, items, n))
-    columns = cupy.empty((4, items, m))
+    rows = cupy.empty((5, items, n))
+    columns = cupy.empty((5, items, m))
     numbers = cupy.empty((4, items))
     launch(
         "solve_whole",

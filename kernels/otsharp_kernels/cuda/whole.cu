@@ -1,6 +1,6 @@
 // Solve, check and differentiate one small problem in each block, by the steps of steps.cu. The
 // kernel is kept in both orders, so that each thread makes a sum of its own and reads in line.
-// This is source/whole.py, function by function, and that file says what each solves.
+// This is source/whole.py and source/schur.py, function by function. They say what each solves.
 
 constexpr double FORBIDDEN = 1e300;
 enum { ROW_SUMS = ROW_VECTORS, WEIGHTS, SHIFT, WHOLE_ROW_VECTORS };
@@ -290,18 +290,36 @@ extern "C" __global__ void __launch_bounds__(256, 1)
             item.column(SOLUTION)[j] = guess ? guess[k * m + j] : 0.0;
         }
         height = total(height), error += total(stranded);
-        error += 4 * EPS * height;  // as in _whole.py
+        error += 4 * EPS * height;  // as in source/whole.py
         if (adjoint != 0.0) {
             const double noise = 16 * EPS * (value + height) * (1 + kappa_b);
             residual = item.adjoint(tol, RESIDUAL_SLACK * share, item.coupling() == 1.0 ? cost_range : infinity(), noise, adjoint);
         }
-#pragma unroll 1
-        for (int v = 0; v < 4; ++v) {
-            const double *across = item.row(v == 0 ? int(ROW_SUMS) : v == 1 ? int(ROW_LOGS) : v == 2 ? int(ROW_SHARE) : int(SHIFT));
-            const double *down = item.column(v == 0 ? int(PSI) : v == 1 ? int(MARGINAL) : v == 2 ? int(BASE) : int(SOLUTION));
-            EACH_PLACE(i, n) rows[(v * items + k) * n + i] = across[i];
-            EACH_PLACE(j, m) columns[(v * items + k) * m + j] = down[j];
-            if (threadIdx.x == 0) numbers[v * items + k] = v == 0 ? item.passes : v == 1 ? error : v == 2 ? value : residual;
+
+        // otsharp's `WholeRows`, `WholeColumns` and `WholeNumbers`, with the costs in their own units.
+        const double reg = 1.0 / inverse_reg;
+        EACH_PLACE(i, n) {
+            double *out = rows + k * n + i;
+            const bool can_send = item.row(ROW_SUMS)[i] > 0.0;
+            out[0] = can_send;
+            out[items * n] = can_send ? item.row(ROW_LOGS)[i] : -infinity();
+            out[2 * items * n] = -reg * item.row(ROW_LOGS)[i];
+            out[3 * items * n] = reg * item.row(ROW_SHARE)[i];
+            out[4 * items * n] = reg * item.row(SHIFT)[i];
+        }
+        EACH_PLACE(j, m) {
+            double *out = columns + k * m + j;
+            out[0] = psi[j];
+            out[items * m] = item.column(MARGINAL)[j];
+            out[2 * items * m] = reg * psi[j];
+            out[3 * items * m] = reg * item.column(BASE)[j];
+            out[4 * items * m] = reg * item.column(SOLUTION)[j];
+        }
+        if (threadIdx.x == 0) {
+            numbers[k] = fmin(double(item.passes), budget);
+            numbers[items + k] = error;
+            numbers[2 * items + k] = reg * value;
+            numbers[3 * items + k] = residual;
         }
     }
 }

@@ -218,8 +218,8 @@ def _excess(s: Value, r: Value, costs: Value, n: int, m: int) -> float:
 
 
 # The results in the order of otsharp's `WholeRows`, `WholeColumns` and `WholeNumbers`.
-_ON_ROWS = layout.SUMS, layout.ROW_LOGS, layout.ROW_SHARE, layout.SHIFT
-_ON_COLUMNS = layout.PSI, layout.MARGINAL, layout.BASE, layout.SOLUTION
+_CAN_SEND, _LOG_SUMS, _ROW_SHIFT, _ROW_EXCESS, _AVERAGED = range(5)
+_PSI, _MARGINAL, _COLUMN_SHIFT, _COLUMN_EXCESS, _ADJOINT = range(5)
 _PASSES, _ERROR, _VALUE, _RESIDUAL = range(4)
 _OPTIONS = types.UniTuple(types.float64, 11)  # otsharp's `WholeOptions`
 
@@ -281,7 +281,7 @@ def solve_whole(
         attainable = EPS * (4 + math.sqrt(dot(psi, psi, m) / m)) * (1 + kappa_b)
         s[layout.TARGET] = max(share * tol, attainable)
         _converge(s, r, costs, 1.0, 1.0 if warm else WHOLE_WARM_UP, budget, n, m)
-        numbers[_PASSES, item] = s[layout.PASSES]
+        numbers[_PASSES, item] = min(s[layout.PASSES], budget)
         numbers[_ERROR, item] = s[layout.ERROR]
         numbers[_VALUE, item] = _excess(s, r, costs, n, m)
         size = 0.0  # of the potentials
@@ -299,6 +299,25 @@ def solve_whole(
             cost_range = largest(highest) if coupling_of(s) == 1 else np.inf
             limits = tol, stop_share, cost_range, noise, adjoint_budget
             numbers[_RESIDUAL, item] = adjoint(s, r, at(costs, n * m), limits, n, m)
-        for k in range(4):
-            copy(row(columns, (k, item)), b.shape[1], column(s, _ON_COLUMNS[k], m), width)
-            copy(row(rows, (k, item)), a.shape[1], at(r, _ON_ROWS[k] * n), height)
+
+        # The costs go back into their own units. What is padding stays 0, or -inf for a log.
+        reg = 1 / inverse_reg
+        numbers[_VALUE, item] *= reg
+        for i in range(a.shape[1]):
+            rows[_LOG_SUMS, item, i] = -np.inf
+        for i in range(height):
+            log_sum = r[layout.ROW_LOGS * n + i]
+            if r[layout.SUMS * n + i] > 0:
+                rows[_CAN_SEND, item, i] = 1.0
+                rows[_LOG_SUMS, item, i] = log_sum
+            rows[_ROW_SHIFT, item, i] = -reg * log_sum
+            rows[_ROW_EXCESS, item, i] = reg * r[layout.ROW_SHARE * n + i]
+            rows[_AVERAGED, item, i] = reg * r[layout.SHIFT * n + i]
+        for j in range(width, b.shape[1]):  # where a start or a guess came in
+            columns[_PSI, item, j] = columns[_ADJOINT, item, j] = 0.0
+        for j in range(width):
+            columns[_PSI, item, j] = psi[j]
+            columns[_MARGINAL, item, j] = column(s, layout.MARGINAL, m)[j]
+            columns[_COLUMN_SHIFT, item, j] = reg * psi[j]
+            columns[_COLUMN_EXCESS, item, j] = reg * column(s, layout.BASE, m)[j]
+            columns[_ADJOINT, item, j] = reg * column(s, layout.SOLUTION, m)[j]

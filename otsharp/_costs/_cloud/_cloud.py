@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -21,18 +21,20 @@ from .._metric import METRICS
 from ._cosine import Directions
 from ._distances import X, Y
 from ._piecewise import Piecewise, cost_of
-from ._points import Cloud, Clouds
+from ._points import Cloud, Clouds, anchor_of, is_double
 
-_FARTHEST, _FARTHEST_SINGLE = 1e45, 1e12  # coordinates, whose squares are near the cap on costs
-_MODEST = 1e30  # a squared length under which no distance can overflow
+# Coordinates whose squares are near the cap on costs, in float64 and in float32.
+_FARTHEST = 1e45
+_FARTHEST_SINGLE = 1e12
+_SAFE_SQUARED_LENGTH = 1e30  # a squared length under which no distance can overflow
 
 
 def farthest_for(like: Array) -> float:
     """The coordinate that a point of no mass is brought back to, so that no distance overflows."""
-    return _FARTHEST if precision(like).eps < 1e-10 else _FARTHEST_SINGLE
+    return _FARTHEST if is_double(like) else _FARTHEST_SINGLE
 
 
-def _brought_back(points: Array, occupied: Array, like: Array) -> Array:
+def _clamp_empty_points(points: Array, occupied: Array, like: Array) -> Array:
     xp = namespace(points)
     farthest = min(farthest_for(like), float(xp.finfo(points.dtype).max))
     return xp.where(occupied[:, :, None], points, clamp(points, -farthest, farthest))
@@ -41,6 +43,47 @@ def _brought_back(points: Array, occupied: Array, like: Array) -> Array:
 def _cost_between(clouds: Clouds) -> Cost:
     """A batch computes no distance until a chunk takes its items."""
     return cost_of(clouds) if clouds.items == 1 else Piecewise(clouds)
+
+
+class _Origin(NamedTuple):
+    """What `CloudKind.to_itself` needs again."""
+
+    clouds: Clouds
+    batches: Pair[Shape]
+
+
+def _costs(
+    clouds: Clouds, batches: Shapes, directions: Mapping[Operand, Directions], is_float32: bool
+) -> Costs:
+    """The cost between checked clouds, with what is known of its errors."""
+    cost = _cost_between(clouds)
+    metric, use = clouds.metric, clouds.use
+    may_round_to_float32 = is_float32 and (clouds.dimension > 1 or not metric.euclidean)
+    # A distance's own roundings, and the error that `_tile` allows a matrix product.
+    rounding = 32 * (clouds.dimension + 4) * precision(use.masses.rows).eps + use.tol / 16
+
+    def entry_error(size: float) -> float:
+        # Directions are rounded as unit vectors, however near each other they are.
+        return rounding * (size + size**0.5 if directions else size)
+
+    def chain(operand: Operand, gradient: Array, items: np.ndarray) -> Array:
+        return directions[operand].take(items).chain(gradient)
+
+    @functools.cache
+    def on_host() -> Pair[np.ndarray]:
+        x, y = to_host(clouds.x.points), to_host(clouds.y.points)
+        return Pair(x.astype(float, copy=False), y.astype(float, copy=False))
+
+    return Costs(
+        cost,
+        batches=[batches[X], batches[Y]],
+        noise=use.tol if may_round_to_float32 else 2 * cost.dropped,
+        entry_error=entry_error,
+        positions=Positions(on_host, metric, is_line=clouds.dimension == 1 and not directions),
+        chain=chain if directions else None,
+        rebuild=functools.partial(_cost_between, clouds),
+        origin=_Origin(clouds, batches=Pair(batches[X], batches[Y])),
+    )
 
 
 @dataclass(frozen=True)
@@ -70,6 +113,8 @@ class PointsKind(Kind):
 
 @dataclass(frozen=True)
 class CloudKind(PointsKind):
+    """A `PointCloud` with one of the built-in metrics."""
+
     metric: MetricName = "sqeuclidean"
     memory: float | None = None
     public: Callable[..., object] = lambda *arguments: arguments  # the class that users know
@@ -82,71 +127,47 @@ class CloudKind(PointsKind):
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         xp = device.xp
         metric = METRICS[self.metric]
-        given = {key: device.receive(arrays[key], widen=False) for key in self.places}
-        is_narrow = given[X].dtype == given[Y].dtype == xp.float32
+        inputs = {key: device.receive(arrays[key], widen=False) for key in self.places}
+        is_float32 = inputs[X].dtype == inputs[Y].dtype == xp.float32
         points = {}
-        for key, array in given.items():
+        for key, array in inputs.items():
             core = self.explicit_core(key, tuple(array.shape[-2:]))
             flat = xp.reshape(array, (math.prod(batches[key]), *core))
-            points[key] = flat if is_narrow else xp.astype(flat, device.like.dtype, copy=False)
+            points[key] = flat if is_float32 else xp.astype(flat, device.like.dtype, copy=False)
 
         # One pass shows that nearly all clouds are finite, and far from overflowing.
         lengths = use.fetcher.now([xp.max(xp.vecdot(z, z), axis=1) for z in points.values()])
-        is_modest = all((length < _MODEST).all() for length in lengths)
+        is_safe = all((length < _SAFE_SQUARED_LENGTH).all() for length in lengths)
         sides = []
         directions = {}
         for key, side in zip(self.places, SIDES):
             occupied = use.occupied(side, batches[key])
-            if not is_modest:
-                require_finite(key.name, given[key])
+            if not is_safe:
+                require_finite(key.name, inputs[key])
             if metric.of_directions:
                 wide = xp.astype(points[key], device.like.dtype, copy=False)
                 directions[key] = Directions.of(key.name, wide, occupied, batches[key])
                 points[key] = directions[key].points
-            elif occupied is not None and not is_modest:
-                points[key] = _brought_back(points[key], occupied, device.like)
+            elif occupied is not None and not is_safe:
+                points[key] = _clamp_empty_points(points[key], occupied, device.like)
             sides.append(Cloud(points[key], occupied))
 
         x, y = sides
-        clouds = Clouds(device.backend, x, y, x, metric, use, self.memory).between(x, y)
-        if not math.prod(batches[COST]):
-            return Costs(Piecewise(clouds, 0.0), origin=clouds)
-        if not is_modest and clouds.range == math.inf:
-            raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
-        return self._costs(clouds, batches, directions, is_narrow)
-
-    @staticmethod
-    def _costs(
-        clouds: Clouds, batches: Shapes, directions: Mapping[Operand, Directions], is_narrow: bool
-    ) -> Costs:
-        cost = _cost_between(clouds)
-        metric, use = clouds.metric, clouds.use
-        in_single = is_narrow and (clouds.dimension > 1 or not metric.euclidean)
-        # A distance's own roundings, and the error that `_tile` allows a matrix product.
-        rounding = 32 * (clouds.dimension + 4) * precision(use.masses.rows).eps + use.tol / 16
-
-        def entry_error(size: float) -> float:
-            # Directions are rounded as unit vectors, however near each other they are.
-            return rounding * (size + size**0.5 if directions else size)
-
-        def chain(operand: Operand, gradient: Array, items: np.ndarray) -> Array:
-            return directions[operand].take(items).chain(gradient)
-
-        @functools.cache
-        def on_host() -> Pair[np.ndarray]:
-            x, y = to_host(clouds.x.points), to_host(clouds.y.points)
-            return Pair(x.astype(float, copy=False), y.astype(float, copy=False))
-
-        return Costs(
-            cost,
-            batches=[batches[X], batches[Y]],
-            noise=use.tol if in_single else 2 * cost.dropped,
-            entry_error=entry_error,
-            positions=Positions(on_host, metric, is_line=clouds.dimension == 1 and not directions),
-            chain=chain if directions else None,
-            rebuild=functools.partial(_cost_between, clouds),
-            origin=clouds,
+        clouds = Clouds(
+            backend=device.backend,
+            x=x,
+            y=y,
+            anchor=anchor_of(x, y),
+            metric=metric,
+            use=use,
+            memory=self.memory,
         )
+        if math.prod(batches[COST]) == 0:
+            origin = _Origin(clouds, batches=Pair((), ()))
+            return Costs(Piecewise(clouds, cost_range=0.0), origin=origin)
+        if not is_safe and clouds.range == math.inf:
+            raise ValueError("The distances from x to y overflow. Use a larger unit for both.")
+        return _costs(clouds, batches, directions, is_float32)
 
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
         metric = METRICS[self.metric]
@@ -156,13 +177,19 @@ class CloudKind(PointsKind):
         return space.distances(points, metric.euclidean, metric.power)
 
     def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
-        clouds: Clouds = costs.origin
-        cloud = Pair(clouds.x, clouds.y).on(side)
-        batch = Pair(costs.batches[0], costs.batches[-1]).on(side)
-        clouds = clouds._replace(x=cloud, y=cloud, anchor=cloud, use=use)
-        positions = None
-        if (both := costs.positions) is not None:
-            positions = replace(both, points=lambda: Pair(*[both.points().on(side)] * 2))
+        origin: _Origin = costs.origin
+        cloud = Pair(origin.clouds.x, origin.clouds.y).on(side)
+        batch = origin.batches.on(side)
+        clouds = origin.clouds._replace(x=cloud, y=cloud, anchor=cloud, use=use)
+        positions = costs.positions
+        if positions is not None:
+            both_sides = positions.points
+
+            def one_side_twice() -> Pair[np.ndarray]:
+                points = both_sides().on(side)
+                return Pair(points, points)
+
+            positions = replace(positions, points=one_side_twice)
         return Costs(_cost_between(clouds), batches=[batch, batch], positions=positions)
 
     def as_cloud(self, arrays: Arrays) -> tuple[Kind, Arrays]:

@@ -1,4 +1,8 @@
-"""Smaller clouds whose problem is like that of large ones, and the least reg at which it is."""
+"""Smaller clouds to start from, made by merging near points.
+
+Merging moves each point a little. The coarse problem is like the fine one only where reg blurs the
+plan over more than that distance.
+"""
 
 from typing import NamedTuple
 
@@ -9,29 +13,47 @@ from ..._base.fetcher import fetched
 from ..._base.types import Array
 from ._points import Cloud, Clouds
 
-_BLUR = 4.0  # that reg for merged points, over the cost of merging them
+_BLUR = 4.0  # the least reg for squared distances, over the mean squared move of the points
 
 
-class Reduced(NamedTuple):
+class CoarseCloud(NamedTuple):
     cloud: Cloud
     masses: Array
-    lightest: float  # of those that are positive
-    moved: float = 0.0  # the mean squared distance that it took to get there
+    lightest: float  # of the masses that are positive
+    squared_move: float = 0.0  # the mean, from the fine points to these
+
+
+class CoarsePair(NamedTuple):
+    x: CoarseCloud
+    y: CoarseCloud
+    least_reg: float  # at which their problem looks like the fine one
 
 
 def _lightest(masses: np.ndarray) -> float:
     return float(masses.min(where=masses > 0, initial=1.0))
 
 
-def merged(clouds: Clouds, a: Array, b: Array) -> tuple[Reduced, Reduced, float]:
-    """With near points made one."""
+def _coarsen(
+    cloud: Cloud, masses: Array, host_masses: np.ndarray, merge_from: float
+) -> CoarseCloud:
+    if cloud.size <= merge_from:
+        return CoarseCloud(cloud, masses, lightest=_lightest(host_masses))
+    centres, totals, squared_move = cloud.merged(host_masses)
+    return CoarseCloud(
+        cloud=centres,
+        masses=from_host(totals[None], masses),
+        lightest=_lightest(totals),
+        squared_move=squared_move,
+    )
 
-    def of(cloud: Cloud, masses: Array, hosted: np.ndarray) -> Reduced:
-        if cloud.size > clouds.backend.policy.merge_from:
-            cloud, hosted, moved = cloud.merged(hosted)
-            return Reduced(cloud, from_host(hosted[None], masses), _lightest(hosted), moved)
-        return Reduced(cloud, masses, _lightest(hosted))
 
-    x, y = map(of, (clouds.x, clouds.y), (a, b), fetched([a[0, :], b[0, :]]))
+def merged(clouds: Clouds, a: Array, b: Array) -> CoarsePair:
+    """Both clouds, with near points made one in any that is large."""
+    merge_from = clouds.backend.policy.merge_from
+    host_a, host_b = fetched([a[0, :], b[0, :]])
+    x = _coarsen(clouds.x, a, host_a, merge_from)
+    y = _coarsen(clouds.y, b, host_b, merge_from)
+    squared_move = x.squared_move + y.squared_move
     # A plain distance blurs over reg, where a squared one does over its root.
-    return x, y, (x.moved + y.moved) ** 0.5 if clouds.metric.rooted else _BLUR * (x.moved + y.moved)
+    least_reg = squared_move**0.5 if clouds.metric.rooted else _BLUR * squared_move
+    return CoarsePair(x, y, least_reg)

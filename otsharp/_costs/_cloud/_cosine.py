@@ -1,4 +1,7 @@
-"""The cosine distance, as the squared distance between the points' directions over √2."""
+"""The cosine distance as a squared Euclidean one.
+
+With ``u = x / (√2 |x|)`` and ``v = y / (√2 |y|)``, ``1 - cos(x, y) = |u - v|²``.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +21,9 @@ class Directions(NamedTuple):
         xp = namespace(given)
         # Scaled first, so that no square overflows or vanishes.
         tops = xp.max(xp.abs(given), axis=2, keepdims=True)
-        zero = tops[:, :, 0] == 0 if occupied is None else (tops[:, :, 0] == 0) & occupied
+        zero = tops[:, :, 0] == 0
+        if occupied is not None:
+            zero = zero & occupied
         if xp.any(zero):
             index = np.unravel_index(np.argmax(to_host(zero)), (*batch, given.shape[1]))
             raise ValueError(

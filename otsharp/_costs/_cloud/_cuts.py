@@ -27,16 +27,22 @@ from ._points import Cloud, Clouds
 from ._tile import Tile
 from ._tree import FAN, LEAF
 
-_ROOM_FOR_PIECE = 1 << 26  # bytes
+_ROOM_FOR_PIECE = 1 << 26  # bytes of room for each unit of `_piece_scale`
+_MOST_SCALE = 16  # the most times that a GPU's pieces are enlarged
+_LEAST_TILE_ROWS = 16  # in a band that is a `Tile`, however many columns there are
+_LEAST_BAND_ROWS = 32  # and in one that is `Distances`
+_FEWEST_PIECES = 8  # that a CPU's lists are cut into, so that every thread has some
+_SMALLEST_PIECE = 1 << 14  # listed columns, under which a piece is not cut for the threads' sake
+_WEAK_FLOW = 1e-3  # of the mean flow. Weaker ones would only fill the preconditioner's factor
 _MOST_GROUPS = 4096  # of columns in `Flows`, whose factor then takes less than a pass
 _PROBED_LEAVES = 14  # whose lists tell whether making all of them would pay
 
 
-def _coarseness(clouds: Clouds) -> int:
+def _piece_scale(clouds: Clouds) -> int:
     """How much larger a GPU's pieces are, where there is room. Each takes its own launches."""
     if not clouds.backend.policy.waits:
         return 1
-    return int(min(max(clouds.room(math.inf) // _ROOM_FOR_PIECE, 1), 16))
+    return int(min(max(clouds.room(math.inf) // _ROOM_FOR_PIECE, 1), _MOST_SCALE))
 
 
 class Bands:
@@ -45,11 +51,11 @@ class Bands:
     def __init__(self, clouds: Clouds, cost_range: float, whole: bool) -> None:
         self._clouds, self._range = clouds, cost_range
         n, policy = clouds.x.size, clouds.backend.policy
-        per_row = clouds.y.size * clouds.items / _coarseness(clouds)
+        per_row = clouds.y.size * clouds.items / _piece_scale(clouds)
         if clouds.in_tiles:
-            height = max(int(policy.tile_entries // per_row), 16)
+            height = max(int(policy.tile_entries // per_row), _LEAST_TILE_ROWS)
         else:
-            height = n if whole else max(int(policy.piece_entries // per_row), 32)
+            height = n if whole else max(int(policy.piece_entries // per_row), _LEAST_BAND_ROWS)
         self._bands = [slice(first, min(first + height, n)) for first in range(0, n, height)]
         self.count = len(self._bands)
 
@@ -76,14 +82,15 @@ class Bands:
     def finish(self, total: Array) -> Array:
         return total
 
-    def placed(self, k: int, found: Triplets) -> Triplets:
+    def placed(self, k: int, entries: Triplets) -> Triplets:
         """A piece's entries, at their places in the whole."""
         band = self._bands[k]
-        items, rows = np.divmod(found.rows, band.stop - band.start)
-        return found._replace(rows=items * self._clouds.x.size + band.start + rows)
+        items, rows = np.divmod(entries.rows, band.stop - band.start)
+        return entries._replace(rows=items * self._clouds.x.size + band.start + rows)
 
 
 def _piece(stack: Array, places: Sequence[Array], k: int) -> Array:
+    """From a sorted (count, bins) stack, piece k's part as (leaves, count, places)."""
     return namespace(stack).permute_dims(gather_last(stack, places[k]), (1, 0, 2))
 
 
@@ -94,43 +101,60 @@ class Leaves:
     """
 
     def __init__(self, clouds: Clouds, cost_range: float, lists: Lists) -> None:
-        self._clouds, self._range = clouds, cost_range
+        policy = clouds.backend.policy
+        self._clouds = clouds
+        self._range = cost_range
         self._x, self._y = clouds.x.tree, clouds.y.tree
-        most = clouds.backend.policy.piece_entries // LEAF * _coarseness(clouds)
-        if not clouds.backend.policy.waits:  # so that every thread has pieces
-            most = min(most, max(int(lists.counts.sum()) // 8, 1 << 14))
+        most = policy.piece_entries // LEAF * _piece_scale(clouds)
+        if not policy.waits:
+            most = min(most, max(int(lists.counts.sum()) // _FEWEST_PIECES, _SMALLEST_PIECE))
+
+        # For each piece: its leaves, and the columns and the rows of each in the trees' order.
+        like = self._x.points
         self._leaves = list(similar_lengths(lists.counts, most))
         self._places = [lists.padded(leaves, self._y.size) for leaves in self._leaves]
-        self.count = len(self._leaves)
-        like = self._x.points
         self._rows = [from_host(x[:, None] * LEAF + np.arange(LEAF), like) for x in self._leaves]
-        leaves, within = np.divmod(self._x.ranks, LEAF)
-        back = np.argsort(np.concatenate(self._leaves))[leaves] * LEAF + within
-        self._back = from_host(back, like)
+        self.count = len(self._leaves)
+
+        # Where each of the caller's rows is, once the pieces' results are laid end to end.
+        leaf, place_in_leaf = np.divmod(self._x.ranks, LEAF)
+        leaf_positions = np.argsort(np.concatenate(self._leaves))
+        self._unsort = from_host(leaf_positions[leaf] * LEAF + place_in_leaf, like)
 
     @classmethod
     def within(
         cls, clouds: Clouds, cost_range: float, reg: float, g: Array, floor: float
     ) -> Self | None:
         """With every entry that is over ``exp(floor)`` of its row's largest, if those are few."""
-        x, y, narrow = clouds.x.tree, clouds.y.tree, clouds.backend.clouds.narrow
-        common = y.points, y.sort(g[0, :], -math.inf), reg, floor, not clouds.metric.rooted
-        every = from_host(np.arange(y.size, dtype=np.int32), g)
+        x, y = clouds.x.tree, clouds.y.tree
+        sorted_g = y.sort(g[0, :], fill=-math.inf)
+        squared = not clouds.metric.rooted
+        every_column = from_host(np.arange(y.size, dtype=np.int32), g)
 
-        def from_all(cells: Cells) -> Lists:
+        def narrow(cells: Cells, parents: Lists, fan: int) -> Lists:
+            """Each cell's list, out of that of the parent which ``fan`` cells share."""
+            places, starts, counts = clouds.backend.clouds.narrow(
+                y.points, sorted_g, reg, floor, squared, cells, parents, fan
+            )
+            return Lists(places, starts, counts)
+
+        def from_all_columns(cells: Cells) -> Lists:
             zeros = np.zeros(cells.halves.shape[0], np.intp)
-            return Lists(*narrow(*common, cells, Lists(every, zeros, zeros + y.size), 1))
+            return narrow(cells, Lists(every_column, starts=zeros, counts=zeros + y.size), fan=1)
 
-        # Each level of boxes narrows its parents' lists, and last the points themselves do.
-        lists, most = from_all(x.boxes[0]), clouds.backend.policy.lists_share * y.size
+        lists = from_all_columns(x.boxes[0])
+        most = clouds.backend.policy.lists_share * y.size
         if lists.counts.mean() > most:
+            # The largest boxes leave out too little, so see whether some leaves do better.
             count = x.leaves.halves.shape[0]
             sample = np.unique(np.linspace(0, count - 1, _PROBED_LEAVES).astype(int))
-            if from_all(Cells(*(take(part, sample) for part in x.leaves))).counts.mean() > most:
+            cells = Cells(take(x.leaves.probes, sample), take(x.leaves.halves, sample))
+            if from_all_columns(cells).counts.mean() > most:
                 return None
+        # Each level of boxes narrows its parents' lists, and last the points themselves do.
         for cells in x.boxes[1:]:
-            lists = Lists(*narrow(*common, cells, lists, FAN))
-        return cls(clouds, cost_range, Lists(*narrow(*common, x.leaves, lists, 1)))
+            lists = narrow(cells, lists, fan=FAN)
+        return cls(clouds, cost_range, narrow(x.leaves, lists, fan=1))
 
     def entries(self, k: int, room: float = 0) -> Entries:
         x, y = _piece(self._x.points, self._rows, k), _piece(self._y.points, self._places, k)
@@ -145,7 +169,7 @@ class Leaves:
     def join(self, parts: Sequence[Array]) -> Array:
         xp = namespace(parts[0])
         stack = xp.permute_dims(xp.concat(parts), (1, 0, 2))
-        return gather_last(xp.reshape(stack, (1, stack.shape[0], -1)), self._back)
+        return gather_last(xp.reshape(stack, (1, stack.shape[0], -1)), self._unsort)
 
     def add(self, total: Array | None, k: int, part: Array) -> Array:
         xp = namespace(part)
@@ -157,31 +181,40 @@ class Leaves:
     def finish(self, total: Array) -> Array:
         return self._y.unsort(total)[None, ...]
 
-    def placed(self, k: int, found: Triplets) -> Triplets:
-        rows = self._leaves[k][found.rows // LEAF] * LEAF + found.rows % LEAF
-        columns = to_host(self._places[k]).ravel()[found.columns]
+    def placed(self, k: int, entries: Triplets) -> Triplets:
+        rows = self._leaves[k][entries.rows // LEAF] * LEAF + entries.rows % LEAF
+        columns = to_host(self._places[k]).ravel()[entries.columns]
         real = rows < self._x.size
-        return Triplets(self._x.order[rows[real]], self._y.order[columns[real]], found.values[real])
+        return Triplets(
+            self._x.order[rows[real]], self._y.order[columns[real]], entries.values[real]
+        )
 
     def product_of(self, stored: Sequence[Array]) -> Callable[..., tuple[Array, Array]] | None:
         """The backend's own product with all the pieces' stored kernels, if it has one."""
-        if (placed := self._clouds.backend.placed) is None:
+        placed = self._clouds.backend.placed
+        if placed is None:
             return None
-        orders = (np.append(x.order, [-1] * LEAF).astype(np.int32) for x in (self._x, self._y))
-        rows, columns = (from_host(order, self._x.points) for order in orders)
-        places = ((rows[i], columns[j]) for i, j in zip(self._rows, self._places))
-        pieces = [(kernel, *own) for kernel, own in zip(stored, places)]
+        padding = [-1] * LEAF  # for the places that stand for no point
+        like = self._x.points
+        row_order = from_host(np.append(self._x.order, padding).astype(np.int32), like)
+        column_order = from_host(np.append(self._y.order, padding).astype(np.int32), like)
+        pieces = [
+            (kernel, row_order[rows], column_order[columns])
+            for kernel, rows, columns in zip(stored, self._rows, self._places)
+        ]
         return placed(pieces, (self._x.size, self._y.size), True)
 
     def flows(self, sent: Sequence[Array]) -> Flows:
         """From what each piece's leaves send to their columns."""
-        size, ranks = self._y.size, self._y.ranks
-        sources = [np.repeat(x, places.shape[1]) for x, places in zip(self._leaves, self._places)]
         xp = namespace(sent[0])
-        places, amounts = (
-            to_host(xp.concat([xp.reshape(x, (-1,)) for x in own])) for own in (self._places, sent)
+        sources = [np.repeat(x, places.shape[1]) for x, places in zip(self._leaves, self._places)]
+        places = to_host(xp.concat([xp.reshape(part, (-1,)) for part in self._places]))
+        amounts = to_host(xp.concat([xp.reshape(part, (-1,)) for part in sent]))
+        is_strong = amounts > _WEAK_FLOW * amounts.mean()
+        group_size = max(LEAF, 1 << (self._y.size // _MOST_GROUPS).bit_length())
+        return Flows(
+            sources=np.concatenate(sources)[is_strong],
+            columns=self._y.order[places[is_strong]],
+            amounts=amounts[is_strong],
+            groups=self._y.ranks // group_size,
         )
-        kept = amounts > 1e-3 * amounts.mean()  # the weak ones would only fill the factor
-        group = max(LEAF, 1 << (size // _MOST_GROUPS).bit_length())
-        columns = self._y.order[places[kept]]
-        return Flows(np.concatenate(sources)[kept], columns, amounts[kept], ranks // group)

@@ -1,4 +1,4 @@
-"""Distances that the backend computes from differences, as it needs them."""
+"""``M_ij = |x_i - y_j|`` or its square, which the backend computes whenever it needs an entry."""
 
 import math
 
@@ -54,8 +54,9 @@ class Distances(Entries):
         return self._between(self.source.y, self.source.x)
 
     def take(self, *items: np.ndarray) -> "Distances":
-        x, y, _ = self.source
-        return self._between(take_shared(x, items[0]), take_shared(y, items[-1]))
+        x = take_shared(self.source.x, items[0])
+        y = take_shared(self.source.y, items[-1])
+        return self._between(x, y)
 
     def band(self, rows: slice) -> "Distances":
         return self._between(self.source.x[:, :, rows], self.source.y)

@@ -48,7 +48,9 @@ def result_dtype(arrays: Mapping[str, Array]) -> DType:
 def in_one_library(arrays: Mapping[str, Array]) -> tuple[Namespace, dict[str, Array]]:
     """In its widest float, so that narrow numbers give the wide result."""
     leader = (_leaders(arrays) or [np.zeros(1)])[0]
-    xp, wide, place = compat.array_namespace(leader), _widest(leader), device_of(leader)
+    xp = compat.array_namespace(leader)
+    wide = _widest(leader)
+    place = device_of(leader)
 
     def converted(z: Array) -> Array:
         if isinstance(z, np.ndarray):
@@ -66,11 +68,15 @@ def _cityblock(xp: Namespace, x: Array, y: Array) -> Array:
     both = xp.concat([xp.broadcast_to(z, (*batch, z.shape[-2], d)) for z in (x, y)], axis=-2)
     order = xp.argsort(both, axis=-2)
     ranked = xp.sort(both, axis=-2)  # since Dask has no `take_along_axis`
-    sides = (xp.astype(z, order.dtype) for z in (order < n, order >= n))
-    counts = (xp.cumulative_sum(z, axis=-2) for z in sides)
-    left, right = (xp.astype(z[..., :-1, :], x.dtype) / size for z, size in zip(counts, (n, m)))
+
+    def share_before_gaps(is_member: Array, size: int) -> Array:
+        counts = xp.cumulative_sum(xp.astype(is_member, order.dtype), axis=-2)
+        return xp.astype(counts[..., :-1, :], x.dtype) / size
+
+    x_share = share_before_gaps(order < n, n)
+    y_share = share_before_gaps(order >= n, m)
     gaps = ranked[..., 1:, :] - ranked[..., :-1, :]
-    return xp.sum(gaps * (left * (1 - right) + right * (1 - left)), axis=(-2, -1))
+    return xp.sum(gaps * (x_share * (1 - y_share) + y_share * (1 - x_share)), axis=(-2, -1))
 
 
 def check_points(name: str, given: Array, metric: Metric) -> None:
@@ -89,7 +95,8 @@ def mean_distance(x: Array, y: Array, metric: Metric) -> Array:
     """That of the squares is both variances plus the squared distance between the means."""
     check_points("x", x, metric)
     check_points("y", y, metric)
-    dtype, (xp, arrays) = result_dtype({"x": x, "y": y}), in_one_library({"x": x, "y": y})
+    dtype = result_dtype({"x": x, "y": y})
+    xp, arrays = in_one_library({"x": x, "y": y})
     x, y = (z if z.ndim > 1 else z[:, None] for z in arrays.values())
     if not metric.euclidean:
         return xp.astype(xp.mean(_cityblock(xp, x, y)), dtype)

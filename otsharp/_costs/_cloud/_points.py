@@ -1,5 +1,6 @@
 """Clouds of points, and what is worked out about each only once."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,14 @@ from .._metric import Metric, box_of
 from ._distances import Distances
 from ._tree import Tree
 
-_DEFAULT_MEMORY, _ALWAYS_FREE = 1 << 30, 1 << 25  # bytes
+_DEFAULT_MEMORY = 1 << 30  # the most bytes that are stored, unless the user gives `memory`
+_ALWAYS_FREE = 1 << 25  # bytes that are taken to be free without asking the system
 _MIDDLE_FROM = 128  # points, whose mean is as good a centre as that of all
+
+
+def is_double(array: Array) -> bool:
+    """Whether it has the precision of float64."""
+    return precision(array).eps < 1e-10
 
 
 def room_for(backend: Backend, wanted: float, memory: float | None) -> float:
@@ -40,7 +47,8 @@ class Cloud:
     """(items, n, d) points in the caller's precision, and which of them have mass."""
 
     def __init__(self, points: Array, occupied: Array | None = None) -> None:
-        self.points, self.occupied = points, occupied
+        self.points = points
+        self.occupied = occupied
         self.xp = namespace(points)
         self.size = points.shape[1]
         self._centred: dict[DType, tuple[Array, Centred]] = {}
@@ -60,7 +68,7 @@ class Cloud:
 
     @cached_property
     def by_axis(self) -> Array:
-        """As `Points` has them."""
+        """The points as (items, d, n) in the widest float, as the backends' `Points` has them."""
         xp = self.xp
         items, n, d = self.points.shape
         # Flattening the transpose lays each coordinate out contiguously.
@@ -77,19 +85,22 @@ class Cloud:
         xp = self.xp
         wide = widest_float(self.points)
         if self.occupied is None:
-            some = self.points[:, :: -(-self.size // _MIDDLE_FROM), :]
-            return xp.sum(xp.astype(some, wide), axis=1) / some.shape[1]
+            sample = self.points[:, :: math.ceil(self.size / _MIDDLE_FROM), :]
+            return xp.sum(xp.astype(sample, wide), axis=1) / sample.shape[1]
         weights = xp.astype(self.occupied, self.points.dtype)
         weights = ratio(weights, xp.sum(weights, axis=1, keepdims=True))
         return xp.astype((weights[:, None, :] @ self.points)[:, 0, :], wide)
 
     def centred(self, backend: Backend, anchor: "Cloud", dtype: DType) -> Centred:
-        """Around the middle of ``anchor``."""
-        kept = self._centred.get(dtype)
-        if kept is None or kept[0] is not anchor.middle:
-            found = Centred(self.points, *backend.clouds.centre(self.points, anchor.middle, dtype))
-            kept = self._centred[dtype] = anchor.middle, found
-        return kept[1]
+        """The points less the middle of ``anchor``. The last result in each dtype is kept."""
+        if dtype in self._centred:
+            centre, centred = self._centred[dtype]
+            if centre is anchor.middle:
+                return centred
+        points, norms = backend.clouds.centre(self.points, anchor.middle, dtype)
+        centred = Centred(given=self.points, points=points, norms=norms)
+        self._centred[dtype] = anchor.middle, centred
+        return centred
 
     @cached_property
     def tree(self) -> Tree:
@@ -98,12 +109,17 @@ class Cloud:
     def merged(self, masses: np.ndarray) -> tuple["Cloud", np.ndarray, float]:
         """`Tree.merged`, as a cloud. The host keeps what it would otherwise wait to read back."""
         centres, totals, moved = self.tree.merged(masses)
-        if precision(self.points).eps > 1e-10:  # both sides must have one dtype
+        if not is_double(self.points):  # both sides must have one dtype
             centres = centres.astype(np.float32).astype(float)
         cloud = Cloud(from_host(centres.T[None], self.points))
         cloud.tree = Tree(centres, self.by_axis, ordered=True)
         cloud.box = box_of(centres.T[None])
         return cloud, totals, moved
+
+
+def anchor_of(x: Cloud, y: Cloud) -> Cloud:
+    """The cloud to centre both around. If all items share one, it is then centred only once."""
+    return y if y.points.shape[0] < x.points.shape[0] else x
 
 
 class Clouds(NamedTuple):
@@ -127,13 +143,17 @@ class Clouds(NamedTuple):
 
     @property
     def range(self) -> float:
-        x, y = self.x, self.y
-        corners = fetched([*x.box, *y.box])
-        x.box, y.box = (corners[0], corners[1]), (corners[2], corners[3])  # so as to wait once
-        return self.metric.range(corners, x.points)
+        """A bound on the range of the distances, from the clouds' bounding boxes."""
+        corners = fetched([*self.x.box, *self.y.box])
+        # The host's copies are kept, so as to wait for the device only once.
+        x_low, x_high, y_low, y_high = corners
+        self.x.box = x_low, x_high
+        self.y.box = y_low, y_high
+        return self.metric.range(corners, self.x.points)
 
     @property
     def sorts(self) -> bool:
+        """Whether the points are sorted into trees, so that far pairs can be left out."""
         pairs = self.x.size * self.y.size
         policy = self.backend.policy
         return self.metric.euclidean and policy.sorts(self.items, pairs, self.dimension)
@@ -141,7 +161,7 @@ class Clouds(NamedTuple):
     @property
     def double(self) -> bool:
         """Whether the device has the float64 that distances from a product need."""
-        return precision(self.use.masses.rows).eps < 1e-10
+        return is_double(self.use.masses.rows)
 
     @property
     def in_tiles(self) -> bool:
@@ -150,11 +170,13 @@ class Clouds(NamedTuple):
         return products or not self.metric.euclidean
 
     def between(self, x: Cloud, y: Cloud) -> "Clouds":
-        """Other clouds, around a centre of their own. A shared cloud is centred only once."""
-        return self._replace(x=x, y=y, anchor=y if y.points.shape[0] < x.points.shape[0] else x)
+        """Other clouds, around a centre of their own."""
+        return self._replace(x=x, y=y, anchor=anchor_of(x, y))
 
     def centred(self, dtype: DType) -> Pair[Centred]:
-        return Pair(*(side.centred(self.backend, self.anchor, dtype) for side in (self.x, self.y)))
+        x = self.x.centred(self.backend, self.anchor, dtype)
+        y = self.y.centred(self.backend, self.anchor, dtype)
+        return Pair(x, y)
 
     def room(self, wanted: float) -> float:
         return room_for(self.backend, wanted, self.memory)

@@ -25,11 +25,32 @@ def _require_lengths(directions: Array) -> None:
 
 def _occupied(xp: Namespace, masses: Array, points: Array) -> Array:
     """As (..., count, 1), which points have mass in any item that shares them."""
-    live = (masses > 0)[..., None]
-    while live.ndim > points.ndim:
-        live = xp.any(live, axis=0)
-    shared = tuple(axis for axis in range(-live.ndim, -2) if points.shape[axis] == 1)
-    return xp.any(live, axis=shared, keepdims=True) if shared else live
+    has_mass = (masses > 0)[..., None]
+    while has_mass.ndim > points.ndim:
+        has_mass = xp.any(has_mass, axis=0)
+    shared = tuple(axis for axis in range(-has_mass.ndim, -2) if points.shape[axis] == 1)
+    return xp.any(has_mass, axis=shared, keepdims=True) if shared else has_mass
+
+
+def _clamp_empty_points(xp: Namespace, points: Array, occupied: Array) -> Array:
+    """So that a far point with no mass cannot overflow."""
+    farthest = farthest_for(points)
+    return xp.where(occupied, points, xp.clip(points, -farthest, farthest))
+
+
+def _centred(xp: Namespace, arrays: Mapping[str, Array]) -> Pair[Array]:
+    """Both clouds around the points of x that have mass, so that a far origin costs no digits."""
+    x, y = (z if z.ndim > 1 else z[:, None] for z in (arrays["x"], arrays["y"]))
+    origin = detached(x)[..., :1, :]
+    if "a" in arrays:
+        occupied = _occupied(xp, arrays["a"], x)
+        x = _clamp_empty_points(xp, x, occupied)
+        weights = xp.astype(occupied, origin.dtype)
+        counts = xp.clip(xp.sum(weights, axis=-2, keepdims=True), 1.0)
+        origin = xp.sum(weights * detached(x), axis=-2, keepdims=True) / counts
+    if "b" in arrays:
+        y = _clamp_empty_points(xp, y, _occupied(xp, arrays["b"], y))
+    return Pair(x - origin, y - origin)
 
 
 def projected(given: Mapping[str, Array], items: int) -> Iterator[Pair[Array]]:
@@ -42,18 +63,7 @@ def projected(given: Mapping[str, Array], items: int) -> Iterator[Pair[Array]]:
         check_points(name, given[name], METRICS["euclidean"])
     _require_lengths(given["projections"])
     xp, arrays = in_one_library(given)
-    clouds = [z if z.ndim > 1 else z[:, None] for z in (arrays["x"], arrays["y"])]
-    origin = detached(clouds[0])[..., :1, :]
-    for k, name in enumerate("ab"):
-        if name in arrays:
-            live, farthest = _occupied(xp, arrays[name], clouds[k]), farthest_for(clouds[k])
-            clouds[k] = xp.where(live, clouds[k], xp.clip(clouds[k], -farthest, farthest))
-        if name == "a" and name in arrays:
-            weights = xp.astype(live, origin.dtype)
-            counts = xp.clip(xp.sum(weights, axis=-2, keepdims=True), 1.0)
-            origin = xp.sum(weights * detached(clouds[0]), axis=-2, keepdims=True) / counts
-    # Around the points that have mass, so that clouds far from the origin lose nothing.
-    x, y = (points - origin for points in clouds)
+    x, y = _centred(xp, arrays)
     directions = arrays["projections"]
     units = directions / xp.sqrt(xp.sum(directions * directions, axis=1, keepdims=True))
     step = max(_PIECE // (max(items, 1) * (x.shape[-2] + y.shape[-2])), 1)

@@ -18,16 +18,21 @@ from .._matrix import Stored
 from ._distances import Y
 from ._points import Clouds
 
-_SINGLE, _DOUBLE = 2.0**-24, 2.0**-53  # the error of one rounding
+_SINGLE = 2.0**-24  # the error of one rounding in float32
+_DOUBLE = 2.0**-53  # and in float64
+_LEAST_SINGLE_TOL = 64 * _SINGLE  # under which no product is taken in float32
+_SHORTEST, _LONGEST = 1e-12, 1e12  # the squared lengths that a float32 product may have
+_LEAST_UNIT, _GREATEST_UNIT = 1e-15, 1e15  # the factors that float32 weights may be scaled by
+_NEAR_GAP = 1e-3  # of |x|. A gradient takes nearer pairs by differences, whatever tol is
 _FAR = 0.2  # from this share of |x|² on, a squared distance loses at most four bits
 _SAMPLE = 64  # rows on which the error of a float32 product is measured
 _LEAST_LOG_WEIGHT = -60.0  # a float32 product leaves out the weights under exp of this
 
 
-def _near(clouds: Clouds, x: Centred) -> Array:
+def _near_threshold(clouds: Clouds, x: Centred) -> Array:
     """For each row, the squared distance under which a product's error could matter."""
     xp = namespace(x.norms)
-    reg, tol, *_ = clouds.use
+    reg, tol = clouds.use.reg, clouds.use.tol
     if x.points.dtype != x.norms.dtype:  # a float32 product
         return _FAR * x.norms
     # d + 4 roundings (Higham 2002, 3.1) of |x|² + |y|², which for a y within _FAR is 3.2 |x|².
@@ -42,39 +47,39 @@ def _near(clouds: Clouds, x: Centred) -> Array:
 
 def _by_product(clouds: Clouds, dtype: DType) -> Array:
     x, y = clouds.centred(dtype)
-    return clouds.backend.clouds.distances(x, y, _near(clouds, x), clouds.metric.rooted)
+    return clouds.backend.clouds.distances(x, y, _near_threshold(clouds, x), clouds.metric.rooted)
 
 
-def _single_longest(clouds: Clouds) -> float:
+def _longest_for_float32(clouds: Clouds) -> float:
     """The greatest squared length of a point with mass, or inf if float32 products will not do."""
-    xp, given = clouds.x.xp, clouds.x.points
+    xp, points = clouds.x.xp, clouds.x.points
     # Other libraries may multiply float32 with fewer digits than it has.
-    plain = type(given) is np.ndarray or compat.is_cupy_array(given)
-    if (
-        not (plain and clouds.backend.policy.single_products)
-        or given.dtype != xp.float32
-        or clouds.use.tol < 64 * _SINGLE
-    ):
+    keeps_digits = type(points) is np.ndarray or compat.is_cupy_array(points)
+    if not (keeps_digits and clouds.backend.policy.single_products):
         return math.inf
-    tops = []
-    for cloud, (_, _, norms) in zip((clouds.x, clouds.y), clouds.centred(xp.float32)):
-        heavy = norms if cloud.occupied is None else xp.where(cloud.occupied, norms, 0.0)
-        tops += [xp.max(heavy, axis=(0, 1)), xp.max(norms, axis=(0, 1))]
-    longest, farthest = to_host(xp.stack(tops)).reshape(2, 2).max(axis=0)
-    return float(longest) if longest > 1e-12 and farthest < 1e12 else math.inf
+    if points.dtype != xp.float32 or clouds.use.tol < _LEAST_SINGLE_TOL:
+        return math.inf
+    maxima = []
+    for cloud, centred in zip((clouds.x, clouds.y), clouds.centred(xp.float32)):
+        norms = centred.norms
+        with_mass = norms if cloud.occupied is None else xp.where(cloud.occupied, norms, 0.0)
+        maxima += [xp.max(with_mass, axis=(0, 1)), xp.max(norms, axis=(0, 1))]
+    longest, longest_of_all = to_host(xp.stack(maxima)).reshape(2, 2).max(axis=0)
+    return float(longest) if longest > _SHORTEST and longest_of_all < _LONGEST else math.inf
 
 
-def _single_distances(clouds: Clouds, longest: float) -> Array | None:
+def _float32_distances(clouds: Clouds, longest: float) -> Array | None:
     """In float32, if that moves the entries of the plan by less than half of ``tol``."""
     xp = clouds.x.xp
-    reg, tol, *_ = clouds.use
+    reg, tol = clouds.use.reg, clouds.use.tol
     if not 2 * _SINGLE * clouds.metric.of_squares(longest) <= tol * reg:
         return None
     values = _by_product(clouds, xp.float32)
     x, _ = clouds.centred(xp.float32)
     # Measure it where it is greatest and counts most: at rows' nearest pairs that the product gave.
-    rows = slice(None, None, -(-x.given.shape[1] * clouds.items // _SAMPLE))
-    sample, near = values[:, rows, :], _near(clouds, x)[:, rows, None]
+    rows = slice(None, None, math.ceil(x.given.shape[1] * clouds.items / _SAMPLE))
+    sample = values[:, rows, :]
+    near = _near_threshold(clouds, x)[:, rows, None]
     nearest = xp.argmin(xp.where(sample < clouds.metric.of_squares(near), math.inf, sample), axis=2)
     gaps = xp.astype(x.given[:, rows, :], xp.float64) - clouds.y.at(nearest).points
     true = clouds.metric.of_squares(xp.vecdot(gaps, gaps))
@@ -92,8 +97,11 @@ class Tile(Stored):
         self._clouds = clouds
         if not clouds.metric.euclidean:
             values = backend.clouds.cityblock(clouds.x.by_axis, clouds.y.by_axis)
-        elif cost_range is not None or (values := _single_distances(clouds, self._longest)) is None:
-            values = _by_product(clouds, like.dtype)
+        else:
+            is_band = cost_range is not None
+            values = None if is_band else _float32_distances(clouds, self._longest)
+            if values is None:
+                values = _by_product(clouds, like.dtype)
         single = values.dtype != like.dtype
         backend.note("cost", "float32 distance matrix" if single else "distance matrix")
         if cost_range is None:
@@ -103,7 +111,7 @@ class Tile(Stored):
 
     @cached_property
     def _longest(self) -> float:
-        return _single_longest(self._clouds)
+        return _longest_for_float32(self._clouds)
 
     def take(self, *items: np.ndarray) -> Stored:
         return self if self._clouds.items == 1 else super().take(*items)
@@ -117,30 +125,44 @@ class Tile(Stored):
         f, g, u, v, slope = weighting
         unit = xp.max(xp.abs(u), axis=1) + xp.max(xp.abs(v), axis=1)
         single = clouds.metric.euclidean and self._longest < math.inf
-        if not (single and xp.all((unit > 1e-15) & (unit < 1e15))):
+        if not (single and xp.all((unit > _LEAST_UNIT) & (unit < _GREATEST_UNIT))):
             return self._vjp(operand, self.weigh(reg, weighting))
         scaled = Weighting(f, g, u / unit[:, None], v / unit[:, None], slope / unit)
-        return self._vjp(operand, self.weigh(reg, scaled, _LEAST_LOG_WEIGHT, xp.float32), unit)
+        weights = self.weigh(reg, scaled, floor=_LEAST_LOG_WEIGHT, dtype=xp.float32)
+        return self._vjp(operand, weights, scale=unit)
 
     def vjp_matrix(self, operand: Operand, weights: Array) -> Array:
         return self._vjp(operand, namespace(weights).asarray(weights, copy=True))
 
     def _vjp(self, operand: Operand, weights: Array, scale: Array = None) -> Array:
-        """Overwrites the weights."""
+        """The gradient of ``scale * <weights, M>`` in one cloud. It overwrites the weights."""
         clouds, primitives = self._clouds, self.backend.clouds
         xp = namespace(weights)
         side = COLUMNS if operand == Y else ROWS
         if not clouds.metric.euclidean:
-            pair = Pair(clouds.x.by_axis, clouds.y.by_axis).oriented(side)
-            return primitives.cityblock_pull(*pair, weights if side is ROWS else weights.mT).mT
-        x, y = pair = clouds.centred(weights.dtype)
-        # A term's error is in proportion to |x|, and must stay under tol of |x - y|.
+            moving, fixed = Pair(clouds.x.by_axis, clouds.y.by_axis).oriented(side)
+            weights = weights if side is ROWS else weights.mT
+            return primitives.cityblock_pull(moving, fixed, weights).mT
+
+        # Near pairs go by differences: a product's error is in proportion to |x|, and must stay
+        # under tol of |x - y|.
+        x, y = clouds.centred(weights.dtype)
         eps = _SINGLE if weights.dtype == xp.float32 else _DOUBLE
-        near = min(max(16 * eps / clouds.use.tol, 1e-3) ** 2, _FAR) * x.norms
-        flags = clouds.metric.rooted, side is COLUMNS
-        costs = self.source.values
-        weights, total = primitives.part_near(x.given, y.given, costs, weights, near, *flags)
-        own, other = pair.oriented(side)
-        weights = weights if side is ROWS else weights.mT
-        scale = full(weights.shape[:1], 1.0, near) if scale is None else scale
-        return primitives.pull_far(weights, own.points, other.points, total, scale)
+        near = min(max(16 * eps / clouds.use.tol, _NEAR_GAP) ** 2, _FAR) * x.norms
+        far_weights, near_gradient = primitives.part_near(
+            x.given,
+            y.given,
+            self.source.values,
+            weights,
+            near,
+            clouds.metric.rooted,
+            side is COLUMNS,
+        )
+
+        # All other pairs go by one matrix product.
+        moving, fixed = Pair(x.points, y.points).oriented(side)
+        if side is COLUMNS:
+            far_weights = far_weights.mT
+        if scale is None:
+            scale = full(far_weights.shape[:1], 1.0, near)
+        return primitives.pull_far(far_weights, moving, fixed, near_gradient, scale)

@@ -1,4 +1,6 @@
-"""Order a cloud so that every aligned run of 2, 4, 8... points is a compact cell."""
+"""A k-d tree, held as an order of the points: every aligned run of 4, 8, 16... is one cell."""
+
+import math
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from ..._base.types import Array
 LEAF = 32  # the points that share one list of columns
 MERGED = 4  # the points that become one of a coarser cloud
 FAN = 4  # the cells into which each is cut
+_MOST_TOP_CELLS = 16 * FAN  # in the first level, each of which is tried against all columns
+_MEDIAN_FROM = 256  # points, whose median is the centre for sorting
 
 
 def _order(points: np.ndarray) -> np.ndarray:
@@ -23,11 +27,13 @@ def _order(points: np.ndarray) -> np.ndarray:
         half = size // 2
         sides = np.maximum.reduceat(points, starts, 1) - np.minimum.reduceat(points, starts, 1)
         keys = np.full(len(starts) * size, np.inf, np.float32)
-        keys[:count] = np.take_along_axis(points, np.repeat(sides.argmax(0), size)[None, :count], 0)
-        moved = (np.argpartition(keys.reshape(-1, size), half, axis=1) + starts[:, None]).ravel()
-        moved = moved[moved < count]
-        order = order[moved]
-        points = points.take(moved, axis=1)
+        longest_axes = np.repeat(sides.argmax(axis=0), size)[None, :count]
+        keys[:count] = np.take_along_axis(points, longest_axes, axis=0)
+        within_cells = np.argpartition(keys.reshape(-1, size), half, axis=1)
+        permutation = (within_cells + starts[:, None]).ravel()
+        permutation = permutation[permutation < count]
+        order = order[permutation]
+        points = points.take(permutation, axis=1)
         size = half
     return order
 
@@ -35,24 +41,26 @@ def _order(points: np.ndarray) -> np.ndarray:
 class Tree:
     """Of (d, n) points. Its vectors are in that order, padded to whole leaves, beside ``like``."""
 
-    def __init__(self, hosted: np.ndarray, like: Array, ordered: bool) -> None:
-        self.size = hosted.shape[1]
+    def __init__(self, host_points: np.ndarray, like: Array, ordered: bool) -> None:
+        self.size = host_points.shape[1]
         self._like = like
         # Only the speed depends on the order, so float32 will do, once the numbers fit in it.
-        moved = hosted - np.median(hosted[:, :: -(-self.size // 256)], axis=1, keepdims=True)
-        order = np.arange(self.size) if ordered else _order(moved / (abs(moved).max() or 1))
+        sample = host_points[:, :: math.ceil(self.size / _MEDIAN_FROM)]
+        centred = host_points - np.median(sample, axis=1, keepdims=True)
+        order = np.arange(self.size) if ordered else _order(centred / (abs(centred).max() or 1))
         self.order = order
         self.ranks = np.empty_like(order)
         self.ranks[order] = np.arange(self.size)
         # At least one more, which stands for no column.
         padded = np.pad(order, (0, LEAF - self.size % LEAF), mode="edge")
-        self._order, self._ranks = from_host(padded, like), from_host(self.ranks, like)
-        self._real = from_host(np.arange(len(padded)) < self.size, like)
-        self._hosted = hosted.take(padded, axis=1)
-        self.points = from_host(self._hosted, like)
+        self._order = from_host(padded, like)
+        self._ranks = from_host(self.ranks, like)
+        self._is_point = from_host(np.arange(len(padded)) < self.size, like)
+        self._host_points = host_points.take(padded, axis=1)
+        self.points = from_host(self._host_points, like)
 
     def sort(self, vectors: Array, fill: float) -> Array:
-        return namespace(vectors).where(self._real, gather_last(vectors, self._order), fill)
+        return namespace(vectors).where(self._is_point, gather_last(vectors, self._order), fill)
 
     def unsort(self, vectors: Array) -> Array:
         return gather_last(vectors, self._ranks)
@@ -60,28 +68,30 @@ class Tree:
     @cached_property
     def leaves(self) -> Cells:
         """With every point as a probe."""
-        probes = self._hosted.T.reshape(-1, LEAF, len(self._hosted)).copy()
+        probes = self._host_points.T.reshape(-1, LEAF, len(self._host_points)).copy()
         return Cells(from_host(probes, self._like), from_host(0 * probes[:, 0], self._like))
 
     @cached_property
     def boxes(self) -> list[Cells]:
         """The levels, from a few dozen cells down to the leaves."""
         levels: list[Cells] = []
-        low, high, step = self._hosted.T, self._hosted.T, LEAF
-        while not levels or len(low) > 16 * FAN:
+        low = high = self._host_points.T
+        step = LEAF
+        while not levels or len(low) > _MOST_TOP_CELLS:
             starts = np.arange(0, len(low), step)
             step = FAN
             low = np.minimum.reduceat(low, starts)
             high = np.maximum.reduceat(high, starts)
             middle = (low + high) / 2
             halves = np.maximum(high - middle, middle - low)
-            levels.append(Cells(*(from_host(x, self._like) for x in (middle[:, None], halves))))
+            probes = from_host(middle[:, None], self._like)
+            levels.append(Cells(probes=probes, halves=from_host(halves, self._like)))
         return levels[::-1]
 
     def merged(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The (d, n) centres of near points, their masses, and the mean squared move."""
         shares = np.pad(masses[self.order], (0, -self.size % MERGED)).reshape(-1, MERGED)
-        points = self._hosted[:, : shares.size].reshape(-1, *shares.shape)
+        points = self._host_points[:, : shares.size].reshape(-1, *shares.shape)
         totals = shares.sum(axis=1)
         gaps = points - points[:, :, :1]
         shifts = ratio(np.vecdot(gaps, shares), totals)

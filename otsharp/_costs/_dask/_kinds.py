@@ -18,15 +18,16 @@ from .._cloud._cloud import CloudKind, PointsKind
 from .._cloud._distances import X, Y
 from .._cost import COST, Cost, Operand
 from .._extent import cap_for, clipped
-from .._function import FunctionKind, blocks_of, on_block
+from .._function import FunctionKind, PointsOrigin, blocks_of, on_block
 from .._geometry import Arrays, Geometry, Shapes
 from .._kind import Costs, Kind, Use
 from .._matrix import MATRIX, MatrixKind, Stored
-from .._stacked import overall
+from .._stacked import overall_extent
 from ._spread import LazyTable, Spread
 from ._workers import Remote, memory_of_workers
 
 _KERNEL_SHARE = 0.4  # of the workers' memory, for a cloud's kernel: Dask starts to spill at 0.6
+_MIRROR_ROUNDINGS = 64  # of the greatest cost, by which an entry may differ from its mirror image
 _UNBATCHED: Shapes = dict.fromkeys((X, Y, COST), ())
 
 
@@ -36,62 +37,77 @@ class _Rows:
     __hash__ = None  # type: ignore[assignment]  # so that no cache keeps the chunks alive
 
     def __init__(self, array: Array, backend: str | None) -> None:
-        heights = tuple(filter(None, array.chunks[0]))
-        self.array, self.backend = array.rechunk((heights, *array.shape[1:])), backend
+        heights = tuple(height for height in array.chunks[0] if height > 0)
+        self.array = array.rechunk((heights, *array.shape[1:]))
+        self.backend = backend
 
     def like(self, points: np.ndarray) -> "_Rows":
         """Other points, in as many chunks."""
-        height = -(-len(points) // self.array.numblocks[0])
+        height = math.ceil(len(points) / self.array.numblocks[0])
         lazy = sys.modules["dask.array"].from_array(points, (height, -1), name=False)
-        return _Rows(lazy.map_blocks(_like, self.array._meta, meta=self.array._meta), self.backend)
+        sample = self.array._meta
+        return _Rows(lazy.map_blocks(_in_library_of, sample, meta=sample), self.backend)
 
 
-def _like(array: np.ndarray, sample: Array) -> Array:
+def _in_library_of(array: np.ndarray, sample: Array) -> Array:
     return np.asarray(array, like=sample)
 
 
-def _stored(device: ComputeDevice, chunk: Array) -> Stored:
+def _load_matrix(device: ComputeDevice, chunk: Array) -> Stored:
     values = device.receive(chunk, widen=False)[None, ...]
     return Stored(device.backend, Matrix(values, full((1,), 0.0, device.like)), 0.0)
 
 
-def _extent(piece: Stored, first: int) -> tuple[Array, ...]:
-    found = piece.backend.extent(piece.source.values)
-    if not to_host(found[0])[0] > -math.inf:
-        i, j = np.argwhere(~((values := to_host(piece.source.values)[0]) > -math.inf))[0]
+def _extent(piece: Stored, first_row: int) -> tuple[Array, ...]:
+    """The backend's `extent` of the piece. It refuses NaN and -inf."""
+    lowest, highest, top = piece.backend.extent(piece.source.values)
+    if not to_host(lowest)[0] > -math.inf:
+        values = to_host(piece.source.values)[0]
+        i, j = np.argwhere(~(values > -math.inf))[0]
+        value = "NaN" if np.isnan(values[i, j]) else "-inf"
         raise ValueError(
-            f"{place('cost', (first + i, j))} is {'NaN' if np.isnan(values[i, j]) else '-inf'}, "
-            "but costs must be numbers, or +inf to forbid a pair."
+            f"{place('cost', (first_row + i, j))} is {value}, but costs must be numbers, or +inf "
+            "to forbid a pair."
         )
-    return found
+    return lowest, highest, top
 
 
-def _clipped(piece: Stored, cap: float) -> Stored:
+def _clip_piece(piece: Stored, cap: float) -> Stored:
     source = piece.source._replace(values=clipped(piece.source.values, cap))
     return Stored(piece.backend, source, piece.range)
 
 
 def _matrix_on_workers(device: ComputeDevice, rows: _Rows, use: Use) -> Costs:
     count = rows.array.numblocks[0]
-    pieces = Remote.of(rows.array, rows.array.shape[1], rows.backend, _stored, [()] * count)
-    lowest, highest, forbids = overall(pieces.map(_extent, [(k,) for k in pieces.edges[:-1]]))
-    if cap := cap_for(lowest, highest, use.reg, device.like):
-        pieces = pieces.derived(_clipped, [(cap,)] * count)
+    pieces = Remote.of(
+        rows=rows.array,
+        columns=rows.array.shape[1],
+        backend=rows.backend,
+        make=_load_matrix,
+        each=[()] * count,
+    )
+    extents = pieces.map(_extent, [(first_row,) for first_row in pieces.edges[:-1]])
+    lowest, highest, forbids = overall_extent(extents)
+    cap = cap_for(lowest, highest, use.reg, device.like)
+    if cap:
+        pieces = pieces.derived(_clip_piece, [(cap,)] * count)
         lowest, highest = clipped(lowest, cap), clipped(highest, cap)
     cost_range = float((highest - lowest).max())
-    cost = Spread(device.backend, pieces.less(lowest, cost_range), lowest, cost_range)
+    pieces = pieces.with_offset(lowest, cost_range)
+    cost = Spread(device.backend, pieces, offset=lowest, cost_range=cost_range)
     device.backend.note("cost", "Dask chunks")
     return Costs(cost, forbids=forbids, cap=cap)
 
 
 def _require_symmetric(matrix: Array, cost: Cost) -> None:
-    da, needs = sys.modules["dask.array"], "The divergence needs a square and symmetric cost"
+    da = sys.modules["dask.array"]
+    needs = "The divergence needs a square and symmetric cost"
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{needs}, but its shape is {matrix.shape}.")
     eps = np.finfo(matrix.dtype).eps if matrix.dtype.kind == "f" else 0.0
     blocks = matrix.rechunk((matrix.chunks[0],) * 2)
-    rounding = 64 * eps * (cost.range + np.abs(cost.offset).max())
-    agree = da.isclose(blocks, blocks.T, 0.0, rounding).all(axis=1)
+    rounding = _MIRROR_ROUNDINGS * eps * (cost.range + np.abs(cost.offset).max())
+    agree = da.isclose(blocks, blocks.T, rtol=0.0, atol=rounding).all(axis=1)
     agree, stays = map(to_host, da.compute(agree, da.diagonal(blocks) < math.inf))
     if not agree.all():
         raise ValueError(f"{needs}, but its row {agree.argmin()} differs from that column.")
@@ -100,7 +116,7 @@ def _require_symmetric(matrix: Array, cost: Cost) -> None:
 
 
 @dataclass(frozen=True)
-class _Matrix(MatrixKind):
+class _MatrixOnWorkers(MatrixKind):
     rows: _Rows
 
     table = LazyTable
@@ -117,7 +133,7 @@ class _Matrix(MatrixKind):
         return costs
 
 
-def _cloud(
+def _load_cloud(
     device: ComputeDevice,
     x: Array,
     kind: CloudKind,
@@ -131,7 +147,7 @@ def _cloud(
 
 
 @dataclass(frozen=True)
-class _Cloud(CloudKind):
+class _CloudOnWorkers(CloudKind):
     rows: _Rows = field(kw_only=True)
 
     table = LazyTable
@@ -146,30 +162,31 @@ class _Cloud(CloudKind):
             masses = use.masses._replace(rows=use.masses.rows[..., first:stop])
             kind = CloudKind(self.metric, memory * (stop - first) / n)
             each.append((kind, arrays[Y], masses, use.reg, use.tol))
-        pieces = Remote.of(rows.array, m, rows.backend, _cloud, each)
-        cost = Spread(device.backend, pieces, np.zeros(1), whole.cost.range)
+        pieces = Remote.of(rows.array, m, rows.backend, _load_cloud, each)
+        cost = Spread(device.backend, pieces, offset=np.zeros(1), cost_range=whole.cost.range)
         cost.dropped = whole.cost.dropped
         device.backend.note("cost", "Dask chunks")
-        return replace(whole, cost=cost, rebuild=None, origin=(device, Pair(arrays[X], arrays[Y])))
+        origin = PointsOrigin(device, points=Pair(arrays[X], arrays[Y]))
+        return replace(whole, cost=cost, rebuild=None, origin=origin)
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         return self._between(device, self.rows, {key: arrays[key] for key in (X, Y)}, use)
 
     def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
         device, points = costs.origin
-        own = points.on(side).reshape(len(points.on(side)), -1)
-        rows = self.rows.like(own) if side is COLUMNS else self.rows
-        return self._between(device, rows, {X: own, Y: own}, use)
+        cloud = points.on(side).reshape(len(points.on(side)), -1)
+        rows = self.rows.like(cloud) if side is COLUMNS else self.rows
+        return self._between(device, rows, {X: cloud, Y: cloud}, use)
 
 
 def _by_blocks(function: Callable[..., Array], y: np.ndarray, x: Array) -> Array:
-    y = _like(y, x)
-    found = [on_block(function, x, y, rows) for rows in blocks_of(1, x, y)]
-    return np.concatenate(found).astype(float, copy=False)
+    y = _in_library_of(y, x)
+    blocks = [on_block(function, x, y, rows) for rows in blocks_of(1, x, y)]
+    return np.concatenate(blocks).astype(float, copy=False)
 
 
 @dataclass(frozen=True)
-class _Function(FunctionKind):
+class _FunctionOnWorkers(FunctionKind):
     """Each worker computes its rows of the matrix once."""
 
     rows: _Rows = field(kw_only=True)
@@ -184,8 +201,8 @@ class _Function(FunctionKind):
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
         points = Pair(X, Y).map(lambda key: arrays[key].reshape(len(arrays[key]), -1))
-        loaded = _matrix_on_workers(device, self._matrix(self.rows, points.columns), use)
-        return replace(loaded, origin=(device, points))
+        costs = _matrix_on_workers(device, self._matrix(self.rows, points.columns), use)
+        return replace(costs, origin=PointsOrigin(device, points))
 
     def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
         device, points = costs.origin
@@ -195,8 +212,13 @@ class _Function(FunctionKind):
 
 def chunked_operand(kind: Geometry, arrays: Arrays) -> Operand | None:
     """The operand that has a row of the cost in each of its own, if that is a Dask array."""
-    key = COST if kind is MATRIX else X if isinstance(kind, PointsKind) else None
-    return key if key and compat.is_dask_array(arrays[key]) else None
+    if kind is MATRIX:
+        operand = COST
+    elif isinstance(kind, PointsKind):
+        operand = X
+    else:
+        return None
+    return operand if compat.is_dask_array(arrays[operand]) else None
 
 
 def on_workers(kind: Kind, arrays: Arrays, backend: str | None) -> tuple[Kind, Arrays]:
@@ -210,7 +232,7 @@ def on_workers(kind: Kind, arrays: Arrays, backend: str | None) -> tuple[Kind, A
     computed = sys.modules["dask"].compute(*lazy.values())
     arrays = {**arrays, **{key: to_host(x) for key, x in zip(lazy, computed)}}
     if isinstance(kind, FunctionKind):
-        return _Function(kind.metric, kind.memory, rows=rows), arrays
+        return _FunctionOnWorkers(kind.metric, kind.memory, rows=rows), arrays
     if isinstance(kind, CloudKind):
-        return _Cloud(kind.metric, kind.memory, rows=rows), arrays
-    return _Matrix(rows), arrays
+        return _CloudOnWorkers(kind.metric, kind.memory, rows=rows), arrays
+    return _MatrixOnWorkers(rows), arrays

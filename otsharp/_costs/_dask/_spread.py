@@ -15,6 +15,8 @@ from ._workers import Remote
 
 
 class Spread(Stacked):
+    """One problem's cost, with a piece for each chunk of rows."""
+
     _pieces: Remote
 
     def take(self, *items: np.ndarray) -> Self:
@@ -37,7 +39,8 @@ class LazyTable(Table):
 
     def weigh(self, reg: float, weighting: Weighting, dtype: DType = None) -> Array:
         dtype = np.dtype(dtype or float)
-        return self._pieces.lazy_matrix(*self.cost.weighing(reg, weighting, None, dtype), dtype)
+        work, each = self.cost.band_work(reg, weighting, floor=None, dtype=dtype)
+        return self._pieces.lazy_matrix(work, each, dtype)
 
     def scattered(self, places: np.ndarray, values: np.ndarray, like: Array, dtype: DType) -> Array:
         each = []

@@ -1,4 +1,4 @@
-"""The public `Grid`, and its kind."""
+"""The public `Grid`, which checks its arguments, and the `Kind` that turns it into a cost."""
 
 import itertools
 import math
@@ -27,6 +27,8 @@ from ._separable import Separable
 
 GridMetric: TypeAlias = Literal["sqeuclidean", "cityblock"]
 _METRICS: tuple[GridMetric, ...] = get_args(GridMetric)
+_WIDEST = 1e150  # the extent of an axis, whose square must not overflow
+_MOST_AXES = 12  # a longer shape that only rises or only falls is taken for coordinates
 
 
 def _is_sequence(value: Unchecked) -> bool:
@@ -34,12 +36,57 @@ def _is_sequence(value: Unchecked) -> bool:
 
 
 def _look_like_ticks(sides: Unchecked) -> bool:
+    """Whether a shape is more likely the coordinates along one axis, passed by mistake."""
     if len(sides) < 3 or not all(isinstance(x, numbers.Real) for x in sides):
         return False
     steps = [float(second) - float(first) for first, second in itertools.pairwise(sides)]
     if not (all(step > 0 for step in steps) or all(step < 0 for step in steps)):
         return False
-    return bool(min(sides) < 1 or any(x % 1 for x in sides) or len(sides) > 12)
+    return bool(min(sides) < 1 or any(x % 1 for x in sides) or len(sides) > _MOST_AXES)
+
+
+def _refuse_coordinates(sides: Unchecked, spacing: Unchecked) -> None:
+    entries = [*sides, *spacing] if _is_sequence(spacing) else sides
+    is_nested = any(_is_sequence(entry) for entry in entries)
+    if is_nested or _look_like_ticks(sides.tolist() if hasattr(sides, "tolist") else sides):
+        raise TypeError(
+            "A Grid takes the number of nodes along each axis and the steps between them, "
+            "such as Grid((20, 30), spacing=0.5), not coordinates. For uneven steps use "
+            "Grid.from_axes, and for nodes at any places PointCloud(nodes, nodes)."
+        )
+
+
+def _read_spacing(steps: Unchecked, sides: Shape) -> tuple[float, ...]:
+    """One positive step for each axis."""
+    if steps is None:
+        steps = [1 / max(side - 1, 1) for side in sides]
+    elif not _is_sequence(steps):
+        steps = [steps] * len(sides)
+    if len(steps) != len(sides):
+        raise ValueError(
+            f"spacing must be one number or one for each of {len(sides)} axes, got {steps}."
+        )
+    steps = tuple(positive("spacing", step) for step in steps)
+    if max(step * side for step, side in zip(steps, sides)) > _WIDEST:
+        raise ValueError(f"spacing={steps} overflows when squared. Use a larger unit.")
+    return steps
+
+
+def _read_ticks(name: str, axis: Unchecked) -> tuple[float, ...]:
+    """The finite coordinates along one axis."""
+    ticks = read(name, axis)
+    if not isinstance(ticks, np.ndarray):
+        ticks = as_float(concrete(name, ticks))
+    ticks = to_host(ticks).astype(float)
+    if ticks.ndim != 1 or not len(ticks):
+        raise ValueError(
+            f"{name} must be a vector of coordinates, got the shape {ticks.shape}. Give a "
+            "list with one vector for each axis."
+        )
+    require_finite(name, ticks)
+    if not ticks.max() / 2 - ticks.min() / 2 < _WIDEST:
+        raise ValueError(f"{name} overflows when squared. Use a larger unit.")
+    return tuple(ticks.tolist())
 
 
 @dataclass(frozen=True, init=False)
@@ -79,33 +126,19 @@ class Grid(Described):
         spacing: float | Iterable[float] | None = None,
         metric: GridMetric = "sqeuclidean",
     ) -> None:
-        given, steps = kept(shape), kept(spacing)
-        given = given if _is_sequence(given) else [given]
-        listed = [*given, *(steps if _is_sequence(steps) else ())]
-        if any(map(_is_sequence, listed)) or _look_like_ticks(
-            given.tolist() if hasattr(given, "tolist") else given
-        ):
-            raise TypeError(
-                "A Grid takes the number of nodes along each axis and the steps between them, "
-                "such as Grid((20, 30), spacing=0.5), not coordinates. For uneven steps use "
-                "Grid.from_axes, and for nodes at any places PointCloud(nodes, nodes)."
-            )
-        sides = tuple(whole_number("Each side of a Grid's shape", side) for side in given)
+        counts, steps = kept(shape), kept(spacing)
+        if not _is_sequence(counts):
+            counts = [counts]
+        _refuse_coordinates(counts, steps)
+        sides = tuple(whole_number("Each side of a Grid's shape", count) for count in counts)
         if not sides:
             raise ValueError("A Grid's shape needs at least one axis, got ().")
-        if steps is None:
-            steps = [1 / max(side - 1, 1) for side in sides]
-        elif not _is_sequence(steps):
-            steps = [steps] * len(sides)
-        if len(steps) != len(sides):
-            raise ValueError(
-                f"spacing must be one number or one for each of {len(sides)} axes, got {steps}."
-            )
-        steps = tuple(positive("spacing", step) for step in steps)
-        if max(step * side for step, side in zip(steps, sides)) > 1e150:
-            raise ValueError(f"spacing={steps} overflows when squared. Use a larger unit.")
         self.__setstate__(
-            {"shape": sides, "spacing": steps, "metric": one_of("metric", metric, _METRICS)}
+            {
+                "shape": sides,
+                "spacing": _read_spacing(steps, sides),
+                "metric": one_of("metric", metric, _METRICS),
+            }
         )
 
     @classmethod
@@ -118,22 +151,9 @@ class Grid(Described):
         >>> float(otsharp.sharp([1, 0, 0], [0, 0, 1], otsharp.Grid.from_axes([[0, 1, 5]]), 0.1))
         25.0
         """
-        found = []
-        for k, given in enumerate(axes):
-            ticks = read(name := f"axes[{k}]", given)
-            ticks = ticks if isinstance(ticks, np.ndarray) else as_float(concrete(name, ticks))
-            ticks = to_host(ticks).astype(float)
-            if ticks.ndim != 1 or not len(ticks):
-                raise ValueError(
-                    f"{name} must be a vector of coordinates, got the shape {ticks.shape}. Give a "
-                    "list with one vector for each axis."
-                )
-            require_finite(name, ticks)
-            if not ticks.max() / 2 - ticks.min() / 2 < 1e150:
-                raise ValueError(f"{name} overflows when squared. Use a larger unit.")
-            found.append(tuple(ticks.tolist()))
-        grid = cls([1] * len(found), metric=metric)
-        grid.__setstate__({"shape": tuple(map(len, found)), "spacing": None, "_axes": tuple(found)})
+        ticks = tuple(_read_ticks(f"axes[{k}]", axis) for k, axis in enumerate(axes))
+        grid = cls([1] * len(ticks), metric=metric)  # which checks the metric and the axes' number
+        grid.__setstate__({"shape": tuple(map(len, ticks)), "spacing": None, "_axes": ticks})
         return grid
 
     @property
@@ -161,15 +181,15 @@ class Grid(Described):
 Grid.__module__ = "otsharp"
 
 
-def _with_far_padding_near(grid: Grid, use: Use, farthest: float) -> list[np.ndarray]:
+def _axes_with_empty_ticks_clamped(grid: Grid, use: Use, farthest: float) -> list[np.ndarray]:
     """The axes. A tick that no mass is on is brought back, so that no cost over reg overflows."""
     axes = grid.axes
     if grid.spacing is not None or max(abs(ticks).max() for ticks in axes) <= farthest:
         return axes
-    occupied = [use.occupied(side, ()) for side in SIDES]
-    if occupied[0] is None or occupied[1] is None:
+    rows, columns = (use.occupied(side, ()) for side in SIDES)
+    if rows is None or columns is None:
         return axes
-    has_mass = to_host(occupied[0] | occupied[1]).reshape(grid.shape)
+    has_mass = to_host(rows | columns).reshape(grid.shape)
     for axis, ticks in enumerate(axes):
         is_used = np.moveaxis(has_mass, axis, 0).reshape(len(ticks), -1).any(axis=1)
         axes[axis] = np.where(is_used, ticks, np.clip(ticks, -farthest, farthest))
@@ -178,6 +198,8 @@ def _with_far_padding_near(grid: Grid, use: Use, farthest: float) -> list[np.nda
 
 @dataclass(frozen=True)
 class GridKind(Kind):
+    """A `Grid` has no arrays: its nodes are a part of the kind itself."""
+
     grid: Grid
     title = "Grid"
     one_space = True
@@ -190,7 +212,7 @@ class GridKind(Kind):
         return {COST: (self.grid.size, self.grid.size)}
 
     def load(self, device: ComputeDevice, arrays: Arrays, batches: Shapes, use: Use) -> Costs:
-        axes = _with_far_padding_near(self.grid, use, farthest_for(device.like))
+        axes = _axes_with_empty_ticks_clamped(self.grid, use, farthest_for(device.like))
         metric = METRICS[self.grid.metric]
         long_axes = [ticks for ticks in axes if len(ticks) > 1] or axes[:1]
         line = None

@@ -8,7 +8,7 @@ and each factor can absorb its own potentials although the grid as a whole canno
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..._base.caching import cached_property
 from ..._base.types import Array
 from .. import _gibbs
 from .._cloud._distances import STORED_ENTRIES, Distances
+from .._cloud._pieces import halves, index_dtype
 from .._cloud._piecewise import Piecewise
 from .._cloud._points import Cloud, Clouds
 from .._cost import Blocks, Coarse, Cost, Explicit, Kernel, Sums
@@ -31,13 +32,42 @@ _FEW_TERMS = 1 << 24  # entries of all lines' own factors, which a GPU reads in 
 _SHORT = 16  # nodes of an axis, under which it is not coarsened
 _LONG = 2048  # and over which its dense interpolation would cost more than it saves
 _NARROW = 0.55  # the plan's width, in steps, under which a node sends mass to a few others only
+_NARROWEST_FOR_BLOCKS = 0.25  # the plan's width, in steps, up to which there are no `Blocks`
+# Blocks along the axis that has most, under which there are none. A GPU needs more, because it
+# waits in each step for the host to solve the preconditioner.
+_FEWEST_BLOCKS = 8
+_FEWEST_BLOCKS_ON_GPU = 24
+_STORED_PER_NODE = 64  # entries of each axis's factor, as `footprint` counts them
 
 
-def _cloud(backend: Backend, coordinates: np.ndarray, power: int, like: Array) -> Entries:
+class _Layout(NamedTuple):
+    """The nodes in C order as a three-axis array, whose middle axis is one of the grid's."""
+
+    before: int
+    side: int
+    after: int
+
+
+class _CoarseAxis(NamedTuple):
+    ticks: np.ndarray
+    restriction: np.ndarray  # (coarse, fine): adds up the masses of merged nodes
+    interpolation: np.ndarray  # (fine, coarse): linear
+
+
+def _coarsen(fine: np.ndarray) -> _CoarseAxis:
+    """With pairs of neighbours merged, unless the axis is short."""
+    groups = np.arange(len(fine)) // (2 if len(fine) >= _SHORT else 1)
+    restriction = np.equal.outer(np.arange(groups[-1] + 1), groups).astype(float)
+    ticks = restriction @ fine / restriction.sum(axis=1)
+    interpolation = np.array([np.interp(fine, ticks, unit) for unit in np.eye(len(ticks))]).T
+    return _CoarseAxis(ticks=ticks, restriction=restriction, interpolation=interpolation)
+
+
+def _distances_among(backend: Backend, coordinates: np.ndarray, power: int, like: Array) -> Entries:
     """The Euclidean distance to this power, among (d, n) nodes."""
     points = from_host(coordinates[None], like)
     diagonal = float((np.ptp(coordinates, axis=1) ** 2).sum()) ** (power / 2)
-    return Distances(backend, Metric(True, power), points, points, diagonal)
+    return Distances(backend, Metric(euclidean=True, power=power), points, points, diagonal)
 
 
 class Separable(Cost):
@@ -46,18 +76,21 @@ class Separable(Cost):
     def __init__(
         self, backend: Backend, axes: Sequence[np.ndarray], power: int, like: Array, use: Use
     ) -> None:
-        self.backend, self._power, self._like, self._use = backend, power, like, use
+        self.backend = backend
+        self._power = power
+        self._like = like
+        self._use = use
         # From the tick nearest to 0, which costs no other its digits, however far some are.
         shifted = [ticks - ticks[abs(ticks).argmin()] for ticks in axes if len(ticks) > 1]
         self._ticks = shifted or [np.zeros(1)]
         self._sides = [len(ticks) for ticks in self._ticks]
-        self._axes = [_cloud(backend, ticks[None], power, like) for ticks in self._ticks]
+        self._axes = [_distances_among(backend, ticks[None], power, like) for ticks in self._ticks]
         size = math.prod(self._sides)
         self.shape = size, size
         self.range = sum(axis.range for axis in self._axes)
-        self._terms = size * sum(self._sides)
+        self._terms = size * sum(self._sides)  # the entries of the factors of all lines
         self.work = self._terms / 4 + 16 * size
-        self.footprint = min(self._terms, 64 * len(self._sides) * size)
+        self.footprint = min(self._terms, _STORED_PER_NODE * len(self._sides) * size)
 
     def transposed(self) -> "Separable":
         return self
@@ -70,48 +103,57 @@ class Separable(Cost):
 
     def coarser(self, a: Array, b: Array, reg: float) -> Coarse | None:
         """With pairs of nodes merged along each long axis."""
-        large = self.shape[0] >= self.backend.policy.coarse_grid_from
-        if not (large and self._ascending and _SHORT <= max(self._sides) <= _LONG):
+        is_large = self.shape[0] >= self.backend.policy.coarse_grid_from
+        if not (is_large and self._is_ascending and _SHORT <= max(self._sides) <= _LONG):
             return None
-        ticks, sums, interpolations = [], [], []
-        for fine in self._ticks:
-            groups = np.arange(len(fine)) // (2 if len(fine) >= _SHORT else 1)
-            sums.append(np.equal.outer(np.arange(groups[-1] + 1), groups).astype(float))
-            ticks.append(sums[-1] @ fine / sums[-1].sum(axis=1))
-            units = np.eye(len(ticks[-1]))
-            interpolations.append(np.array([np.interp(fine, ticks[-1], x) for x in units]).T)
+        axes = [_coarsen(ticks) for ticks in self._ticks]
+        ticks = [axis.ticks for axis in axes]
+        restrictions = [axis.restriction for axis in axes]
+        interpolations = [axis.interpolation for axis in axes]
         coarse = Separable(self.backend, ticks, self._power, self._like, self._use)
-        reg = max(reg, min(float(np.diff(x).mean()) for x in ticks) ** self._power)
+        least_step = min(float(np.diff(x).mean()) for x in ticks)
+        reg = max(reg, least_step**self._power)
 
         def along_axes(matrices: Sequence[np.ndarray], vectors: Array) -> Array:
             return kronecker([from_host(matrix, vectors) for matrix in matrices], vectors)
 
-        def refined(f: Array) -> Array:
+        def lift(f: Array) -> Array:
             return along_axes(interpolations, coarse.reduce(reg, f).log_sums)
 
-        a, b = along_axes(sums, a), along_axes(sums, b)
-        return Coarse("coarser grid", coarse, a, b, reg, refined)
+        return Coarse(
+            name="coarser grid",
+            cost=coarse,
+            a=along_axes(restrictions, a),
+            b=along_axes(restrictions, b),
+            reg=reg,
+            lift=lift,
+        )
 
     @cached_property
-    def _ascending(self) -> bool:
+    def _is_ascending(self) -> bool:
         return all((np.diff(ticks) > 0).all() for ticks in self._ticks)
 
     def _blocks(self, reg: float) -> Blocks | None:
         """Of about twice the plan's width, and no more than a banded factor solves quickly."""
-        if self.shape[0] < self.backend.policy.grid_blocks_from or not self._ascending:
+        if self.shape[0] < self.backend.policy.grid_blocks_from or not self._is_ascending:
             return None
         if self._power == 1:  # under which a node has many partners, far apart, at the same cost
             return None
         widths = self._widths(reg)
-        most = _MOST_BLOCKS ** (1 / len(widths))
-        halves = (max(width * 0.99, side / most / 2, 1) for width, side in zip(widths, self._sides))
-        heights = [2 * math.ceil(half) for half in halves]
-        # The preconditioner is solved on the host, which a GPU must wait for in each step.
-        fewest = 24 if self.backend.policy.waits else 8
-        local = max(side / height for side, height in zip(self._sides, heights)) >= fewest
-        return Blocks(self._sides, heights) if local and min(widths) > 0.25 else None
+        most_per_axis = _MOST_BLOCKS ** (1 / len(widths))
+        heights = []
+        for width, side in zip(widths, self._sides):
+            # 0.99, so that a width which is a whole number but for rounding is not rounded up.
+            half = max(width * 0.99, side / most_per_axis / 2, 1)
+            heights.append(2 * math.ceil(half))
+        count = max(side / height for side, height in zip(self._sides, heights))
+        fewest = _FEWEST_BLOCKS_ON_GPU if self.backend.policy.waits else _FEWEST_BLOCKS
+        if count >= fewest and min(widths) > _NARROWEST_FOR_BLOCKS:
+            return Blocks(sides=self._sides, heights=heights)
+        return None
 
     def _widths(self, reg: float) -> list[float]:
+        """Along each axis, the distance that costs reg, in mean steps."""
         steps = (float(np.ptp(ticks)) / max(len(ticks) - 1, 1) for ticks in self._ticks)
         return [reg ** (1 / self._power) / step if step else math.inf for step in steps]
 
@@ -123,34 +165,47 @@ class Separable(Cost):
         nodes = np.stack(np.meshgrid(*self._ticks, indexing="ij"))
         nodes = nodes.reshape(len(nodes), -1)
         if self._power == 2 or len(nodes) == 1:
-            return _cloud(self.backend, nodes, self._power, self._like)
+            return _distances_among(self.backend, nodes, self._power, self._like)
         cloud = Cloud(from_host(nodes.T[None].copy(), self._like))
-        clouds = Clouds(self.backend, cloud, cloud, cloud, METRICS["cityblock"], self._use, None)
+        clouds = Clouds(
+            backend=self.backend,
+            x=cloud,
+            y=cloud,
+            anchor=cloud,
+            metric=METRICS["cityblock"],
+            use=self._use,
+            memory=None,
+        )
         return Piecewise(clouds, self.range)
 
-    def _layout(self, axis: int) -> tuple[int, int, int]:
+    def _layout(self, axis: int) -> _Layout:
         sides = self._sides
-        return math.prod(sides[:axis]), sides[axis], math.prod(sides[axis + 1 :])
+        return _Layout(math.prod(sides[:axis]), sides[axis], math.prod(sides[axis + 1 :]))
 
     def _to_lines(self, stack: Array, axis: int) -> Array:
         """(items, k, nodes) as (lines, k, side), and likewise without the k."""
         if stack is None:
             return None
         xp = namespace(stack)
-        outer, side, inner = self._layout(axis)
+        before, side, after = self._layout(axis)
         middle = stack.shape[1:-1]
-        cube = xp.reshape(stack, (stack.shape[0], -1, outer, side, inner))
+        cube = xp.reshape(stack, (stack.shape[0], -1, before, side, after))
         return xp.reshape(xp.permute_dims(cube, (0, 2, 4, 1, 3)), (-1, *middle, side))
 
     def _from_lines(self, lines: Array, axis: int) -> Array:
+        """The reverse of `_to_lines`."""
         xp = namespace(lines)
-        outer, side, inner = self._layout(axis)
+        before, side, after = self._layout(axis)
         middle = lines.shape[1:-1]
-        cube = xp.reshape(lines, (-1, outer, inner, math.prod(middle), side))
+        cube = xp.reshape(lines, (-1, before, after, math.prod(middle), side))
         return xp.reshape(xp.permute_dims(cube, (0, 3, 1, 4, 2)), (-1, *middle, self.shape[0]))
 
-    def _through(self, axis: int, plain: Array, costed: Array, count: int) -> Array:
-        """Products by the factors so far, then by them times their costs, after one more."""
+    def _join_axis(self, axis: int, plain: Array, costed: Array, count: int) -> Array:
+        """The stack to carry on to the next axis, from this axis's plain and costed products.
+
+        Its first ``count`` vectors have gone through the factors so far, and the others through
+        the same times their costs. The costs add over the axes, which gives a product rule.
+        """
         xp = namespace(plain)
         costed = costed[:, :count, :]
         if plain.shape[1] > count:
@@ -158,88 +213,126 @@ class Separable(Cost):
         return self._from_lines(xp.concat([plain, costed], axis=1), axis)
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
-        k = 0 if x is None else x.shape[1]
+        x_count = 0 if x is None else x.shape[1]
+        w_count = 0 if w is None else w.shape[1]
         last = len(self._axes) - 1
+
+        # Forwards, each axis's log-sums are the potential of the next, and x goes along.
         potentials = []
-        count = 0 if w is None else w.shape[1]
         for axis, cost in enumerate(self._axes):
             potentials.append(self._to_lines(g, axis))
             weights = self._to_lines(w, axis) if axis == last else None
             sums = cost.reduce(reg, potentials[axis], self._to_lines(x, axis), weights)
             g = self._from_lines(sums.log_sums, axis)
-            if k:
-                x = self._through(axis, sums.rows, sums.rows_costed, k)
-        for axis in range(last, -1, -1) if count else ():
-            if axis < last:
+            if x_count:
+                x = self._join_axis(axis, sums.rows, sums.rows_costed, x_count)
+
+        # Backwards, w goes through the transposes. The last axis took it on the way forwards.
+        if w_count:
+            w = self._join_axis(last, sums.columns, sums.columns_costed, w_count)
+            for axis in reversed(range(last)):
                 sums = self._axes[axis].reduce(reg, potentials[axis], w=self._to_lines(w, axis))
-            w = self._through(axis, sums.columns, sums.columns_costed, count)
-        rows = (x[:, :k, :], x[:, k:, :]) if k else (None, None)
-        return Sums(g, *rows, *((w[:, :count, :], w[:, count:, :]) if count else (None, None)))
+                w = self._join_axis(axis, sums.columns, sums.columns_costed, w_count)
+
+        rows, rows_costed = halves(x if x_count else None)
+        columns, columns_costed = halves(w if w_count else None)
+        return Sums(
+            log_sums=g,
+            rows=rows,
+            rows_costed=rows_costed,
+            columns=columns,
+            columns_costed=columns_costed,
+        )
 
     def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
         """The k best over all axes are among the k best along the axes so far, at each node."""
-        xp, whole = namespace(g), from_host(np.arange(1), g).dtype
+        xp = namespace(g)
+        integers = index_dtype(g)
         zeros = full(g.shape, 0.0, g)
-        # For each node and each of its candidates: g less the cost so far, the column, that cost.
-        held = [
-            x[:, None, :] for x in (g, zeros + from_host(np.arange(float(self.shape[1])), g), zeros)
-        ]
+        # Each node's candidates, as (items, candidates, nodes). At first it is its own only one.
+        columns = (zeros + from_host(np.arange(float(self.shape[1])), g))[:, None, :]
+        costs = zeros[:, None, :]  # along the axes so far
+        gains = g[:, None, :]  # g at the column, less that cost
         for axis, ticks in enumerate(self._ticks):
-            count = held[0].shape[1]
-            lines = [xp.reshape(self._to_lines(x, axis), (-1, count * len(ticks))) for x in held]
-            x, y = (from_host(z[None, None], g) for z in (ticks, np.tile(ticks, count)))
-            places, costs = self.backend.cheapest(Points(x, y, self._power == 2), lines[0], k)
-            flat = xp.astype(xp.reshape(places, (places.shape[0], -1)), whole)
-            gains, columns, spent = (
-                xp.reshape(xp.take_along_axis(z, flat, axis=1), places.shape) for z in lines
+            # Each node of a line chooses among the candidates of all nodes of that line.
+            count = gains.shape[1]
+            lines = [
+                xp.reshape(self._to_lines(stack, axis), (-1, count * len(ticks)))
+                for stack in (gains, columns, costs)
+            ]
+            points = Points(
+                x=from_host(ticks[None, None], g),
+                y=from_host(np.tile(ticks, count)[None, None], g),
+                squared=self._power == 2,
             )
-            held = [self._from_lines(z, axis) for z in (gains - costs, columns, spent + costs)]
-        return held[1], held[2]
+            places, axis_costs = self.backend.cheapest(points, lines[0], k)
+            flat = xp.astype(xp.reshape(places, (places.shape[0], -1)), integers)
+            gains, columns, costs = (
+                xp.reshape(xp.take_along_axis(line, flat, axis=1), places.shape) for line in lines
+            )
+            gains = self._from_lines(gains - axis_costs, axis)
+            columns = self._from_lines(columns, axis)
+            costs = self._from_lines(costs + axis_costs, axis)
+        return columns, costs
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
-        narrow = max(self._widths(reg)) < _NARROW
-        if max(self._sides) ** 2 <= STORED_ENTRIES and not narrow:
+        is_narrow = max(self._widths(reg)) < _NARROW
+        if max(self._sides) ** 2 <= STORED_ENTRIES and not is_narrow:
             gibbs = _gibbs.kernel(self._axes, reg, g, a, floor)
             if gibbs is not None:
                 return gibbs._replace(blocks=self._blocks(reg))
+
         # Where the host waits, a shared factor's check and launches outweigh what it saves.
-        placed = self.backend.placed and g.shape[0] * self._terms <= _FEW_TERMS
-        factors = []
+        is_small_on_gpu = self.backend.placed and g.shape[0] * self._terms <= _FEW_TERMS
         last = len(self._axes) - 1
+        axis_accuracy = accuracy / len(self._axes)
+        factors = []
         for axis, cost in enumerate(self._axes):
-            needed = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
+            # Only the last factor's rows are the plan's. All rows of the others are needed.
+            masses = self._to_lines(a, axis) if axis == last else full((1, 1), 1.0, g)
             lines = self._to_lines(g, axis)
-            share = accuracy / (last + 1)
-            if narrow or placed:
-                factor = cost.stabilized_kernel(reg, lines, share, floor)
+            if is_narrow or is_small_on_gpu:
+                factor = cost.stabilized_kernel(reg, lines, axis_accuracy, floor)
             else:
-                factor = cost.kernel(reg, lines, needed, share, floor)
+                factor = cost.kernel(reg, lines, masses, axis_accuracy, floor)
             factors.append(factor)
             g = self._from_lines(factor.shift, axis)
+        return Kernel(
+            shift=g,
+            product=self._product_of(factors),
+            blocks=self._blocks(reg),
+            sparse=functools.partial(self._sparse, factors) if is_narrow else None,
+        )
 
-        times = [self._along(axis, factor) for axis, factor in enumerate(factors)]
+    def _product_of(self, factors: Sequence[Kernel]) -> Callable[..., tuple[Array, Array]]:
+        """`Kernel.product` for all axes: v goes forwards through the factors, and w backwards."""
+        products = [self._product_along(axis, factor) for axis, factor in enumerate(factors)]
+        earlier, last = products[:-1], products[-1]
 
         def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
-            for axis in range(last) if v is not None else ():
-                v = times[axis](v, None, 0)[0]
-            rows, w = times[last](v, w, power)  # whose two halves take one read
-            for axis in range(last - 1, -1, -1) if w is not None else ():
-                w = times[axis](None, w, 0)[1]
-            return rows, w
+            if v is not None:
+                for along_axis in earlier:
+                    v, _ = along_axis(v, None, 0)
+            rows, columns = last(v, w, power)  # whose two halves take one read
+            if columns is not None:
+                for along_axis in reversed(earlier):
+                    _, columns = along_axis(None, columns, 0)
+            return rows, columns
 
-        sparse = functools.partial(self._sparse, factors) if narrow else None
-        return Kernel(g, product, blocks=self._blocks(reg), sparse=sparse)
+        return product
 
     def _nodes_by_line(self, axis: int, size: int) -> np.ndarray:
         return np.arange(size).reshape(-1, *self._layout(axis)).swapaxes(2, 3).ravel()
 
-    def _along(self, axis: int, factor: Kernel) -> Callable[..., tuple[Array, Array]]:
+    def _product_along(self, axis: int, factor: Kernel) -> Callable[..., tuple[Array, Array]]:
         """The factor's product, on vectors over all nodes."""
         size = math.prod(factor.shift.shape)
         if self.backend.placed and factor.stored is not None and size <= _MOST_PLACED:
             places = from_host(self._nodes_by_line(axis, size).astype(np.int32), self._like)
-            if own := self.backend.placed([(factor.stored, places, places)], self.shape, False):
-                return own
+            piece = factor.stored, places, places
+            backend_product = self.backend.placed([piece], self.shape, False)
+            if backend_product is not None:
+                return backend_product
 
         def product(v: Array, w: Array, power: int) -> tuple[Array, Array]:
             rows, columns = factor.product(self._to_lines(v, axis), self._to_lines(w, axis), power)
@@ -249,16 +342,22 @@ class Separable(Cost):
         return product
 
     def _sparse(self, factors: Sequence[Kernel], least: float) -> Triplets | None:
+        """`Kernel.sparse`, as the product of the factors' sparse matrices."""
         from scipy.sparse import csr_array
 
         size = math.prod(factors[0].shift.shape)
-        product = None
+        matrices = []
         for axis, factor in enumerate(factors):
-            if (found := factor.sparse and factor.sparse(least)) is None:
+            entries = None if factor.sparse is None else factor.sparse(least)
+            if entries is None:
                 return None
             nodes = self._nodes_by_line(axis, size)
-            places = nodes[found.rows], nodes[found.columns]
-            step = csr_array((found.values, places), (size, size))
-            product = step if product is None else step @ product
-        entries = cast(csr_array, product).tocoo()
-        return Triplets(*(x[entries.data > least] for x in (*entries.coords, entries.data)))
+            places = nodes[entries.rows], nodes[entries.columns]
+            matrices.append(csr_array((entries.values, places), shape=(size, size)))
+        product = matrices[0]
+        for matrix in matrices[1:]:
+            product = matrix @ product
+        product = product.tocoo()
+        rows, columns = product.coords
+        is_large = product.data > least
+        return Triplets(rows[is_large], columns[is_large], product.data[is_large])

@@ -1,8 +1,13 @@
-"""The `Cost` of listed pairs, and its tables, which are (items, entries, 1)."""
+"""The `Cost` of listed pairs, and its tables, which are (items, entries, 1).
+
+The entries are sorted so that each row's are one run, as in CSR. Every sum over a row of
+``exp(g_j - M_ij / reg)`` is then a sum over a run, which the backend's `Runs` computes.
+"""
 
 import copy
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +35,10 @@ from .._table import Table
 from ._pattern import Pattern
 
 _ENTRY_WORK = 4  # of a listed entry in a pass, over one of a stored matrix
+_DENSE_BYTES = 40  # for each entry of a dense part, with the arrays of the search for it
 
 
-class _Prepared(NamedTuple):
+class _SortedCosts(NamedTuple):
     """One side's runs on the backend, and the costs less their offset in that order."""
 
     runs: Runs
@@ -47,109 +53,148 @@ class Listed(Explicit):
     def __init__(
         self, backend: Backend, pattern: Pattern, values: Array, offset: Array, cost_range: float
     ) -> None:
-        self.backend, self.pattern, self.values = backend, pattern, values
-        self.offset, self.range, self.side = offset, cost_range, ROWS
-        self.work, self.footprint = float(_ENTRY_WORK * pattern.count), 2 * pattern.count
+        self.backend = backend
+        self.pattern = pattern
+        self.values = values
+        self.offset = offset
+        self.range = cost_range
+        self.side = ROWS
         self.shape = pattern.shape.rows, pattern.shape.columns
-        self._prepared: dict[Side, _Prepared] = {}  # which the transpose shares
+        self.work = float(_ENTRY_WORK * pattern.count)
+        self.footprint = 2 * pattern.count
+        self._sorted: dict[Side, _SortedCosts] = {}  # which the transpose shares
 
     def transposed(self) -> "Listed":
         other = copy.copy(self)
-        other.side, other.shape = self.side.other, self.shape[::-1]
+        other.side = self.side.other
+        other.shape = self.shape[::-1]
         return other
 
     def take(self, *items: np.ndarray) -> "Listed":
         if self.values.shape[0] == 1:
             return self
         other = copy.copy(self)
-        other.values, other.offset = (take_shared(x, items[0]) for x in (self.values, self.offset))
-        other._prepared = {}
+        other.values = take_shared(self.values, items[0])
+        other.offset = take_shared(self.offset, items[0])
+        other._sorted = {}
         return other
 
-    def prepared(self, side: Side) -> _Prepared:
-        if side not in self._prepared:
-            starts, heads, _ = self.pattern.by(side)
-            runs = self.backend.runs(starts, heads, self.pattern.shape.on(side.other))
+    def sorted_by(self, side: Side) -> _SortedCosts:
+        if side not in self._sorted:
+            pairs = self.pattern.by(side)
+            runs = self.backend.runs(pairs.starts, pairs.heads, self.pattern.shape.on(side.other))
             costs = self.in_runs(self.values, side) - self.offset[:, None]
-            self._prepared[side] = _Prepared(runs, costs)
-        return self._prepared[side]
+            self._sorted[side] = _SortedCosts(runs, costs)
+        return self._sorted[side]
 
     def in_runs(self, values: Array, side: Side) -> Array:
+        """(items, entries) values, from the user's order to that of this side's runs."""
         order = self.pattern.by(side).order
-        return (
-            values
-            if order is None
-            else namespace(values).take(values, from_host(order, values), axis=1)
-        )
+        if order is None:
+            return values
+        return namespace(values).take(values, from_host(order, values), axis=1)
 
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:
-        xp, (runs, costs) = namespace(g), self.prepared(self.side)
+        xp = namespace(g)
+        runs, costs = self.sorted_by(self.side)
         entries, shift = runs.absorb(costs, reg, g)
         plain = runs.multiplier(entries)
-        sums = plain(full(g.shape, 1.0, g), None, 0)[0]
-        rows, columns = [None, None], [None, None]
-        if x is not None or w is not None:
-            inverse = ratio(1.0, sums)
-            for k, product in enumerate((plain, runs.multiplier(entries * finite_or(costs, 0.0)))):
-                if x is not None:
-                    each = (xp.broadcast_to(x[:, q, :], g.shape) for q in range(x.shape[1]))
-                    rows[k] = xp.stack([product(v, None, 0)[0] * inverse for v in each], axis=1)
-                if w is not None:
-                    each = (w[:, q, :] * inverse for q in range(w.shape[1]))
-                    columns[k] = xp.stack([product(None, v, 0)[1] for v in each], axis=1)
-        return Sums(shift + xp.log(sums), *rows, *columns)
+        sums, _ = plain(full(g.shape, 1.0, g), None, 0)
+        log_sums = shift + xp.log(sums)
+        if x is None and w is None:
+            return Sums(log_sums, rows=None, rows_costed=None, columns=None, columns_costed=None)
+        normaliser = ratio(1.0, sums)
+        costed = runs.multiplier(entries * finite_or(costs, 0.0))
+
+        def times_x(product: Callable[..., tuple[Array, Array]]) -> Array:
+            results = []
+            for q in range(x.shape[1]):
+                rows, _ = product(xp.broadcast_to(x[:, q, :], g.shape), None, 0)
+                results.append(rows * normaliser)
+            return xp.stack(results, axis=1)
+
+        def times_w(product: Callable[..., tuple[Array, Array]]) -> Array:
+            results = []
+            for q in range(w.shape[1]):
+                _, columns = product(None, w[:, q, :] * normaliser, 0)
+                results.append(columns)
+            return xp.stack(results, axis=1)
+
+        return Sums(
+            log_sums=log_sums,
+            rows=None if x is None else times_x(plain),
+            rows_costed=None if x is None else times_x(costed),
+            columns=None if w is None else times_w(plain),
+            columns_costed=None if w is None else times_w(costed),
+        )
 
     def cheapest(self, g: Array, k: int) -> tuple[Array, Array]:
-        """On the host, like the simplex that asks."""
-        starts, heads, _ = self.pattern.by(self.side)
-        lengths, (n, _), count = np.diff(starts), self.shape, len(heads)
-        costs = np.broadcast_to(to_host(self.prepared(self.side).costs), (g.shape[0], count))
+        """On the host, like the simplex that asks. A row with too few pairs ends in inf."""
+        pairs = self.pattern.by(self.side)
+        starts, heads = pairs.starts, pairs.heads
+        lengths = np.diff(starts)
+        n, count = self.shape[0], len(heads)
+        costs = np.broadcast_to(to_host(self.sorted_by(self.side).costs), (g.shape[0], count))
         reduced = costs - to_host(g)[:, heads]
+
         # Each row starts elsewhere, so that among ties they do not all choose the same columns.
         turns = np.arange(n) * tuning.SCATTER % np.maximum(lengths, 1)
-        ranks = (np.arange(count) - np.repeat(starts[:-1] + turns, lengths)) % np.repeat(
-            lengths, lengths
-        )
-        found = np.zeros((2, g.shape[0], k, n))
+        past_turn = np.arange(count) - np.repeat(starts[:-1] + turns, lengths)
+        ranks = past_turn % np.repeat(lengths, lengths)
+
+        best_columns = np.zeros((g.shape[0], k, n))
+        best_costs = np.full((g.shape[0], k, n), math.inf)
         for q in range(k):
             least = along_runs(np.minimum, reduced, starts, math.inf)
-            tied = np.where(reduced == np.repeat(least, lengths, axis=1), ranks, count)
+            ranks_of_ties = np.where(reduced == np.repeat(least, lengths, axis=1), ranks, count)
             items, rows = np.nonzero(least < math.inf)
-            first = along_runs(np.minimum, tied, starts, 0)[items, rows]
-            chosen = starts[rows] + (first + turns[rows]) % lengths[rows]
-            found[1, :, q] = math.inf
-            found[:, items, q, rows] = heads[chosen], costs[items, chosen]
-            reduced[items, chosen] = math.inf
-        return from_host(found[0], g), from_host(found[1], g)
+            first = along_runs(np.minimum, ranks_of_ties, starts, 0)[items, rows]
+            entries = starts[rows] + (first + turns[rows]) % lengths[rows]
+            best_columns[items, q, rows] = heads[entries]
+            best_costs[items, q, rows] = costs[items, entries]
+            reduced[items, entries] = math.inf
+        return from_host(best_columns, g), from_host(best_costs, g)
 
     def kernel(self, reg: float, g: Array, a: Array, accuracy: float, floor: float) -> Kernel:
-        runs, costs = self.prepared(self.side)
+        n, m = self.shape
+        pairs = self.pattern.by(self.side)
+        runs, costs = self.sorted_by(self.side)
         entries, shift = runs.absorb(costs, reg, g)
-        listed, (n, m) = self.pattern.by(self.side), self.shape
         self.backend.note("cost", "listed pairs")
 
         def sparse(least: float) -> Triplets:
-            items, kept = np.nonzero((hosted := to_host(entries)) > least)
-            places = listed.tails[kept] + n * items, listed.heads[kept] + m * items
-            return Triplets(*places, hosted[items, kept].astype(float))
+            host_entries = to_host(entries)
+            items, places = np.nonzero(host_entries > least)
+            return Triplets(
+                rows=pairs.tails[places] + n * items,
+                columns=pairs.heads[places] + m * items,
+                values=host_entries[items, places].astype(float),
+            )
 
         def flows(groups: np.ndarray, w: Array) -> Flows:
-            tails = listed.tails
-            return Flows(tails, listed.heads, to_host(entries)[0] * to_host(w)[0, tails], groups)
+            tails = pairs.tails
+            amounts = to_host(entries)[0] * to_host(w)[0, tails]
+            return Flows(sources=tails, columns=pairs.heads, amounts=amounts, groups=groups)
 
-        wide = g.shape[0] == 1 and n * m >= self.backend.policy.mesh_from * self.pattern.count
-        groups = self.pattern.groups(self.side.other) if wide else None
-        by_groups = None if groups is None else functools.partial(flows, groups)
-        return Kernel(shift, runs.multiplier(entries), True, flows=by_groups, sparse=sparse)
+        may_be_mesh = n * m >= self.backend.policy.mesh_from * self.pattern.count
+        groups = self.pattern.groups(self.side.other) if g.shape[0] == 1 and may_be_mesh else None
+        return Kernel(
+            shift=shift,
+            product=runs.multiplier(entries),
+            lossless=True,
+            flows=None if groups is None else functools.partial(flows, groups),
+            sparse=sparse,
+        )
 
     def restricted(self, rows: Array, columns: Array) -> Stored:
         """As a matrix, with inf at the pairs that are not listed."""
-        size = 40 * rows.shape[0] * rows.shape[1] * columns.shape[1]  # with the search's own arrays
+        size = _DENSE_BYTES * rows.shape[0] * rows.shape[1] * columns.shape[1]
         require_memory(size, self.backend.free_bytes, "A dense part of cost", "Use fewer bins.")
         ends = Pair(to_host(rows)[:, :, None], to_host(columns)[:, None, :]).oriented(self.side)
-        entries, values = self.pattern.entries_at(*ends), to_host(self.values)
-        found = values[np.arange(len(values))[:, None, None], entries]
-        matrix = from_host(np.where(entries < 0, math.inf, found), self.values)
+        entries = self.pattern.entries_at(ends.rows, ends.columns)
+        values = to_host(self.values)
+        costs = values[np.arange(len(values))[:, None, None], entries]
+        matrix = from_host(np.where(entries < 0, math.inf, costs), self.values)
         return Stored(self.backend, Matrix(matrix, self.offset), self.range)
 
     def band(self, rows: slice) -> Stored:
@@ -167,9 +212,11 @@ class Listed(Explicit):
     def allowed(self, item: int, like: Array) -> Array:
         from scipy.sparse import csr_array
 
-        starts, heads, _ = self.pattern.by(ROWS)
+        pairs = self.pattern.by(ROWS)
         is_finite = to_host(self.in_runs(self.values[item : item + 1, :] < math.inf, ROWS))[0]
-        allowed = csr_array((is_finite, heads, starts), self.shape, copy=not is_finite.all())
+        allowed = csr_array(
+            (is_finite, pairs.heads, pairs.starts), self.shape, copy=not is_finite.all()
+        )
         if not is_finite.all():
             allowed.eliminate_zeros()
         return allowed
@@ -179,7 +226,9 @@ class Listed(Explicit):
         rows = xp.take(has_mass.rows, from_host(ends.rows, self.values), axis=1)
         columns = xp.take(has_mass.columns, from_host(ends.columns, self.values), axis=1)
         between = xp.where(rows & columns, self.values, math.inf)
-        lowest, highest = extent_or_zero(*fetched(self.backend.extent(between[:, None, :])[:2]))
+        lowest, highest, _ = self.backend.extent(between[:, None, :])
+        lowest, highest = fetched([lowest, highest])
+        lowest, highest = extent_or_zero(lowest, highest)
         return Listed(
             backend=self.backend,
             pattern=self.pattern,
@@ -219,22 +268,25 @@ class ListedTable(Table):
         return (self.cost.values - self.cost.offset[:, None])[:, :, None]
 
     def weigh(self, reg: float, weighting: Weighting, dtype: DType = None) -> Array:
-        xp, (f, g, u, v, slope), costs = self._xp, weighting, self._excess()
+        xp = self._xp
+        f, g, u, v, slope = weighting
+        costs = self._excess()
         logits = self.spread(g, COLUMNS) - costs * (1 / reg) + self.spread(f, ROWS)
         plan = exp_above(xp.minimum(logits, 0.0), precision(g).lowest)
         factors = self.spread(u, ROWS) + self.spread(v, COLUMNS) - slope[:, None, None] * costs
-        found = xp.where(plan > 0, plan * factors, 0.0)
-        return xp.astype(found, g.dtype if dtype is None else dtype, copy=False)
+        table = xp.where(plan > 0, plan * factors, 0.0)
+        return xp.astype(table, g.dtype if dtype is None else dtype, copy=False)
 
     def sums(self, table: Array, side: Side) -> Array:
         entries = self.cost.in_runs(table[:, :, 0], side) + 0.0
         ones = full((table.shape[0], self._pattern.shape.on(side.other)), 1.0, table)
-        return self.cost.prepared(side).runs.multiplier(entries)(ones, None, 0)[0]
+        product = self.cost.sorted_by(side).runs.multiplier(entries)
+        sums, _ = product(ones, None, 0)
+        return sums
 
     def spread(self, values: Array, side: Side) -> Array:
-        return self._xp.take(values, from_host(self._pattern.ends.on(side), values), axis=1)[
-            :, :, None
-        ]
+        bins = from_host(self._pattern.ends.on(side), values)
+        return self._xp.take(values, bins, axis=1)[:, :, None]
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Only an arc that has no mass is not listed, and any place will do for it."""

@@ -11,19 +11,22 @@ from ..._backends import ComputeDevice
 from ..._base.arrays import finite_or, from_host, greatest, least, namespace, to_host
 from ..._base.libraries import detached, on_device, rounding_of, untraced
 from ..._base.reading import is_foreign_sparse, is_sparse, place
-from ..._base.types import COLUMNS, ROWS, Array, Namespace, Pair, Side, Unchecked
+from ..._base.types import ROWS, Array, Namespace, Pair, Side, Unchecked
 from ..._graph import Node, Space
 from .._cost import COST, Cost, Operand
 from .._extent import cap_for, clipped, extent_or_zero
 from .._geometry import Arrays, Shapes
 from .._kind import Costs, Kind, Use
 from .._public import Described
-from ._formats import Format, put_together, taken_apart
+from ._formats import Format, build_matrix, split_matrix
 from ._listed import Listed, ListedTable
 from ._pattern import Pattern
 
+_MIRROR_ROUNDINGS = 64  # of the greatest cost, by which an entry may differ from its mirror image
+_DIVERGENCE_NEEDS = "The divergence needs the cost from each side to itself, so a Sparse cost must"
 
-def _name(pattern: Pattern, entry: int, name: str = "cost") -> str:
+
+def _name_of_entry(pattern: Pattern, entry: int, name: str = "cost") -> str:
     return place(name, (x[entry] for x in pattern.ends))
 
 
@@ -31,10 +34,41 @@ def _require_unique(pattern: Pattern) -> None:
     if len(pattern.by(ROWS).heads) < pattern.count:
         order = np.lexsort(pattern.ends[::-1])
         rows, columns = (np.diff(x[order]) for x in pattern.ends)
-        twice = _name(pattern, order[np.argmax((rows == 0) & (columns == 0))], "matrix")
+        twice = _name_of_entry(pattern, order[np.argmax((rows == 0) & (columns == 0))], "matrix")
         raise ValueError(
             f"matrix has duplicate entries: {twice} is stored more than once, and a sum of costs "
             "is seldom what is meant. Keep one entry for each pair."
+        )
+
+
+def _require_numbers(pattern: Pattern, values: Array, lowest: np.ndarray) -> None:
+    """Refuse NaN and -inf, either of which shows in an item's ``lowest``."""
+    if least(lowest) > -math.inf:
+        return
+    host_values = to_host(values)
+    item, entry = np.argwhere(~(host_values > -math.inf))[0]
+    value = "NaN" if np.isnan(host_values[item, entry]) else "-inf"
+    raise ValueError(f"{_name_of_entry(pattern, entry)} is {value}, but costs must be numbers.")
+
+
+def _require_symmetric_with_diagonal(pattern: Pattern, values: np.ndarray, eps: float) -> None:
+    # A pair that is not listed has the entry -1, which is this last column of inf.
+    padded = np.pad(values, ((0, 0), (0, 1)), constant_values=math.inf)
+    mirrored = padded[:, pattern.entries_at(rows=pattern.ends.columns, columns=pattern.ends.rows)]
+    rounding = _MIRROR_ROUNDINGS * eps * abs(finite_or(padded, 0.0)).max()
+    agrees = (mirrored == values) | (abs(mirrored - values) <= rounding)
+    if not agrees.all():
+        _, entry = np.argwhere(~agrees)[0]
+        raise ValueError(
+            f"{_DIVERGENCE_NEEDS} be symmetric, but {_name_of_entry(pattern, entry)} differs from "
+            "its mirror image."
+        )
+    bins = np.arange(pattern.shape.rows)
+    is_missing = padded[:, pattern.entries_at(bins, bins)] == math.inf
+    if is_missing.any():
+        _, i = np.argwhere(is_missing)[0]
+        raise ValueError(
+            f"{_DIVERGENCE_NEEDS} store its diagonal, but lacks {place('cost', [i, i])}."
         )
 
 
@@ -64,18 +98,20 @@ class _SparseKind(Kind):
         pattern, backend = self.pattern, device.backend
         values = device.receive(arrays[COST])
         values = device.xp.reshape(values, (math.prod(batches[COST]), pattern.count))
-        if not values.shape[0]:
-            return Costs(Listed(backend, pattern, values, device.like, 0.0))
+        if values.shape[0] == 0:
+            return Costs(Listed(backend, pattern, values, offset=device.like, cost_range=0.0))
         lowest, highest, top = use.fetcher.now(backend.extent(values[:, None, :]))
-        if not least(lowest) > -math.inf:
-            item, entry = np.argwhere(~((hosted := to_host(values)) > -math.inf))[0]
-            value = "NaN" if np.isnan(hosted[item, entry]) else "-inf"
-            raise ValueError(f"{_name(pattern, entry)} is {value}, but costs must be numbers.")
+        _require_numbers(pattern, values, lowest)
         lowest, highest = extent_or_zero(lowest, highest)
-        if cap := cap_for(lowest, highest, use.reg, values):
+        cap = cap_for(lowest, highest, use.reg, values)
+        if cap:
             values, lowest, highest = (clipped(x, cap) for x in (values, lowest, highest))
         cost = Listed(
-            backend, pattern, values, from_host(lowest, values), greatest(highest - lowest)
+            backend=backend,
+            pattern=pattern,
+            values=values,
+            offset=from_host(lowest, values),
+            cost_range=greatest(highest - lowest),
         )
         forbids = (top == math.inf) | (pattern.count < math.prod(pattern.shape))
         return Costs(
@@ -96,35 +132,24 @@ class _SparseKind(Kind):
     def to_itself(self, costs: Costs, side: Side, use: Use) -> Costs:
         pattern, cost = self.pattern, costs.cost
         assert isinstance(cost, Listed)
-        needs = "The divergence needs the cost from each side to itself, so a Sparse cost must"
         if pattern.shape.rows != pattern.shape.columns:
-            raise ValueError(f"{needs} be square, but its shape is {cost.shape}.")
-        if side is COLUMNS:  # which was checked for the rows
-            return costs
-        values = np.pad(to_host(cost.values), ((0, 0), (0, 1)), constant_values=math.inf)
-        mirrored = values[:, pattern.entries_at(*pattern.ends[::-1])]  # where -1 gives that inf
-        rounding = 64 * costs.origin.eps * abs(finite_or(values, 0.0)).max()
-        bad = ~((mirrored == values[:, :-1]) | (abs(mirrored - values[:, :-1]) <= rounding))
-        if bad.any():
-            differs = _name(pattern, np.argwhere(bad)[0, 1])
-            raise ValueError(f"{needs} be symmetric, but {differs} differs from its mirror image.")
-        every = np.arange(pattern.shape.rows)
-        if (lacking := np.argwhere(values[:, pattern.entries_at(every, every)] == math.inf)).size:
-            raise ValueError(
-                f"{needs} store its diagonal, but lacks {place('cost', [lacking[0, 1]] * 2)}."
-            )
+            raise ValueError(f"{_DIVERGENCE_NEEDS} be square, but its shape is {cost.shape}.")
+        if side is ROWS:  # which are asked for first, so the check is made once
+            _require_symmetric_with_diagonal(pattern, to_host(cost.values), costs.origin.eps)
         return costs
 
     def shown(self, table: Array) -> Unchecked:
-        return put_together(self.form, self.pattern, table)
+        return build_matrix(self.form, self.pattern, table)
 
     def as_table(self, name: str, given: Unchecked) -> Unchecked:
         if not (is_sparse(given) or is_foreign_sparse(given)):
             raise TypeError(f"{name} must be a sparse matrix with the same pattern as the cost.")
-        _, pattern, values = taken_apart(given)
+        _, pattern, values = split_matrix(given)
         _require_unique(pattern)
         alike = (pattern.shape, pattern.count) == (self.pattern.shape, self.pattern.count)
-        if not alike or ((entries := pattern.entries_at(*self.pattern.ends)) < 0).any():
+        ends = self.pattern.ends
+        entries = pattern.entries_at(ends.rows, ends.columns) if alike else None
+        if entries is None or (entries < 0).any():
             raise ValueError(f"{name} must store the same pairs as the cost, zeros included.")
         with on_device(values):
             return namespace(values).take(values, from_host(entries, values), axis=0)
@@ -159,7 +184,7 @@ class Sparse(Described):
 
     @untraced
     def __init__(self, matrix: Unchecked) -> None:
-        form, pattern, _ = taken_apart(matrix)
+        form, pattern, _ = split_matrix(matrix)
         _require_unique(pattern)
         super().__setstate__({"_kind": _SparseKind(form, pattern), "_given": matrix})
 
@@ -182,18 +207,24 @@ class Sparse(Described):
 
     def mean(self) -> Array:
         """The mean of the stored entries."""
-        values = self._describe()[1][COST]
-        return 1.0 * values.sum(-1) / values.shape[-1]
+        _, arrays = self._describe()
+        values = arrays[COST]
+        with on_device(values):
+            return 1.0 * values.sum(-1) / values.shape[-1]
 
     def __getstate__(self) -> dict[str, object]:
+        """As plain tuples, so that a pickle names no private class."""
         kind, arrays = self._describe()
-        plain = tuple(kind.form), tuple(kind.pattern.ends), tuple(kind.pattern.shape)
-        return dict(zip(("form", "ends", "shape", "values"), (*plain, detached(arrays[COST]))))
+        return {
+            "form": tuple(kind.form),
+            "ends": tuple(kind.pattern.ends),
+            "shape": tuple(kind.pattern.shape),
+            "values": detached(arrays[COST]),
+        }
 
     def __setstate__(self, state: Mapping[str, Unchecked]) -> None:
-        kind = _SparseKind(
-            Format(*state["form"]), Pattern(Pair(*state["ends"]), Pair(*state["shape"]))
-        )
+        pattern = Pattern(ends=Pair(*state["ends"]), shape=Pair(*state["shape"]))
+        kind = _SparseKind(form=Format(*state["form"]), pattern=pattern)
         super().__setstate__({"_kind": kind, "_values": state["values"], "_given": None})
 
     @classmethod
@@ -203,14 +234,15 @@ class Sparse(Described):
             return [arrays[COST]], (kind.form, kind.pattern)
 
         def rebuild(static: tuple[Format, Pattern], leaves: Sequence[Array]) -> Sparse:
-            return _SparseKind(*static).described({COST: leaves[0]})
+            form, pattern = static
+            return _SparseKind(form, pattern).described({COST: leaves[0]})
 
         tree_util.register_pytree_node(cls, flatten, rebuild)
 
     def _describe(self) -> tuple[_SparseKind, Arrays]:
         if self._given is None:
             return self._kind, {COST: self._values}
-        form, pattern, values = taken_apart(self._given)
+        form, pattern, values = split_matrix(self._given)
         if pattern == self._kind.pattern:  # which has been sorted already
             return self._kind, {COST: values}
         _require_unique(pattern)

@@ -17,7 +17,8 @@ def _was_constructed(matrix: Array) -> bool:
     """Whether autograd has followed its values into a constructor, since they were last dense."""
     pending, seen = [matrix.grad_fn], set()
     while pending:
-        if (node := pending.pop()) is None or node in seen:
+        node = pending.pop()
+        if node is None or node in seen:
             continue
         if node.name().startswith(("SparseCooTensor", "SparseCompressedTensor")):
             return True
@@ -43,14 +44,14 @@ def values_of(matrix: Array) -> Array:
     return values
 
 
-def _constructed(layout: str, indices: Unchecked, pattern: Pattern, values: Array) -> Array:
-    first, second = (torch.tensor(x, dtype=torch.int64, device=values.device) for x in indices)
+def _make_tensor(layout: str, indices: Unchecked, pattern: Pattern, values: Array) -> Array:
+    major, minor = (torch.tensor(x, dtype=torch.int64, device=values.device) for x in indices)
     shape = tuple(pattern.shape)
     if layout == "coo":
-        places = torch.stack([first, second])
+        places = torch.stack([major, minor])
         return torch.sparse_coo_tensor(places, values, shape, check_invariants=False).coalesce()
     make = getattr(torch, f"sparse_{layout}_tensor")
-    return make(first, second, values, shape, check_invariants=False)
+    return make(major, minor, values, shape, check_invariants=False)
 
 
 class _Construct(torch.autograd.Function):
@@ -61,7 +62,7 @@ class _Construct(torch.autograd.Function):
         ctx: Any, layout: str, indices: Unchecked, pattern: Pattern, values: Array
     ) -> Array:
         ctx.pattern = pattern
-        return _constructed(layout, indices, pattern, values.detach())
+        return _make_tensor(layout, indices, pattern, values.detach())
 
     @staticmethod
     def backward(ctx: Any, cotangent: Array) -> tuple[Array, ...]:
@@ -84,5 +85,5 @@ def sparse_tensor(
     layout: str, indices: tuple[np.ndarray, np.ndarray], pattern: Pattern, values: Array
 ) -> Array:
     """``indices`` are as that layout's constructor takes them."""
-    make = _Construct.apply if values.requires_grad else _constructed
+    make = _Construct.apply if values.requires_grad else _make_tensor
     return make(layout, indices, pattern, values)

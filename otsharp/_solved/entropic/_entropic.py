@@ -178,10 +178,13 @@ class Entropic(Solved):
         slopes = self.problem.reg * self.transport.log_scaling(side)
         return self.transport.ordinary(side, slopes, self.problem.accuracy.rounding.eps)
 
+    @cached_property
+    def _error(self) -> np.ndarray:
+        return np.maximum(self.transport.fit.error, self.problem.accuracy.least_error)
+
     def convergence(self) -> Convergence:
-        accuracy, fit = self.problem.accuracy, self.transport.fit
-        error = np.maximum(fit.error, accuracy.least_error)
-        return Convergence(error, is_met=error <= accuracy.tol, steps=fit.n_iter)
+        is_met = self._error <= self.problem.accuracy.tol
+        return Convergence(self._error, is_met, self.transport.fit.n_iter)
 
     def shortfalls(self) -> list[Shortfall]:
         accuracy, transport = self.problem.accuracy, self.transport
@@ -201,13 +204,14 @@ class Entropic(Solved):
             forward = Shortfall(
                 stage="Sinkhorn's iteration",
                 measure="marginal error",
-                errors=self.convergence().error,
+                errors=self._error,
                 tol=accuracy.tol,
                 advice=advice,
                 ran_out=ran_out,
             )
             shortfalls.append(forward)
-        if not greatest(transport.adjoint_error) <= settings.tol:
+        has_solved = isinstance(transport.adjoint_error, np.ndarray)
+        if has_solved and not greatest(transport.adjoint_error) <= settings.tol:
             adjoint = Shortfall(
                 stage="The gradient's linear solve",
                 measure="relative residual",
@@ -222,7 +226,7 @@ class Entropic(Solved):
     def state(self) -> Array:
         transport = self.transport
         sharp = transport.sharp
-        error = from_host(self.convergence().error, sharp)
+        error = from_host(self._error, sharp)
         return self.xp.concat([*transport.potentials, sharp[:, None], error[:, None]], axis=1)
 
     def kept(self) -> Restore:

@@ -22,22 +22,23 @@ from ._transport import Transport
 _LEAST_LOG, _LEAST_LOG_SINGLE = -708.0, -87.0  # of a normal number
 
 
-def _mean_log(masses: Array) -> Array:
+def _mean_log(masses: Array, lightest: float = 0.0) -> Array:
+    """``lightest`` is a bound under the masses."""
     xp = namespace(masses)
-    return xp.vecdot(masses, finite_or(xp.log(masses), 0.0))
+    logs = xp.log(masses)
+    return xp.vecdot(masses, logs if lightest else finite_or(logs, 0.0))
 
 
 def _entropies(transport: Transport) -> Array:
     """``Σ a log a + Σ b log b``."""
     xp = transport.xp
     a, b = transport.problem.masses
-    first, second = transport.totals
+    mean_a, mean_b = _mean_log(a.shares, a.lightest), _mean_log(b.shares, b.lightest)
     if not transport.penalty:
-        return first * (
-            _mean_log(a.shares) + _mean_log(b.shares) + 2 * finite_or(xp.log(first), 0.0)
-        )
-    first = first * (_mean_log(a.shares) + finite_or(xp.log(first), 0.0))
-    return first + second * (_mean_log(b.shares) + finite_or(xp.log(second), 0.0))
+        return transport.mass * (mean_a + mean_b + 2 * transport.log_mass)
+    total_a, total_b = transport.totals
+    of_a = total_a * (mean_a + finite_or(xp.log(total_a), 0.0))
+    return of_a + total_b * (mean_b + finite_or(xp.log(total_b), 0.0))
 
 
 def loss_of(transport: Transport, term: Term) -> Array:
@@ -48,7 +49,8 @@ def loss_of(transport: Transport, term: Term) -> Array:
         return _unbalanced(transport, transport.penalty.rho, is_sharp=term == "sharp")
     if term == "sharp":
         return mass * transport.sharp
-    dual = sum(transport.mean_scalings()) - finite_or(transport.xp.log(mass), 0.0) - 1
+    mean_f, mean_g = transport.mean_scalings()
+    dual = mean_f + mean_g - transport.log_mass - 1
     return mass * (reg * dual + transport.cost.offset)
 
 

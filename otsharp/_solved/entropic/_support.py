@@ -5,7 +5,7 @@ import math
 from ..._base.arrays import namespace, precision, ratio, to_host
 from ..._base.caching import cached_property
 from ..._base.types import COLUMNS, ROWS, SIDES, Array, Pair, Side
-from ..._costs import WIDE, oriented
+from ..._costs import WIDE, Cost, oriented
 from ..._inputs import Problem
 
 _WIDER = 1.25  # a transposed matrix is slower to read, so a nearly square one stays as it is
@@ -86,42 +86,64 @@ class Reduction:
         a, b = problem.masses
         cost = problem.cost
         self.masses = Pair(a.shares, b.shares)  # on the caller's bins
-        self.lightest = a.lightest, b.lightest
+        self.lightest = Pair(a.lightest, b.lightest)
         if problem.penalty and problem.penalty.forbids:
             self.masses, self.lost = _reachable(problem, self.masses)
-            self.lightest = 0.0, 0.0
+            self.lightest = Pair(0.0, 0.0)
 
         # Where marginals give way, the lightest bin may get any share of the plan.
-        negligible = 0.0 if problem.penalty else precision(a.shares).negligible
-        rows = Support(self.masses.rows, negligible, self.lightest[0])
-        columns = Support(self.masses.columns, negligible, self.lightest[1])
-        self.supports = Pair(rows, columns)
+        self._negligible = 0.0 if problem.penalty else precision(a.shares).negligible
+        self.has_all_bins = min(self.lightest) > 2 * self._negligible or all(
+            support.whole for support in self.supports
+        )
         if not as_it_is:
-            is_whole = rows.whole and columns.whole
-            # A very wide range may be all in the empty bins, and would slow the annealing.
-            is_padded = not is_whole and cost.can_gather and cost.range > WIDE * problem.reg
-            if is_padded or cost.is_cheaper_on(rows.width, columns.width):
+            if not self.has_all_bins:
+                cost = self._on_supports(cost, problem.reg)
+            elif cost.is_cheaper_on(*cost.shape):
                 cost = cost.explicit()
-                cost = cost if is_whole else cost.restricted(rows.compact(), columns.compact())
             if cost.shape[1] > _WIDER * cost.shape[0]:
                 self.leading = COLUMNS
                 cost = cost.transposed()
-                rows, columns = columns, rows
+        self.cost = cost  # the solver's
 
-        # The solver's own.
-        self.cost = cost
-        self.rows = rows
-        self.columns = columns
+    def _on_supports(self, cost: Cost, reg: float) -> Cost:
+        """With the empty bins cut out, if that pays."""
+        rows, columns = self.supports
+        # A very wide range may be all in the empty bins, and would slow the annealing.
+        is_padded = cost.can_gather and cost.range > WIDE * reg
+        if is_padded or cost.is_cheaper_on(rows.width, columns.width):
+            return cost.explicit().restricted(rows.compact(), columns.compact())
+        return cost
 
-    def lightest_on(self, side: Side) -> float:
-        return self.lightest[0 if side is ROWS else 1]
+    @cached_property
+    def supports(self) -> Pair[Support]:
+        """Those of the caller's sides."""
+        rows = Support(self.masses.rows, self._negligible, self.lightest.rows)
+        columns = Support(self.masses.columns, self._negligible, self.lightest.columns)
+        return Pair(rows, columns)
+
+    @property
+    def rows(self) -> Support:
+        """The solver's."""
+        return self.supports.on(self.leading)
+
+    @property
+    def columns(self) -> Support:
+        return self.supports.on(self.leading.other)
+
+    def is_whole(self, side: Side) -> bool:
+        """Whether every item has all the bins of that side."""
+        return self.has_all_bins or self.supports.on(side).whole
 
     def gathered(self, vectors: Pair[Array]) -> Pair[Array]:
         """Vectors on the caller's bins, as those on the solver's rows and columns."""
-        rows, columns = vectors.oriented(self.leading)
-        return Pair(self.rows.gather(rows), self.columns.gather(columns))
+        vectors = vectors.oriented(self.leading)
+        if self.has_all_bins:
+            return vectors
+        return Pair(self.rows.gather(vectors.rows), self.columns.gather(vectors.columns))
 
     def scattered(self, rows: Array, columns: Array, fill: float = 0.0) -> Pair[Array]:
         """The reverse of `gathered`, with ``fill`` off the supports."""
-        pair = Pair(self.rows.scatter(rows, fill), self.columns.scatter(columns, fill))
-        return pair.oriented(self.leading)
+        if not self.has_all_bins:
+            rows, columns = self.rows.scatter(rows, fill), self.columns.scatter(columns, fill)
+        return Pair(rows, columns) if self.leading is ROWS else Pair(columns, rows)

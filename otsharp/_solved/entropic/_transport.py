@@ -34,20 +34,21 @@ from ..._solver import (
 )
 from .._centring import HEAVY, ordinary
 from ._levels import Levels, levels_of
-from ._support import Reduction
+from ._support import Reduction, Support
 
 _SETTLED = 1e-4  # the relative error of a marginal beyond which its potential is computed anew
 
 
 def operator_for(problem: Problem, reduction: Reduction, tol: float) -> PlanOperator:
     leading, penalty = reduction.leading, problem.penalty
+    columns = COLUMNS if leading is ROWS else ROWS
     return plan_operator(
         cost=reduction.cost,
         masses=reduction.gathered(reduction.masses),
         reg=problem.reg,
         tol=tol,
         penalty=penalty and Penalty(penalty.rho.oriented(leading), penalty.forbids),
-        lightest=reduction.lightest_on(leading.other) if reduction.columns.whole else 0.0,
+        lightest=reduction.lightest.on(columns) if reduction.is_whole(columns) else 0.0,
     )
 
 
@@ -91,6 +92,7 @@ def solve_transport(
 
 class Transport:
     has_adopted = False  # whether the scalings are no longer the solver's own
+    adjoint_error: Array = 0.0  # for each item, the worst of all its linear solves
 
     def __init__(
         self,
@@ -110,11 +112,17 @@ class Transport:
         self.reg = problem.reg
         self.penalty = problem.penalty
         self.masses = reduction.masses
-        self.supports = reduction.supports
         self.leading = reduction.leading
-        self.kappa = fit.operator.kappa.oriented(self.leading)  # reg / rho, or 0 on a held side
-        self.adjoint_error = np.zeros(len(fit.error))  # the worst of all its linear solves
         self._log_scalings: dict[Side, Array] = {}
+
+    @property
+    def kappa(self) -> Pair[float]:
+        """reg / rho, or 0 on a side that is held."""
+        return self.fit.operator.kappa.oriented(self.leading)
+
+    @property
+    def supports(self) -> Pair[Support]:
+        return self.reduction.supports
 
     @property
     def sharp(self) -> Array:
@@ -133,6 +141,12 @@ class Transport:
         """That of the caller's plan."""
         a = self.problem.masses.rows
         return self.levels.mass if self.penalty else from_host(a.totals, a.shares)
+
+    @cached_property
+    def log_mass(self) -> Array:
+        """For a balanced problem. A partial one may move no mass at all, and then this is 0."""
+        logs = self.xp.log(self.mass)
+        return finite_or(logs, 0.0) if self.problem.has_border else logs
 
     @property
     def excess(self) -> Array:
@@ -167,7 +181,7 @@ class Transport:
         self._scalings = Pair(*(self.xp.where(x, y, -math.inf) for x, y in zip(live, scalings)))
         for side in SIDES:
             own = self._scalings.on(side)
-            if not self.supports.on(side).whole:
+            if not self.reduction.is_whole(side):
                 empty = self.half_step(side, self._scalings.on(side.other))
                 own = self.xp.where(live.on(side), own, empty)
             self._log_scalings[side] = own
@@ -230,9 +244,9 @@ class Transport:
     def _is_resolved(self, side: Side) -> bool:
         """Whether no bin is empty, or so light that ``tol`` lets it be far off."""
         if side is self.leading or self.penalty:
-            return side is self.leading and self.supports.on(side).whole
-        bearable = _SETTLED * self.reduction.lightest_on(side)
-        return self.supports.on(side).whole and greatest(self.fit.error) < bearable
+            return side is self.leading and self.reduction.is_whole(side)
+        bearable = _SETTLED * self.reduction.lightest.on(side)
+        return self.reduction.is_whole(side) and greatest(self.fit.error) < bearable
 
     def _completed(self, side: Side) -> Array:
         if self._is_resolved(side):
@@ -252,11 +266,10 @@ class Transport:
 
     def solved_on(self, side: Side) -> Array | None:
         """The bins that a linear solve resolves, or None if that is all of them."""
-        support = self.supports.on(side)
         if side is not self.leading and self.fit.operator.marginal_floor:
             settled = self._settled(side)[1]
             return None if self.xp.all(settled) else settled
-        return None if support.whole else support.live
+        return None if self.reduction.is_whole(side) else self.supports.on(side).live
 
     def growth(self, side: Side) -> Array:
         """The log of each bin's marginal over its mass, both at mass 1."""
@@ -317,14 +330,14 @@ class Transport:
 
     def all_heavy(self, side: Side) -> bool:
         """Whether it is known that every bin's digits count."""
-        return self.reduction.lightest_on(side) > HEAVY * self.problem.masses.on(side).heaviest
+        return self.reduction.lightest.on(side) > HEAVY * self.problem.masses.on(side).heaviest
 
     def ordinary(self, side: Side, gradient: Array, eps: float) -> Array:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""
         if self.all_heavy(side):
             return self.xp.isfinite(gradient)
         scale = self.reg + self.sharp - self.cost.offset
-        if not self.supports.on(side).whole:
+        if not self.reduction.is_whole(side):
             # At a reg far over the costs in use, the dual tells the gradient's size.
             dual = self.reg * sum(self.mean_scalings())
             scale = self.xp.where(dual > 1e-7 * self.reg, self.xp.minimum(dual, scale), scale)

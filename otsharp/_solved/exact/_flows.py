@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._base.arrays import finite_or
+from ..._base.arrays import finite_or, greatest
 from ..._base.types import ROWS, SIDES
 from ._vertex import Vertex
 
@@ -20,6 +20,8 @@ def _is_whole(numbers: np.ndarray) -> np.ndarray:
 def at_mass(flows: np.ndarray, totals: np.ndarray) -> np.ndarray:
     """Flows of mass 1 times their totals. Those that were whole numbers are so again."""
     flows = flows * totals
+    if greatest(totals) <= 1 + _ROUNDINGS:  # where only a single flow could be whole, and is exact
+        return flows
     return np.where(_is_whole(flows), np.rint(flows), flows)
 
 
