@@ -70,7 +70,7 @@ class Policy:
     leaf_groups: bool = True  # the same for sorted clouds: 10,000 points on a line
     mesh_from: float = 500  # pairs over those that a sparse cost lists: a neighbour graph
 
-    # Exact transport, whose simplex otherwise gets only the arcs that the entropic duals pick.
+    # Exact transport, whose simplex otherwise gets only the arcs that a guess at the duals picks.
     dense_simplex_up_to: float = 500_000  # entries: about 700 bins a side
     simplex_bounds_up_to: float = 25_000  # bins on both sides, for `wasserstein`'s three digits
 

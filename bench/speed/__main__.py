@@ -11,7 +11,7 @@ from .measure import Case, cells, gradient_error, is_right, measure, passes
 POT, OTT = "POT + Cholesky", "OTT tuned"
 SPLR, LBFGS = "RegOT SPLR + Cholesky", "RegOT L-BFGS + Cholesky"
 MATRIX = "otsharp matrix route"
-OURS = ["otsharp float32", "otsharp 1 thread", "otsharp 0.2"]
+OURS = ["otsharp float32", "otsharp 1 thread", "otsharp 0.3"]
 # For each workload: the runners that it is compared with, and further ones.
 RIVALS = {
     "tiny": ([LBFGS, POT], [OTT]),

@@ -94,7 +94,7 @@ def _child(case: Case, runner: str, pipe: Any) -> None:
 
 
 @functools.cache
-def _checked_out(commit: str) -> list[str]:
+def checked_out(commit: str) -> list[str]:
     """The folders to import an earlier otsharp from."""
     root = Path(__file__).parents[2]
     folder = root / "results" / commit
@@ -115,7 +115,7 @@ def measure(case: Case, runner: str, limit: float = 3600) -> Measured:
     ours, theirs = context.Pipe()
     child = context.Process(target=_child, args=(case, runner, theirs))
     try:
-        path = [*(_checked_out(commit) if commit else ()), *sys.path]
+        path = [*(checked_out(commit) if commit else ()), *sys.path]
     except (OSError, subprocess.CalledProcessError):
         return Measured(failure=f"skipped: git cannot give the commit {commit}")
     with mock.patch.dict(os.environ, settings), mock.patch.object(sys, "path", path):

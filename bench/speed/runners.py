@@ -17,7 +17,7 @@ import otsharp
 from ..workloads import Workload
 
 TOL = 1e-6  # of the workloads that the peers below are run on
-RELEASE = "f93cb95"
+RELEASE = "23d1889"
 MAX_ITER = 20_000
 Job = Callable[[], Any]
 
@@ -254,7 +254,7 @@ RUNNERS = {
     "otsharp float32": Runner("", lambda problem: run_otsharp(problem.converted(np.float32))),
     "otsharp 1 thread": Runner("", run_otsharp, {"NUMBA_NUM_THREADS": "1"}),
     "otsharp matrix route": Runner("", run_matrix_route),
-    "otsharp 0.2": Runner("", run_otsharp, commit=RELEASE),
+    "otsharp 0.3": Runner("", run_otsharp, commit=RELEASE),
     "GeomLoss tensorized": Runner("geomloss", lambda p: run_geomloss_loss(p, "tensorized")),
     "GeomLoss multiscale": Runner("geomloss pykeops", lambda p: run_geomloss_loss(p, "multiscale")),
     "otsharp PyTorch": Runner("torch", run_torch),

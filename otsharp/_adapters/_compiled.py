@@ -14,7 +14,7 @@ from .._base.libraries import is_differentiated
 from .._base.types import Array, Unchecked
 from .._costs import Grid
 from .._ops import VALUE
-from ._operator import LIBRARY, Described, job_of
+from ._operator import LIBRARY, PlainCall, job_of
 from ._torch import Function, run_job
 
 LIBRARY.define(
@@ -25,7 +25,7 @@ LIBRARY.define(
 
 def _call(*given: Unchecked) -> Array:
     *plain, names, arrays = given
-    job, tensors = Described._make([*plain, names.split()]).job(arrays, pairs=True)
+    job, tensors = PlainCall._make([*plain, names.split()]).job(arrays, pairs=True)
     return run_job(job, tensors)[VALUE]
 
 

@@ -65,7 +65,10 @@ def register_operators() -> None:
 
 
 def compilable(function: Callable[_P, Array]) -> Callable[_P, Array]:
-    """Like `untraced`, for a public function that PyTorch's compilers can keep in their graph."""
+    """Like `untraced`, for a public function that PyTorch's compilers can keep in their graph.
+
+    `PlainCall.job` must know the function's name.
+    """
     plain = untraced(function)
     name = function.__name__
     parameters = inspect.signature(function).parameters

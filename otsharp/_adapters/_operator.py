@@ -6,13 +6,13 @@ An operator takes only plain values, so the job travels as JSON beside its tenso
 import functools
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from .._base.types import Array, DType, Unchecked
+from .._base.checks import one_of
+from .._base.types import LOSSES, Array, DType, Unchecked
 from .._costs import COST, MATRIX, CloudKind, Grid, GridKind, Kind
 from .._inputs import MASSES, MOVED, PRICES, REG, STACKS, Arguments, crossed, read_options
 from .._ops import Dtype, Loss, Plan
@@ -22,7 +22,7 @@ OPERANDS = *MASSES, *STACKS, COST, *CloudKind.places, REG, MOVED, *PRICES
 _BY_NAME = {key.name: key for key in OPERANDS}
 
 
-class Described(NamedTuple):
+class PlainCall(NamedTuple):
     """A public function's call, but for its arrays."""
 
     field: Unchecked  # "plan", or a loss
@@ -65,8 +65,8 @@ class Described(NamedTuple):
         arguments = Arguments(self._kind(), arrays, options, names)
         if pairs and names == STACKS:
             arguments = crossed(arguments)
-        op = Plan() if self.field == "plan" else Loss(self.field)
-        job = replace(Job.of(op, arguments, torch.is_tensor), described=self)
+        op = Plan() if self.field == "plan" else Loss(one_of("field", self.field, LOSSES))
+        job = Job.of(op, arguments, torch.is_tensor).having(described=self)
         return job, [*arguments.arrays.values()]
 
 
@@ -88,10 +88,10 @@ def recorded(job: Job, arrays: Sequence[Array]) -> list[Array]:
 def job_of(text: str, arrays: Sequence[Array]) -> Job:
     fields, depth, names = json.loads(text)
     followed, *groups = (tuple(_BY_NAME[name] for name in group) for group in names)
-    described = Described(*fields)
+    described = PlainCall(*fields)
     job = described.job([x[(0,) * depth] for x in arrays[: len(described.names)]])[0]
     order = Order(tuple(groups[:-1]), groups[-1]) if groups else None
-    return replace(job.following(followed), order=order)
+    return job.following(followed).having(order=order)
 
 
 def _dtypes(job: Job, arrays: Sequence[Array]) -> list[DType]:

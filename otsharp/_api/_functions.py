@@ -340,8 +340,8 @@ def value_and_grad(
         One per item of the batch.
     gradient : array, or a tuple if ``wrt`` is one
         In the shape of its argument, summed over the axes that were broadcast. Gradients in
-        ``a`` and ``b`` sum to 0, unless ``unbalanced`` is given. At an empty bin, that of
-        ``"regularized"`` is -inf, and the others are the finite one-sided derivative.
+        ``a`` and ``b`` sum to 0, unless ``unbalanced`` or ``mass`` is given. At an empty bin, that
+        of ``"regularized"`` is -inf, and the others are the finite one-sided derivative.
 
     Examples
     --------

@@ -92,7 +92,8 @@ class Gromov(Pytree):
         """That of the last linear problem, for `apply`, `sample` and `entries`.
 
         Its plan is `plan`, unless the descent ended between two plans. That happens only at
-        ``reg=0`` between costs that are no distances, or if it did not converge.
+        ``reg=0`` between costs that are not Euclidean distances or their squares, or
+        if it did not converge.
         """
         if self._solution is None:
             raise TypeError("With Dask arrays there is no Solution. Use `plan`.")
@@ -229,9 +230,10 @@ def gromov(
         given up if it lags. Clouds of 3000 points or more try 4 on a sample. With ``init`` there
         is 1.
     tol : float, optional
-        The bound on a step's change in the plan, in L1 and over its mass. At ``reg=0`` the descent
-        ends where no step gains, or where one that is cut short, or that follows a sample's
-        descent, gains under this share.
+        By default 1e-8 in float64, and otherwise 1e-5. With entropy, the descent ends once the plan
+        solves the linear problem at its own gradient to within ``tol``, in L1 and over its mass.
+        At ``reg=0`` it ends where no step gains. If it only creeps towards its minimum, it also
+        ends where a step gains under this share of the objective plus its constant term.
     max_iter : int, optional
         The most linear problems from each start: 10,000 by default.
     init : Gromov, Solution or array, optional

@@ -25,7 +25,7 @@ _LEAVES = (
     *("sharp", "regularized", "marginal_error", "converged", "n_iter"),
     *("mass", "prices"),
 )
-_STATIC = "bins", "is_exact", "tol", "max_iter", "backend", "unbalanced"
+_STATIC = "bins", "method", "tol", "max_iter", "backend", "unbalanced"
 
 
 class _Form(NamedTuple):

@@ -30,8 +30,10 @@ from .._inputs import (
     SOLUTION,
     Arguments,
     Layout,
+    Method,
     fitted,
     layout_of,
+    method_for,
     read_arguments,
 )
 from .._ops import STATE, Results
@@ -60,7 +62,7 @@ class Record:
 
     # What is the same for every item.
     bins: tuple[int, int]
-    is_exact: bool  # which reg no longer tells once JAX has made an array of it
+    method: Method
     tol: float
     max_iter: int
     backend: str | None
@@ -84,7 +86,7 @@ class Record:
             self.a,
             self.b,
             self.cost,
-            reg=0.0 if self.is_exact else self.reg,
+            reg=self.method.reg(self.reg),
             tol=self.tol,
             max_iter=self.max_iter,
             backend=self.backend,
@@ -126,11 +128,11 @@ class Record:
         kind, arrays = describe(cost)
         if any(map(compat.is_torch_array, arrays.values())):
             cost = kind.described({key: detached(array) for key, array in arrays.items()})
-        reg = 0.0 if self.is_exact else detached(self.reg)
+        reg = detached(self.method.reg(self.reg))
         unbalanced = self._unbalanced()
         state = to_host(self.state).astype(float).sum(axis=-2)
         return {
-            "format": _FORMAT if self.is_exact or self.mass is not None else 2,
+            "format": self.method.pickle_format if self.mass is None else _FORMAT,
             "a": detached(self.a),
             "b": detached(self.b),
             "cost": cost,
@@ -166,7 +168,7 @@ class Record:
             state=np.concatenate([potentials, *columns], axis=-1, dtype=float)[..., None, :],
             **{name: stored[name] for name in _SUMMARY},
             bins=tuple(stored["bins"]),
-            is_exact=isinstance(reg, float) and reg == 0,
+            method=method_for(reg if isinstance(reg, float) else None),
             tol=stored["tol"],
             max_iter=stored["max_iter"],
             backend=stored["backend"],
@@ -209,7 +211,7 @@ def record_of(
         converged=read_only(summary["converged"]),
         n_iter=read_only(summary["n_iter"]),
         bins=(layout.bins.rows, layout.bins.columns),
-        is_exact=options.reg == 0,
+        method=options.method,
         tol=options.method.tol(options.tol, rounding_of(summary["sharp"][...])),
         max_iter=options.max_iter,
         backend=name_backend(options.backend),

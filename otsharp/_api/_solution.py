@@ -42,7 +42,6 @@ from .._ops import (
     Sample,
     keep_again,
 )
-from .._solved import NOT_SPARSE
 from ._pytree import Tree, flattened, rebuilt
 from ._record import Record
 
@@ -54,7 +53,8 @@ class Solution(Pytree):
     asked for. Do not change the cost in place while you use it.
 
     PyTorch and JAX can differentiate `sharp`, `regularized`, `plan`, `log_plan`, `f`, `g`, `apply`
-    and `map`, none of which solves again. For JAX it is a pytree.
+    and `map`, none of which solves again. At ``reg=0``, `f` and `g` have no derivative. For JAX it
+    is a pytree.
     """
 
     __module__ = "otsharp"
@@ -152,7 +152,7 @@ class Solution(Pytree):
 
     @property
     def plan(self) -> Array:
-        """The plan ``T``, of shape (..., n, m). A `MemoryError` if that cannot fit."""
+        """The plan ``T``, of shape (..., n, m), and read-only. A `MemoryError` if it cannot fit."""
         return self._kind.shown(self._cached("plan", Plan()))
 
     @property
@@ -174,8 +174,7 @@ class Solution(Pytree):
         >>> [x.round(6).tolist() for x in s.entries]
         [[0, 1, 2, 2], [0, 0, 0, 1], [0.2, 0.3, 0.1, 0.4]]
         """
-        if not self._record.is_exact:
-            raise ValueError(NOT_SPARSE)
+        self._record.method.require_sparse_plan()
         return self._entries()
 
     @untraced

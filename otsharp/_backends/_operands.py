@@ -22,7 +22,10 @@ class Points(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """The matrix ``exp(f_i + g_j - M_ij / reg) * (u_i + v_j - slope * M_ij)``."""
+    """The matrix ``exp(f_i + g_j - M_ij / reg) * (u_i + v_j - slope * M_ij)``.
+
+    So ``f`` and ``g`` are logs, where those of a `Solution` are in the units of the cost.
+    """
 
     f: Array
     g: Array

@@ -71,7 +71,7 @@ class WholeOptions(NamedTuple):
     extra_range: float = 0.0  # of the potentials, beyond the cost's, over reg
     warm: bool = False
     symmetric: bool = False
-    adjoint: int = 0
+    adjoint_budget: int = 0  # of passes. With 0 it is not solved
 
 
 # What `solve_whole` stacks in its three results. The symbols are `CostSums`' and `Adjoint`'s. The
@@ -103,7 +103,8 @@ class FusedSteps(NamedTuple):
     ]
     # From the scaling, the marginal, the right-hand side, the targets and a `Precondition`.
     conjugate_gradients: Callable[..., FusedConjugateGradients]
-    # From the cost, a, b, a start, the adjoint's guess and the options.
+    # From the cost, a, b, a psi to start from, the adjoint's guess over reg, and the options. Gives
+    # `WholeRows`, `WholeColumns` and `WholeNumbers`, each stacked, with costs in their own units.
     solve_whole: Callable[
         [Matrix | Points, Array, Array, Array, Array, WholeOptions], tuple[Array, Array, Array]
     ]

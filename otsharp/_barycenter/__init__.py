@@ -1,4 +1,4 @@
-"""Wasserstein barycenters (Agueh and Carlier 2011; Peyré and Cuturi 2019, section 9.2).
+"""Wasserstein barycenters.
 
     minimise over a:    Σ_k weights_k loss(a, input_k)
 

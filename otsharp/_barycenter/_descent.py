@@ -1,4 +1,4 @@
-"""Accelerated gradient descent on the simplex (Nesterov 1983), with restarts.
+"""Accelerated gradient descent on the simplex, with restarts.
 
     stepped = a step from the centre, against the gradient
     trial   = stepped + momentum (stepped - the last stepped)

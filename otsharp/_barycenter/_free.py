@@ -1,4 +1,4 @@
-"""The barycenter whose points are free to move (Cuturi and Doucet 2014).
+"""The barycenter whose points are free to move.
 
 A step of ``-size / 2`` times the regularized gradient puts each point at the mean of where it is
 sent, which is the usual fixed point. Every loss takes that step, with momentum and a safeguard.
@@ -65,7 +65,7 @@ class _LossAndGradient(Loss):
     """Each cloud's loss, corrected for its marginal error, and their gradient in the points."""
 
     def __init__(self, name: LossName, weights: Array) -> None:
-        super().__init__(name)
+        super().__init__(name, wrt=[_POINTS])
         self._weights = weights
 
     def shapes(self, layout: Layout, method: Method) -> Mapping[Name, Result]:

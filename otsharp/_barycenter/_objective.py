@@ -99,11 +99,11 @@ def _solve_pairs(
     with np.errstate(all="ignore"):
         problem = Problem(cost=batch.cost, masses=masses.map(Histograms.of), reg=batch.reg)
         transport = solve_transport(problem, settings, start, hint=hint)
-        potentials = transport.potentials
+        potentials = transport.start
         if loss == "sharp":
             duals = solve_duals(transport)
             hints = [finite_or(x - y, 0.0) for x, y in zip(duals.on_supports, potentials)]
-            value = transport.sharp + duals.marginal_term
+            value = transport.unit_cost + duals.marginal_term
             gradient = duals.on(ROWS)
         else:
             hints = [0.0 * shares for shares in masses]
@@ -115,7 +115,7 @@ def _solve_pairs(
     error = np.maximum(transport.fit.error, transport.adjoint_error)
     return _Losses(
         value=value,
-        size=transport.sharp - batch.cost.offset,
+        size=transport.unit_cost - batch.cost.offset,
         gradient=gradient,
         warm=xp.concat([*potentials, *hints], axis=1),
         failed=~(error <= _FAILURE * settings.tol),

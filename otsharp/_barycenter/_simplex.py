@@ -3,7 +3,7 @@
     Projected    a <- the histogram nearest to a - length D gradient, with D about diag(a)
     Entropic     log a <- (log a - length gradient) / (1 + length reg), scaled to mass 1
 
-The projection is Michelot's (1986). The second is a mirror step that is exact in the entropy.
+The projection is Michelot's. The second is a mirror step that is exact in the entropy.
 """
 
 import math

@@ -137,12 +137,15 @@ def is_compiling() -> bool:
 
 def untraced(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Keep ``torch.compile`` out of a function: it would rewrite our NumPy code too."""
+    hidden: list[Callable[_P, _R]] = []  # its form for that, which takes as long as a small solve
 
     @functools.wraps(function)
     def call(*arguments: _P.args, **options: _P.kwargs) -> _R:
-        if "torch._dynamo" in sys.modules:
-            return sys.modules["torch"].compiler.disable(function)(*arguments, **options)
-        return function(*arguments, **options)
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if not hidden:
+            hidden.append(sys.modules["torch"].compiler.disable(function))
+        return hidden[0](*arguments, **options)
 
     return call
 

@@ -88,7 +88,8 @@ class Cost(ABC):
     """A batch of cost matrices ``M``, known by what they do to vectors.
 
     Every method works on ``M - offset``, which is not negative between bins that have mass. A new
-    cost needs the abstract methods. The others are capabilities, which only make it quicker.
+    cost needs the abstract methods, and may improve on the others. A `Kind` that can form its
+    matrix needs no new one: see `Chain`.
     """
 
     backend: Backend
@@ -101,7 +102,10 @@ class Cost(ABC):
 
     @abstractmethod
     def take(self, *items: np.ndarray) -> "Cost":
-        """Some items: by one list for all of its arrays, or by one list for each array."""
+        """Some items, as one list of rows for each entry of `Costs.batches`.
+
+        A cloud has two, since its x may be shared where its y is not. A single list serves for all.
+        """
 
     @abstractmethod
     def reduce(self, reg: float, g: Array, x: Array = None, w: Array = None) -> Sums:

@@ -237,7 +237,6 @@ class FunctionKind(PointsKind):
     public: Callable[..., object] = lambda *arguments: arguments  # the class that users know
 
     title = "PointCloud with a metric function"
-    stays_for_free = False
     __hash__ = None  # type: ignore[assignment]  # so that no cache keeps the function alive
 
     def described(self, arrays: Arrays) -> object:

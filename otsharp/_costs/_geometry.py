@@ -20,7 +20,10 @@ class Geometry(ABC):
     @property
     @abstractmethod
     def roles(self) -> Mapping[Operand, Sequence[str]]:
-        """The arrays that the cost is made of, and what each of their core axes runs over."""
+        """The arrays that the cost is made of, and what each of their core axes runs over.
+
+        That is "rows", "columns" or "coordinates". Labels of one role must agree.
+        """
 
     @abstractmethod
     def cores(self, shapes: Shapes) -> Shapes:

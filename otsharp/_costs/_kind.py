@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -40,7 +40,8 @@ class Use:
 
     def lightest(self, side: Side) -> float:
         """A bound under a side's masses, or 0."""
-        self.fetcher.now()
+        if self.fetcher.pending:
+            self.fetcher.now()
         return self.histograms.on(side).lightest
 
     def occupied(self, side: Side, batch: Shape) -> Array | None:
@@ -80,20 +81,27 @@ class Positions:
         return replace(self, points=points)
 
 
+# For each item of a chunk, the row that it reads of one of the cost's arrays.
+RowsOf: TypeAlias = Callable[[Operand], np.ndarray]
+# From what `Explicit.vjp` gave for an operand, to each item's gradient in the caller's array.
+# A kind that forms a matrix is given the gradient in that, and so needs no `Cost` of its own:
+# it turns (items, n, m) into (items, *core).
+Chain: TypeAlias = Callable[[Operand, Array, RowsOf], Array]
+
+
 @dataclass(slots=True)
 class Costs:
     """The checked costs of a whole batch. All but the first field are optional."""
 
     cost: Cost
-    batches: Sequence[Shape] = ((),)  # the batch axes behind each argument of `Cost.take`
+    batches: Sequence[Shape] = ((),)  # the batch axes of each array that `Cost.take` picks from
     forbids: np.ndarray | None = None  # which of the costs have a forbidden pair, if any does
     cap: float | None = None  # the size that the entries were clipped to, if they would overflow
     noise: float = 0.0  # how far the plan may differ between two routes, beyond float64's rounding
     # Given the size of some entries, how far they may be from the true ones.
     entry_error: Callable[[float], float] | None = None
-    positions: Positions | None = None
-    # From `Explicit.vjp` to the gradient in the caller's array, given the items of that array.
-    chain: Callable[[Operand, Array, np.ndarray], Array] | None = None
+    positions: Positions | None = None  # if the kind's arrays are its `places`, or it has none
+    chain: Chain | None = None
     # Makes `cost` again without any check, if that holds a matrix which is too large to keep.
     rebuild: Callable[[], Cost] | None = None
     origin: Any = None  # whatever the kind needs again in `Kind.to_itself`
@@ -103,7 +111,7 @@ class Kind(Geometry):
     """A cost as the user describes it, without its arrays. It is a key of a cache if it can be."""
 
     places: ClassVar[Pair[Operand] | None] = None  # the arrays that say where the bins are
-    stays_for_free = True  # whether it is known that a bin's cost to itself is 0, and the least
+    stays_for_free = False  # whether it is known that a bin's cost to itself is 0, and the least
     table: ClassVar[type[Table]] = Table  # how a plan is laid out
 
     @abstractmethod
@@ -112,7 +120,10 @@ class Kind(Geometry):
 
     @abstractmethod
     def formula(self, space: Space, arrays: Mapping[Operand, Node]) -> Node:
-        """The cost as a function of its arrays, which gives every derivative but `Explicit.vjp`."""
+        """``M - space.offset`` as a function of the arrays, for every derivative but `vjp`'s.
+
+        Each array is (items, *core), with a last axis of 1 if its core is a vector.
+        """
 
     @abstractmethod
     def described(self, arrays: Arrays) -> Unchecked:

@@ -126,7 +126,6 @@ def _without_copies(values: Array) -> Array:
 
 class MatrixKind(Kind):
     title = "cost matrix"
-    stays_for_free = False
     roles: ClassVar = {COST: ["rows", "columns"]}
 
     def described(self, arrays: Arrays) -> Array:

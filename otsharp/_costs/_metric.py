@@ -10,6 +10,7 @@ from .._base.arrays import namespace, ratio
 from .._base.libraries import widest_float
 from .._base.types import Array, MetricName
 
+_ROOM_FOR_SUMS = 1e8  # of squared distances, under the largest float
 _FEW_AXES = 16  # under which NumPy reduces long rows far faster than short ones
 
 
@@ -49,15 +50,15 @@ class Metric(NamedTuple):
 
     def range(self, corners: Sequence[np.ndarray], like: Array) -> float:
         """A bound on that of the distances, from two `box_of`; inf if they overflow."""
-        xp = namespace(like)
         x_low, x_high, y_low, y_high = corners
         far = np.maximum(x_high - y_low, y_high - x_low)
         near = np.maximum(np.maximum(x_low - y_high, y_low - x_high), 0)
-        if not far @ far < xp.finfo(widest_float(like)).max / 1e8:  # which leaves room for sums
+        far_squared = far @ far
+        if not far_squared < namespace(like).finfo(widest_float(like)).max / _ROOM_FOR_SUMS:
             return np.inf
         if not self.euclidean:
             return float(far.sum() - near.sum())
-        return float(self.of_squares(far @ far) - self.of_squares(near @ near))
+        return float(self.of_squares(far_squared) - self.of_squares(near @ near))
 
 
 METRICS: dict[MetricName, Metric] = {

@@ -11,7 +11,10 @@ from ._kind import Kind
 
 
 class Described(Pytree):
-    """A cost that is no plain matrix, as the user passes it."""
+    """A cost that is no plain matrix, as the user passes it.
+
+    To JAX it is a constant. One that holds arrays overrides `_register`, as `PointCloud` does.
+    """
 
     @abstractmethod
     def _describe(self) -> tuple[Kind, Arrays]:

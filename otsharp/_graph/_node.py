@@ -70,7 +70,7 @@ class Node:
         if not isinstance(other, Node):
             return Node(self.shape, lambda x: x * other, [self], lambda _, c: [c * other])
         shape = np.broadcast_shapes(self.shape, other.shape)
-        return Node(shape, _times, [self, other], lambda _, c: [c * other, c * self])
+        return Node(shape, guarded_product, [self, other], lambda _, c: [c * other, c * self])
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -92,7 +92,7 @@ class Node:
         return Node(self.shape, lambda x: x, [self], lambda _, c: [c])
 
 
-def _times(x: Array, y: Array) -> Array:
+def guarded_product(x: Array, y: Array) -> Array:
     """With 0 × inf = 0: an empty bin's terms may be beyond any float, and its mass cancels them."""
     if not hasattr(x, "dtype"):  # a function of pairs
         return x * y
@@ -253,7 +253,7 @@ def xlogx(x: Node, least: float) -> Node:
     logs = log(x, least)
     return Node(
         shape=x.shape,
-        compute=_times,
+        compute=guarded_product,
         inputs=[x, logs],
         backward=lambda _, c: [c * (logs + 1.0)],
         parents=[x],

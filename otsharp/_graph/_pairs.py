@@ -19,6 +19,7 @@ _BAND = 1 << 16  # entries, so that an expression's temporaries stay in a CPU's 
 _ACCELERATOR_BAND = 1 << 22
 _LEAST_ROWS = 16  # of a band, which has a fixed price too
 _ROUNDING = 1e-4  # the relative error that writing powers of M by its factors may cause
+_HUGE_RANGE = 1e9  # of a cost, from which its fourth power may be beyond float32
 _WIDER_ON_THE_WAY = 4  # how much wider than the result a product may be, before like terms add up
 
 
@@ -145,14 +146,14 @@ class AllPairs(Space):
         return self._xp.broadcast_to(entries, shape)
 
     def _matrix_of(self, term: Term) -> Array:
-        banded = Bands(term)
+        banded = Bands(term, may_overflow=self._source.range > _HUGE_RANGE)
         return assemble((self._entries(banded, rows) for rows in self._bands()), self.bins.rows)
 
     def _by_bands(self, term: Term, values: Array, side: Side, signs: Pair[Array] | None) -> Array:
         """`product`, from the entries on a band of rows at a time. Threads share the bands."""
         xp = self._xp
         backend = self._source.backend
-        banded = Bands(term)
+        banded = Bands(term, may_overflow=self._source.range > _HUGE_RANGE)
         width = values.shape[2]
         values = xp.broadcast_to(values, (values.shape[0], self.bins.on(side.other), width))
 

@@ -18,8 +18,8 @@ from ._node import LinearMap, Node, capped_exp, constant, lazy, linear, power, t
 class Space(ABC):
     """A set of pairs of bins.
 
-    A cost's `Kind` writes its formula with `matrix`, `fixed` or `distances`. Each of those gives
-    M - offset.
+    A cost's `Kind` writes its formula with `matrix`, `fixed`, `bilinear` or `distances`. Each of
+    those gives M - offset.
     """
 
     def __init__(self, items: int, bins: Pair[int], like: Array) -> None:
@@ -57,7 +57,7 @@ class Space(ABC):
         """``‖x - y‖ ** exponent``, in the Euclidean norm or else in L1."""
 
     def bilinear(self, rows: Node, columns: Node) -> Node:
-        """A cost that is their `outer`, but for terms in one index."""
+        """The cost ``rows @ columnsᵀ``. It may also have constants for each row and each column."""
         return self.outer(rows, columns)
 
     def spread(self, values: Node, side: Side = ROWS) -> Node:

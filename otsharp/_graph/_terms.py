@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from .._base.arrays import finite_or, namespace
 from .._base.types import Array, Pair
-from ._node import capped_exp, powered
+from ._node import capped_exp, guarded_product, powered
 
 
 class Term:
@@ -81,8 +81,10 @@ class _Shared(NamedTuple):
 class Bands:
     """An expression's entries, on a run of rows at a time."""
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: Term, may_overflow: bool) -> None:
+        """If a power of M ``may_overflow``, a pair with no mass still counts for 0."""
         self._term = term
+        self._may_overflow = may_overflow
         self._uses = collections.Counter([term])
         pending = [term]
         while pending:
@@ -113,7 +115,8 @@ class Bands:
         if term in shared:
             entries, uses_left = shared.pop(term)
         elif isinstance(term, Combined):
-            entries = term.operation(
+            is_guarded = self._may_overflow and term.operation is operator.mul
+            entries = (guarded_product if is_guarded else term.operation)(
                 self._evaluate(term.first, rows, tile, shared),
                 self._evaluate(term.second, rows, tile, shared),
             )

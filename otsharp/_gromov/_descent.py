@@ -4,6 +4,17 @@ Each step solves the linear problem on the gradient at the best plan, and moves 
 far as `_line` says (Frank and Wolfe 1956). That is a *plain* step. With entropy the iteration is
 smooth, so most steps take an extrapolated gradient instead, and accept its plan if that is no
 worse. Either way, the iterate whose gradient is used is the step's *query*.
+
+A descent ends in one of these ways.
+
+    CONVERGED, reg > 0    a finely solved trial is accepted, and is within tol of its query
+    CONVERGED, reg = 0    a step gains only rounding. Or it gains under tol of the objective's
+                          terms, and was cut short or began near a minimum
+    OUT_OF_STEPS          after max_iter steps
+    STALLED               `_PATIENCE` steps lower neither the objective nor the error, or it is at
+                          rest but its linear problem has not converged
+    DWARFED               any of those, if huge costs hide the gains in their rounding
+    with no outcome       it will not catch up with the first start: see `Descent.run`
 """
 
 from collections.abc import Iterator
@@ -24,10 +35,9 @@ from ._linear import shift_potentials
 from ._quadratic import OnMoments
 from ._steps import Iterate, Stepper, Trial
 
-_ROUGH_TOL = 1e-4  # the marginal error of the first linear problems,
-_INNER_SHARE = (
-    0.01  # and of later ones, over the last step: its square is then far under a step's gain
-)
+_ROUGH_TOL = 1e-4  # the marginal error of the first linear problems
+# And that of later ones, over the last step. Its square is then far under a step's gain.
+_INNER_SHARE = 0.01
 _LEAST_ROUNDINGS = 64  # the lowest marginal error that is asked of any
 _GAINS_TO_COME = 3.0  # times its last gain: about the most that a descent has yet to gain
 _PATIENCE = 30  # steps with no gain in the objective or the error, after which rounding has won
@@ -81,7 +91,7 @@ class _Progress:
     scale: np.ndarray  # of the objective's terms, which sets its rounding
     is_plain: np.ndarray  # whether the next query is the best plan, and not a guess
     gain: np.ndarray  # of the last step that was accepted
-    error: np.ndarray  # what `tol` bounds: the plan's last move, or at reg = 0 the relative gain
+    error: np.ndarray  # what `tol` bounds: from the query to the trial, or the relative gain
     error_to_beat: np.ndarray
     idle: np.ndarray  # steps since the last gain in the objective or the error
 
@@ -160,7 +170,8 @@ class Descent:
             is_plain=progress.is_plain,
             scale=progress.scale,
         )
-        at_rest = self._make_move(trial, move) & can_end
+        gain = self._take(move)
+        at_rest = self._is_at_rest(trial, move, gain) & can_end
         report = stepper.linear.problem.report
         if report is not None:
             report(float(progress.error.max()))
@@ -187,18 +198,22 @@ class Descent:
         inner_tol = max(rough, finest)
         return inner_tol, inner_tol <= max(tol, finest)
 
-    def _make_move(self, trial: Trial, move: Move) -> np.ndarray:
-        """Record the move, and say which descents it leaves at rest."""
-        progress, tol = self._progress, self._limits.tol
+    def _take(self, move: Move) -> np.ndarray:
+        """Go there, and give the gain."""
+        progress = self._progress
         gain = progress.objective - move.value.total
-        has_gained = gain > move.noise
         self._best = move.iterate
         progress.objective = move.value.total
         progress.sharp = move.value.sharp
         progress.gain = np.where(move.length > 0, gain, progress.gain)
         for history, objective in zip(self._histories, progress.objective.tolist()):
             history.append(objective)
+        return gain
 
+    def _is_at_rest(self, trial: Trial, move: Move, gain: np.ndarray) -> np.ndarray:
+        """Measure each descent's error, and say which have converged."""
+        progress, tol = self._progress, self._limits.tol
+        has_gained = gain > move.noise
         if self._stepper.reg:
             distance = self._stepper.distance(trial.iterate, self._query)
             progress.error = to_host(distance).astype(float)

@@ -4,8 +4,12 @@ On the way, with the ``gap`` by which S is better for the linear problem at T,
 
     objective(t) ≤ objective - t gap + t² curvature        with equality at reg = 0
 
-and the step t minimises that (Frank and Wolfe 1956; Bredies, Lorenz and Maass 2009). Between
-distances the curvature is negative, and t is 1.
+Where the curvature is not positive, as between Euclidean distances or their squares, t is 1. Else
+
+    t = gap / (2 curvature)              at reg = 0, which minimises that (Frank and Wolfe 1956)
+    t = gap / (2 curvature + gap)        a safer step with entropy, where gap = reg KL(T‖S)
+
+but no more than 1. The bound with entropy is that of Bredies, Lorenz and Maass (2009).
 """
 
 from typing import NamedTuple
@@ -48,7 +52,7 @@ class Move(NamedTuple):
 
 
 def step_length(gap: np.ndarray, curvature: np.ndarray, reg: float) -> np.ndarray:
-    """The bound's minimum. The entropy's own curvature, of about half the gap, shortens it."""
+    """The bound's minimum, shortened with entropy, whose own curvature the bound leaves out."""
     gap = np.maximum(gap, 0.0)
     return np.minimum(gap / (2 * curvature + (gap if reg else 0.0)), 1.0)
 
@@ -73,10 +77,10 @@ def _value_and_slope(
 
 def _second_order(first: Iterate, second: Iterate) -> list[Array]:
     """KL between near plans, and the curvature between them, from differences that lose nothing."""
-    gap = first.z - second.z
+    change = first.z - second.z
     return [
-        dot(gap, ratio(gap, first.z + second.z)),
-        dot(first.gradient - second.gradient, gap) / 2,
+        dot(change, ratio(change, first.z + second.z)),
+        dot(first.gradient - second.gradient, change) / 2,
     ]
 
 
@@ -103,13 +107,14 @@ def line_search(
         return Move(iterate=best.towards(end, t), value=value, length=t, noise=noise)
 
     gap = before.penalty - after.penalty - slope
-    curvature = after.sharp - before.sharp - slope
-    if reg:
+    if reg:  # near the end, differences of the values have no digits left
         divergence, curvature = fetched(_second_order(best, end))
         gap = np.where(gap < _LEAST_GAP * scale, reg * divergence, gap)
+    else:
+        curvature = after.sharp - before.sharp - slope
     is_convex = is_plain & (curvature > (0 if reg else noise)) & (before.total < np.inf)
     t = np.where(is_convex, step_length(gap, curvature, reg), t)
-    on_the_way = Value(
+    on_the_way = Value(  # the bound, written from its end at t = 1
         total=after.total + (1 - t) * (gap - (1 + t) * curvature),
         sharp=before.sharp + t * (slope + t * curvature),
     )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from .._base.arrays import least, to_host
 from .._base.libraries import Rounding
+from .._base.types import Scalar
 from .._costs import WIDE, Cost, Costs, Stored
 
 MAX_ITER = 50_000
@@ -15,10 +16,18 @@ class Method(ABC):
     default_max_iter: int
     state_vectors: int  # of one number for each bin, in a solution's state
     is_blurred: bool  # whether a side's loss to itself may be over its cost of staying in place
+    pickle_format: int  # the oldest that can hold its solutions
 
     def __reduce__(self) -> str:
         """A Dask worker's copy must be the one that it has itself."""
         return type(self).__name__.strip("_").upper()
+
+    @abstractmethod
+    def reg(self, stored: Scalar) -> Scalar:
+        """As a call takes it. JAX may have made an array of the one that a solution stored."""
+
+    @abstractmethod
+    def require_sparse_plan(self) -> None: ...
 
     @abstractmethod
     def tol(self, asked: float | None, rounding: Rounding) -> float:
@@ -52,6 +61,13 @@ class _Entropic(Method):
     default_max_iter = MAX_ITER
     state_vectors = 1  # the potentials
     is_blurred = True
+    pickle_format = 2
+
+    def reg(self, stored: Scalar) -> Scalar:
+        return stored
+
+    def require_sparse_plan(self) -> None:
+        raise ValueError("Only an exact plan, at reg=0, is sparse. Use `plan` or `apply`.")
 
     def tol(self, asked: float | None, rounding: Rounding) -> float:
         return asked or _default_tol(rounding)
@@ -77,6 +93,13 @@ class _Exact(Method):
     default_max_iter = 1 << 60  # pivots
     state_vectors = 3  # the duals, the parents and the flows
     is_blurred = False
+    pickle_format = 3
+
+    def reg(self, stored: Scalar) -> Scalar:
+        return 0.0
+
+    def require_sparse_plan(self) -> None:
+        """A vertex has fewer than n + m entries."""
 
     def tol(self, asked: float | None, rounding: Rounding) -> float:
         """The plan is right to rounding, whatever was asked."""

@@ -41,7 +41,10 @@ Moves: TypeAlias = Mapping[Operand, Array]  # the same for each item of a chunk
 
 
 class Differentiable(Field):
-    """A field with one result, `VALUE`. For its derivatives it needs only a `formula`."""
+    """A field with one result, `VALUE`. For its derivatives it needs a `formula`.
+
+    If it is 0 at empty bins, a loss such as its entropy also calls for `cotangent_counts`.
+    """
 
     is_differentiable = True
     has_logs = False  # of the masses, whose derivatives are huge at the lightest bins

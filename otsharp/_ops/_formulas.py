@@ -58,10 +58,10 @@ class Graph:
             masses, column(from_host(self.chunk.masses.rows.totals, batch.device.like))
         )
 
-    def solution(
+    def formula(
         self, nodes: Nodes, side: Side | None = None, needs_light_bins: bool = False
     ) -> Formula:
-        """That of the problem itself, or of the one from a ``side`` to itself."""
+        """The solution of the problem itself, or of the one from a ``side`` to itself."""
         kind, solved = self.chunk.batch.kind, self.solved
         masses = self.masses(nodes)
         if side is not None:

@@ -1,11 +1,11 @@
 """What a `Solution` keeps of its solve, so that no field checks and loads the inputs again.
 
 That is the checked `Batch`, and each chunk's `Solved` without its kernel. The caller may change the
-cost in place meanwhile, which must be noticed:
+cost in place meanwhile, which is looked for:
 
 - Points and small matrices are compared with a copy.
 - A large matrix, or a metric function, has no copy. Its `Solved` is made again from the state, by
-  one pass that also shows whether the potentials still fit the cost.
+  one pass that also shows whether the potentials still fit the cost, to within tol.
 """
 
 import math
@@ -55,6 +55,8 @@ class _Keeping(Solver):
 
 
 class _Restoring(Solver):
+    """Gives each chunk's `Solved` as it was, in the place of solving."""
+
     def __init__(self, settings: Settings, batch: Batch, state: Array, restores: Restores) -> None:
         super().__init__(settings)
         self._batch = batch
@@ -75,6 +77,8 @@ class _Restoring(Solver):
 
 
 class Kept:
+    """Runs a `Field` on a solve that is over: no input is checked, and no step is taken."""
+
     def __init__(self, batch: Batch, state: Array, restores: Restores) -> None:
         """The ``state`` is (items, width), or None if it is among the batch's arrays."""
         self._batch = batch

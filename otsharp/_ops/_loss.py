@@ -45,7 +45,7 @@ def chained(chunk: Chunk[Batch], key: Operand, gradient: Array) -> Array:
     batch = chunk.batch
     if batch.costs.chain is None or key not in batch.kind.roles:
         return gradient
-    return batch.costs.chain(key, gradient, chunk.sources(batch.layout.batches[key]))
+    return batch.costs.chain(key, gradient, lambda own: chunk.sources(batch.layout.batches[own]))
 
 
 def _has_rule(layout: Layout, key: Operand) -> bool:
@@ -140,7 +140,7 @@ class Loss(Differentiable):
 
     def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
         def term(side: Side | None) -> Node:
-            return graph.solution(nodes, side).loss(self.term)
+            return graph.formula(nodes, side).loss(self.term)
 
         is_debiased = self.name == "divergence" and has_own_terms(graph.chunk.batch, [*nodes])
         return divergence_of(term) if is_debiased else term(None)

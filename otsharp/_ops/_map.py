@@ -72,5 +72,5 @@ class Map(Differentiable):
         new = _new_points(batch)(graph.chunk)
         places = nodes[y] if y in nodes else constant(new.places.columns)  # a grid's are fixed
         points = {x: nodes[NEW_POINTS], y: places}
-        solution = graph.solution(nodes, needs_light_bins=True)
+        solution = graph.formula(nodes, needs_light_bins=True)
         return solution.map(new, lambda space: kind.formula(space, points), places)

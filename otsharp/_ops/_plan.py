@@ -34,7 +34,7 @@ class Plan(Differentiable):
         return lambda chunk, solved: {VALUE: solved.plan()}
 
     def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
-        solution = graph.solution(nodes)
+        solution = graph.formula(nodes)
         return solution.space.dense(solution.plan())
 
     def cotangent_counts(self, graph: Graph, value: Node) -> Array:
@@ -71,7 +71,7 @@ class LogPlan(Differentiable):
         return lambda chunk, solved: {VALUE: solved.log_plan()}
 
     def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
-        solution = graph.solution(nodes, needs_light_bins=True)
+        solution = graph.formula(nodes, needs_light_bins=True)
         is_finite = self.cotangent_counts(graph, solution.space.one)
         mask = constant(graph.solved.xp.astype(is_finite, graph.chunk.batch.device.like.dtype))
         return solution.space.dense(solution.log_plan()) * mask
@@ -92,7 +92,7 @@ class Potential(Differentiable):
         return lambda chunk, solved: {VALUE: solved.potential(self.side)}
 
     def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
-        return graph.solution(nodes, needs_light_bins=True).potential(self.side)
+        return graph.formula(nodes, needs_light_bins=True).potential(self.side)
 
     def cotangent_counts(self, graph: Graph, value: Node) -> Array:
         return graph.solved.potential(self.side)[:, :, None] > -math.inf
@@ -112,7 +112,7 @@ class Apply(Differentiable):
         return lambda chunk, solved: {VALUE: solved.apply(self.side, chunk.extra(VALUES))}
 
     def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
-        solution = graph.solution(nodes)
+        solution = graph.formula(nodes)
         return solution.space.product(solution.plan(), nodes[VALUES], self.side)
 
     def cotangent_counts(self, graph: Graph, value: Node) -> Array:
@@ -148,7 +148,7 @@ class EntryMasses(Differentiable):
         return lambda chunk, solved: {VALUE: from_host(solved.entries()[2], batch.device.like)}
 
     def formula(self, graph: Graph, nodes: Nodes, order: int) -> Node:
-        return graph.solution(nodes).entry_masses()
+        return graph.formula(nodes).entry_masses()
 
     def cotangent_counts(self, graph: Graph, value: Node) -> Array:
         return value.value > 0

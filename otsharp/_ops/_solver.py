@@ -1,6 +1,5 @@
 """Solve the chunks of a batch, and warn once of all that fell short."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,10 @@ from ._op import Results
 def start_at(chunk: Chunk[Batch], problem: Problem, state: Array) -> Start:
     """To take the chunk's (items, parts, width) state as its solution."""
     batch = chunk.batch
-    noise = batch.costs.noise
+    cost_error = 0.0
     if state.shape[1] > 1:  # a framework may have rounded the constants since, as jit does
-        noise += 64 * problem.accuracy.rounding.eps * problem.cost.range / (problem.reg or math.inf)
-    return Start.at(summed_parts(state), batch.layout.solved_bins, noise)
+        cost_error = 64 * problem.accuracy.rounding.eps * problem.cost.range
+    return Start.at(summed_parts(state), batch.layout.solved_bins, batch.costs.noise, cost_error)
 
 
 def _spoiled(result: Array, is_broken: np.ndarray) -> Array:

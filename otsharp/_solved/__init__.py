@@ -2,7 +2,7 @@
 
 from ._border import bordered_nodes
 from ._centring import HEAVY, centred, largest_gradient
-from ._interface import NOT_SPARSE, Formula, NewPoints, Restore, Shortfall, Solved, Term, Variables
+from ._interface import Formula, NewPoints, Restore, Shortfall, Solved, Term, Variables
 from ._solve import solve
 from ._state import Start, in_two_parts, state_shape, summed_parts
 from .entropic._duals import solve_duals

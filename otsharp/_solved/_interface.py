@@ -23,8 +23,6 @@ from ._border import through_border
 Term: TypeAlias = Literal["sharp", "regularized", "kl"]
 Restore: TypeAlias = Callable[[Problem, Settings], "Solved"]
 
-NOT_SPARSE = "Only an exact plan, at reg=0, is sparse. Use `plan` or `apply`."
-
 
 class Convergence(NamedTuple):
     """On the host."""
@@ -74,7 +72,7 @@ class Formula(ABC):
 
     @abstractmethod
     def plan(self) -> Node:
-        """As a function of pairs."""
+        """As a function of the pairs of the caller's bins, which leave out a border."""
 
     @abstractmethod
     def log_plan(self) -> Node:
@@ -88,7 +86,8 @@ class Formula(ABC):
         """``cost`` is the formula of ``new.cost``, and ``places`` are the columns'."""
 
     def entry_masses(self) -> Node:
-        raise ValueError(NOT_SPARSE)
+        """Only if `Method.require_sparse_plan` has passed."""
+        raise NotImplementedError
 
 
 class Solved(ABC):
@@ -176,8 +175,8 @@ class Solved(ABC):
         """Pairs of bins, on the host, from uniform ``draws`` of shape (items, 2, count)."""
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `Solution.entries` has them, on the host."""
-        raise ValueError(NOT_SPARSE)
+        """As `Solution.entries` has them, on the host. As for `Formula.entry_masses`."""
+        raise NotImplementedError
 
     # Derivatives. The formula has all of them. The others are quicker ways to the commonest.
 

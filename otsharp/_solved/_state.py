@@ -25,6 +25,7 @@ class Witness(NamedTuple):
     cost: np.ndarray  # at mass 1
     error: np.ndarray
     noise: float = 0.0  # by which the plan may differ although the cost has not changed
+    cost_error: float = 0.0  # by which the cost's entries may have been rounded since
 
 
 @dataclass(slots=True)
@@ -43,11 +44,11 @@ class Start:
         return cls(potentials, basis=state[:, n + m : -2] if same_masses else None)
 
     @classmethod
-    def at(cls, state: Array, bins: Pair[int], noise: float) -> "Start":
+    def at(cls, state: Array, bins: Pair[int], noise: float, cost_error: float) -> "Start":
         """From the state of this very problem."""
         start = cls.near(state, bins, same_masses=True)
         cost, error = to_host(state[:, -2:]).T.astype(float)
-        start.witness = Witness(cost, error, noise)
+        start.witness = Witness(cost, error, noise, cost_error)
         return start
 
     def take(self, items: np.ndarray) -> "Start":

@@ -53,7 +53,7 @@ def find_potentials(
     guess: Array = None,
     symmetric: bool = False,
 ) -> Fit:
-    """Solve, from the columns' potentials ``start`` if given.
+    """Solve, from the columns' log-scalings ``start`` if given.
 
     ``guess`` is for the adjoint, in case that is solved at the same time.
     """
@@ -94,7 +94,7 @@ def _by_whole_kernel(
         extra_range=(operator.potential_range - cost.range) / reg,
         warm=start is not None,
         symmetric=symmetric,
-        adjoint=settings.adjoint,
+        adjoint_budget=settings.adjoint,
     )
     guess = None if guess is None else guess / reg
     on_rows, on_columns, numbers = backend.steps.solve_whole(

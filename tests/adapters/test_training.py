@@ -102,7 +102,17 @@ def test_what_would_be_a_silent_constant_is_refused():
     with pytest.raises(TypeError, match="traced by PyTorch"):
         make_fx(lambda a: otsharp.sharp(a, B, M, 0.5))(a)
     with pytest.raises(TypeError, match="traced by PyTorch"):
-        torch.jit.trace(lambda a: otsharp.barycenter(a[None], M.T, 0.5).histogram, a)
+        make_fx(lambda a: otsharp.barycenter(a[None], M.T, 0.5).histogram)(a)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_jit_trace_finds_a_barycenter_again():
+    def average(a):
+        return otsharp.barycenter(a[None], M.T, 0.5, loss="regularized").histogram
+
+    traced, other = torch.jit.trace(average, torch.tensor(A)), torch.tensor(A[::-1].copy())
+    close(traced(other), average(other))
+    assert abs(traced(other) - average(torch.tensor(A))).max() > 0.01
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")

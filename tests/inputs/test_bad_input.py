@@ -98,3 +98,10 @@ def test_a_dense_result_that_cannot_fit_is_refused_at_once(xp, monkeypatch):
         xp.plan(a, a, Grid(a.shape), 0.1)
     with pytest.raises(MemoryError, match="gradient in the cost"):
         xp.value_and_grad(a, a, Grid(a.shape), 0.1, wrt="cost")
+
+
+def test_totals_that_differ_by_more_than_rounding_are_refused():
+    a, cost = np.full(2, 0.5), 1 - np.eye(2)
+    otsharp.sharp(a, a * (1 + 5e-6), cost, 0.1)
+    with pytest.raises(ValueError, match=r"a sums to 1 but b to 1\.0001\. They must have the same"):
+        otsharp.sharp(a, a * (1 + 1e-4), cost, 0.1)

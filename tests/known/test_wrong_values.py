@@ -9,7 +9,9 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 import otsharp
+from bench.stress.routes import ROUTES
 from otsharp import Grid, PointCloud
+from otsharp._backends import forced
 
 from ..helpers import close, masses, relative
 
@@ -220,3 +222,41 @@ def test_second_derivatives_through_pytorchs_sparse_tensors():
     close(cubes(otsharp.Sparse(sparse(values))), cubes(values.reshape(2, 2)))
     with pytest.raises(NotImplementedError, match="CSR or CSC"):
         cubes(otsharp.Sparse(sparse(values).to_sparse_csr()))
+
+
+def test_a_huge_cost_that_is_avoided_leaves_higher_derivatives_alone(rng):
+    torch = pytest.importorskip("torch")
+    cost = torch.tensor(rng.random((4, 5)))
+
+    def curvature_in_reg(entry):
+        cost[0, 0] = entry
+        reg = torch.tensor(0.2, dtype=cost.dtype)
+        return torch.autograd.functional.hessian(lambda x: otsharp.sharp(None, None, cost, x), reg)
+
+    close(curvature_in_reg(1e200), curvature_in_reg(np.inf), 1e-6)
+
+
+def test_a_distant_empty_point_leaves_the_lists_of_near_points_whole(rng):
+    x, y = rng.random((2, 5, 1))
+    x[0] = y[0] = 1e9
+    a = np.array([0, 0.25, 0.25, 0.25, 0.25])
+    wanted = otsharp.value_and_grad(None, None, PointCloud(x[1:], y[1:]), 0.1, wrt="x")[1]
+    with forced(whole_up_to=0, **ROUTES["lists"].thresholds):
+        close(otsharp.value_and_grad(a, a, PointCloud(x, y), 0.1, wrt="x")[1][1:], wanted)
+
+
+@pytest.mark.parametrize("options", [{}, {"unbalanced": 1.0}, {"mass": 0.5}], ids=str)
+@pytest.mark.parametrize("shape", [(6, 5), (5, 60)], ids=str)
+def test_apply_is_the_product_with_the_plan_before_convergence_too(rng, shape, options):
+    with pytest.warns(otsharp.ConvergenceWarning):
+        solution = otsharp.solve(None, None, rng.random(shape), 0.02, max_iter=2, **options)
+    u, v = map(rng.random, shape)
+    close(solution.apply(v), solution.plan @ v, 1e-12)
+    close(solution.apply(u, transpose=True), u @ solution.plan, 1e-12)
+
+
+def test_the_bounds_meet_beside_a_huge_cost_that_is_avoided(rng):
+    cost = rng.random((4, 4))
+    cost[0, 1] = 1e32
+    bounds = otsharp.wasserstein(None, None, cost, rtol=1e-5)
+    close(bounds.value, cost[linear_sum_assignment(cost)].mean(), 1e-5)

@@ -42,9 +42,9 @@ class Case(NamedTuple):
         if self.variant == "exact partial" and self.operation.symmetric and self.kind in TABLES:
             # In a symmetric matrix the last of the mass goes from i to j as cheaply as back. The
             # duals from a side to itself then tie too, and an empty bin's gradient reads them.
-            return field.of_the_plan or field.centred
+            return field.varies_with_ties or field.centred
         ties = self.variant.startswith("exact") and self.kind in TIED
-        return ties and (field.of_the_plan or field.name == "map")
+        return ties and (field.varies_with_ties or field.name == "map")
 
     def unique_fields(self, law=None):
         """Those that the mathematics fixes, and that the law applies to."""

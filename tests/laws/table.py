@@ -43,14 +43,14 @@ class Field:
     """One result of an operation."""
 
     name: str  # its first word is the attribute, if the result has several
-    meaning: str  # the textbook's quantity that it must be, as a key of `DEFINITIONS`
+    meaning: str  # the textbook's quantity: a key of test_honest_values.DEFINITIONS
     axes: tuple = ()
     read: Callable | None = None  # from the result and the problem. By default, the attribute
     cost_power: int | None = 0  # it scales as reg and the cost to this power, or None
     mass_power: int | None = 0  # and as the masses
     at_empty_bins: float | None = None  # unless that depends on their costs
     centred: bool = False  # whether a balanced problem fixes it only up to a constant
-    of_the_plan: bool = False  # so that it is not unique where exact plans tie
+    varies_with_ties: bool = False  # whether it is not unique where exact plans tie
     mirror: str | None = None  # the field that it becomes when the sides are swapped
     derivatives: int = 0  # the orders, up to 2, that autograd gives
     exact_derivatives: int | None = None  # if at reg = 0 it has fewer
@@ -105,7 +105,7 @@ def value(name, meaning=None, **changes):
 
 
 def plan(name, meaning="plan", **changes):
-    usual = {"axes": PAIRS, "mass_power": 1, "at_empty_bins": 0.0, "of_the_plan": True}
+    usual = {"axes": PAIRS, "mass_power": 1, "at_empty_bins": 0.0, "varies_with_ties": True}
     return Field(name, meaning, **usual | {"mirror": name, "derivatives": 2} | changes)
 
 
@@ -131,7 +131,7 @@ def gradients(prefix, loss, gradient_in):
         )
 
     in_masses = {"cost_power": 1, "mass_power": 0 if loss == "sharp" else None, "centred": True}
-    in_cost = {"mass_power": 1, "at_empty_bins": 0.0, "of_the_plan": True}
+    in_cost = {"mass_power": 1, "at_empty_bins": 0.0, "varies_with_ties": True}
     three_costs = Refusal("three cost matrices", WITH_POINTS * (loss == "divergence"))
     no_points = (
         Refusal("wrt must be one of", other_than(*WITH_POINTS)),

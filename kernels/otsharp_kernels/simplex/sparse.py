@@ -113,7 +113,7 @@ class Simplex:
             if optimal or self.pivots < pause:
                 return optimal
 
-    def penalise(self) -> bool:
+    def raise_penalty_if_stranded(self) -> bool:
         """Whether mass is left on artificial arcs, and they have been made dearer."""
         return self._step(_PENALISE)
 

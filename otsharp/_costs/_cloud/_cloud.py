@@ -9,14 +9,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..._backends import ComputeDevice
-from ..._base.arrays import clamp, namespace, precision, to_host
+from ..._base.arrays import clamp, greatest, namespace, precision, to_host
 from ..._base.checks import require_finite
 from ..._base.libraries import as_float
 from ..._base.types import SIDES, Array, MetricName, Pair, Shape, Side
 from ..._graph import Node, Space, power, total
 from .._cost import COST, Cost, Operand
 from .._geometry import Arrays, Shapes
-from .._kind import Costs, Kind, Positions, Use
+from .._kind import Costs, Kind, Positions, RowsOf, Use
 from .._metric import METRICS
 from ._cosine import Directions
 from ._distances import X, Y
@@ -52,6 +52,21 @@ class _Origin(NamedTuple):
     batches: Pair[Shape]
 
 
+class _OnHost:
+    """Fetches the points the first time that it is called."""
+
+    _points: Pair[np.ndarray] | None = None
+
+    def __init__(self, clouds: Clouds) -> None:
+        self._clouds = clouds
+
+    def __call__(self) -> Pair[np.ndarray]:
+        if self._points is None:
+            x, y = to_host(self._clouds.x.points), to_host(self._clouds.y.points)
+            self._points = Pair(x.astype(float, copy=False), y.astype(float, copy=False))
+        return self._points
+
+
 def _costs(
     clouds: Clouds, batches: Shapes, directions: Mapping[Operand, Directions], is_float32: bool
 ) -> Costs:
@@ -66,20 +81,17 @@ def _costs(
         # Directions are rounded as unit vectors, however near each other they are.
         return rounding * (size + size**0.5 if directions else size)
 
-    def chain(operand: Operand, gradient: Array, items: np.ndarray) -> Array:
-        return directions[operand].take(items).chain(gradient)
-
-    @functools.cache
-    def on_host() -> Pair[np.ndarray]:
-        x, y = to_host(clouds.x.points), to_host(clouds.y.points)
-        return Pair(x.astype(float, copy=False), y.astype(float, copy=False))
+    def chain(operand: Operand, gradient: Array, rows_of: RowsOf) -> Array:
+        return directions[operand].take(rows_of(operand)).chain(gradient)
 
     return Costs(
         cost,
         batches=[batches[X], batches[Y]],
         noise=use.tol if may_round_to_float32 else 2 * cost.dropped,
         entry_error=entry_error,
-        positions=Positions(on_host, metric, is_line=clouds.dimension == 1 and not directions),
+        positions=Positions(
+            _OnHost(clouds), metric, is_line=clouds.dimension == 1 and not directions
+        ),
         chain=chain if directions else None,
         rebuild=functools.partial(_cost_between, clouds),
         origin=_Origin(clouds, batches=Pair(batches[X], batches[Y])),
@@ -120,6 +132,7 @@ class CloudKind(PointsKind):
     public: Callable[..., object] = lambda *arguments: arguments  # the class that users know
 
     title = "PointCloud"
+    stays_for_free = True
 
     def described(self, arrays: Arrays) -> object:
         return self.public(arrays[X], arrays[Y], self.metric, self.memory)
@@ -137,7 +150,7 @@ class CloudKind(PointsKind):
 
         # One pass shows that nearly all clouds are finite, and far from overflowing.
         lengths = use.fetcher.now([xp.max(xp.vecdot(z, z), axis=1) for z in points.values()])
-        is_safe = all((length < _SAFE_SQUARED_LENGTH).all() for length in lengths)
+        is_safe = all(not x.size or greatest(x) < _SAFE_SQUARED_LENGTH for x in lengths)
         sides = []
         directions = {}
         for key, side in zip(self.places, SIDES):

@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from ..._backends import Cells, Lists, Triplets, similar_lengths
-from ..._base.arrays import from_host, full, gather_last, namespace, take, to_host
+from ..._base.arrays import from_host, full, gather_last, namespace, precision, take, to_host
 from ..._base.types import Array
 from .._cost import Flows
 from .._entries import Entries
@@ -35,6 +35,7 @@ _FEWEST_PIECES = 8  # that a CPU's lists are cut into, so that every thread has 
 _SMALLEST_PIECE = 1 << 14  # listed columns, under which a piece is not cut for the threads' sake
 _WEAK_FLOW = 1e-3  # of the mean flow. Weaker ones would only fill the preconditioner's factor
 _MOST_GROUPS = 4096  # of columns in `Flows`, whose factor then takes less than a pass
+_ROUNDINGS = 16  # of a distance, in the bound on a cell's logits
 _PROBED_LEAVES = 14  # whose lists tell whether making all of them would pay
 
 
@@ -127,6 +128,8 @@ class Leaves:
     ) -> Self | None:
         """With every entry that is over ``exp(floor)`` of its row's largest, if those are few."""
         x, y = clouds.x.tree, clouds.y.tree
+        # A box that holds a distant point compares distances whose rounding may exceed the floor.
+        floor -= _ROUNDINGS * precision(g).eps * cost_range / reg
         sorted_g = y.sort(g[0, :], fill=-math.inf)
         squared = not clouds.metric.rooted
         every_column = from_host(np.arange(y.size, dtype=np.int32), g)

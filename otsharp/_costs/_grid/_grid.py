@@ -203,6 +203,7 @@ class GridKind(Kind):
     grid: Grid
     title = "Grid"
     one_space = True
+    stays_for_free = True
     roles: ClassVar = {}
 
     def described(self, arrays: Arrays) -> Grid:

@@ -79,7 +79,6 @@ class _SparseKind(Kind):
 
     __hash__ = None  # type: ignore[assignment]
     title = "Sparse cost"
-    stays_for_free = False
     table = ListedTable
     roles: ClassVar = {COST: ["entries"]}
 

@@ -25,6 +25,7 @@ _ADJOINT_TOL, _ADJOINT_PASSES = 1e-4, 200  # for the duals, which no bound relie
 _ROUGH = 1e-4  # the marginal error of a level, at most
 _LOOSE = 1e-4  # the rtol under which the simplex is quicker at any size
 _ROUNDED = 1e-8  # of a value or a short move: a gap that no entropic level would close further
+_IN_USE = 1e6  # times reg or a short move: no dearer pair carries mass
 _PATIENCE = 10  # levels in which the gap must shrink by a tenth
 
 
@@ -103,6 +104,16 @@ def _next_level(level: _Level, bias: np.ndarray, wanted: np.ndarray, price: np.n
     return _Level(level.reg * step, min(tol, level.tol / 2 if step == 1 else _ROUGH))
 
 
+def _is_nothing(bias: np.ndarray, problem: Problem, price: np.ndarray, reg: float) -> np.ndarray:
+    """Whether it is far under the rounding of any cost in use, as it is where the value is 0."""
+    like = problem.masses.rows.shares
+    tiny = precision(like).eps ** 2
+    is_nothing = bias <= tiny * np.minimum(price, _IN_USE * reg)
+    if is_nothing.any():  # the first reg may be that of a huge cost which no mass takes
+        is_nothing &= bias <= tiny * _IN_USE * short_move(problem.cost, like)
+    return is_nothing
+
+
 def by_lowering_reg(problem: Problem, costs: Costs, rtol: float, settings: Settings) -> Bracket:
     like = problem.masses.rows.shares
     offset = offsets_on_host(problem.cost, like)
@@ -129,7 +140,7 @@ def by_lowering_reg(problem: Problem, costs: Costs, rtol: float, settings: Setti
         rough = Settings(max(level.tol, 4 * eps), budget, settings.report)
         transport = solve_transport(replace(problem, reg=reg), rough, level.start)
         transport.settings = Settings(_ADJOINT_TOL, min(budget, _ADJOINT_PASSES), settings.report)
-        duals, potentials = solve_duals(transport).on_supports, transport.potentials
+        duals, potentials = solve_duals(transport).on_supports, transport.start
         transport.fit.operator.release()
         budget -= max(int(transport.fit.n_iter.max()), 1)
 
@@ -145,7 +156,7 @@ def by_lowering_reg(problem: Problem, costs: Costs, rtol: float, settings: Setti
 
         wanted = rtol * abs(best.value[items] + offset[items])
         # Where the range is mostly unused, the value improves even within the bounds' rounding.
-        is_settled = bias <= np.maximum(wanted, eps * eps * np.minimum(bounds.price, 1e6 * reg))
+        is_settled = (bias <= wanted) | _is_nothing(bias, problem, bounds.price, reg)
         enough = np.where(is_settled, np.maximum(wanted, 4 * bounds.rounding), wanted)
         is_open = ~(upper - lower <= enough)
         gaps = np.array([(upper - lower)[is_open].sum(), bias[is_open].sum()])

@@ -153,7 +153,7 @@ class PlanAdjoint:
 
         There must have been no direct cotangent.
         """
-        return self._transport.plan()._replace(u=self.duals.rows, v=self.duals.columns)
+        return self._transport.plan_weighting()._replace(u=self.duals.rows, v=self.duals.columns)
 
     def moment(self) -> Array:
         """The sum of that matrix times ``M / reg - F - G``."""

@@ -45,8 +45,8 @@ def solve_entropic(problem: Problem, settings: Settings, start: Start | None) ->
 
 def _require_same_cost(transport: Transport, witness: Witness) -> None:
     """Under the same cost, the potentials have the value and the error that they had."""
-    slack = 4 * witness.error + witness.noise + 1e-12
-    change = abs(to_host(transport.sharp) - witness.cost)
+    slack = 4 * witness.error + witness.noise + witness.cost_error / transport.reg + 1e-12
+    change = abs(to_host(transport.unit_cost) - witness.cost)
     allowed = slack * (transport.cost.range + abs(witness.cost))
     if (transport.fit.error > slack).any() or (change > allowed).any():
         raise ValueError("cost was changed in place after `solve`. Solve again, or copy it.")
@@ -92,7 +92,9 @@ class Entropic(Solved):
         if operand == REG:
             slope = _losses.smooth_in_reg(transport, term)
             return slope if scale is None else slope * scale
-        weighting = self.duals.weighting(mass) if term == "sharp" else transport.plan(mass)
+        weighting = (
+            self.duals.weighting(mass) if term == "sharp" else transport.plan_weighting(mass)
+        )
         if operand == COST:
             return self.table.weigh(transport.reg, weighting, self.table_dtype())
         return self.table.vjp(operand, transport.reg, weighting)
@@ -126,7 +128,9 @@ class Entropic(Solved):
 
     def plan(self) -> Array:
         transport = self.transport
-        return self.table.weigh(transport.reg, transport.plan(transport.mass), self.table_dtype())
+        return self.table.weigh(
+            transport.reg, transport.plan_weighting(transport.mass), self.table_dtype()
+        )
 
     def log_plan(self) -> Array:
         transport = self.transport
@@ -136,13 +140,21 @@ class Entropic(Solved):
         rows = transport.logs(ROWS) + constant[:, None]
         return log_table(transport, self.table, rows, transport.logs(COLUMNS))
 
+    def _marginal(self, side: Side) -> Array:
+        """The plan's own, at mass 1. Once it has converged, the one that is called for will do."""
+        transport = self.transport
+        if greatest(transport.fit.error) <= transport.settings.tol:
+            return transport.marginal(side)
+        sums = oriented(transport.cost, side).reduce(transport.reg, transport.logs(side.other))
+        return self.xp.exp(transport.logs(side) + sums.log_sums)
+
     def apply(self, side: Side, values: Array) -> Array:
         transport = self.transport
         if self.problem.has_border:
             values = self.xp.concat([values, 0.0 * values[:, :1, :]], axis=1)
         cost = oriented(transport.cost, side)
         means = cost.apply(transport.reg, transport.logs(side.other), values.mT)
-        marginal = transport.marginal(side) * transport.mass[:, None]
+        marginal = self._marginal(side) * transport.mass[:, None]
         return (means * marginal[:, None, :]).mT[:, : self.problem.bins.on(side), :]
 
     def map(self, new: NewPoints) -> Array:
@@ -153,7 +165,7 @@ class Entropic(Solved):
     def sample(self, draws: np.ndarray) -> Pair[np.ndarray]:
         transport, table = self.transport, self.table
         if table.is_listed:
-            plan = to_host(table.weigh(transport.reg, transport.plan(transport.mass)))
+            plan = to_host(table.weigh(transport.reg, transport.plan_weighting(transport.mass)))
             return Pair(*table.pairs(inverted(plan.reshape(len(draws), -1), draws[:, 0])))
         g = self._real_logs(COLUMNS)
         if self.problem.has_border:
@@ -225,9 +237,9 @@ class Entropic(Solved):
 
     def state(self) -> Array:
         transport = self.transport
-        sharp = transport.sharp
-        error = from_host(self._error, sharp)
-        return self.xp.concat([*transport.potentials, sharp[:, None], error[:, None]], axis=1)
+        cost = transport.unit_cost
+        error = from_host(self._error, cost)
+        return self.xp.concat([*transport.start, cost[:, None], error[:, None]], axis=1)
 
     def kept(self) -> Restore:
         fit = self.transport.fit  # whose operator holds the kernel, and so must go

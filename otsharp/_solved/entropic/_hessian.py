@@ -33,7 +33,7 @@ def _led_by(solved: Transport, side: Side) -> Transport:
         masses=problem.masses.oriented(side),
         penalty=penalty and Penalty(penalty.rho.oriented(side), penalty.forbids),
     )
-    start = solved.potentials.oriented(side)
+    start = solved.start.oriented(side)
     return solve_transport(problem, solved.settings, start, as_it_is=True)
 
 

@@ -45,10 +45,11 @@ def loss_of(transport: Transport, term: Term) -> Array:
     mass, reg = transport.mass, transport.reg
     if term == "regularized":
         return loss_of(transport, "kl") + reg * _entropies(transport)
+    assert term in ("sharp", "kl")
     if transport.penalty:
         return _unbalanced(transport, transport.penalty.rho, is_sharp=term == "sharp")
     if term == "sharp":
-        return mass * transport.sharp
+        return mass * transport.unit_cost
     mean_f, mean_g = transport.mean_scalings()
     dual = mean_f + mean_g - transport.log_mass - 1
     return mass * (reg * dual + transport.cost.offset)
@@ -57,10 +58,10 @@ def loss_of(transport: Transport, term: Term) -> Array:
 def _unbalanced(transport: Transport, prices: Pair[float], is_sharp: bool) -> Array:
     xp, mass, reg, levels = transport.xp, transport.mass, transport.reg, transport.levels
     means = transport.mean_scalings()
-    if is_sharp:  # under the marginals that `Transport.sharp` has
+    if is_sharp:  # under the marginals that `Transport.unit_cost` has
         fit, lead = transport.fit, transport.leading
         means = Pair(means.on(lead), xp.vecdot(fit.sums.columns, fit.psi)).oriented(lead)
-    total = mass * transport.sharp if is_sharp else -reg * mass
+    total = mass * transport.unit_cost if is_sharp else -reg * mass
     for side, rho in zip(SIDES, prices):
         potential = reg * mass * (means.on(side) + levels.shifts.on(side))
         if rho == math.inf:  # whose term tends to this

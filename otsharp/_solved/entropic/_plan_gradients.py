@@ -66,7 +66,7 @@ def plan_gradients(
     transport: Transport, table: Table, cotangent: Array, operands: Sequence[Operand]
 ) -> list[Array]:
     xp, reg = transport.xp, transport.reg
-    plan = table.weigh(reg, transport.plan())
+    plan = table.weigh(reg, transport.plan_weighting())
     cotangent, poison = _where_it_counts(transport, xp.reshape(cotangent, plan.shape), plan)
     weights = cotangent * transport.mass[:, None, None]
 

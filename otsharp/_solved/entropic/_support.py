@@ -1,4 +1,4 @@
-"""A problem as the solver sees it: without its empty bins, and with the longer side as its rows."""
+"""A problem as the solver sees it: without its empty bins, and with a much longer side as rows."""
 
 import math
 

@@ -4,9 +4,13 @@ With a (n) and b (m) of sum 1, and M less its offset, the plan is
 
     T = a_i b_j exp(F_i + G_j - M_ij / reg)
 
-F and G are the *log-scalings*. Unlike the potentials f / reg = F + log a and g / reg = G + log b,
-they are finite at an empty bin, where a half step of Sinkhorn's gives them. So a value at an empty
-bin is the mean of its neighbours' under the row that it would have, which is its one-sided limit.
+    F, G       the *log-scalings*. The solver calls its columns' psi
+    `logs`     F + log a and G + log b. Times reg, and but for a constant, the public f and g
+    `start`    reg F and reg G, which is what a later solve starts from
+
+Unlike f and g, the log-scalings are finite at an empty bin, where a half step of Sinkhorn's gives
+them. So a value at an empty bin is the mean of its neighbours' under the row that it would have,
+which is its one-sided limit.
 
 The solver sees only the supports, as ``_support.py`` says. Its rows are the `leading` side.
 """
@@ -72,7 +76,7 @@ def solve_transport(
     as_it_is: bool = False,
     hint: Pair[Array] | None = None,
 ) -> "Transport":
-    """``start`` has the `Transport.potentials` of an earlier solve.
+    """``start`` has the `Transport.start` of an earlier solve.
 
     With ``only_evaluate`` they are taken as the solution. ``as_it_is`` is the `Reduction`'s.
     ``hint`` is how far the `Duals` were from the potentials in a nearby problem.
@@ -125,8 +129,8 @@ class Transport:
         return self.reduction.supports
 
     @property
-    def sharp(self) -> Array:
-        """``<T, M>``."""
+    def unit_cost(self) -> Array:
+        """``<T, M>`` for the plan at mass 1."""
         return self.fit.sums.cost + self.cost.offset
 
     @cached_property
@@ -206,7 +210,7 @@ class Transport:
         return Pair(*map(xp.vecdot, wanted, self.solver_scalings)).oriented(self.leading)
 
     @property
-    def potentials(self) -> Pair[Array]:
+    def start(self) -> Pair[Array]:
         """What a later solve can start from, in the cost's units."""
         return self._scalings.map(lambda logs: logs * self.reg)
 
@@ -288,6 +292,7 @@ class Transport:
         return self.xp.minimum(logs, 500.0 if rounding.double else 50.0)
 
     def marginal(self, side: Side) -> Array:
+        """The one that the potentials call for, which the plan has to within its error."""
         masses = self.masses.on(side)
         return self.xp.exp(self.xp.log(masses) + self.growth(side)) if self.penalty else masses
 
@@ -295,8 +300,8 @@ class Transport:
         """``f`` or ``g`` in units of reg, for the cost less its offset."""
         return self.log_scaling(side) + self.xp.log(self.masses.on(side))
 
-    def plan(self, scale: Array | None = None) -> Weighting:
-        """``scale`` times the plan."""
+    def plan_weighting(self, scale: Array | None = None) -> Weighting:
+        """What `Explicit.weigh` turns into ``scale`` times the plan."""
         factor = 1.0 if scale is None else scale[:, None]
         return plain_weighting(self.logs(ROWS), self.logs(COLUMNS), factor)
 
@@ -336,7 +341,7 @@ class Transport:
         """The bins to centre a gradient over, for results of the relative spacing ``eps``."""
         if self.all_heavy(side):
             return self.xp.isfinite(gradient)
-        scale = self.reg + self.sharp - self.cost.offset
+        scale = self.reg + self.unit_cost - self.cost.offset
         if not self.reduction.is_whole(side):
             # At a reg far over the costs in use, the dual tells the gradient's size.
             dual = self.reg * sum(self.mean_scalings())

@@ -1,1 +1,4 @@
-"""Exact transport: a vertex of the polytope, and the duals that prove it optimal."""
+"""Exact transport. `_routes` finds a `Vertex`, by `_line`, the dense simplex or `_generation`.
+
+`_exact` is its `Solved`. The other files work on the finished plan.
+"""

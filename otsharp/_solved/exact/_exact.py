@@ -30,11 +30,11 @@ from .._interface import (
 )
 from .._sampling import inverted
 from .._state import Start
-from ._arcs import at, between, in_order, summed_into
-from ._flows import at_mass, make_whole
+from ._entries import at, between, in_order, summed_into
 from ._forest import Entries, entries_of, potentials_along
 from ._formula import ExactFormula
 from ._map import exact_map
+from ._rounding import at_mass, make_whole
 from ._routes import find_vertex
 from ._vertex import Vertex
 
@@ -92,7 +92,9 @@ class Exact(Solved):
         if operand == COST:
             return self._as_table(Entries(rows, columns, masses), self.table_dtype())
         positions = self.problem.positions
-        assert positions is not None
+        if positions is None:
+            plan = self._as_table(Entries(rows, columns, masses), self._like.dtype)
+            return self.table.cost.explicit().vjp_matrix(operand, plan)
         x, y = positions.points()
         pulls = positions.metric.slope(at(x, rows) - at(y, columns)) * masses[:, :, None]
         if operand == CloudKind.places.rows:

@@ -13,7 +13,7 @@ from ..._base.types import COLUMNS, ROWS, Array, Pair, Side
 from ..._costs import Table
 from ..._graph import Arcs, Node, Space, following, joined, linear, log, total
 from .._interface import Formula, NewPoints, Term, Variables
-from ._arcs import at, between, in_order
+from ._entries import at, between, in_order
 from ._forest import Entries, entries_of, flows_along, potentials_along
 from ._map import exact_map
 from ._vertex import Vertex

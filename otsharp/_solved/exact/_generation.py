@@ -1,9 +1,17 @@
 """A large exact problem by column generation (Ford and Fulkerson 1958).
 
-The sharp gradient at a small reg is close to the exact duals, so each row's and column's few arcs
-with the least reduced costs under it hold nearly all of an optimal plan. The simplex gets those.
-Then one pass prices *all* pairs, on the cost's own device, and the violated arcs join the list. The
-basis is kept, and it ends when a pass finds none. That pass is also the proof.
+1. `guide` guesses the columns' duals: the gradient in b of the sharp loss <T, M> at a small reg.
+   That is the entropic potential with the adjoint's correction, which brings it much nearer.
+2. The simplex gets each row's and each column's few arcs with the least reduced costs under it.
+   Those may admit no plan, and the mass that is left over goes along artificial arcs, at a penalty.
+3. One pass prices *all* pairs, on the cost's own device. A few violated arcs of each row join the
+   list, and the simplex goes on from its basis.
+4. If no arc has joined but mass is left over, the penalty rises, up to a ceiling. It ends when
+   neither happens. The simplex and its penalty are in ``otsharp_kernels/simplex/sparse.py``.
+
+The last pass gives duals that are feasible on all pairs. `Exact.convergence` takes their gap to the
+plan's cost, with the marginals, as the proof. That gap is relative to the duals, so if a poor guess
+has inflated them, `_routes` solves again without it.
 """
 
 import itertools
@@ -25,10 +33,10 @@ from ..entropic._transport import Transport, solve_transport
 _FIRST_ARCS = 5  # of each row and each column. More slow the simplex, and fewer take more passes
 _MORE_ARCS = 4  # of each row, in each later pass
 _ONE_SIDED = 2  # passes, after which a few starved columns are the likely cause: they choose too
-_BINS_PER_DEPTH = 5.0  # at the first reg, points in a plane are spread over about `_WIDTH` others
+_BINS_PER_DEPTH = 5.0  # at the first reg, points in a plane have about `_PARTNERS` partners
 _DEPTHS = 128.0, 16384.0  # the limits of that depth. In many dimensions a deeper start is slow
-_WIDTH = 30.0  # the bins over which one is spread, at which the gradient is near enough,
-_SLACK = 1.5  # and the log of the factor by which it may be wider, since a level has its price
+_PARTNERS = 30.0  # the bins over which one is spread, at which the gradient is near enough,
+_LOG_EXCESS = 1.5  # and the log of the factor by which it may be wider, since a level has its price
 # At each reg. A looser tol leaves an image's faint background to many more passes.
 _GUIDE = Settings(tol=1e-3, max_iter=600)
 _LEVELS = 12  # of reg, at most. The simplex mends whatever the guide leaves
@@ -43,11 +51,15 @@ def _information(transport: Transport) -> float:
 
 
 def guide(problem: Problem, masses: Pair[np.ndarray]) -> np.ndarray:
-    """The sharp gradient in b, at a reg where each bin is spread over only a few others."""
+    """The sharp gradient in b, at a reg where each bin is spread over only a few others.
+
+    It lowers reg until the plan's information is about the lesser entropy less ``log_partners``.
+    """
     entropies = (-float(np.vecdot(side[0], np.log(side[0] + 1e-300))) for side in masses)
     low, high = sorted(entropies)
-    # A bin of the longer side mostly has one partner, however far the duals are off.
-    spread = min(math.log(_WIDTH), low / 2 * math.exp((low - high) / 2))
+    # A bin of the longer side mostly has one partner, however far the duals are off. So the more
+    # the entropies differ, the narrower the plan must be. The form of this rule is empirical.
+    log_partners = min(math.log(_PARTNERS), low / 2 * math.exp((low - high) / 2))
     depth = float(np.clip(math.exp(low) / _BINS_PER_DEPTH, *_DEPTHS))
 
     reg = (problem.cost.range or 1.0) / depth
@@ -58,31 +70,33 @@ def guide(problem: Problem, masses: Pair[np.ndarray]) -> np.ndarray:
         transport = solve_transport(replace(problem, reg=reg), _GUIDE, start)
         plans_cost = float(to_host(transport.fit.sums.cost)[0])
         if 0 < plans_cost < _DWARFED * reg:  # the range is that of costs which the plan avoids
+            transport.fit.operator.release()
             reg = plans_cost / 8
             start = None
             last_information = 0.0
             continue
         information = _information(transport)
-        lacking = low - spread - information
+        lacking = low - log_partners - information
         gained = information - last_information
         # Among tied costs the plan never narrows.
-        if not lacking > min(_SLACK, spread) or (start is not None and gained < _STILL):
+        if not lacking > min(_LOG_EXCESS, log_partners) or (start is not None and gained < _STILL):
             break
         if start is not None:  # the information grows about as log(1 / reg) does
             factor = min(max(factor ** min(lacking / gained, 4), 2.0), 8.0)
+        transport.fit.operator.release()  # or two kernels would be held at once
         reg /= factor
-        start = transport.potentials
+        start = transport.start
         last_information = information
     duals = solve_duals(transport).on_supports.columns
     return to_host(finite_or(duals, 0.0)).astype(float)
 
 
 class _Offers(NamedTuple):
-    """Each bin's k best partners under the other side's duals. All are (k, bins)."""
+    """Each bin's best partner under the other side's duals, and k - 1 good ones: (k, bins)."""
 
     partners: np.ndarray
     costs: np.ndarray
-    reduced: np.ndarray  # the costs less the partners' duals. The first is the c-transform
+    less_dual: np.ndarray  # the costs less the partners' duals. The first is the c-transform
 
 
 class _Restricted:
@@ -128,7 +142,7 @@ class _Restricted:
         """Those that cost less than their two duals, by more than rounding."""
         own, other = duals.oriented(side)
         noise = 2 * NOISE * (abs(own) + abs(other[offers.partners]))
-        return self.add(side, offers, offers.reduced - own < -noise)
+        return self.add(side, offers, offers.less_dual - own < -noise)
 
 
 def generate(
@@ -147,8 +161,8 @@ def generate(
     duals = restricted.on_support(COLUMNS, guess[0])
     for side in ROWS, COLUMNS:
         offers = restricted.offers(side, restricted.on_all(side.other, duals), _FIRST_ARCS)
-        restricted.add(side, offers, offers.reduced < math.inf)
-        duals = restricted.on_support(side, offers.reduced[0])
+        restricted.add(side, offers, offers.less_dual < math.inf)
+        duals = restricted.on_support(side, offers.less_dual[0])
     simplex.start(duals, cost.range, problem.accuracy.unmoved)
 
     for passes in itertools.count(1):
@@ -162,14 +176,13 @@ def generate(
         if added and passes > _ONE_SIDED:
             restricted.add_violated(COLUMNS, restricted.offers(COLUMNS, f, _MORE_ARCS), both)
         # A penalty that rose before the list was complete would throw the duals far off.
-        if not (added or simplex.penalise()):
+        if not (added or simplex.raise_penalty_if_stranded()):
             break
 
     # The last pass has the c-transform of g, which makes the duals feasible on all pairs.
-    f = restricted.on_support(ROWS, offers.reduced[0])
-    parents, flows, numbers = simplex.finish(f)
+    f = restricted.on_support(ROWS, offers.less_dual[0])
+    parents, flows, (value, error, gap, pivots) = simplex.finish(f)
     offset = offsets_on_host(cost, like)[0]
-    numbers[0] += offset
     n, m = cost.shape
     nodes = np.concatenate([restricted.bins.rows, n + restricted.bins.columns])
     all_parents, all_flows = np.full((1, n + m), -1), np.zeros((1, n + m))
@@ -179,5 +192,5 @@ def generate(
         duals=np.append(restricted.on_all(ROWS, f) + offset, g)[None],
         parents=all_parents,
         flows=all_flows,
-        numbers=numbers[:, None],
+        numbers=np.array([[value + offset], [error], [gap], [pivots]]),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.arrays import ratio, to_host
 from .._interface import NewPoints
-from ._arcs import at, summed_into
+from ._entries import at, summed_into
 from ._forest import Entries
 from ._vertex import Vertex, c_transform
 

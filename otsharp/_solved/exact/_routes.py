@@ -12,9 +12,9 @@ from ..._base.types import Pair
 from ..._costs import Stored, offsets_on_host
 from ..._inputs import Histograms, Problem
 from ..entropic._support import Support
-from ._flows import serve_light_bins
 from ._generation import generate
 from ._line import staircase
+from ._rounding import serve_light_bins
 from ._vertex import Vertex, masses_on_host
 
 _INFLATED = 2.0**20  # the duals over the cost, from which their rounding may hide a better plan
@@ -131,8 +131,8 @@ def _by_simplex(
     # The duals keep the size of their guess. Without one, they have that of the costs in use.
     if (guess is not None or not is_dense) and _is_inflated(vertex):
         note("fallbacks", "no guess")
-        zeros = np.zeros(vertex.duals.shape)
-        vertex = Vertex(problem, route(problem, masses, zeros, max_iter), masses)
+        guess = np.zeros(vertex.duals.shape)
+        vertex = Vertex(problem, route(problem, masses, guess, max_iter), masses)
     if greatest(vertex.gap) > vertex.proven_gap and any(
         ((side > 0) & (side < _NEGLIGIBLE)).any() for side in masses
     ):

@@ -1,4 +1,4 @@
-"""Work on each item's list of arcs, on the host."""
+"""Work on the entries of a finished plan, on the host."""
 
 import numpy as np
 
