@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
+from .._base.arrays import take, to_host
 from .._base.types import Array, Pair
 from ._quadratic import OnMoments, Quadratic
 from ._sides import Matrix, Within
@@ -101,13 +101,22 @@ def sharp_by_definition(form: Quadratic, item: int, plan: Entries) -> float | No
     return form.alpha * quadratic + plan.masses @ across
 
 
+def _rows_of(side: Within, item: int, rows: np.ndarray) -> np.ndarray:
+    """Of a matrix, only those leave the device."""
+    if not isinstance(side, Matrix):
+        costs = _Costs(side, item)
+        return costs.between(rows, np.arange(len(costs.numbers)))
+    values = side.values.value
+    return to_host(take(values[min(item, values.shape[0] - 1), ...], rows)).astype(float)
+
+
 def ordinary_cost(within: Pair[Within], shares: Pair[Array], item: int) -> float:
     """The greatest of the costs within the sides, without any that dwarf the others."""
     greatest = []
     for side, masses in zip(within, shares):
         live = np.flatnonzero(_on_host(masses, item))
         rows = live[:: math.ceil(len(live) / _SAMPLED_ROWS)]
-        sizes = abs(_Costs(side, item).between(rows, live))[rows[:, None] != live]
+        sizes = abs(_rows_of(side, item, rows)[:, live])[rows[:, None] != live]
         sizes = np.sort(sizes[sizes > 0])
         sizes = sizes[int(_ORDINARY_SHARE * len(sizes)) :]
         jumps = np.flatnonzero(sizes[1:] > _JUMP * sizes[:-1])

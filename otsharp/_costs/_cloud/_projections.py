@@ -1,8 +1,9 @@
 """Two clouds' places along some directions, in their own library, which can differentiate them."""
 
+import math
 from collections.abc import Iterator, Mapping
 
-from ..._base.arrays import to_host
+from ..._base.arrays import clamp, to_host
 from ..._base.libraries import as_float, detached, full_precision, is_wrapped, on_device
 from ..._base.types import Array, Namespace, Pair
 from .._metric import METRICS
@@ -35,7 +36,7 @@ def _occupied(xp: Namespace, masses: Array, points: Array) -> Array:
 def _clamp_empty_points(xp: Namespace, points: Array, occupied: Array) -> Array:
     """So that a far point with no mass cannot overflow."""
     farthest = farthest_for(points)
-    return xp.where(occupied, points, xp.clip(points, -farthest, farthest))
+    return xp.where(occupied, points, clamp(points, -farthest, farthest))
 
 
 def _centred(xp: Namespace, arrays: Mapping[str, Array]) -> Pair[Array]:
@@ -46,7 +47,7 @@ def _centred(xp: Namespace, arrays: Mapping[str, Array]) -> Pair[Array]:
         occupied = _occupied(xp, arrays["a"], x)
         x = _clamp_empty_points(xp, x, occupied)
         weights = xp.astype(occupied, origin.dtype)
-        counts = xp.clip(xp.sum(weights, axis=-2, keepdims=True), 1.0)
+        counts = clamp(xp.sum(weights, axis=-2, keepdims=True), 1.0, math.inf)
         origin = xp.sum(weights * detached(x), axis=-2, keepdims=True) / counts
     if "b" in arrays:
         y = _clamp_empty_points(xp, y, _occupied(xp, arrays["b"], y))
