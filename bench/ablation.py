@@ -57,6 +57,7 @@ SWITCHES: dict[str, tuple[str, Callable[[], contextlib.AbstractContextManager]]]
         ("float32 distance matrix", "", {"single_products": False}),
         ("dense simplex", "", {"dense_simplex_up_to": 0}),
         ("column generation", "", {"dense_simplex_up_to": NEVER}),
+        ("stored border", "", {"stored_border_up_to": 0}),
         ("stacked pieces", "", {"stacks_pieces": False}),
     ]
 } | {

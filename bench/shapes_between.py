@@ -78,6 +78,7 @@ SHAPES: dict[str, Callable[[], Callable[[], Any]]] = {
     "image of 48² at 0.1 px²": partial(_images, 48, 1, 0.1),
     "image of 256²": partial(_images, 256, 1, 4.0),
     "divergence, 1200 in 3-D": partial(_cloud, 1200, 3, 0.01, loss="divergence"),
+    "partial, 100 in 2-D": partial(_cloud, 100, 2, 0.01, mass=0.6),
     "1500 in 8-D": partial(_cloud, 1500, 8, 0.02),
     "1000 in 300-D": partial(_cloud, 1000, 300, 0.01),
     "3000 in 30-D": partial(_cloud, 3000, 30, 0.005),

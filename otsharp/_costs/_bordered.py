@@ -37,6 +37,7 @@ def with_border(kind: Kind, cost: Cost, like: Array, has_mass: Pair[Array] | Non
     if (quicker := kind.with_border(cost, like)) is not None:
         return quicker
     if math.prod(cost.shape) <= cost.backend.policy.stored_border_up_to:
+        cost.backend.note("cost", "stored border")
         return stored_with_border(cost, like)
     return Bordered(cost, like, _ceiling(cost, like, has_mass))
 
