@@ -36,6 +36,8 @@ def agrees_with_numpy(name, turn=None):
         return has_the_cost and (turn is None or case.is_turn(turn, 3))
 
     def check(case, draw):
+        if not is_here(name):  # the stress script runs a law without its mark
+            pytest.skip(f"needs {HOSTS[name].module}")
         problem, route, fields = draw.problem(empty=True), draw.route(), fields_on(name, case)
         if name == "jax":  # which compiles each of its own operations anew for each shape
             problem = case.problem(draw.rng, empty=True)
